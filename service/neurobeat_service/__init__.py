@@ -1,0 +1,1 @@
+"""The store, the API, the dashboard and the command line."""

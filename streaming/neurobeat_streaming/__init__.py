@@ -1,0 +1,1 @@
+"""Signals in, beats, windows, trends and alerts out."""

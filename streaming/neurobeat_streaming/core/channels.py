@@ -1,0 +1,69 @@
+"""The names, units and rates that channels may have."""
+
+import re
+
+LOWEST_RATE_HZ = 1 / 3600
+HIGHEST_RATE_HZ = 2000.0
+LOWEST_ECG_RATE_HZ = 100.0
+
+_PRESSURE = {"mmhg": 1.0, "mm_hg": 1.0, "mm[hg]": 1.0, "torr": 1.0, "kpa": 7.500617, "cmh2o": 0.735559}
+_VOLTAGE = {"mv": 1.0, "uv": 1e-3, "μv": 1e-3, "v": 1e3, "counts": 1.0, "adu": 1.0, "nu": 1.0}
+_PER_MINUTE = {"/min": 1.0, "1/min": 1.0, "bpm": 1.0}
+_UNITS = {
+    "ecg": ("mV", _VOLTAGE),
+    "hr": ("/min", _PER_MINUTE),
+    "rr": ("ms", {"ms": 1.0, "s": 1e3}),
+    "beats": ("s", {"s": 1.0, "ms": 1e-3}),
+    **dict.fromkeys(("icp", "abp", "cpp", "etco2", "pbto2"), ("mmHg", _PRESSURE)),
+}
+_ALIASES = {"ekg": "ecg", "art": "abp", "map": "abp", "abpmean": "abp", "heart_rate": "hr"}
+_LEAD = re.compile(r"i{1,3}|av[rlf]|v[1-9]?|mcl[1-6]?|mli{1,3}|cm[1-6]|cc5|ml5")
+_NUMBERED_ECG = re.compile(r"e[ck]g_?(\w+)")
+_RESERVED = {"time", "elapsed_s"}
+
+
+class ChannelError(ValueError):
+    """A name, unit or rate that the channel cannot have."""
+
+
+def channel_name(label: str) -> str:
+    """Our name for a site's label: `ART` is `abp`, and every ECG lead is `ecg` or starts with `ecg_`."""
+    name = re.sub(r"[^a-z0-9]+", "_", label.casefold()).strip("_")
+    if not re.fullmatch(r"[a-z]\w{0,31}", name) or name in _RESERVED:
+        raise ChannelError(
+            f"{label[:40]!r} cannot name a channel. Use up to 32 letters and digits, a letter first, and not 'time'."
+        )
+    if _LEAD.fullmatch(name):
+        return f"ecg_{name}"
+    if lead := _NUMBERED_ECG.fullmatch(name):
+        return f"ecg_{lead[1]}"
+    return _ALIASES.get(name, name)
+
+
+def is_ecg(channel: str) -> bool:
+    return channel == "ecg" or channel.startswith("ecg_")
+
+
+def unit_of(channel: str) -> str | None:
+    """The unit that a channel is kept in, if we know the channel."""
+    known = _UNITS.get("ecg" if is_ecg(channel) else channel)
+    return known[0] if known else None
+
+
+def unit_factor(channel: str, unit: str | None) -> float:
+    """What to multiply values by. With no unit stated, or in a channel that we do not know, they stay as they are."""
+    known = _UNITS.get("ecg" if is_ecg(channel) else channel)
+    if not unit or known is None:
+        return 1.0
+    factor = known[1].get(unit.casefold().replace(" ", ""))
+    if factor is None:
+        raise ChannelError(f"{unit[:40]!r} is not a unit of {channel}. Use one of: {', '.join(known[1])}.")
+    return factor
+
+
+def check_rate(channel: str, rate_hz: float) -> None:
+    lowest = LOWEST_ECG_RATE_HZ if is_ecg(channel) else LOWEST_RATE_HZ
+    if not lowest <= rate_hz <= HIGHEST_RATE_HZ:
+        raise ChannelError(
+            f"{channel} cannot be sampled at {rate_hz:g} Hz. Use {lowest:.3g} to {HIGHEST_RATE_HZ:g} Hz."
+        )

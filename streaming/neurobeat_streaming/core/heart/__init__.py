@@ -1,0 +1,1 @@
+"""From ECG or beat times to windows of repaired intervals."""

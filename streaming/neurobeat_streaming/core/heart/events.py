@@ -1,0 +1,52 @@
+"""What the heart stage returns."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from neurobeat_streaming.core.chunks import Floats, Times
+from neurobeat_streaming.core.saving import saved
+
+# A beat's status is an index into this. Add at the end only: the indices are saved.
+STATUSES = ("normal", "first", "ectopic", "missed", "extra", "long", "short", "poor_signal")
+
+
+@saved
+@dataclass(frozen=True)
+class Beats:
+    """Decided beats, in strictly rising time. `rr_ms` is the interval that ends at each, after repair, or NaN."""
+
+    times_us: Times
+    rr_ms: Floats
+    status: NDArray[np.uint8]
+
+
+@saved
+@dataclass(frozen=True)
+class Window:
+    """Intervals to fit, or the reason why they must not be. `repaired` marks the intervals that were not measured."""
+
+    start_us: int
+    end_us: int
+    rr_ms: Floats
+    repaired: NDArray[np.bool_]
+    withheld: str | None
+
+
+@saved
+@dataclass(frozen=True)
+class HeartStatus:
+    """Whether windows are being fitted (`state` is "ok") and, if not, why: a short code and a sentence for a nurse."""
+
+    state: str
+    message: str
+
+
+@dataclass(frozen=True)
+class HeartOutput:
+    """No later output holds a beat before `decided_us`, which is None until the first chunk."""
+
+    beats: Beats
+    windows: list[Window]
+    decided_us: int | None
