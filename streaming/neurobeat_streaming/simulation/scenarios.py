@@ -1,0 +1,138 @@
+"""The stories that the simulator tells: each moves a patient between two states."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from neurobeat_streaming.core.chunks import Floats
+from neurobeat_streaming.simulation.physiology import Physiology
+
+_MINUTE_S = 60.0
+
+
+@dataclass(frozen=True)
+class Scenario:
+    """`course(times_s, span_s)` is 0 where the patient is in the usual state and 1 in the changed one."""
+
+    description: str
+    usual: Physiology
+    changed: Physiology
+    course: Callable[[Floats, float], Floats]
+
+    def __post_init__(self) -> None:
+        self.usual.check()
+        self.changed.check()
+
+    def adjusted(
+        self,
+        *,
+        d: float | None = None,
+        u: float | None = None,
+        v: float | None = None,
+        sdnn_ms: float | None = None,
+        heart_rate_bpm: float | None = None,
+        noise_uv: float | None = None,
+        wander_mv: float | None = None,
+    ) -> "Scenario":
+        """The same story with these values held throughout. Raises ValueError for a value out of range."""
+        given = {"d": d, "u": u, "v": v, "sdnn_ms": sdnn_ms, "heart_rate_bpm": heart_rate_bpm}
+        given |= {"noise_uv": noise_uv, "wander_mv": wander_mv}
+        chosen = {name: value for name, value in given.items() if value is not None}
+        return replace(self, usual=replace(self.usual, **chosen), changed=replace(self.changed, **chosen))
+
+
+def _ramp(times_s: Floats, start_s: float, length_s: float) -> Floats:
+    share = np.clip((times_s - start_s) / length_s, 0, 1)
+    return share * share * (3 - 2 * share)
+
+
+def _since_onset_s(times_s: Floats, anchor_s: float, period_s: float) -> Floats:
+    """Time since the latest of a series of onsets, one of them at the anchor. No earlier one is cut by the start."""
+    first_s = anchor_s - max((anchor_s - _MINUTE_S) // period_s, 0) * period_s
+    return np.where(times_s < first_s, -1.0, (times_s - first_s) % period_s)
+
+
+def _never(times_s: Floats, span_s: float) -> Floats:
+    return np.zeros_like(times_s)
+
+
+def _waves(times_s: Floats, span_s: float) -> Floats:
+    period_s = min(max(span_s / 4, 20 * _MINUTE_S), 45 * _MINUTE_S)
+    since_s = _since_onset_s(times_s, span_s - 4 * _MINUTE_S, period_s)
+    return _ramp(since_s, 0, 90) - _ramp(since_s, 90 + 7.5 * _MINUTE_S, 60)
+
+
+def _halfway(times_s: Floats, span_s: float) -> Floats:
+    return _ramp(times_s, span_s / 2, min(2 * _MINUTE_S, span_s / 4))
+
+
+def _slowly(times_s: Floats, span_s: float) -> Floats:
+    return _ramp(times_s, 0.3 * span_s, 0.4 * span_s)
+
+
+def _paroxysms(times_s: Floats, span_s: float) -> Floats:
+    since_s = _since_onset_s(times_s, 0.65 * span_s, 1.25 * span_s)
+    return ((since_s >= 0) & (since_s < 0.6 * span_s)).astype(np.float64)
+
+
+def _stretches(times_s: Floats, span_s: float) -> Floats:
+    # Far enough apart for a window of 1024 beats to close in between.
+    period_s = min(max(span_s / 3, 25 * _MINUTE_S), 60 * _MINUTE_S)
+    since_s = _since_onset_s(times_s, span_s - min(3 * _MINUTE_S, span_s / 2), period_s)
+    return ((since_s >= 0) & (since_s < 6 * _MINUTE_S)).astype(np.float64)
+
+
+_WELL = Physiology()
+_TIGHT = Physiology(heart_rate_bpm=76, sdnn_ms=14, d=0.35, icp_mmhg=16, icp_pulse_mmhg=6, abp_mmhg=92, reactivity=0)
+_VOLATILE = Physiology(heart_rate_bpm=80, sdnn_ms=28, d=0.6, u=0.15, v=0.82, icp_mmhg=14)
+
+SCENARIOS = {
+    "stable": Scenario("Normal pressures and a steady sinus rhythm.", _WELL, _WELL, _never),
+    "plateau-waves": Scenario(
+        "Recurring waves of ICP over 40 mmHg for 8 min, with low CPP and a rise in d and u + v.",
+        _TIGHT,
+        replace(_TIGHT, sdnn_ms=70, d=0.85, u=0.2, v=0.77, icp_mmhg=52, icp_pulse_mmhg=18, reactivity=0.8),
+        _waves,
+    ),
+    "craniectomy": Scenario(
+        "High ICP, then a fall to normal with a weak ICP pulse.",
+        Physiology(heart_rate_bpm=84, sdnn_ms=16, d=0.7, u=0.12, v=0.8, icp_mmhg=31, icp_pulse_mmhg=12, reactivity=0.6),
+        Physiology(heart_rate_bpm=76, sdnn_ms=28, d=0.45, icp_mmhg=9, icp_pulse_mmhg=0.8, abp_mmhg=85, reactivity=0),
+        _halfway,
+    ),
+    "fading-volatility": Scenario(
+        "Bursts of RR variability die away while the pressures stay normal.",
+        _VOLATILE,
+        replace(_VOLATILE, heart_rate_bpm=88, sdnn_ms=8, u=0, v=0),
+        _slowly,
+    ),
+    "atrial-fibrillation": Scenario(
+        "Sinus rhythm gives way to long spells of atrial fibrillation.",
+        _WELL,
+        replace(_WELL, heart_rate_bpm=105, fibrillation=1, abp_mmhg=84, abp_pulse_mmhg=42),
+        _paroxysms,
+    ),
+    "lead-off": Scenario(
+        "The ECG goes flat for 6 min at a time while the pressures go on.",
+        _WELL,
+        replace(_WELL, lead_off=1),
+        _stretches,
+    ),
+}
+
+
+@dataclass(frozen=True)
+class Story:
+    """A scenario laid out over a span."""
+
+    scenario: Scenario
+    span_s: float
+
+    def at(self, time_s: float) -> Physiology:
+        share = float(self.scenario.course(np.array([time_s]), self.span_s)[0])
+        return self.scenario.usual.towards(self.scenario.changed, share)
+
+    def over(self, times_s: Floats) -> Physiology:
+        """The state at each time, as an array in every field."""
+        return self.scenario.usual.towards(self.scenario.changed, self.scenario.course(times_s, self.span_s))
