@@ -1,0 +1,43 @@
+"""Finds every burst of slope in a lead that could be a QRS complex."""
+
+import numpy as np
+
+from neurobeat_models.compiling import compiled
+from neurobeat_streaming.core.heart.grid import ABSENT, STILL, Codes, Indices, Singles
+
+SMOOTHING = np.asarray(np.hanning(15)[1:-1] / 7, np.float32)
+EDGE = 8  # The envelope is not known this close to either end.
+APART = 7
+
+
+@compiled
+def slope_envelope(signal: Singles) -> Singles:
+    """The root mean square of the slope over about 100 ms, a row for each lead."""
+    envelope = np.zeros(signal.shape, np.float32)
+    power = np.empty(signal.shape[1], np.float32)
+    for lead in range(len(signal)):
+        x, out = signal[lead], envelope[lead, EDGE:]
+        for i in range(len(x) - 4):
+            slope = np.float32(2) * (x[i + 3] - x[i + 1]) + (x[i + 4] - x[i])
+            power[i] = slope * slope
+        for i in range(len(x) - 2 * EDGE):
+            total = np.float32(0)
+            for tap in range(13):
+                total += SMOOTHING[tap] * power[i + tap]
+            out[i] = np.sqrt(total)
+    return envelope
+
+
+@compiled
+def find_candidates(envelope: Singles, flags: Codes, first: int, stop: int) -> Indices:
+    found = np.empty(max(stop - first, 0) // APART + 1, np.int64)
+    count = 0
+    for i in range(first, stop):
+        height = envelope[i]
+        if (height > envelope[i - 1]) & (height >= envelope[i + 1]) and not flags[i] & (ABSENT | STILL):
+            highest = True
+            for lag in range(2, APART + 1):
+                highest &= (height > envelope[i - lag]) & (height >= envelope[i + lag])
+            found[count] = i
+            count += highest
+    return found[:count]

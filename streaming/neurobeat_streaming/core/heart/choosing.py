@@ -1,0 +1,76 @@
+"""Picks the beats among the candidates: the sequence that best fits both their odds and the rhythm so far."""
+
+import math
+
+import numpy as np
+
+from neurobeat_models.compiling import compiled
+from neurobeat_streaming.core.chunks import Floats
+from neurobeat_streaming.core.heart.grid import Indices, Mask, Singles
+
+HORIZON = 175
+REFRACTORY = 24
+LONGEST_INTERVAL = 400
+CERTAIN = 7.0
+
+_LAST, _INTERVAL, _SPREAD = range(3)
+
+
+def new_rhythm() -> Floats:
+    """The last beat's grid index, the usual interval, and the usual size of its relative error."""
+    return np.array([-1e6, 100.0, 0.3])
+
+
+@compiled
+def choose(candidates: Indices, odds: Singles, stop: int, rhythm: Floats) -> Mask:
+    """Decide the candidates before `stop`, each in view of those up to HORIZON after it."""
+    chosen = np.zeros(len(candidates), np.bool_)
+    scores = np.empty((2, len(candidates)))
+    for k in range(len(candidates)):
+        if candidates[k] >= stop:
+            return chosen[:k]
+        interval = candidates[k] - rhythm[_LAST]
+        if interval >= REFRACTORY and _is_on_best_path(candidates, odds, k, rhythm, scores):
+            chosen[k] = True
+            if interval < LONGEST_INTERVAL:
+                error = min(abs(interval / rhythm[_INTERVAL] - 1), 0.5)
+                pace = 0.2 if odds[k] > 2 else 0.05
+                rhythm[_SPREAD] += 0.4 * pace * (error - rhythm[_SPREAD])
+                rhythm[_INTERVAL] += pace * (min(interval, 1.5 * rhythm[_INTERVAL]) - rhythm[_INTERVAL])
+            rhythm[_LAST] = candidates[k]
+    return chosen
+
+
+@compiled
+def _is_on_best_path(candidates: Indices, odds: Singles, k: int, rhythm: Floats, scores: Floats) -> bool:
+    """Row 0 of `scores` has the best path to each candidate that leaves k out, and row 1 the best through k."""
+    end = candidates[k] + HORIZON
+    scores[0, k], scores[1, k] = -np.inf, odds[k] - _cost(candidates[k] - rhythm[_LAST], rhythm)
+    without = -_waiting_cost(end - rhythm[_LAST], rhythm)
+    through = scores[1, k] - _waiting_cost(float(HORIZON), rhythm)
+    for j in range(k + 1, len(candidates)):
+        if candidates[j] > end:
+            break
+        skipping, taking = -_cost(candidates[j] - rhythm[_LAST], rhythm), -np.inf
+        for i in range(k, j):
+            cost = _cost(float(candidates[j] - candidates[i]), rhythm)
+            skipping, taking = max(skipping, scores[0, i] - cost), max(taking, scores[1, i] - cost)
+        scores[0, j], scores[1, j] = skipping + odds[j], taking + odds[j]
+        waiting = _waiting_cost(float(end - candidates[j]), rhythm)
+        without, through = max(without, scores[0, j] - waiting), max(through, scores[1, j] - waiting)
+    return bool(through > without)
+
+
+@compiled
+def _cost(interval: float, rhythm: Floats) -> float:
+    """How unlikely an interval is. The tails are heavy, since hearts do beat early and skip."""
+    if interval < REFRACTORY:
+        return np.inf
+    ratio = min(interval / rhythm[_INTERVAL], 2.5)
+    error = (ratio - 1) / (rhythm[_SPREAD] + 0.04)
+    return 0.7 * math.log(1 + error * error) + 8 * max(0.5 - ratio, 0.0)
+
+
+@compiled
+def _waiting_cost(waited: float, rhythm: Floats) -> float:
+    return _cost(waited, rhythm) if waited > rhythm[_INTERVAL] else 0.0
