@@ -1,5 +1,7 @@
 """The one way in which this project compiles a kernel."""
 
+import hashlib
+import inspect
 import os
 import tempfile
 from collections.abc import Callable
@@ -7,6 +9,7 @@ from pathlib import Path
 from typing import Any, TypeVar, cast, overload
 
 import numba
+from numba.extending import is_jitted
 
 Kernel = TypeVar("Kernel", bound=Callable[..., Any])
 
@@ -19,12 +22,31 @@ def compiled(function: Kernel | None = None, /, **options: Any) -> Kernel | Call
     """Compile with `numba.njit`, cached on disk and free of the GIL. Options go to numba."""
 
     def decorate(function: Kernel) -> Kernel:
+        _name_after_callees(function)
         kernel = numba.njit(**{"nogil": True, **options})(function)
         if not numba.config.DISABLE_JIT:
             _cache_somewhere(kernel)
         return cast(Kernel, kernel)
 
     return decorate if function is None else decorate(function)
+
+
+def vectorised(function: Kernel) -> Kernel:
+    """Compile with the freedom to reorder sums, which loops need to use SIMD. NaN and infinity keep their meaning."""
+    return compiled(fastmath={"reassoc", "contract", "nsz"}, error_model="numpy", no_cfunc_wrapper=True)(function)
+
+
+def _name_after_callees(function: Callable[..., Any]) -> None:
+    # numba builds callees into their caller, yet checks only the caller's file. The cache goes by this name.
+    if sources := sorted(_imported_kernel_files(function)):
+        digest = hashlib.sha256(b"".join(source.read_bytes() for source in sources))
+        function.__qualname__ += f"_{digest.hexdigest()[:8]}"
+
+
+def _imported_kernel_files(function: Callable[..., Any]) -> set[Path]:
+    kernels = (value.py_func for value in function.__globals__.values() if is_jitted(value))
+    imported = {Path(inspect.getfile(each)): each for each in kernels if each.__module__ != function.__module__}
+    return set(imported).union(*map(_imported_kernel_files, imported.values()))
 
 
 def _cache_somewhere(kernel: Any) -> None:

@@ -1,0 +1,1 @@
+"""The conditional mean: long memory, autoregression and their tests."""

@@ -1,0 +1,1 @@
+"""Spectra, and the power in their bands."""

@@ -1,0 +1,113 @@
+"""The spectrum of an ARFIMA model, split among its poles or integrated whole."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from neurobeat_models.compiling import vectorised
+from neurobeat_models.series import Floats
+from neurobeat_models.settings import Bands
+from neurobeat_models.spectra.bands import BandPowers, band_powers
+from neurobeat_models.spectra.roots import Complexes
+
+_NODES, _WEIGHTS = (tuple(values.tolist()) for values in np.polynomial.legendre.leggauss(4))
+
+
+@dataclass(frozen=True, eq=False)
+class Spectrum:
+    """A fitted model's one-sided spectrum, from 0 Hz to half of the heart rate."""
+
+    poles: Complexes
+    """Of the AR part, all within the unit circle."""
+    innovation_ms2: float
+    d: float
+    rate_hz: float
+
+    @classmethod
+    def of(cls, poles: Complexes, innovation_ms2: float, d: float, rate_hz: float) -> "Spectrum":
+        """Mirror any pole outside the unit circle, which keeps the spectrum and gives the AR part a variance."""
+        for k in np.flatnonzero(np.abs(poles) > 1):
+            poles = np.concatenate((poles[:k], [1 / poles[k].conjugate()], poles[k + 1 :]))
+            innovation_ms2 *= float(abs(poles[k])) ** 2
+        return cls(poles, innovation_ms2, d, rate_hz)
+
+    @property
+    def pole_hz(self) -> Floats:
+        """Each pole's frequency. The two of a conjugate pair have the same."""
+        return np.abs(np.angle(self.poles)) * (self.rate_hz / (2 * math.pi))
+
+    @property
+    def pole_ms2(self) -> Floats:
+        """Each pole's share of the AR part's variance."""
+        return _residues(self.poles).real * self.innovation_ms2
+
+    def density(self, frequencies_hz: ArrayLike) -> Floats:
+        """The whole model's density in ms²/Hz. It is infinite at 0 Hz where d is positive."""
+        with np.errstate(divide="ignore"):
+            memory: Floats = np.abs(1 - self._delay(frequencies_hz)) ** (-2 * self.d)
+        return self.ar_density(frequencies_hz) * memory
+
+    def ar_density(self, frequencies_hz: ArrayLike) -> Floats:
+        """The density with the long memory removed, in ms²/Hz."""
+        distances: Floats = np.abs(1 - np.multiply.outer(self._delay(frequencies_hz), self.poles)).prod(axis=-1)
+        return 2 * self.innovation_ms2 / self.rate_hz / distances**2
+
+    def components(self, frequencies_hz: ArrayLike) -> Floats:
+        """Each pole's part of `ar_density`, in a row for each pole. The rows sum to it."""
+        turned = np.multiply.outer(self._delay(frequencies_hz), self.poles)
+        parts: Floats = (_residues(self.poles) * (1 + turned) / (1 - turned)).real.T
+        return 2 * self.innovation_ms2 / self.rate_hz * parts
+
+    def pole_powers(self, bands: Bands) -> BandPowers:
+        """Band powers of the AR part, each pole's share going to the band that it lies in."""
+        if math.isnan(self.rate_hz):
+            return BandPowers()
+        shares = _residues(self.poles).real
+        below, lf, hf, above = np.bincount(np.searchsorted(bands.edges_hz, self.pole_hz), shares, 4).tolist()
+        return band_powers(lf, hf, above, below + lf + hf + above, self.innovation_ms2)
+
+    def integrated_powers(self, bands: Bands) -> BandPowers:
+        """Band powers of the whole model. There is no total, which is infinite from d = 0.5 on."""
+        if math.isnan(self.rate_hz):
+            return BandPowers()
+        edges = [min(2 * math.pi * edge / self.rate_hz, math.pi) for edge in (*bands.edges_hz, math.inf)]
+        lf, hf, above = (_integral(self.poles, self.d, edges[k], edges[k + 1]) / math.pi for k in range(3))
+        return band_powers(lf, hf, above, math.nan, self.innovation_ms2)
+
+    def _delay(self, frequencies_hz: ArrayLike) -> Complexes:
+        return np.exp(-2j * math.pi / self.rate_hz * np.asarray(frequencies_hz, dtype=np.float64))
+
+
+@vectorised
+def _residues(poles: Complexes) -> Complexes:
+    """What each pole adds to the variance of an autoregression whose innovations have variance 1."""
+    residues = np.empty(len(poles), np.complex128)
+    for k in range(len(poles)):
+        above, below = 1 + 0j, 1 - poles[k] * poles[k]
+        for j in range(len(poles)):
+            if j != k:
+                above *= poles[k]
+                below *= (poles[k] - poles[j]) * (1 - poles[k] * poles[j])
+        residues[k] = above * below.conjugate() * (1 / (below.real * below.real + below.imag * below.imag))
+    return residues
+
+
+@vectorised
+def _integral(poles: Complexes, d: float, start: float, end: float) -> float:
+    """Gauss quadrature between two angles, in steps that shrink near a pole: a ventilator's peak is very narrow."""
+    total = 0.0
+    while start < end:
+        cosine, sine, nearest = math.cos(start), math.sin(start), start * start
+        for pole in poles:
+            nearest = min(nearest, (cosine - pole.real) ** 2 + (sine - pole.imag) ** 2)
+        half = min(max(0.35 * math.sqrt(nearest), 1e-9), (end - start) / 2)
+        for k in range(len(_NODES)):
+            angle = start + half * (1 + _NODES[k])
+            cosine, sine, distances = math.cos(angle), math.sin(angle), 1.0
+            for pole in poles:
+                distances *= (cosine - pole.real) ** 2 + (sine - pole.imag) ** 2
+            total += half * _WEIGHTS[k] * ((1 - cosine) ** 2 + sine * sine) ** -d / distances
+        start += 2 * half
+    return total

@@ -1,0 +1,1 @@
+"""The conditional variance: ARCH, GARCH and EGARCH by joint maximum likelihood."""

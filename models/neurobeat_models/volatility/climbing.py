@@ -1,0 +1,109 @@
+"""Climbs to a peak of the likelihood within bounds: BFGS, started from the expected Hessian."""
+
+import math
+
+import numpy as np
+
+from neurobeat_models.compiling import vectorised
+from neurobeat_models.numerics.cholesky import factorise, solve
+from neurobeat_models.numerics.products import dot
+from neurobeat_models.series import Floats
+from neurobeat_models.volatility.likelihood import Problem, gradient, information, misfit, sensitivities
+
+_MOST_STEPS = 400
+_MOST_CUTS = 12
+
+
+@vectorised
+def climb(problem: Problem, point: Floats, bounds: Floats, tolerance: float) -> tuple[float, bool]:
+    """Move `point` to a peak. Returns its misfit, and whether the climb ended there of itself.
+
+    `bounds` has a row of lower and a row of upper limits. `tolerance` is the gain in log-likelihood to forgo.
+    """
+    size = len(point)
+    slope, new_slope, step, trial = np.empty(size), np.empty(size), np.empty(size), np.empty(size)
+    value = misfit(problem, point)
+    if not math.isfinite(value):
+        return math.inf, False
+    gradient(problem, slope)
+    curvature = information(problem, sensitivities(problem, size))
+    for _ in range(_MOST_STEPS):
+        if not _newton_step(curvature, slope, point, bounds, step):
+            return value, False
+        if -dot(slope, step) < 2 * tolerance:
+            return value, True
+        new_value = _line_search(problem, point, bounds, step, value, dot(slope, step), trial)
+        if not new_value <= value:
+            return value, True
+        gradient(problem, new_slope)
+        for k in range(size):
+            step[k], point[k] = trial[k] - point[k], trial[k]
+            trial[k], slope[k] = new_slope[k] - slope[k], new_slope[k]
+        _learn(curvature, step, trial)
+        value = new_value
+    return value, False
+
+
+@vectorised
+def _newton_step(curvature: Floats, slope: Floats, point: Floats, bounds: Floats, step: Floats) -> bool:
+    """Set `step`, holding still each coordinate that would leave through the bound it is on."""
+    size = len(point)
+    factor, free = np.empty((size, size)), np.empty(size)
+    for k in range(size):
+        free[k] = not ((point[k] <= bounds[0, k] and slope[k] >= 0) or (point[k] >= bounds[1, k] and slope[k] <= 0))
+    settled = False
+    while not settled:
+        for i in range(size):
+            step[i] = -slope[i] * free[i]
+            for j in range(i):
+                factor[i, j] = curvature[i, j] * free[i] * free[j]
+            factor[i, i] = curvature[i, i] * (1 + 1e-9) + 1e-9  # At u = 0 the data say next to nothing about v.
+        if not factorise(factor):
+            return False
+        solve(factor, step)
+        settled = True
+        for k in range(size):
+            if (point[k] <= bounds[0, k] and step[k] < 0) or (point[k] >= bounds[1, k] and step[k] > 0):
+                free[k], settled = 0.0, False
+    return True
+
+
+@vectorised
+def _line_search(
+    problem: Problem, point: Floats, bounds: Floats, step: Floats, value: float, descent: float, trial: Floats
+) -> float:
+    """Set `trial` to a point along the step that gains enough, and return its misfit: infinite if there is none."""
+    length = 1.0
+    for k in range(len(point)):
+        if step[k] != 0:
+            # A hair beyond the nearest bound, so that clipping lands on it exactly.
+            length = min(length, (bounds[int(step[k] > 0), k] - point[k]) / step[k] * (1 + 1e-9))
+    for _ in range(_MOST_CUTS):
+        for k in range(len(point)):
+            trial[k] = min(max(point[k] + length * step[k], bounds[0, k]), bounds[1, k])
+        new_value = misfit(problem, trial)
+        if new_value <= value + 1e-4 * length * descent:
+            return new_value
+        vertex = -0.5 * length * descent / (new_value - value - length * descent)
+        length *= vertex if vertex > 0.1 else 0.1
+    return math.inf
+
+
+@vectorised
+def _learn(curvature: Floats, step: Floats, change: Floats) -> None:
+    """The BFGS update for a `change` of slope over a `step`, with Powell's damping to stay positive definite."""
+    foreseen = np.empty(len(step))
+    for k in range(len(step)):
+        foreseen[k] = dot(step, curvature[k])
+    expected, found = dot(step, foreseen), dot(step, change)
+    if not expected > 1e-14:
+        return
+    if found < 0.2 * expected:
+        trust = 0.8 * expected / (expected - found)
+        for k in range(len(step)):
+            change[k] = trust * change[k] + (1 - trust) * foreseen[k]
+        found = 0.2 * expected
+    for i in range(len(step)):
+        gained, lost = change[i] / found, foreseen[i] / expected
+        for j in range(len(step)):
+            curvature[i, j] += gained * change[j] - lost * foreseen[j]

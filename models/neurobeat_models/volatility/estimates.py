@@ -1,0 +1,55 @@
+"""What both engines are asked for and give back, so that they fit the same models."""
+
+import math
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from neurobeat_models.series import Floats
+
+Model = Literal["constant", "arch", "garch", "egarch"]
+
+STARTS: dict[Model, tuple[tuple[float, float], ...]] = {
+    "arch": ((0.2, 0.0),),
+    "garch": ((0.1, 0.75), (0.02, 0.97), (0.2, 0.1)),
+    "egarch": ((0.15, 0.95), (0.3, 0.4)),
+}
+"""The u and v from which each search starts. The likelihood often has a peak at low v and another at high v."""
+
+_FADING = 0.94 ** np.arange(75)
+
+
+class Volatility(NamedTuple):
+    """A joint fit of mean and variance, to a series whose least-squares residuals have variance 1."""
+
+    phi: Floats
+    u0: float
+    u: float
+    v: float
+    xi: float
+    residuals: Floats
+    variances: Floats
+    covariance: Floats
+    """Of phi and then the model's own among u0, u, v and xi. Empty for ARCH, of which no error is reported."""
+
+    @property
+    def log_likelihood(self) -> float:
+        return -0.5 * float(np.sum(np.log(2 * math.pi * self.variances) + self.squared_shocks))
+
+    @property
+    def squared_shocks(self) -> Floats:
+        return self.residuals**2 / self.variances
+
+    def standard_error(self, *names: Literal["u0", "u", "v", "xi"]) -> float:
+        """Of the sum of the named parameters. NaN if the model lacks one."""
+        places = [len(self.phi) + ("u0", "u", "v", "xi").index(name) for name in names]
+        if max(places) >= len(self.covariance):
+            return math.nan
+        variance = sum(self.covariance[i, j] for i in places for j in places)
+        return math.sqrt(variance) if variance >= 0 else math.nan
+
+
+def first_variance(residuals: Floats) -> float:
+    """The variance before the first beat: a fading mean of the first squared residuals, as in arch."""
+    weights = _FADING[: len(residuals)]
+    return max(float((weights * residuals[: len(weights)] ** 2).sum() / weights.sum()), 1e-8)
