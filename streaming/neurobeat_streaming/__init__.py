@@ -1,1 +1,5 @@
-"""Signals in, beats, windows, trends and alerts out."""
+"""Signals in; beats, windows, trends and alerts out."""
+
+from neurobeat_streaming.core.heart import detect_beats
+
+__all__ = ["detect_beats"]

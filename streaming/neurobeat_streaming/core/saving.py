@@ -53,7 +53,7 @@ def _encode(value: Any) -> Any:
     if isinstance(value, np.generic):
         return value.item()
     name = type(value).__name__
-    if _classes.get(name) is not type(value):
+    if _classes.get(name) is not type(value) or not dataclasses.is_dataclass(value):
         raise TypeError(f"{name} is not marked as saved.")
     fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
     return msgpack.ExtType(_OBJECT, _pack([name, fields]))

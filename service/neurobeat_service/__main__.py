@@ -1,0 +1,3 @@
+from neurobeat_service.cli import main
+
+main()

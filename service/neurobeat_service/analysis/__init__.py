@@ -1,0 +1,1 @@
+"""A recording in, tables and a report out, with no server."""

@@ -1,0 +1,91 @@
+"""Drives the signal code through a recording."""
+
+import os
+from collections import Counter, deque
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from neurobeat_streaming.readers import Recording
+
+from neurobeat_service.thinning import TrendTable
+from neurobeat_streaming.core.alerts.episodes import Alert
+from neurobeat_streaming.core.chunks import SECOND_US
+from neurobeat_streaming.core.fitting import WindowFit, fit_window
+from neurobeat_streaming.core.heart import STATUSES, Beats, Heart, HeartSettings
+from neurobeat_streaming.core.monitor import BedMonitor, Findings
+
+# Each holds its window's intervals, so the reader must not run far ahead of the fits.
+_MOST_FITS_WAITING = 256
+_USUAL_CHANNELS = ("icp", "abp", "cpp", "hr")
+
+
+@dataclass
+class Analysis:
+    """All that a recording gave, but for the beats themselves, which are too many to hold."""
+
+    heart: Heart
+    beat_counts: Counter[str] = field(default_factory=Counter)
+    windows: list[WindowFit] = field(default_factory=list)
+    means: dict[str, dict[int, float]] = field(default_factory=lambda: {name: {} for name in _USUAL_CHANNELS})
+    alerts_by_name: dict[tuple[int, str], Alert] = field(default_factory=dict)
+
+    @property
+    def alerts(self) -> list[Alert]:
+        return [self.alerts_by_name[name] for name in sorted(self.alerts_by_name)]
+
+    @property
+    def trends(self) -> TrendTable:
+        return TrendTable.of({name: (list(means), list(means.values())) for name, means in self.means.items()})
+
+    def valid(self, measure: str) -> list[Any]:
+        values = (window.measures[measure] for window in self.windows if window.measures["valid"])
+        return [value for value in values if value is not None]
+
+    def add(self, findings: Findings) -> None:
+        for beats in findings.beats:
+            counts = np.bincount(beats.status, minlength=len(STATUSES)).tolist()
+            self.beat_counts.update(dict(zip(STATUSES, counts, strict=True)))
+        for mean in findings.means:
+            means = self.means.setdefault(mean.channel, {})
+            if mean.supplied or mean.end_us not in means:
+                means[mean.end_us] = mean.value
+        self.alerts_by_name |= {(alert.raised_us, alert.kind): alert for alert in findings.alerts}
+
+
+def analyze(
+    recording: Recording,
+    settings: HeartSettings,
+    engine: str,
+    on_beats: Callable[[Beats], object],
+    progress: Callable[[float], object],
+) -> Analysis:
+    """`progress` is told the seconds of the recording read so far."""
+    monitor = BedMonitor(Heart(settings=settings))
+    analysis = Analysis(monitor.heart)
+    fits: deque[Future[WindowFit]] = deque()
+    # Threads, since the kernels let go of the interpreter's lock.
+    pool = ThreadPoolExecutor(_cores())
+
+    def take(findings: Findings, most_waiting: int) -> None:
+        analysis.add(findings)
+        for beats in findings.beats:
+            on_beats(beats)
+        fits.extend(pool.submit(fit_window, window, engine) for window in findings.windows)
+        while len(fits) > most_waiting:
+            analysis.windows.append(fits.popleft().result())
+
+    try:
+        for batch in recording.batches():
+            take(monitor.push(batch), _MOST_FITS_WAITING)
+            progress((max((chunk.end_us for chunk in batch), default=0) - recording.start_us) / SECOND_US)
+        take(monitor.finish(), 0)
+    finally:
+        pool.shutdown(cancel_futures=True)
+    return analysis
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

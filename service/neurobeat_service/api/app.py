@@ -1,0 +1,87 @@
+"""Puts the routes together."""
+
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+from importlib.metadata import version
+from typing import Any
+
+from fastapi import Depends, FastAPI
+from fastapi_offline import FastAPIOffline
+
+from neurobeat_service import DISCLAIMER
+from neurobeat_service.api import alerts, health, history, ingest, live, ward
+from neurobeat_service.api.auth import signed_in
+from neurobeat_service.api.context import Parts
+from neurobeat_service.api.metrics import Metrics
+from neurobeat_service.api.problems import MEDIA_TYPE, Problem, answer_with_problems
+from neurobeat_service.dashboard.routes import add_dashboard
+from neurobeat_service.data_folder import DataFolder, admin_tokens, database_url, redis_url
+from neurobeat_service.settings import Settings
+from neurobeat_service.store.database import Database
+from neurobeat_streaming.transport.connection import connect, connect_async
+from neurobeat_streaming.transport.intake import Intake
+from neurobeat_streaming.transport.live import Announcer
+
+PREFIX = "/api/v1"
+
+_DESCRIPTION = f"""{DISCLAIMER}
+
+The websocket `{PREFIX}/live?beds=&cursor=` sends `{{"type", "bed", "cursor", "data"}}`, where `type` is `window`,
+`trend` or `alert` and `data` has the schema of that name."""
+
+_PROBLEM = {
+    "description": "A problem document",
+    "content": {MEDIA_TYPE: {"schema": {"$ref": "#/components/schemas/Problem"}}},
+}
+_PROBLEMS: dict[int | str, dict[str, Any]] = {"4XX": _PROBLEM, "5XX": _PROBLEM}
+
+
+def create_app(settings: Settings) -> FastAPI:
+    app = FastAPIOffline(
+        title="neurobeat",
+        version=version("neurobeat"),
+        description=_DESCRIPTION,
+        redoc_url=None,
+        lifespan=_lifespan,
+        responses=_PROBLEMS,
+        swagger_ui_parameters={"validatorUrl": None},
+    )
+    app.state.parts = _connect(settings)
+    answer_with_problems(app)
+    for router in (ingest.router, ward.router, history.router, alerts.router):
+        app.include_router(router, prefix=PREFIX, dependencies=[Depends(signed_in)])
+    app.include_router(live.router, prefix=PREFIX)
+    app.include_router(health.router)
+    app.include_router(health.router, prefix=PREFIX, include_in_schema=False)
+    add_dashboard(app)
+    _describe_problems(app)
+    return app
+
+
+def _connect(settings: Settings) -> Parts:
+    client = connect(redis_url(settings))
+    return Parts(
+        tokens=admin_tokens(settings),
+        is_demo=DataFolder(settings.data_dir).is_demo,
+        database=Database(database_url(settings)),
+        client=client,
+        async_client=connect_async(redis_url(settings)),
+        intake=Intake(client),
+        announcer=Announcer(client),
+        metrics=Metrics(client),
+    )
+
+
+def _describe_problems(app: FastAPI) -> None:
+    # Given as a response's model, FastAPI would list it under application/json.
+    schema = Problem.model_json_schema(ref_template="#/components/schemas/{model}")
+    app.openapi()["components"]["schemas"] |= schema.pop("$defs") | {"Problem": schema}
+
+
+@asynccontextmanager
+async def _lifespan(app: FastAPI) -> AsyncIterator[None]:
+    yield
+    parts: Parts = app.state.parts
+    await parts.async_client.aclose()
+    parts.client.close()
+    parts.database.close()

@@ -1,0 +1,36 @@
+"""What the routes of one API process share."""
+
+from dataclasses import dataclass
+from typing import Annotated
+
+import redis
+import redis.asyncio
+from fastapi import Depends, Path
+from starlette.requests import HTTPConnection
+
+from neurobeat_service.api.metrics import Metrics
+from neurobeat_service.store.database import Database
+from neurobeat_streaming.core.ledger import BED_PATTERN
+from neurobeat_streaming.transport.intake import Intake
+from neurobeat_streaming.transport.live import Announcer
+
+
+@dataclass(frozen=True)
+class Parts:
+    tokens: list[str]
+    is_demo: bool
+    database: Database
+    client: redis.Redis
+    async_client: redis.asyncio.Redis
+    intake: Intake
+    announcer: Announcer
+    metrics: Metrics
+
+
+async def _parts(connection: HTTPConnection) -> Parts:
+    parts: Parts = connection.app.state.parts
+    return parts
+
+
+Context = Annotated[Parts, Depends(_parts)]
+BedId = Annotated[str, Path(pattern=BED_PATTERN, description="Up to 64 letters, digits, dots, dashes and underscores.")]

@@ -1,0 +1,76 @@
+"""Every error as an RFC 9457 problem document."""
+
+from collections.abc import Mapping, Sequence
+from http import HTTPStatus
+from typing import Any
+
+import redis
+from fastapi import FastAPI, Request
+from fastapi.exceptions import RequestValidationError
+from fastapi.responses import Response
+from pydantic import BaseModel, Field
+from sqlalchemy.exc import OperationalError
+from sqlalchemy.exc import TimeoutError as PoolTimeoutError
+from starlette.exceptions import HTTPException
+
+MEDIA_TYPE = "application/problem+json"
+_MOST_ERRORS = 10
+
+
+class FieldProblem(BaseModel):
+    field: str = Field(examples=["body[0].rate"])
+    detail: str
+
+
+class Problem(BaseModel):
+    type: str = "about:blank"
+    title: str
+    status: int
+    detail: str
+    errors: list[FieldProblem] = []
+
+
+def invalid(location: tuple[str | int, ...], message: str) -> RequestValidationError:
+    return RequestValidationError([{"loc": location, "msg": message}])
+
+
+def problem(
+    status: int, detail: str, errors: Sequence[FieldProblem] = (), headers: Mapping[str, str] | None = None
+) -> Response:
+    document = Problem(title=HTTPStatus(status).phrase, status=status, detail=detail, errors=list(errors))
+    return Response(document.model_dump_json(), status, headers, MEDIA_TYPE)
+
+
+def answer_with_problems(app: FastAPI) -> None:
+    app.exception_handler(HTTPException)(_refused)
+    app.exception_handler(RequestValidationError)(_invalid)
+    app.exception_handler(redis.RedisError)(_unavailable)
+    app.exception_handler(OperationalError)(_unavailable)
+    app.exception_handler(PoolTimeoutError)(_unavailable)
+    app.exception_handler(Exception)(_failed)
+
+
+async def _refused(_: Request, error: HTTPException) -> Response:
+    return problem(error.status_code, error.detail, headers=error.headers)
+
+
+async def _invalid(_: Request, error: RequestValidationError) -> Response:
+    errors = [FieldProblem(field=_field(item["loc"]), detail=_sentence(item)) for item in error.errors()[:_MOST_ERRORS]]
+    return problem(422, " ".join(f"{item.field}: {item.detail}" for item in errors), errors)
+
+
+async def _unavailable(_: Request, error: Exception) -> Response:
+    part = "Redis" if isinstance(error, redis.RedisError) else "The database"
+    return problem(503, f"{part} is not available. Send the same request again.", headers={"Retry-After": "1"})
+
+
+async def _failed(_: Request, __: Exception) -> Response:
+    return problem(500, "neurobeat failed to answer. Its log says where.")
+
+
+def _field(location: Sequence[str | int]) -> str:
+    return "".join(f"[{part}]" if isinstance(part, int) else f".{part[:64]}" for part in location).lstrip(".")
+
+
+def _sentence(error: Mapping[str, Any]) -> str:
+    return str(error["msg"]).removeprefix("Value error, ").rstrip(".") + "."

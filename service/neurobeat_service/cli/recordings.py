@@ -1,0 +1,100 @@
+"""The commands that read files: analyze and replay."""
+
+import math
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from typer import BadParameter, Option
+
+from neurobeat_service.cli import options
+from neurobeat_service.cli.display import progress_bar, show
+from neurobeat_service.errors import RefusalError
+from neurobeat_service.settings import Settings, load_settings
+from neurobeat_service.times import now_us, to_iso
+
+if TYPE_CHECKING:
+    from neurobeat_streaming.readers import Recording
+
+
+def analyze(
+    files: options.Files,
+    out: Annotated[Path, Option(metavar="DIR", help="The folder for the report and the four tables.")],
+    rate: options.Rate = None,
+    timezone: options.Timezone = None,
+    engine: options.Engine = None,
+    repair_rule: options.RepairRule = None,
+    config: options.Config = None,
+) -> None:
+    """Turn a recording into tables and a report. It needs no server."""
+    from neurobeat_service.analysis.folder import FILES, analyze_into
+    from neurobeat_service.analysis.summary import summarise
+
+    settings = load_settings(config, rate=rate, timezone=timezone, engine=engine, repair_rule=repair_rule)
+    with _opened(files, settings) as recording, progress_bar("Analysing", recording.duration_us / 1e6) as progress:
+        analysis = analyze_into(out, files, recording, settings, progress)
+    show([*summarise(recording, analysis), ("Written", f"{out}: {', '.join(FILES)}")])
+
+
+def replay(
+    files: options.Files,
+    bed: Annotated[str, Option(metavar="ID", help="The bed to send it to.")],
+    url: Annotated[str | None, Option(help="The service.", show_default="http://127.0.0.1:8000")] = None,
+    token: Annotated[str | None, Option(help="Its token.", show_default="that of the service on this machine")] = None,
+    speed: Annotated[str, Option(metavar="N|max", help="How many times faster than real time.")] = "1",
+    now: Annotated[bool, Option("--now", help="Stamp it as of now, even if it has a clock of its own.")] = False,
+    rate: options.Rate = None,
+    timezone: options.Timezone = None,
+    config: options.Config = None,
+) -> None:
+    """Send a recording to a running service, as if from a bed."""
+    from neurobeat_service import replaying
+    from neurobeat_service.analysis.summary import describe
+    from neurobeat_service.sender import Sender
+
+    settings, factor = load_settings(config, url=url, token=token, rate=rate, timezone=timezone), _speed(speed)
+    with _opened(files, settings) as recording, closing(Sender(settings.url, _token(settings))) as sender:
+        shift_us = 0 if recording.has_clock and not now else replaying.shift_to_now_us(recording, factor, now_us())
+        with progress_bar("Sending", recording.duration_us / 1e6) as progress:
+            replaying.replay(recording, sender, bed, speed=factor, shift_us=shift_us, progress=progress)
+    totals, start = sender.totals, to_iso(recording.start_us + shift_us)
+    show([*describe(recording), ("Sent", f"{totals['accepted']:,} new values to bed {bed}, stamped from {start}")])
+    if totals["duplicate"]:
+        show([("Skipped", f"{totals['duplicate']:,} values, for times that the bed already had")])
+    if totals["late"]:
+        raise RefusalError(f"{totals['late']:,} values were not used: bed {bed} has newer data. Set another --bed.")
+
+
+@contextmanager
+def _opened(files: list[Path], settings: Settings) -> Iterator["Recording"]:
+    """A recording is read in pieces, so a fault in it may show long after it is opened."""
+    from neurobeat_streaming.readers import ReadError, ReadOptions, open_recording
+
+    try:
+        yield open_recording(files, ReadOptions(rate_hz=settings.rate, timezone=settings.timezone))
+    except ReadError as error:
+        raise RefusalError(str(error)) from None
+
+
+def _speed(text: str) -> float:
+    try:
+        speed = math.inf if text.lower() == "max" else float(text)
+    except ValueError:
+        speed = math.nan
+    if not speed >= 0.01:
+        raise BadParameter("Give a number from 0.01 up, or max.", param_hint="--speed")
+    return speed
+
+
+def _token(settings: Settings) -> str:
+    from neurobeat_service.data_folder import DataFolder
+
+    if given := settings.token or settings.admin_token:
+        return given.get_secret_value()
+    # The local token is offered to the local service alone.
+    if settings.url.startswith(("http://127.0.0.1:", "http://localhost:")) and (
+        own := DataFolder(settings.data_dir).token()
+    ):
+        return own
+    raise RefusalError("The service needs a token. Set --token or NEUROBEAT_TOKEN.")

@@ -1,0 +1,147 @@
+"""The commands that keep running: demo, serve and worker."""
+
+import os
+import signal
+import socket
+import sys
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Literal
+
+import platformdirs
+from typer import Argument, Option
+
+from neurobeat_service import DISCLAIMER
+from neurobeat_service.cli import options
+from neurobeat_service.cli.display import progress_bar
+from neurobeat_service.errors import RefusalError
+from neurobeat_service.settings import load_settings
+
+if TYPE_CHECKING:
+    from neurobeat_service.supervision.service import Service
+
+
+def demo(
+    host: options.Host = None,
+    port: options.Port = None,
+    data_dir: Annotated[
+        Path | None, Option(help="A folder for the demo alone.", show_default="in the user's cache")
+    ] = None,
+    config: options.Config = None,
+) -> None:
+    """Run a simulated ward, with hours of history already there. It starts afresh each time."""
+    from neurobeat_service.data_folder import DataFolder
+    from neurobeat_service.supervision.service import running
+
+    # Whatever the variables and the TOML file say, the demo stays out of a real service's storage.
+    data_dir = data_dir or platformdirs.user_cache_path("neurobeat") / "demo"
+    settings = load_settings(config, host=host, port=port, data_dir=data_dir, workers=True)
+    settings = settings.model_copy(update={"redis_url": None, "database_url": None})
+    folder = DataFolder(settings.data_dir)
+    with folder.held(demo=True):
+        folder.empty_demo()
+        token = folder.token() or folder.make_token()
+        with running(settings, _stop_on_signal()) as service:
+            _say(f"{DISCLAIMER}\nStarting. The first start compiles the numerical code, which takes about a minute.")
+            if service.wait_for("/readyz"):
+                _say(f"Sign in to the simulated ward, and stop it with Ctrl-C:\n\n  {service.url}/#token={token}\n")
+                _feed(service, token)
+
+
+def serve(
+    host: options.Host = None,
+    port: options.Port = None,
+    data_dir: options.DataDir = None,
+    redis_url: options.RedisUrl = None,
+    database_url: options.DatabaseUrl = None,
+    workers: Annotated[bool | None, Option(help="Run the workers here too, or leave them to other machines.")] = None,
+    fitters: Annotated[int | None, Option(help="How many fitter processes to run.", show_default="1")] = None,
+    engine: options.Engine = None,
+    repair_rule: options.RepairRule = None,
+    config: options.Config = None,
+) -> None:
+    """Run the service: the API, the dashboard and the workers."""
+    from neurobeat_service.data_folder import DataFolder
+    from neurobeat_service.supervision.service import running
+
+    storage = {"data_dir": data_dir, "redis_url": redis_url, "database_url": database_url}
+    work = {"workers": workers, "fitters": fitters, "engine": engine, "repair_rule": repair_rule}
+    settings = load_settings(config, host=host, port=port, **storage, **work)
+    folder = DataFolder(settings.data_dir)
+    with folder.held(demo=False), running(settings, _stop_on_signal()) as service:
+        is_new = not settings.admin_token and not folder.token()
+        token = folder.make_token() if is_new else folder.token()
+        if service.wait_for("/healthz"):
+            _say(f"{DISCLAIMER}\nServing at {service.url}, with data in {folder.path}")
+            # After the first start the link is for a terminal only, so that the token stays out of logs.
+            if is_new or (not settings.admin_token and sys.stdout.isatty()):
+                _say(f"Sign in: {service.url}/#token={token}")
+            if not settings.admin_token:
+                _say(f"The token is kept in {folder.token_file}")
+        while service.tend():
+            pass
+
+
+def worker(
+    role: Annotated[Literal["monitor", "fitter", "recorder"], Argument(show_default=False)],
+    data_dir: options.DataDir = None,
+    redis_url: options.RedisUrl = None,
+    database_url: options.DatabaseUrl = None,
+    name: Annotated[str | None, Option(help="Unique in its role.", show_default="host and process id")] = None,
+    engine: options.Engine = None,
+    repair_rule: options.RepairRule = None,
+    config: options.Config = None,
+) -> None:
+    """Run one role, to add a process or a machine to a service."""
+    from neurobeat_service.data_folder import DataFolder
+    from neurobeat_service.roles import run_worker
+
+    storage = {"data_dir": data_dir, "redis_url": redis_url, "database_url": database_url}
+    settings = load_settings(config, **storage, engine=engine, repair_rule=repair_rule)
+    folder = DataFolder(settings.data_dir)
+    if not settings.redis_url and not folder.queue.exists():
+        raise RefusalError(f"No service has its queue in {folder.path}. Set --redis-url or --data-dir.")
+    if role == "recorder" and not settings.database_url and not folder.database.exists():
+        raise RefusalError(f"No service has its store in {folder.path}. Set --database-url or --data-dir.")
+    run_worker(settings, role, name or f"{socket.gethostname()}-{os.getpid()}", _stop_on_signal)
+
+
+def api(fd: Annotated[int, Option()]) -> None:
+    """Run the API on a socket that `serve` holds."""
+    from neurobeat_service.roles import run_api
+
+    run_api(load_settings(None), fd)
+
+
+def _feed(service: "Service", token: str) -> None:
+    from neurobeat_service.demo_ward import HISTORY_S, feed_ward
+    from neurobeat_service.sender import Sender
+
+    sent_s = [0.0]
+    with closing(Sender(service.url, token)) as sender, ThreadPoolExecutor(1) as pool:
+        feeding = pool.submit(feed_ward, sender, service.stop, lambda seconds: sent_s.__setitem__(0, seconds))
+        try:
+            with progress_bar("Sending history", HISTORY_S) as progress:
+                while sent_s[0] < HISTORY_S and not feeding.done() and service.tend():
+                    progress(sent_s[0])
+            if sent_s[0] >= HISTORY_S:
+                _say(f"{HISTORY_S // 3600} h of history are sent, and the beds are now live.")
+            while not feeding.done() and service.tend():
+                pass
+        finally:
+            service.stop.set()
+        feeding.result()
+
+
+def _stop_on_signal() -> threading.Event:
+    stop = threading.Event()
+    for number in (signal.SIGINT, signal.SIGTERM):
+        # From a thread: the handler may have interrupted a wait that holds the event's lock.
+        signal.signal(number, lambda *_: threading.Thread(target=stop.set).start())
+    return stop
+
+
+def _say(text: str) -> None:
+    print(text, flush=True)

@@ -1,0 +1,1 @@
+"""The pages, and the chart code that the report shares with them."""

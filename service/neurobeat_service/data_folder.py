@@ -1,0 +1,142 @@
+"""The folder that holds a service's store, queue and token."""
+
+import fcntl
+import hashlib
+import json
+import os
+import secrets
+import shutil
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from urllib.parse import quote
+
+from sqlalchemy import URL
+
+from neurobeat_service.errors import RefusalError
+from neurobeat_service.settings import Settings
+
+FORMAT_VERSION = 1
+# sockaddr_un holds 104 bytes on macOS and 108 on Linux.
+_LONGEST_SOCKET_PATH = 100
+
+
+@dataclass(frozen=True)
+class DataFolder:
+    path: Path
+
+    @property
+    def database(self) -> Path:
+        return self.path / "neurobeat.sqlite"
+
+    @property
+    def queue(self) -> Path:
+        return self.path / "valkey"
+
+    @property
+    def token_file(self) -> Path:
+        return self.path / "admin-token"
+
+    @property
+    def fingerprint(self) -> str:
+        return hashlib.sha256(os.fsencode(self.path)).hexdigest()[:12]
+
+    @property
+    def socket(self) -> Path:
+        socket = self.queue / "socket"
+        if len(os.fsencode(socket)) <= _LONGEST_SOCKET_PATH:
+            return socket
+        short = Path(tempfile.gettempdir()) / f"neurobeat-{self.fingerprint}" / "socket"
+        return short if len(os.fsencode(short)) <= _LONGEST_SOCKET_PATH else Path("/tmp", *short.parts[-2:])
+
+    @property
+    def is_demo(self) -> bool:
+        return self._marker.exists() and self._read_marker().get("kind") == "demo"
+
+    @property
+    def _marker(self) -> Path:
+        return self.path / "neurobeat.json"
+
+    @contextmanager
+    def held(self, *, demo: bool) -> Iterator[None]:
+        """Have the folder to ourselves. The system drops the lock when this process ends, however it ends."""
+        try:
+            self.path.mkdir(mode=0o700, parents=True, exist_ok=True)
+            lock = (self.path / "neurobeat.lock").open("a+")
+        except OSError as error:
+            raise RefusalError(f"{self.path} cannot be the data folder: {error.strerror}. Set --data-dir.") from None
+        with lock:
+            try:
+                fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                lock.seek(0)
+                raise RefusalError(
+                    f"The data folder {self.path} is already in use by another neurobeat (process {lock.read()}). "
+                    "Stop that one, or set another --data-dir."
+                ) from None
+            lock.truncate(0)
+            print(os.getpid(), end="", file=lock, flush=True)
+            self._claim("demo" if demo else "ward")
+            yield
+
+    def empty_demo(self) -> None:
+        if self.is_demo:
+            shutil.rmtree(self.queue, ignore_errors=True)
+            for suffix in ("", "-wal", "-shm"):
+                self.database.with_name(self.database.name + suffix).unlink(missing_ok=True)
+
+    def token(self) -> str | None:
+        return (self.token_file.read_text().strip() or None) if self.token_file.is_file() else None
+
+    def make_token(self) -> str:
+        token = secrets.token_hex(24)
+        _write_private(self.token_file, token + "\n")
+        return token
+
+    def _claim(self, kind: str) -> None:
+        if not self._marker.exists():
+            # A store with no marker may be anyone's, and the demo would empty it.
+            found = "ward" if self.database.exists() or self.queue.exists() else kind
+            _write_private(self._marker, json.dumps({"format": FORMAT_VERSION, "kind": found}))
+        marker = self._read_marker()
+        if marker.get("format") != FORMAT_VERSION:
+            raise RefusalError(f"{self.path} was written by a newer neurobeat. Upgrade to open it.")
+        if marker.get("kind") != kind:
+            holds = "the demo's simulated data" if kind == "ward" else "real data"
+            raise RefusalError(f"{self.path} holds {holds}, and demo and real data never mix. Set another --data-dir.")
+
+    def _read_marker(self) -> dict[str, object]:
+        try:
+            return dict(json.loads(self._marker.read_text()))
+        except (ValueError, TypeError):
+            raise RefusalError(f"{self._marker} is damaged. Restore it, or set another --data-dir.") from None
+
+
+def _write_private(path: Path, text: str) -> None:
+    with tempfile.NamedTemporaryFile("w", dir=path.parent, delete=False) as file:
+        file.write(text)
+        file.flush()
+        os.fsync(file.fileno())
+    Path(file.name).replace(path)
+
+
+def redis_url(settings: Settings) -> str:
+    if settings.redis_url:
+        return settings.redis_url.get_secret_value()
+    return f"unix://{quote(str(DataFolder(settings.data_dir).socket))}"
+
+
+def database_url(settings: Settings) -> str | URL:
+    if settings.database_url:
+        return settings.database_url.get_secret_value()
+    return URL.create("sqlite", database=str(DataFolder(settings.data_dir).database))
+
+
+def admin_tokens(settings: Settings) -> list[str]:
+    """A configured token replaces the folder's, except in the demo, which prints its own and so never a real one."""
+    folder = DataFolder(settings.data_dir)
+    configured = settings.admin_token.get_secret_value() if settings.admin_token else None
+    own = folder.token() if configured is None or folder.is_demo else None
+    return [token for token in (configured, own) if token]

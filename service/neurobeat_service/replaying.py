@@ -1,0 +1,50 @@
+"""Sends a recording to a service as if it came from a bed."""
+
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+
+from neurobeat_streaming.readers import Recording
+
+from neurobeat_service.sender import Sender
+from neurobeat_streaming.core.chunks import SECOND_US, BeatTimes, Chunk
+from neurobeat_streaming.core.trends.grid import STEP_US
+
+
+def shift_to_now_us(recording: Recording, speed: float, now_us: int) -> int:
+    """Moves a recording so that its end is sent as it falls due, and nothing is stamped in the future.
+
+    By whole steps, so that its 10 s means are those of `analyze`.
+    """
+    lead_us = round(recording.duration_us * max(1 - 1 / speed, 0))
+    return (now_us - lead_us - recording.start_us) // STEP_US * STEP_US
+
+
+def replay(
+    recording: Recording, sender: Sender, bed: str, *, speed: float, shift_us: int, progress: Callable[[float], object]
+) -> None:
+    """`speed` may be infinite. `progress` is told the seconds of the recording sent so far."""
+    began = time.monotonic()
+    for batch in recording.batches():
+        for piece in _pieces(batch, max(speed, 1) * SECOND_US):
+            sent_s = (max(chunk.end_us for chunk in piece) - recording.start_us) / SECOND_US
+            time.sleep(max(began + sent_s / speed - time.monotonic(), 0))
+            sender.send(bed, [_shifted(chunk, shift_us) for chunk in piece], simulated=recording.simulated)
+            progress(sent_s)
+    sender.send(bed, [], simulated=recording.simulated, final=True)
+
+
+def _pieces(batch: list[Chunk], length_us: float) -> Iterator[list[Chunk]]:
+    while batch := [chunk for chunk in batch if len(chunk)]:
+        start_us, end_us = min(chunk.start_us for chunk in batch), max(chunk.end_us for chunk in batch)
+        until_us = round(min(start_us + length_us, end_us))
+        # A slow channel's value goes out when it is taken, not half a period later.
+        counts = [max(chunk.count_before(until_us), chunk.start_us < until_us) for chunk in batch]
+        yield [chunk.cut(0, count) for chunk, count in zip(batch, counts, strict=True) if count]
+        batch = [chunk.cut(count) for chunk, count in zip(batch, counts, strict=True)]
+
+
+def _shifted(chunk: Chunk, shift_us: int) -> Chunk:
+    if isinstance(chunk, BeatTimes):
+        return BeatTimes(chunk.times_us + shift_us)
+    return replace(chunk, start_us=chunk.start_us + shift_us)

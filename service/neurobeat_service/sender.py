@@ -1,0 +1,79 @@
+"""Posts chunks to a running service, and waits out a full backlog or a restart."""
+
+import re
+import time
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any
+
+import httpx
+import numpy as np
+import orjson
+
+from neurobeat_service.errors import RefusalError
+from neurobeat_service.times import to_iso
+from neurobeat_streaming.core.chunks import SECOND_US, BeatTimes, Chunk
+from neurobeat_streaming.core.ledger import BED_PATTERN
+
+PATIENCE_S = 120
+_BUSY = (429, 502, 503, 504)
+
+
+class Sender:
+    def __init__(self, url: str, token: str) -> None:
+        self.url = url.rstrip("/").removesuffix("/api/v1")
+        self.totals: Counter[str] = Counter()
+        try:
+            address = httpx.URL(self.url)
+        except httpx.InvalidURL:
+            address = httpx.URL()
+        if address.scheme not in ("http", "https") or not address.host:
+            raise RefusalError(f"--url must look like http://127.0.0.1:8000, and {url!r} does not.")
+        headers = {"Authorization": f"Bearer {token}", "Content-Type": "application/json"}
+        # A proxy set for the outside world cannot reach this machine's loopback.
+        is_local = address.host in ("127.0.0.1", "localhost", "::1")
+        self._client = httpx.Client(base_url=self.url, headers=headers, timeout=30, trust_env=not is_local)
+        self._has_answered = False
+
+    def send(self, bed: str, chunks: Sequence[Chunk], *, simulated: bool, final: bool = False) -> None:
+        if not re.fullmatch(BED_PATTERN, bed):
+            raise RefusalError(
+                f"{bed!r} cannot name a bed. Use up to 64 letters, digits, dots, dashes and underscores."
+            )
+        body = orjson.dumps([_posted(chunk) for chunk in chunks], option=orjson.OPT_SERIALIZE_NUMPY)
+        reply = self._post(f"/api/v1/beds/{bed}/samples", body, {"simulated": simulated, "final": final})
+        if not reply.is_success:
+            raise RefusalError(f"{self.url} answered {reply.status_code}: {_detail(reply)}")
+        receipt = reply.json()
+        self.totals.update({outcome: receipt[outcome] for outcome in ("accepted", "duplicate", "late")})
+
+    def close(self) -> None:
+        self._client.close()
+
+    def _post(self, path: str, body: bytes, query: dict[str, bool]) -> httpx.Response:
+        deadline = time.monotonic() + PATIENCE_S
+        while True:
+            try:
+                reply = self._client.post(path, content=body, params=query)
+                self._has_answered = True
+                if reply.status_code not in _BUSY or time.monotonic() > deadline:
+                    return reply
+            except httpx.TransportError as error:
+                if not self._has_answered or time.monotonic() > deadline:
+                    raise RefusalError(
+                        f"{self.url} does not answer: {error}. Start `neurobeat serve`, or set --url."
+                    ) from None
+            time.sleep(1)
+
+
+def _posted(chunk: Chunk) -> dict[str, Any]:
+    # orjson writes NaN as null.
+    posted = {"channel": chunk.channel, "start": to_iso(chunk.start_us)}
+    if isinstance(chunk, BeatTimes):
+        return {**posted, "values": (chunk.times_us - chunk.start_us) / SECOND_US}
+    return {**posted, "rate": float(chunk.rate_hz), "values": np.ascontiguousarray(chunk.values)}
+
+
+def _detail(reply: httpx.Response) -> str:
+    is_problem = reply.headers.get("content-type") == "application/problem+json"
+    return str(reply.json()["detail"]) if is_problem else "Is that a neurobeat service? Check --url."

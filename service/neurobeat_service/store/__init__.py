@@ -1,0 +1,1 @@
+"""What is kept: stays, beats, means, windows and alerts, in SQLite or PostgreSQL."""

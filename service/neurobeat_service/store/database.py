@@ -1,0 +1,85 @@
+"""Connections, transactions and migrations, alike for SQLite and PostgreSQL."""
+
+import threading
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from pathlib import Path
+from typing import Any
+
+from sqlalchemy import URL, Connection, Table, create_engine, event, make_url, text
+from sqlalchemy.dialects import postgresql, sqlite
+from sqlalchemy.exc import ArgumentError, DBAPIError
+
+from neurobeat_service.errors import RefusalError
+
+_DRIVERS = {"sqlite": "sqlite", "postgres": "postgresql+psycopg", "postgresql": "postgresql+psycopg"}
+_MIGRATION_LOCK = 0x6E62
+
+
+class Database:
+    def __init__(self, url: str | URL) -> None:
+        url = _with_driver(url)
+        self._is_sqlite = url.drivername == "sqlite"
+        waits = {"timeout": 30} if self._is_sqlite else {"connect_timeout": 5}
+        try:
+            # Parameters are hidden since they are patient data, and errors reach the log.
+            self._engine = create_engine(
+                url, pool_pre_ping=not self._is_sqlite, hide_parameters=True, connect_args=waits
+            )
+        except ImportError:
+            raise RefusalError("PostgreSQL needs its driver. Install neurobeat with the extra `postgres`.") from None
+        # SQLite has one writer, and its own wait is a poll that starves threads.
+        self._writer: AbstractContextManager[object] = threading.Lock() if self._is_sqlite else nullcontext()
+        if self._is_sqlite:
+            event.listen(self._engine, "connect", _configure_sqlite)
+
+    @contextmanager
+    def reading(self) -> Iterator[Connection]:
+        with self._engine.connect() as connection:
+            yield connection
+
+    @contextmanager
+    def writing(self) -> Iterator[Connection]:
+        with self._writer, self._engine.begin() as connection:
+            if self._is_sqlite:
+                # A reader that turns writer fails at once when the file is busy. This way it waits.
+                connection.exec_driver_sql("BEGIN IMMEDIATE")
+            yield connection
+
+    def migrate(self) -> None:
+        from alembic import command, config, util
+
+        alembic = config.Config()
+        alembic.set_main_option("script_location", str(Path(__file__).parent / "migrations").replace("%", "%%"))
+        try:
+            with self.writing() as connection:
+                if not self._is_sqlite:
+                    connection.execute(text("SELECT pg_advisory_xact_lock(:key)"), {"key": _MIGRATION_LOCK})
+                alembic.attributes["connection"] = connection
+                command.upgrade(alembic, "head")
+        except util.CommandError as error:
+            raise RefusalError(f"The database was written by a newer neurobeat. Upgrade to open it. {error}") from None
+        except DBAPIError as error:
+            raise RefusalError(f"The database cannot be opened: {error.orig}") from None
+
+    def close(self) -> None:
+        self._engine.dispose()
+
+
+def insert(connection: Connection, table: Table) -> sqlite.Insert | postgresql.Insert:
+    """An insert that can say what to do on a conflict."""
+    return sqlite.insert(table) if connection.dialect.name == "sqlite" else postgresql.insert(table)
+
+
+def _with_driver(url: str | URL) -> URL:
+    try:
+        url = make_url(url)
+        return url.set(drivername=_DRIVERS[url.get_backend_name()])
+    except (ArgumentError, KeyError, ValueError):
+        raise RefusalError("The database URL must be postgresql://USER:PASSWORD@HOST/NAME or sqlite:///PATH.") from None
+
+
+def _configure_sqlite(connection: Any, _: object) -> None:
+    connection.execute("PRAGMA journal_mode = WAL")
+    # The queue forgets a result once it is stored, so the store must have it on disk.
+    connection.execute("PRAGMA synchronous = FULL")

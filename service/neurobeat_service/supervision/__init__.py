@@ -1,0 +1,1 @@
+"""Starts the roles as processes and keeps them running."""

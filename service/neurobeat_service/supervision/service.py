@@ -1,0 +1,111 @@
+"""The whole service as children of this process."""
+
+import logging
+import os
+import socket
+import sys
+import threading
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, contextmanager
+from dataclasses import dataclass
+
+import httpx
+import redis
+
+from neurobeat_service.data_folder import DataFolder, database_url, redis_url
+from neurobeat_service.errors import RefusalError
+from neurobeat_service.settings import Settings
+from neurobeat_service.store.database import Database
+from neurobeat_service.supervision.children import Child, stop_all
+from neurobeat_service.supervision.valkey import valkey_command
+from neurobeat_streaming.transport.connection import connect, is_durable
+
+log = logging.getLogger(__name__)
+
+_POLL_S = 0.1
+
+
+@dataclass(frozen=True)
+class Service:
+    url: str
+    children: list[Child]
+    stop: threading.Event
+
+    def tend(self) -> bool:
+        """Keep the children running for a moment. False once we are told to stop."""
+        if self.stop.is_set():
+            return False
+        for child in self.children:
+            child.tend()
+        return not self.stop.wait(_POLL_S)
+
+    def wait_for(self, path: str) -> bool:
+        with httpx.Client(base_url=self.url, trust_env=False, timeout=1) as client:
+            while self.tend():
+                try:
+                    if client.get(path).is_success:
+                        return True
+                except httpx.TransportError:
+                    continue
+        return False
+
+
+@contextmanager
+def running(settings: Settings, stop: threading.Event) -> Iterator[Service]:
+    """The caller holds the data folder."""
+    folder = DataFolder(settings.data_dir)
+    with ExitStack() as stack:
+        # Ours, not the API's: a taken port is refused at once, and callers queue while the API restarts.
+        listener = stack.enter_context(_listen(settings.host, settings.port))
+        with closing(Database(database_url(settings))) as database:
+            database.migrate()
+        queue = [] if settings.redis_url else [Child("Valkey server", valkey_command(folder), dict(os.environ))]
+        stack.callback(stop_all, queue)
+        _wait_for_redis(settings, queue, stop)
+        roles = _roles(settings, folder, listener.fileno())
+        stack.callback(stop_all, roles)
+        yield Service(_url(listener), queue + roles, stop)
+
+
+def _listen(host: str, port: int) -> socket.socket:
+    try:
+        return socket.create_server(
+            (host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET, backlog=2048
+        )
+    except OSError as error:
+        raise RefusalError(f"Cannot listen on {host}, port {port}: {error.strerror}. Set --host or --port.") from None
+
+
+def _url(listener: socket.socket) -> str:
+    host, port = listener.getsockname()[:2]
+    host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(host, host)
+    return f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
+
+
+def _wait_for_redis(settings: Settings, embedded: list[Child], stop: threading.Event) -> None:
+    for server in embedded:
+        server.tend()
+    with closing(connect(redis_url(settings))) as client:
+        while not stop.is_set():
+            try:
+                client.ping()
+                break
+            except redis.RedisError as error:
+                if embedded and not embedded[0].is_running:
+                    log_file = DataFolder(settings.data_dir).queue / "valkey.log"
+                    raise RefusalError(f"The built-in Valkey did not start. See {log_file}.") from None
+                if not embedded and not isinstance(error, redis.BusyLoadingError):
+                    raise RefusalError(f"Redis cannot be used: {error} Check --redis-url.") from None
+                stop.wait(_POLL_S)
+        if not stop.is_set() and not is_durable(client):
+            log.warning("Redis does not show `appendonly yes` and `appendfsync always`. Its crash may lose samples.")
+
+
+def _roles(settings: Settings, folder: DataFolder, listener_fd: int) -> list[Child]:
+    program, environment = [sys.executable, "-P", "-m", "neurobeat_service"], settings.environment()
+    children = [Child("API", [*program, "api", "--fd", str(listener_fd)], environment, (listener_fd,))]
+    for place, role in enumerate(["monitor", "recorder", *["fitter"] * settings.fitters] if settings.workers else []):
+        # The same name after a restart, so that it gets its partitions back without waiting to be missed.
+        name = f"{socket.gethostname()}-{folder.fingerprint}-{place}"
+        children.append(Child(role, [*program, "worker", role, "--name", name], environment))
+    return children

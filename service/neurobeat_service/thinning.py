@@ -1,0 +1,51 @@
+"""Ten-second means as one table, and fewer rows of it with the peaks kept."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any, Self
+
+import numpy as np
+
+from neurobeat_streaming.core.chunks import Floats, Times
+
+
+@dataclass(frozen=True)
+class TrendTable:
+    """`values` has a row for each time and a column for each channel, with NaN where there is no mean."""
+
+    channels: list[str]
+    times_us: Times
+    values: Floats
+
+    @classmethod
+    def of(cls, series: Mapping[str, tuple[Sequence[int], Sequence[float]]]) -> Self:
+        """From each channel's times and values."""
+        times = [np.asarray(times_us, np.int64) for times_us, _ in series.values()]
+        times_us = np.unique(np.concatenate([np.empty(0, np.int64), *times]))
+        values = np.full((len(times_us), len(series)), np.nan)
+        for column, (_, means) in enumerate(series.values()):
+            values[np.searchsorted(times_us, times[column]), column] = means
+        return cls(list(series), times_us, values)
+
+    def thinned(self, points: int) -> "TrendTable":
+        """Real rows only: from each equal stretch of time, those where some channel is at its highest or lowest."""
+        if len(self.times_us) <= points:
+            return self
+        stretches = max(points // (2 * len(self.channels)), 1)
+        edges = np.searchsorted(self.times_us, np.linspace(self.times_us[0], self.times_us[-1], stretches + 1)[:-1])
+        missing = np.isnan(self.values)
+        highs, lows = np.where(missing, -np.inf, self.values), np.where(missing, np.inf, self.values)
+        kept: set[int] = set()
+        for first, stop in pairwise([*np.unique(edges).tolist(), len(self.times_us)]):
+            kept.update(first + highs[first:stop].argmax(axis=0), first + lows[first:stop].argmin(axis=0))
+        rows = sorted(kept)
+        return TrendTable(self.channels, self.times_us[rows], self.values[rows])
+
+    def rows(self) -> list[tuple[int, dict[str, float | None]]]:
+        cells: Any = self.values.astype(object)
+        cells[np.isnan(self.values)] = None
+        return [
+            (time_us, dict(zip(self.channels, row, strict=True)))
+            for time_us, row in zip(self.times_us.tolist(), cells.tolist(), strict=True)
+        ]

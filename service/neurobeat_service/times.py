@@ -1,0 +1,23 @@
+"""Between the signal code's microseconds and the times that people read."""
+
+import time
+from datetime import UTC, datetime, timedelta
+
+_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+_MICROSECOND = timedelta(microseconds=1)
+
+
+def now_us() -> int:
+    return time.time_ns() // 1000
+
+
+def to_us(moment: datetime) -> int:
+    return (moment - _EPOCH) // _MICROSECOND
+
+
+def to_datetime(time_us: int) -> datetime:
+    return _EPOCH + time_us * _MICROSECOND
+
+
+def to_iso(time_us: int) -> str:
+    return to_datetime(time_us).isoformat().replace("+00:00", "Z")

@@ -1,0 +1,1 @@
+"""Ten-second means of every channel, and the channels computed from them."""

@@ -1,0 +1,1 @@
+"""How the roles hand work to each other, over Redis Streams."""

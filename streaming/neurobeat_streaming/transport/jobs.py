@@ -1,0 +1,63 @@
+"""The fitters' side of a partition. Any of them takes any window, and results leave in the windows' order."""
+
+import time
+from typing import Any
+
+import redis
+
+from neurobeat_streaming.transport.connection import BLOCK_MS, Entry, entries, serial
+from neurobeat_streaming.transport.keys import Partition
+
+ABANDONED_MS = 5000
+_GROUP = "fitters"
+# One name for all: an abandoned job is found by its age, and a name for each process would pile up.
+_CONSUMER = "any"
+_BATCH = 4
+
+_FINISH = """
+local jobs, finished, results, counters = unpack(KEYS)
+for i = 2, #ARGV, 2 do
+  redis.call('XACK', jobs, ARGV[1], '0-' .. ARGV[i])
+  if redis.call('XDEL', jobs, '0-' .. ARGV[i]) == 1 then redis.call('HSET', finished, ARGV[i], ARGV[i + 1]) end
+end
+while true do
+  local due = string.format('%.0f', (redis.call('HGET', counters, 'fits_passed_on') or 0) + 1)
+  local result = redis.call('HGET', finished, due)
+  if not result then return end
+  redis.call('XADD', results, '0-*', 'data', result)
+  redis.call('HDEL', finished, due)
+  redis.call('HSET', counters, 'fits_passed_on', due)
+end
+"""
+
+
+class Jobs:
+    def __init__(self, client: redis.Redis, partition: Partition) -> None:
+        self._client, self._partition, self._key = client, partition, partition.key("jobs")
+        self._finish = client.register_script(_FINISH)
+        self._search_at = 0.0
+        try:
+            client.xgroup_create(self._key, _GROUP, "0", mkstream=True)
+        except redis.ResponseError as error:
+            if "BUSYGROUP" not in str(error):
+                raise
+
+    def take(self) -> list[Entry]:
+        if time.monotonic() >= self._search_at:
+            if abandoned := self._claim_abandoned():
+                return abandoned
+            self._search_at = time.monotonic() + BLOCK_MS / 1000
+        return entries(self._client.xreadgroup(_GROUP, _CONSUMER, {self._key: ">"}, _BATCH, BLOCK_MS))
+
+    def finish(self, results: dict[bytes, bytes]) -> None:
+        """Hand in results by job id. One that another fitter has handed in already is dropped."""
+        arguments = [part for job_id, result in results.items() for part in (b"%d" % serial(job_id), result)]
+        self._finish(self._partition.keys("jobs", "finished", "results", "counters"), [_GROUP, *arguments])
+
+    def _claim_abandoned(self) -> list[Entry]:
+        cursor = b"0-0"
+        while True:
+            reply: Any = self._client.xautoclaim(self._key, _GROUP, _CONSUMER, ABANDONED_MS, cursor, _BATCH)
+            cursor, claimed = reply[:2]
+            if claimed or cursor == b"0-0":
+                return list(claimed)

@@ -1,0 +1,1 @@
+"""The live drivers of the signal code."""

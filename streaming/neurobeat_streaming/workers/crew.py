@@ -1,0 +1,88 @@
+"""Runs one role: a thread for each partition, since a blocking read cannot span the slots of a cluster."""
+
+import logging
+import threading
+import traceback
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Protocol
+
+import redis
+
+from neurobeat_streaming.transport.keys import ALL_PARTITIONS, Partition
+from neurobeat_streaming.transport.members import Members
+from neurobeat_streaming.transport.samples import OwnershipLostError
+
+log = logging.getLogger(__name__)
+
+_BEAT_S = 1.0
+_RETRY_S = 0.5
+
+
+class Worker(Protocol):
+    def step(self) -> None:
+        """Wait a short while for work, and do it."""
+
+
+class Crew:
+    """Where `exclusive`, the role's living processes divide the partitions. Each works out the same division."""
+
+    def __init__(
+        self, client: redis.Redis, role: str, name: str, hire: Callable[[Partition], Worker], *, exclusive: bool
+    ) -> None:
+        self._members, self._name, self._hire, self._exclusive = Members(client, role), name, hire, exclusive
+        self._assigned = {partition: threading.Event() for partition in ALL_PARTITIONS}
+        self._last_failure = ""
+
+    def run(self, stop: threading.Event) -> None:
+        threads = [threading.Thread(target=self._work, args=(item, stop), daemon=True) for item in ALL_PARTITIONS]
+        for thread in threads:
+            thread.start()
+        while not stop.is_set():
+            self._beat()
+            stop.wait(_BEAT_S)
+        with suppress(redis.RedisError):
+            self._members.leave(self._name)
+        for thread in threads:
+            thread.join()
+
+    def _beat(self) -> None:
+        try:
+            names = self._members.beat(self._name)
+        except redis.RedisError as error:
+            self._report(error)
+            return
+        for partition, assigned in self._assigned.items():
+            if not self._exclusive or names[partition.number % len(names)] == self._name:
+                assigned.set()
+            else:
+                assigned.clear()
+
+    def _work(self, partition: Partition, stop: threading.Event) -> None:
+        assigned = self._assigned[partition]
+        while not stop.is_set():
+            if not assigned.wait(_RETRY_S):
+                continue
+            # A worker that failed may hold state that Redis never got, so a new one starts from what was committed.
+            try:
+                worker = self._hire(partition)
+                while assigned.is_set() and not stop.is_set():
+                    worker.step()
+                    self._last_failure = ""
+            except OwnershipLostError:
+                stop.wait(_RETRY_S)
+            except Exception as error:
+                self._report(error)
+                stop.wait(_RETRY_S)
+
+    def _report(self, error: Exception) -> None:
+        failure = f"Redis does not answer: {error}" if isinstance(error, redis.RedisError) else describe(error)
+        if failure != self._last_failure:
+            self._last_failure = failure
+            log.error("Will try again. %s", failure)
+
+
+def describe(error: Exception) -> str:
+    """An error's kind and place. Its message is left out, since that may quote a patient's values."""
+    frame = traceback.extract_tb(error.__traceback__)[-1]
+    return f"{type(error).__name__} in {frame.name} ({frame.filename}, line {frame.lineno})"
