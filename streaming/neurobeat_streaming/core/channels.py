@@ -16,9 +16,23 @@ _UNITS = {
     "beats": ("s", {"s": 1.0, "ms": 1e-3}),
     **dict.fromkeys(("icp", "abp", "cpp", "etco2", "pbto2"), ("mmHg", _PRESSURE)),
 }
-_ALIASES = {"ekg": "ecg", "art": "abp", "map": "abp", "abpmean": "abp", "heart_rate": "hr"}
-_LEAD = re.compile(r"i{1,3}|av[rlf]|v[1-9]?|mcl[1-6]?|mli{1,3}|cm[1-6]|cc5|ml5")
-_NUMBERED_ECG = re.compile(r"e[ck]g_?(\w+)")
+_ALIASES = {
+    "ekg": "ecg",
+    **dict.fromkeys(("art", "map", "abpmean", "abp_mean", "artmean", "art_mean"), "abp"),
+    **dict.fromkeys(("heart_rate", "heartrate", "ecg_hr", "ecg_rate"), "hr"),
+}
+# Standard, Frank, EASI and Holter leads; D1 to D4 are the European names of the limb leads.
+_LEAD = r"(?:i{1,3}|av[rlf]|v[1-9]?|v[1-6]r|v[xyz]|d[1-4]|mcl[1-6]?|mli{1,3}|(?:ml|mv|cm|cc|cs)[1-6]|a_[is]|e_s)"
+_LEAD_LABELS = [
+    re.compile(pattern)
+    for pattern in (
+        r"e[ck]g_?(?:lead_?(?=\w))?(\w+)",
+        r"lead_?(\d+)",
+        rf"(?:lead_?|mod_)?({_LEAD}(?:_{_LEAD})?)",
+        r"(\w+)_e[ck]g",
+    )
+]
+_LONGEST_NAME = 32
 _RESERVED = {"time", "elapsed_s"}
 
 
@@ -29,15 +43,18 @@ class ChannelError(ValueError):
 def channel_name(label: str) -> str:
     """Our name for a site's label: `ART` is `abp`, and every ECG lead is `ecg` or starts with `ecg_`."""
     name = re.sub(r"[^a-z0-9]+", "_", label.casefold()).strip("_")
-    if not re.fullmatch(r"[a-z]\w{0,31}", name) or name in _RESERVED:
+    if len(name) <= _LONGEST_NAME:
+        name = _ALIASES.get(name) or _lead_name(name) or name
+    if not name[:1].isalpha() or len(name) > _LONGEST_NAME or name in _RESERVED:
         raise ChannelError(
             f"{label[:40]!r} cannot name a channel. Use up to 32 letters and digits, a letter first, and not 'time'."
         )
-    if _LEAD.fullmatch(name):
-        return f"ecg_{name}"
-    if lead := _NUMBERED_ECG.fullmatch(name):
-        return f"ecg_{lead[1]}"
-    return _ALIASES.get(name, name)
+    return name
+
+
+def _lead_name(name: str) -> str | None:
+    lead = next(filter(None, (pattern.fullmatch(name) for pattern in _LEAD_LABELS)), None)
+    return f"ecg_{lead[1]}" if lead else None
 
 
 def is_ecg(channel: str) -> bool:

@@ -57,7 +57,7 @@ class Ecg:
 
 
 def _held(each_second: float | Floats, times_s: Floats) -> Floats:
-    return np.asarray(each_second)[times_s.astype(np.int64) - math.floor(times_s[0])]
+    return np.take(np.asarray(each_second, np.float64), times_s.astype(np.int64) - math.floor(times_s[0]))
 
 
 def _wander(times_s: Floats) -> Floats:
@@ -65,4 +65,5 @@ def _wander(times_s: Floats) -> Floats:
 
 
 def _fibrillatory_waves(times_s: Floats) -> Floats:
-    return 0.04 * np.sin(2 * np.pi * 6.3 * times_s + 4 * np.sin(2 * np.pi * 0.21 * times_s))
+    phases: Floats = 2 * np.pi * 6.3 * times_s + 4 * np.sin(2 * np.pi * 0.21 * times_s)
+    return 0.04 * np.sin(phases)

@@ -45,7 +45,7 @@ def _short_memory_spectrum(rr_s: float) -> Floats:
     weights = np.log(_CYCLES[_WHITTLE_BAND])
     weights -= weights.mean()
     height = -(weights @ peaks[_WHITTLE_BAND]) / (weights @ shelf[_WHITTLE_BAND])
-    spectrum: Floats = peaks + max(height, -0.8) * shelf
+    spectrum: Floats = peaks + max(float(height), -0.8) * shelf
     return spectrum
 
 

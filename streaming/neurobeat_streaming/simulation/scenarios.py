@@ -92,7 +92,7 @@ SCENARIOS = {
     "plateau-waves": Scenario(
         "Recurring waves of ICP over 40 mmHg for 8 min, with low CPP and a rise in d and u + v.",
         _TIGHT,
-        replace(_TIGHT, sdnn_ms=70, d=0.85, u=0.2, v=0.77, icp_mmhg=52, icp_pulse_mmhg=18, reactivity=0.8),
+        replace(_TIGHT, sdnn_ms=36, d=0.8, u=0.2, v=0.77, icp_mmhg=52, icp_pulse_mmhg=18, reactivity=0.8),
         _waves,
     ),
     "craniectomy": Scenario(

@@ -1,0 +1,121 @@
+"""Decides what a text file holds. Where its heading, its values and --rate do not agree, it asks."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from neurobeat_streaming.core.chunks import Floats
+from neurobeat_streaming.readers.errors import quoted, refusal
+from neurobeat_streaming.readers.options import ReadOptions
+from neurobeat_streaming.readers.source import Source
+from neurobeat_streaming.readers.text.beat_times import open_beat_times
+from neurobeat_streaming.readers.text.ecg_column import open_ecg_column
+from neurobeat_streaming.readers.text.headings import Heading, Holds, heading_of
+from neurobeat_streaming.readers.text.layout import Kind
+from neurobeat_streaming.readers.text.rr_list import open_rr_list
+from neurobeat_streaming.readers.text.shapes import excerpts_of, interval_unit_s, is_waveform, keeps_rising
+from neurobeat_streaming.readers.text.table import Table, read_table
+
+_TABLES = "Tables of signals are not read yet. Save the ECG column alone and give --rate, or head an RR column 'rr'."
+
+
+@dataclass(frozen=True)
+class _Numbers:
+    """A numeric column and a sample of its values."""
+
+    index: int
+    heading: Heading
+    excerpts: list[Floats]
+
+    @property
+    def steps(self) -> Floats:
+        return np.concatenate([np.diff(excerpt) for excerpt in self.excerpts])
+
+    @property
+    def counts_rows(self) -> bool:
+        return bool(len(self.steps) and np.all(self.steps == 1))
+
+    @property
+    def is_times(self) -> bool:
+        """A few intervals can rise by chance, but only by little."""
+        if self.heading.holds is Holds.ECG or not keeps_rising(self.excerpts):
+            return False
+        return (
+            len(self.steps) > 30
+            or bool(np.median(self.steps) > 0.05 * np.median(self.excerpts[0]))
+            or not self.in_range
+        )
+
+    @property
+    def in_range(self) -> bool:
+        return interval_unit_s(np.concatenate(self.excerpts)) is not None
+
+
+def open_text(path: Path, options: ReadOptions) -> Source:
+    table = read_table(path, options)
+    numbers = [
+        _Numbers(index, heading_of(column.heading), excerpts_of(table.rows, index))
+        for index, column in enumerate(table.layout.columns)
+        if column.kind is Kind.NUMBER
+    ]
+    times = [column for column in numbers if column.is_times]
+    values = [column for column in numbers if not column.is_times]
+    if not values:
+        chosen = next((column for column in times if not column.counts_rows), times[-1])
+        return open_beat_times(table, chosen.index, chosen.heading, options)
+    clocks = [column.index for column in times if not column.counts_rows] + _stamp_columns(table)
+    if rr := _rr_column(table, values, options, is_alone=len(values) == 1 and not clocks):
+        return open_rr_list(table, rr.index, rr.heading, clocks, options)
+    if len(values) > 1 or clocks:
+        raise refusal(path, f"none of its {len(table.layout.columns)} columns is plainly RR intervals. {_TABLES}")
+    return open_ecg_column(table, values[0].index, _ecg_heading(table, values[0], options), options)
+
+
+def _stamp_columns(table: Table) -> list[int]:
+    return [index for index, column in enumerate(table.layout.columns) if column.kind in (Kind.DATE, Kind.TIME_OF_DAY)]
+
+
+def _rr_column(table: Table, values: list[_Numbers], options: ReadOptions, *, is_alone: bool) -> _Numbers | None:
+    if headed := [column for column in values if column.heading.holds is Holds.RR]:
+        return headed[0]
+    if any(column.heading.holds is Holds.ECG for column in values):
+        return None
+    likely = [column for column in values if column.heading.holds is not Holds.OTHER_SIGNAL and column.in_range]
+    # Beside RR, a column of a few small codes is a label; any other might be a second signal.
+    rivals = [column for column in values if len(values) > 1 and not _is_codes(column) and not column.in_range]
+    if len(likely) > 1:
+        likely = [column for column in likely if not _is_codes(column)]
+    if len(likely) != 1 or (waveform := is_waveform(likely[0].excerpts)):
+        return None
+    if not all(_is_heart_rate(rival, likely[0]) for rival in rivals):
+        return None
+    if options.rate_hz and is_alone:
+        if waveform is None:
+            return None
+        raise refusal(
+            table.path, "it looks like RR intervals, so leave out --rate. If it is ECG, add 'ecg' as its first line."
+        )
+    return likely[0]
+
+
+def _is_codes(column: _Numbers) -> bool:
+    values = np.concatenate(column.excerpts)
+    return bool(np.all(values == np.round(values)) and np.all(np.abs(values) < 50) and len(np.unique(values)) <= 12)
+
+
+def _is_heart_rate(column: _Numbers, rr: _Numbers) -> bool:
+    rates, intervals = np.concatenate(column.excerpts), np.concatenate(rr.excerpts)
+    return bool(54 < np.median(rates) * np.median(intervals) * (interval_unit_s(intervals) or 0) < 66)
+
+
+def _ecg_heading(table: Table, column: _Numbers, options: ReadOptions) -> Heading:
+    if column.heading.holds is Holds.OTHER_SIGNAL:
+        heading = quoted(table.layout.columns[column.index].heading)
+        raise refusal(table.path, f"its column is headed {heading}. Only ECG and RR columns are read from text.")
+    if options.rate_hz is None:
+        is_plain = column.heading.holds is Holds.ECG or is_waveform(column.excerpts)
+        what = "it looks like ECG" if is_plain else "its values are not RR intervals in s or ms"
+        advice = " If it is an RR list, add 'rr' as its first line." if column.in_range else ""
+        raise refusal(table.path, f"{what}. To read it as ECG, give its samples per second with --rate.{advice}")
+    return column.heading
