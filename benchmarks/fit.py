@@ -17,7 +17,6 @@ import numpy as np
 from neurobeat_models import DEFAULTS, fit, measure, warm_up
 from neurobeat_models.engines import libraries
 from neurobeat_models.fitting import fit_with
-from neurobeat_models.mean.arfima import fit_arfima
 from neurobeat_models.series import standardised
 
 # The libraries at their quickest. The arch engine itself searches from several starts, and takes longer.
@@ -36,9 +35,7 @@ def real_windows():
 
 def fit_on_libraries(rr_ms):
     with libraries.guarded():
-        return fit_with(
-            fit_arfima(standardised(rr_ms, DEFAULTS.fewest_beats), DEFAULTS, ONE_START), DEFAULTS, ONE_START
-        )
+        return fit_with(standardised(rr_ms, DEFAULTS.fewest_beats), DEFAULTS, ONE_START)
 
 
 def cpu_ms(function, windows):

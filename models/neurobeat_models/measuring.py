@@ -1,45 +1,90 @@
-"""All that is kept of one window, as one flat row."""
+"""Every model and measure of one window, with the shared steps done once."""
 
-from dataclasses import dataclass, field, fields
+import math
+from dataclasses import fields
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
-from neurobeat_models.fitting import fit
+from neurobeat_models.classic.autoregressive import ArFit, least_squares_ar, without_trend
+from neurobeat_models.classic.measures import classic_with, measured_among
+from neurobeat_models.engines import Engine
+from neurobeat_models.engines.choice import run_on
+from neurobeat_models.errors import ConvergenceError
+from neurobeat_models.fitting import fit_from
+from neurobeat_models.leverage import egarch_beside
+from neurobeat_models.mean.arfima import Arfima, fit_arfima
+from neurobeat_models.measures import Measures
+from neurobeat_models.results import Fit
+from neurobeat_models.series import Series, standardised
 from neurobeat_models.settings import DEFAULTS, FitSettings
+from neurobeat_models.spectra.bands import BandPowers
+from neurobeat_models.volatility.estimates import Volatility
+from neurobeat_models.volatility.ladder import garch_if_needed, lowest_rung
 
-
-def _about(description: str) -> Any:
-    return field(metadata={"description": description})
-
-
-@dataclass(frozen=True)
-class Measures:
-    """One window's measures, as plain Python values. A missing number is NaN."""
-
-    d: float = _about("Long memory of the RR series, without unit: 0 is none, and 1 is a random walk.")
-    d_se: float = _about("Standard error of d, without unit.")
-    d_vlf: float = _about("Long memory at very low frequencies alone, without unit; not comparable with d.")
-    p: int = _about("Order of the autoregression that describes the short memory, in beats.")
-    u: float = _about("How strongly one beat's surprise raises the next beat's variance, from 0 to 1.")
-    v: float = _about("How much of the variance carries over to the next beat, from 0 to 1.")
-    u_plus_v: float = _about("Persistence of volatility, from 0 (steady variance) to 1 (lasting bursts).")
-    lfn: float = _about("LF power with long memory removed, as a fraction of the power above 0.04 Hz.")
-    hfn: float = _about("HF power with long memory removed, as a fraction of the power above 0.04 Hz.")
-    valid: bool = _about("Whether the model leaves uncorrelated residuals; if not, the window feeds no alert.")
-    engine: str = _about("What made the fit: numba for the compiled kernels, arch for statsmodels with arch.")
+_NAMES = [each.name for each in fields(Measures)]
+_AS_IN_FIT = [name for name in _NAMES if name in Fit.__annotations__ or hasattr(Fit, name)]
 
 
 def measure(
-    rr_ms: ArrayLike, *, repaired: ArrayLike | None = None, engine: str = "numba", settings: FitSettings = DEFAULTS
+    rr_ms: ArrayLike, settings: FitSettings = DEFAULTS, *, repaired: ArrayLike | None = None, engine: str = "numba"
 ) -> Measures:
-    """Measure one window. `repaired` marks the intervals that were filled in and not measured."""
-    result = fit(rr_ms, settings, engine=engine)
-    return Measures(**{each.name: getattr(result, each.name) for each in fields(Measures)})
+    """Measure one window. `repaired` marks intervals that were filled in, which SDNN, SDSD and RMSSD leave out."""
+    series = standardised(rr_ms, settings.fewest_beats)
+    measured = measured_among(series, repaired)
+    return run_on(
+        engine,
+        lambda engine: Measures(**_models(series, settings, engine), **_classic(series, measured, settings, engine)),
+    )
 
 
 def warm_up() -> None:
     """Compile or load every kernel, so that no later window waits."""
-    noise = np.random.default_rng(0).standard_normal(512)
-    measure(800 + noise * np.repeat([5, 20, 5, 20], 128))
+    bursts = np.repeat([5, 20, 5, 20], 128)
+    measure(800 + bursts * np.random.default_rng(0).standard_normal(len(bursts)))
+
+
+def _models(series: Series, settings: FitSettings, engine: Engine) -> dict[str, Any]:
+    mean = fit_arfima(series, settings, engine)
+    garch = garch_if_needed(mean, engine)
+    result, rung = fit_from(mean, garch, settings, engine), lowest_rung(mean, garch, settings, engine)
+    return {
+        **{name: getattr(result, name) for name in _AS_IN_FIT},
+        "volatility_ms": float(result.volatility_ms.mean()),
+        "model_class": rung.model_class,
+        "ladder_u": rung.u,
+        "ladder_v": rung.v,
+        **_egarch(mean, garch, settings, engine),
+    }
+
+
+def _egarch(mean: Arfima, garch: Volatility, settings: FitSettings, engine: Engine) -> dict[str, Any]:
+    numbers = "egarch_u", "egarch_v", "xi", "xi_se", "shock_impact"
+    try:
+        egarch = egarch_beside(mean, garch, settings, engine)
+    except ConvergenceError:  # Gross outliers can leave EGARCH without a peak, which must not cost the window its d.
+        return {**dict.fromkeys(numbers, math.nan), "leverage": False, "egarch_preferred": False}
+    values = {name: getattr(egarch, name.removeprefix("egarch_")) for name in numbers}
+    return {**values, "leverage": egarch.leverage, "egarch_preferred": egarch.preferred}
+
+
+def _classic(series: Series, measured: NDArray[np.bool_], settings: FitSettings, engine: Engine) -> dict[str, Any]:
+    steady = without_trend(series, settings)
+    classic = classic_with(series, steady, measured, settings, engine)
+    comparator = least_squares_ar(steady, settings, engine)
+    return {
+        **{name: getattr(classic, name) for name in ("mean_rr_ms", "sdnn_ms", "sdsd_ms", "rmssd_ms")},
+        **_powers("welch", classic.welch),
+        **_autoregression("ar", comparator),
+        "ar_valid": comparator.valid,
+        **_autoregression("short_ar", classic.short_ar),
+    }
+
+
+def _autoregression(prefix: str, model: ArFit | None) -> dict[str, float]:
+    return {f"{prefix}_p": model.p if model else 0, **_powers(prefix, model.powers if model else BandPowers())}
+
+
+def _powers(prefix: str, powers: BandPowers) -> dict[str, float]:
+    return {f"{prefix}_{name}": value for name, value in vars(powers).items()}

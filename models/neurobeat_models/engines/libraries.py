@@ -4,6 +4,7 @@ import threading
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -21,7 +22,19 @@ from neurobeat_models.mean.whittle import WIDEST_D
 from neurobeat_models.series import Floats
 from neurobeat_models.volatility.estimates import STARTS, Model, Volatility, first_variance
 
-_PROCESSES = {"constant": ConstantVariance, "arch": ARCH, "garch": GARCH, "egarch": lambda: EGARCH(o=1)}
+
+class _BoundedEgarch(EGARCH):  # type: ignore[misc]
+    """EGARCH(1, 1) with u >= 0, as the compiled engine has it."""
+
+    def __init__(self) -> None:
+        super().__init__(p=1, o=1, q=1)
+
+    def bounds(self, resids: Floats) -> list[tuple[float, float]]:
+        u0, _, xi, v = super().bounds(resids)
+        return [u0, (0, np.inf), xi, v]
+
+
+_PROCESSES = {"constant": ConstantVariance, "arch": ARCH, "garch": GARCH, "egarch": _BoundedEgarch}
 _ONE_THREAD = threading.Lock()
 
 
@@ -80,19 +93,14 @@ def _start(model: Model, u: float, v: float) -> tuple[float, ...]:
 
 
 def _described(joint: Any, estimates: Any, model: Model, backcast: float) -> Volatility:
-    order = joint.num_params
     u0, u, v, xi = (float(estimates.get(name, 0)) for name in ("omega", "alpha[1]", "beta[1]", "gamma[1]"))
     if model != "egarch":  # arch's optimiser stops near a bound, on either side.
         u = min(u, 1.0) if u > 1e-7 else 0.0
         v = min(v, 1 - u) if v > 1e-7 else 0.0
     residuals, log_variances = np.split(_paths(point := estimates.to_numpy(), joint, backcast), 2)
-    variances = np.exp(log_variances)
-    covariance = _robust_covariance(approx_fprime(point, _paths, 1e-7, (joint, backcast)), residuals, variances)
-    if model == "egarch":  # arch has xi before v.
-        places = [*range(order + 2), order + 3, order + 2]
-        covariance = covariance[np.ix_(places, places)]
+    covariance = partial(_robust_covariance, point, joint, backcast)
     u0 = float(estimates.get("sigma2", u0))
-    return Volatility(point[:order], u0, u, v, xi, residuals, variances, covariance)
+    return Volatility(point[: joint.num_params], u0, u, v, xi, residuals, np.exp(log_variances), covariance)
 
 
 def _paths(point: Floats, joint: Any, backcast: float) -> Floats:
@@ -103,7 +111,12 @@ def _paths(point: Floats, joint: Any, backcast: float) -> Floats:
     return np.concatenate((residuals, np.log(variances)))
 
 
-def _robust_covariance(derivatives: Floats, residuals: Floats, variances: Floats) -> Floats:
+def _robust_covariance(point: Floats, joint: Any, backcast: float) -> Floats:
+    """The compiled engine's sandwich, from numerical derivatives."""
+    residuals, log_variances = np.split(_paths(point, joint, backcast), 2)
+    variances, derivatives = np.exp(log_variances), approx_fprime(point, _paths, 1e-7, (joint, backcast))
+    if isinstance(joint.volatility, EGARCH):  # arch has xi before v.
+        derivatives[:, -2:] = derivatives[:, [-1, -2]]
     of_residual, of_log_variance = (part.T for part in np.split(derivatives, 2))
     information = (of_residual / variances) @ of_residual.T + of_log_variance @ of_log_variance.T / 2
     scores = (residuals**2 / variances - 1) / 2 * of_log_variance - residuals / variances * of_residual

@@ -23,9 +23,15 @@ class Arfima(NamedTuple):
     heteroscedastic: bool
 
 
-def fit_arfima(series: Series, settings: FitSettings, engine: Engine) -> Arfima:
+def fit_mean(series: Series, settings: FitSettings, engine: Engine) -> tuple[Memory, Autoregression]:
+    """Estimate d, filter it out, and choose the autoregression of what is left."""
     memory = estimate_memory(series.values, settings, engine)
-    mean = engine.select_autoregression(fractional_difference(series.values, memory.d), settings.orders)
+    return memory, engine.select_autoregression(fractional_difference(series.values, memory.d), settings.orders)
+
+
+def fit_arfima(series: Series, settings: FitSettings, engine: Engine) -> Arfima:
+    """Fit the mean, and test its residuals and their squares."""
+    memory, mean = fit_mean(series, settings, engine)
     deviation = math.sqrt(mean.variance)
     mean = Autoregression(mean.series / deviation, mean.phi, mean.residuals / deviation)
     residual_p = engine.ljung_box(mean.residuals, settings.ljung_box_lags, len(mean.phi))

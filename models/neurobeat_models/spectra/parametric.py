@@ -77,7 +77,8 @@ class Spectrum:
         return band_powers(lf, hf, above, math.nan, self.innovation_ms2)
 
     def _delay(self, frequencies_hz: ArrayLike) -> Complexes:
-        return np.exp(-2j * math.pi / self.rate_hz * np.asarray(frequencies_hz, dtype=np.float64))
+        delay: Complexes = np.exp(-2j * math.pi / self.rate_hz * np.asarray(frequencies_hz, dtype=np.float64))
+        return delay
 
 
 @vectorised

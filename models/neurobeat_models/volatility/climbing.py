@@ -1,4 +1,4 @@
-"""Climbs to a peak of the likelihood within bounds: BFGS, started from the expected Hessian."""
+"""Climbs to a peak of the likelihood within bounds: BFGS with a backtracking line search."""
 
 import math
 
@@ -8,17 +8,19 @@ from neurobeat_models.compiling import vectorised
 from neurobeat_models.numerics.cholesky import factorise, solve
 from neurobeat_models.numerics.products import dot
 from neurobeat_models.series import Floats
-from neurobeat_models.volatility.likelihood import Problem, gradient, information, misfit, sensitivities
+from neurobeat_models.volatility.likelihood import Problem, gradient, misfit, rough_curvature
 
-_MOST_STEPS = 400
+_MOST_STEPS = 500
 _MOST_CUTS = 12
+_SAME_PEAK = 0.01
 
 
 @vectorised
-def climb(problem: Problem, point: Floats, bounds: Floats, tolerance: float) -> tuple[float, bool]:
-    """Move `point` to a peak. Returns its misfit, and whether the climb ended there of itself.
+def climb(problem: Problem, point: Floats, bounds: Floats, tolerance: float, known: Floats) -> tuple[float, bool]:
+    """Move `point` to a peak. Returns its misfit, and whether the climb ended before it ran out of steps.
 
-    `bounds` has a row of lower and a row of upper limits. `tolerance` is the gain in log-likelihood to forgo.
+    `bounds` has a row of lower and a row of upper limits, and `tolerance` is the gain in log-likelihood to forgo.
+    A climb that is about to reach the `known` peak again is given up, with an infinite misfit.
     """
     size = len(point)
     slope, new_slope, step, trial = np.empty(size), np.empty(size), np.empty(size), np.empty(size)
@@ -26,22 +28,36 @@ def climb(problem: Problem, point: Floats, bounds: Floats, tolerance: float) -> 
     if not math.isfinite(value):
         return math.inf, False
     gradient(problem, slope)
-    curvature = information(problem, sensitivities(problem, size))
+    curvature, value_at_restart = rough_curvature(problem, size), value
     for _ in range(_MOST_STEPS):
-        if not _newton_step(curvature, slope, point, bounds, step):
-            return value, False
-        if -dot(slope, step) < 2 * tolerance:
+        new_value = math.inf
+        if _newton_step(curvature, slope, point, bounds, step):
+            if -dot(slope, step) < 2 * tolerance:
+                return value, True
+            if _leads_to(known, point, step):
+                return math.inf, True
+            new_value = _line_search(problem, point, bounds, step, value, dot(slope, step), trial)
+        if new_value < value:
+            gradient(problem, new_slope)
+            for k in range(size):
+                step[k], point[k] = trial[k] - point[k], trial[k]
+                trial[k], slope[k] = new_slope[k] - slope[k], new_slope[k]
+            _learn(curvature, step, trial)
+            value = new_value
+        elif value < value_at_restart - tolerance:  # What was learnt of the curvature may be what blocks the way.
+            value = value_at_restart = misfit(problem, point)
+            curvature = rough_curvature(problem, size)
+        else:
             return value, True
-        new_value = _line_search(problem, point, bounds, step, value, dot(slope, step), trial)
-        if not new_value <= value:
-            return value, True
-        gradient(problem, new_slope)
-        for k in range(size):
-            step[k], point[k] = trial[k] - point[k], trial[k]
-            trial[k], slope[k] = new_slope[k] - slope[k], new_slope[k]
-        _learn(curvature, step, trial)
-        value = new_value
     return value, False
+
+
+@vectorised
+def _leads_to(known: Floats, point: Floats, step: Floats) -> bool:
+    near = True
+    for k in range(len(point)):
+        near &= abs(point[k] + step[k] - known[k]) < _SAME_PEAK and abs(step[k]) < 5 * _SAME_PEAK
+    return near
 
 
 @vectorised

@@ -1,6 +1,7 @@
 """What both engines are asked for and give back, so that they fit the same models."""
 
 import math
+from collections.abc import Callable
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -11,10 +12,10 @@ Model = Literal["constant", "arch", "garch", "egarch"]
 
 STARTS: dict[Model, tuple[tuple[float, float], ...]] = {
     "arch": ((0.2, 0.0),),
-    "garch": ((0.1, 0.75), (0.02, 0.97), (0.2, 0.1)),
-    "egarch": ((0.15, 0.95), (0.3, 0.4)),
+    "garch": ((0.1, 0.75), (0.2, 0.1), (0.02, 0.97), (0.2, 0.5), (0.6, 0.1)),
+    "egarch": ((0.15, 0.95), (0.3, 0.2)),
 }
-"""The u and v from which each search starts. The likelihood often has a peak at low v and another at high v."""
+"""Values of u and v to search from. The likelihood often has a peak at low v and another at high v."""
 
 _FADING = 0.94 ** np.arange(75)
 
@@ -29,8 +30,8 @@ class Volatility(NamedTuple):
     xi: float
     residuals: Floats
     variances: Floats
-    covariance: Floats
-    """Of phi and then the model's own among u0, u, v and xi. Empty for ARCH, of which no error is reported."""
+    covariance: Callable[[], Floats]
+    """Works out the covariance of phi and then the model's own among u0, u, v and xi."""
 
     @property
     def log_likelihood(self) -> float:
@@ -39,14 +40,6 @@ class Volatility(NamedTuple):
     @property
     def squared_shocks(self) -> Floats:
         return self.residuals**2 / self.variances
-
-    def standard_error(self, *names: Literal["u0", "u", "v", "xi"]) -> float:
-        """Of the sum of the named parameters. NaN if the model lacks one."""
-        places = [len(self.phi) + ("u0", "u", "v", "xi").index(name) for name in names]
-        if max(places) >= len(self.covariance):
-            return math.nan
-        variance = sum(self.covariance[i, j] for i in places for j in places)
-        return math.sqrt(variance) if variance >= 0 else math.nan
 
 
 def first_variance(residuals: Floats) -> float:

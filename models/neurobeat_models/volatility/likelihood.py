@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from neurobeat_models.compiling import vectorised
-from neurobeat_models.numerics.products import correlate, dot, prediction_errors, row_products
+from neurobeat_models.numerics.products import correlate, dot, lagged_products, prediction_errors
 from neurobeat_models.series import Floats
 from neurobeat_models.volatility.recursions import (
     CARRY,
@@ -65,39 +65,22 @@ def gradient(problem: Problem, out: Floats) -> None:
 
 
 @vectorised
-def sensitivities(problem: Problem, size: int) -> Floats:
-    """Derivatives of each beat's log variance, in a row for each coordinate of the point."""
+def rough_curvature(problem: Problem, size: int) -> Floats:
+    """A guess at the misfit's Hessian. It costs one pass, and BFGS needs no more steps than from the expected one."""
     series, order, _, table = problem
-    beats, carry, push = table.shape[1], table[CARRY], table[PUSH]
-    rows = np.empty((size, beats))
-    for k in range(order):
-        row, lagged = rows[k], series[len(series) - beats - k - 1 :]
-        row[0] = 0.0
-        for t in range(beats - 1):
-            row[t + 1] = -push[t] * lagged[t]
-    for k in range(order, size):
-        for t in range(beats):
-            rows[k, t] = table[DIRECT + k - order, t]
-    for t in range(beats - 1):
-        for k in range(size):
-            rows[k, t + 1] += carry[t] * rows[k, t]
-    return rows
-
-
-@vectorised
-def information(problem: Problem, by_point: Floats) -> Floats:
-    """The expected Hessian of the misfit, given the `sensitivities`."""
-    series, order, _, table = problem
-    beats, precision = table.shape[1], table[PRECISION]
-    matrix, weighted, products = row_products(by_point), table[SPARE], np.empty(order)
-    for i in range(len(matrix)):
-        for j in range(len(matrix)):
-            matrix[i, j] /= 2
+    curvature, among_lags = np.zeros((size, size)), lagged_products(series[:-1], order - 1)
+    precision, carry, previous = table[PRECISION], table[CARRY], series[len(series) - table.shape[1] - 1 :]
+    weighted = 0.0
+    for t in range(len(precision)):
+        weighted += precision[t] * previous[t] * previous[t]
     for i in range(order):
-        lagged = series[len(series) - beats - i - 1 :]
-        for t in range(beats):
-            weighted[t] = precision[t] * lagged[t]
-        correlate(weighted, series[:-1], products[: i + 1])
-        for j in range(i + 1):
-            matrix[i, j] = matrix[j, i] = matrix[i, j] + products[j]
-    return matrix
+        for j in range(order):
+            curvature[i, j] = among_lags[i, j] * (1.25 * weighted / among_lags[0, 0])
+    rows = np.empty((size - order, len(carry)))
+    for k in range(len(rows)):
+        rows[k, 0] = latest = table[DIRECT + k, 0]
+        for t in range(len(carry) - 1):
+            rows[k, t + 1] = latest = table[DIRECT + k, t + 1] + carry[t] * latest
+        for j in range(k + 1):
+            curvature[order + k, order + j] = curvature[order + j, order + k] = dot(rows[k], rows[j]) / 2
+    return curvature

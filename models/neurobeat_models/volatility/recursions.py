@@ -25,29 +25,30 @@ _WILDEST_LOG_VARIANCE = 40.0
 def garch_recursion(parameters: Floats, first_variance: float, table: Floats) -> float:
     """Run GARCH(1, 1) and return the sum of log variances.
 
-    The parameters are u0, u and the share of 1 - u that v takes, which turns u + v <= 1 into plain bounds.
+    The parameters are u0, u + v and u's share of that sum, so that every constraint is a plain bound.
     """
-    u0, u, share = parameters[0], parameters[1], parameters[2]
-    v = share * (1 - u)
+    u0, persistence, share = parameters[0], parameters[1], parameters[2]
+    u, v = share * persistence, (1 - share) * persistence
     residual, variance, precision = table[RESIDUAL], table[SPARE], table[PRECISION]
     for t in range(len(residual) - 1):
         variance[t + 1] = u0 + u * residual[t] * residual[t]
-    latest = variance[0] = u0 + (u + v) * first_variance
+    latest = variance[0] = u0 + persistence * first_variance
     for t in range(1, len(residual)):
         latest = variance[t] = variance[t] + v * latest
 
-    by_u0, by_u, by_share = table[DIRECT], table[DIRECT + 1], table[DIRECT + 2]
+    by_u0, by_persistence, by_share = table[DIRECT], table[DIRECT + 1], table[DIRECT + 2]
     for t in range(len(residual)):
         precision[t] = by_u0[t] = 1 / variance[t]
-    by_u[0], by_share[0] = (1 - share) * first_variance * precision[0], (1 - u) * first_variance * precision[0]
+    by_persistence[0], by_share[0] = first_variance * precision[0], 0.0
     for t in range(len(residual) - 1):
-        by_u[t + 1] = (residual[t] * residual[t] - share * variance[t]) * precision[t + 1]
-        by_share[t + 1] = (1 - u) * variance[t] * precision[t + 1]
+        excess = residual[t] * residual[t] - variance[t]
+        by_persistence[t + 1] = (variance[t] + share * excess) * precision[t + 1]
+        by_share[t + 1] = persistence * excess * precision[t + 1]
     carry, push = table[CARRY], table[PUSH]
     for t in range(len(residual) - 1):
         carry[t] = v * variance[t] * precision[t + 1]
         push[t] = 2 * u * residual[t] * precision[t + 1]
-    return _sum_of_logs(variance)
+    return sum_of_logs(variance)
 
 
 @vectorised
@@ -72,7 +73,8 @@ def egarch_recursion(parameters: Floats, first_variance: float, table: Floats) -
 
 
 @vectorised
-def _sum_of_logs(values: Floats) -> float:
+def sum_of_logs(values: Floats) -> float:
+    """With one logarithm for each block of values."""
     total = 0.0
     for start in range(0, len(values), 32):  # The product of 32 variances cannot underflow: each is 1e-8 or more.
         block, product = values[start : start + 32], 1.0

@@ -1,58 +1,94 @@
 """Finds the highest peak of a model's likelihood with the compiled kernels."""
 
 import math
+from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
 from neurobeat_models.errors import ConvergenceError
 from neurobeat_models.mean.autoregression import Autoregression
+from neurobeat_models.numerics.products import dot
 from neurobeat_models.series import Floats
 from neurobeat_models.volatility.climbing import climb
 from neurobeat_models.volatility.covariance import robust_covariance
 from neurobeat_models.volatility.estimates import STARTS, Model, Volatility, first_variance
 from neurobeat_models.volatility.likelihood import Problem, misfit
 from neurobeat_models.volatility.recursions import PRECISION, RESIDUAL, ROWS
+from neurobeat_models.volatility.scanning import scan
 
 _BOUNDS = {
-    "arch": ((1e-8, 0, 0), (10, 1, 0)),
+    "arch": ((1e-8, 0, 1), (10, 1, 1)),
     "garch": ((1e-8, 0, 0), (10, 1, 1)),
-    "egarch": ((-math.inf, -math.inf, 0, -math.inf), (math.inf, math.inf, 1, math.inf)),
+    "egarch": ((-math.inf, 0, 0, -math.inf), (math.inf, math.inf, 1, math.inf)),
 }
-_TOLERANCE = {"arch": 1e-4, "garch": 1e-7, "egarch": 1e-4}
+_TOLERANCE = {"arch": 1e-4, "garch": 1e-6, "egarch": 1e-3}
+_SCANNED_V = np.array([0, 0.3, 0.55, 0.75, 0.87, 0.94, 0.975, 0.993])
+_MILD_KURTOSIS, _WILD_KURTOSIS = 6.0, 9.0
 
 
 def fit_volatility(mean: Autoregression, model: Model) -> Volatility:
     """Fit the AR coefficients and the variance together."""
     table = np.empty((ROWS, len(mean.residuals)))
     problem = Problem(mean.series, len(mean.phi), first_variance(mean.residuals), table)
-    point = np.concatenate((mean.phi, (1, 0, 0))) if model == "constant" else highest_peak(problem, mean.phi, model)
-    return _described(problem, point, model)
+    if model == "constant":
+        return _described(problem, np.concatenate((mean.phi, (1, 0, 0))), model)
+    starts = _garch_starts(problem, mean.residuals) if model == "garch" else _fixed_starts(model)
+    return _described(problem, highest_peak(problem, mean.phi, model, starts), model)
 
 
-def highest_peak(problem: Problem, phi: Floats, model: Model) -> Floats:
+def highest_peak(problem: Problem, phi: Floats, model: Model, starts: Iterator[tuple[float, ...]]) -> Floats:
+    """Climb from each start of the variance's parameters, and keep the best point."""
     bounds = np.empty((2, len(phi) + len(_BOUNDS[model][0])))
     bounds[0], bounds[1], bounds[:, len(phi) :] = -math.inf, math.inf, _BOUNDS[model]
-    best, least = None, math.inf
-    for u, v in STARTS[model]:
-        point = np.concatenate((phi, (0, u, v, 0) if model == "egarch" else (1 - u - v, u, v / (1 - u))))
-        value, ended = climb(problem, point, bounds, _TOLERANCE[model])
-        if ended and value < least:
-            best, least, phi = point, value, point[: len(phi)]
-    if best is None:
+    best, least, reached = bounds[1], math.inf, False
+    for start in starts:
+        point = np.concatenate((phi, start))
+        value, ended = climb(problem, point, bounds, _TOLERANCE[model], best)
+        if value < least:
+            best, least, reached = point, value, ended
+    if not reached:
         raise ConvergenceError(f"The {model.upper()} likelihood has no peak that could be reached.")
     return best
 
 
+def _garch_starts(problem: Problem, residuals: Floats) -> Iterator[tuple[float, ...]]:
+    """Each promising point of a scan along v, and then the fixed starts if the shocks have heavy tails."""
+    misfits, floors, shocks = scan(residuals, problem.first_variance, _SCANNED_V).T.tolist()
+    for k in sorted(range(len(misfits)), key=misfits.__getitem__):
+        is_peak = misfits[k] <= min(misfits[max(k - 1, 0) : k + 2])
+        if misfits[k] - min(misfits) < (10 if is_peak else 0.5):
+            yield floors[k], shocks[k] + _SCANNED_V[k], shocks[k] / (shocks[k] + _SCANNED_V[k])
+    # An outlier bends the AR coefficients differently at each peak, which a scan on fixed residuals cannot see.
+    squares = problem.table[RESIDUAL] ** 2 * problem.table[PRECISION]
+    kurtosis = dot(squares, squares) / len(squares)
+    if not kurtosis < _MILD_KURTOSIS:
+        yield from list(_fixed_starts("garch"))[: 2 if kurtosis < _WILD_KURTOSIS else None]
+
+
+def _fixed_starts(model: Model) -> Iterator[tuple[float, ...]]:
+    return ((0, u, v, 0) if model == "egarch" else (1 - u - v, u + v, u / (u + v)) for u, v in STARTS[model])
+
+
 def _described(problem: Problem, point: Floats, model: Model) -> Volatility:
     misfit(problem, point)
-    order, (u0, u, v, *xi) = problem.order, point[problem.order :].tolist()
-    if model == "arch":
-        covariance = np.empty((0, 0))
+    if model == "egarch":
+        u0, u, v, xi = point[-4:].tolist()
     else:
-        covariance = robust_covariance(problem, order + 1 if model == "constant" else len(point))
-    if model == "garch":  # From v's share of 1 - u to v itself.
+        u0, persistence, share = point[-3:].tolist()
+        u, xi = share * persistence, 0.0
+        v = persistence - u
+    residuals, variances = problem.table[RESIDUAL], 1 / problem.table[PRECISION]
+    covariance = partial(_covariance, problem, point, model)
+    return Volatility(point[: problem.order], u0, u, v, xi, residuals, variances, covariance)
+
+
+def _covariance(problem: Problem, point: Floats, model: Model) -> Floats:
+    own = {"constant": 1, "arch": 2, "garch": 3, "egarch": 4}[model]
+    covariance = robust_covariance(problem, problem.order + own)
+    if model == "garch":  # From u + v and u's share of it, to u and v.
+        persistence, share = point[-2:]
         for side in covariance, covariance.T:
-            side[-1] = (1 - u) * side[-1] - v * side[-2]
-        v *= 1 - u
-    residuals, variances = problem.table[RESIDUAL].copy(), 1 / problem.table[PRECISION]
-    return Volatility(point[:order], u0, u, v, xi[0] if xi else 0.0, residuals, variances, covariance)
+            of_u = share * side[-2] + persistence * side[-1]
+            side[-2:] = of_u, side[-2] - of_u
+    return covariance

@@ -1,0 +1,1 @@
+"""The established measures that the papers set beside their models."""
