@@ -4,14 +4,13 @@ import tempfile
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
-from neurobeat_streaming.readers import Recording
-
 from neurobeat_service.analysis import tables
 from neurobeat_service.analysis.report import write_report
 from neurobeat_service.analysis.run import Analysis, analyze
 from neurobeat_service.errors import RefusalError
 from neurobeat_service.settings import Settings
 from neurobeat_streaming.core.heart import HeartSettings
+from neurobeat_streaming.readers import Recording
 
 FILES = ("report.html", "beats.csv", "windows.csv", "trends.csv", "alerts.csv")
 

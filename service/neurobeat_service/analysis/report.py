@@ -6,13 +6,13 @@ from pathlib import Path
 from string import Template
 
 import orjson
-from neurobeat_streaming.readers import Recording
 
 from neurobeat_service import DISCLAIMER
 from neurobeat_service.analysis.run import Analysis
 from neurobeat_service.analysis.summary import summarise
 from neurobeat_service.dashboard.assets import STATIC, UPLOT
 from neurobeat_streaming.core.chunks import SECOND_US
+from neurobeat_streaming.readers import Recording
 
 _MOST_POINTS = 20_000
 _CHARTED = ("d", "u_plus_v", "lfn", "hfn", "valid")

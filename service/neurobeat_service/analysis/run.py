@@ -8,7 +8,6 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from neurobeat_streaming.readers import Recording
 
 from neurobeat_service.thinning import TrendTable
 from neurobeat_streaming.core.alerts.episodes import Alert
@@ -16,6 +15,7 @@ from neurobeat_streaming.core.chunks import SECOND_US
 from neurobeat_streaming.core.fitting import WindowFit, fit_window
 from neurobeat_streaming.core.heart import STATUSES, Beats, Heart, HeartSettings
 from neurobeat_streaming.core.monitor import BedMonitor, Findings
+from neurobeat_streaming.readers import Recording
 
 # Each holds its window's intervals, so the reader must not run far ahead of the fits.
 _MOST_FITS_WAITING = 256

@@ -4,11 +4,10 @@ from collections import Counter
 from collections.abc import Mapping
 from statistics import median
 
-from neurobeat_streaming.readers import Recording
-
 from neurobeat_service.analysis.run import Analysis
 from neurobeat_service.times import to_iso
 from neurobeat_streaming.core.chunks import SECOND_US
+from neurobeat_streaming.readers import Recording
 
 _HEADLINE = {"d": "d", "d_vlf": "d_vlf", "u_plus_v": "u+v", "lfn": "LFn", "hfn": "HFn"}
 

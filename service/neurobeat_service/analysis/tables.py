@@ -9,12 +9,12 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from neurobeat_streaming.readers import Recording
 
 from neurobeat_service.analysis.run import Analysis
 from neurobeat_streaming.core.chunks import SECOND_US
 from neurobeat_streaming.core.fitting import MEASURES
 from neurobeat_streaming.core.heart import STATUSES, Beats
+from neurobeat_streaming.readers import Recording
 
 _ALERT_FIELDS = ("kind", "priority", "channel", "value", "threshold", "duration_s", "message")
 _ALERT_MOMENTS = ("onset", "escalated", "confirmed", "ended")

@@ -27,6 +27,7 @@ for command in (
     simulating.simulate,
 ):
     app.command()(command)
+app.command("compile")(serving.compile_kernels)
 app.command(hidden=True)(serving.api)
 
 

@@ -108,6 +108,15 @@ def worker(
     run_worker(settings, role, name or f"{socket.gethostname()}-{os.getpid()}", _stop_on_signal)
 
 
+def compile_kernels() -> None:
+    """Compile the numerical code now, so that the first start need not."""
+    import neurobeat_models
+    from neurobeat_streaming.core import heart
+
+    heart.warm_up()
+    neurobeat_models.warm_up()
+
+
 def api(fd: Annotated[int, Option()]) -> None:
     """Run the API on a socket that `serve` holds."""
     from neurobeat_service.roles import run_api

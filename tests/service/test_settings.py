@@ -1,0 +1,36 @@
+from typing import get_args
+
+import pytest
+
+from neurobeat_service.cli.simulating import ScenarioName
+from neurobeat_service.errors import RefusalError
+from neurobeat_service.settings import load_settings
+from neurobeat_streaming.simulation import SCENARIOS
+
+
+def test_flags_beat_variables_which_beat_the_file(tmp_path, monkeypatch):
+    config = tmp_path / "neurobeat.toml"
+    config.write_text('port = 1\nfitters = 2\nrepair-rule = "mad"\n', encoding="utf-8-sig")
+    monkeypatch.setenv("NEUROBEAT_PORT", "3")
+    monkeypatch.setenv("NEUROBEAT_FITTERS", "4")
+    settings = load_settings(config, port=5, fitters=None)
+    assert (settings.port, settings.fitters, settings.repair_rule) == (5, 4, "mad")
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("prot = 1", "prot is not a setting"),
+        ("port = ", "line 1|end of document"),
+        ('redis_url = "hunter2"', "redis://"),
+    ],
+)
+def test_a_wrong_setting_is_named_without_its_value(tmp_path, text, message):
+    (tmp_path / "neurobeat.toml").write_text(text)
+    with pytest.raises(RefusalError, match=message) as refusal:
+        load_settings(tmp_path / "neurobeat.toml")
+    assert "hunter2" not in str(refusal.value)
+
+
+def test_simulate_offers_every_scenario():
+    assert set(get_args(ScenarioName)) == set(SCENARIOS)

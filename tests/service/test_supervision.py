@@ -1,0 +1,72 @@
+import signal
+import subprocess
+import sys
+from contextlib import closing
+
+import psutil
+import pytest
+
+from neurobeat_service.sender import Sender
+from neurobeat_streaming.readers import ReadOptions, open_recording
+from tests.support.processes import is_gone, neurobeat, serving, until
+from tests.support.signals import as_cells, read_table
+
+CHILDREN = ["valkey-server", "api --fd", "worker monitor", "worker fitter", "worker recorder"]
+
+
+def test_each_killed_child_is_restarted_and_nothing_is_lost_or_doubled(tmp_path, simulated):
+    record, out = simulated
+    victims = list(CHILDREN)
+    with serving(tmp_path) as server, closing(Sender(server.url, server.token)) as sender:
+        for batch in open_recording([record], ReadOptions()).batches():
+            sender.send("1", batch, simulated=True)
+            if victims:
+                (victim,) = server.children(victims.pop())
+                victim.kill()
+        sender.send("1", [], simulated=True, final=True)
+        server.settle()
+        assert not victims
+        assert as_cells(server.items("/beds/1/windows")) == as_cells(read_table(out / "windows.csv"))
+        assert len(server.items("/beds/1/trends")) == len(read_table(out / "trends.csv"))
+        assert server.token not in server.log.read_text()
+
+
+@pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGTERM])
+def test_no_process_is_left_behind_and_what_was_acknowledged_survives(tmp_path, simulated, number):
+    record, out = simulated
+    with serving(tmp_path, token=None) as first:
+        first.replay(record, "--bed", "1")
+        children = first.children()
+        assert len(children) >= len(CHILDREN)
+        first.process.send_signal(number)
+        assert first.process.wait(60) == (0 if number == signal.SIGTERM else -number)
+        until(lambda: all(map(is_gone, children)))
+    with serving(tmp_path, token=first.token) as second:
+        second.settle()
+        assert as_cells(second.items("/beds/1/windows")) == as_cells(read_table(out / "windows.csv"))
+
+
+def test_second_serve_on_the_same_folder_or_port_is_refused(server, tmp_path):
+    same_folder = neurobeat("serve", "--port", 0, "--data-dir", server.log.parent / "data", check=False)
+    assert f"already in use by another neurobeat (process {server.process.pid})" in same_folder.stderr
+    same_port = neurobeat("serve", "--port", server.url.rpartition(":")[2], "--data-dir", tmp_path, check=False)
+    assert "Cannot listen" in same_port.stderr
+    assert "never mix" in neurobeat("demo", "--port", 0, "--data-dir", tmp_path, check=False).stderr
+    server.wait_until_ready()
+
+
+def test_the_tether_for_systems_other_than_linux_ends_an_orphan():
+    waits = [sys.executable, "-c", "input()"]
+    script = "from neurobeat_service.supervision.tether import *; tether_by_watcher({}); print(flush=True); input()"
+    with (
+        subprocess.Popen(waits, stdin=subprocess.PIPE) as parent,
+        subprocess.Popen(
+            [*waits[:2], script.format(parent.pid)], stdin=subprocess.PIPE, stdout=subprocess.PIPE
+        ) as child,
+    ):
+        child.stdout.readline()
+        (watcher,) = psutil.Process(child.pid).children()
+        parent.kill()
+        parent.wait()
+        assert child.wait(60) == -signal.SIGKILL
+        until(lambda: is_gone(watcher))
