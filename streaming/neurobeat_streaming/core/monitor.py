@@ -39,12 +39,12 @@ class BedMonitor:
     def push(self, chunks: Sequence[Chunk]) -> Findings:
         others = [chunk for chunk in chunks if isinstance(chunk, Samples) and not is_ecg(chunk.channel)]
         heart = self.heart.push([chunk for chunk in chunks if not isinstance(chunk, Samples) or is_ecg(chunk.channel)])
-        return self._judge(heart, self.trends.push(others, heart))
+        return self._judge(heart, self.trends.push(others, heart).means)
 
     def finish(self) -> Findings:
         """The input ends here: decide what was waiting for more. Alerts stay in force, and more may follow."""
         heart = self.heart.finish()
-        return self._judge(heart, self.trends.finish(heart))
+        return self._judge(heart, self.trends.finish(heart).means)
 
     def close(self) -> Findings:
         """The stay is over, and its alerts end with its last value."""

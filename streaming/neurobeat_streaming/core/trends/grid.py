@@ -32,3 +32,11 @@ class Mean:
     end_us: int
     value: float
     supplied: bool
+
+
+@dataclass(frozen=True)
+class TrendOutput:
+    """`emptied_us` has, by channel, the ends of the steps that had enough samples until cleaning removed them."""
+
+    means: list[Mean]
+    emptied_us: dict[str, list[int]] = field(default_factory=dict)

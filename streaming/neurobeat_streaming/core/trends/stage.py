@@ -6,7 +6,7 @@ from neurobeat_streaming.core.chunks import Samples
 from neurobeat_streaming.core.heart.events import HeartOutput
 from neurobeat_streaming.core.saving import saved
 from neurobeat_streaming.core.trends.computed import HeartRate, Perfusion
-from neurobeat_streaming.core.trends.grid import Closed, Mean
+from neurobeat_streaming.core.trends.grid import Closed, Mean, TrendOutput
 from neurobeat_streaming.core.trends.means import ChannelMeans
 from neurobeat_streaming.core.trends.preferred import Preferred
 
@@ -22,7 +22,7 @@ class Trends:
     hr: Preferred = field(default_factory=lambda: Preferred("hr"))
     cpp: Preferred = field(default_factory=lambda: Preferred("cpp"))
 
-    def push(self, chunks: list[Samples], heart: HeartOutput) -> list[Mean]:
+    def push(self, chunks: list[Samples], heart: HeartOutput) -> TrendOutput:
         for chunk in chunks:
             if chunk.channel not in self.channels:
                 self.channels[chunk.channel] = ChannelMeans(chunk.channel)
@@ -30,11 +30,12 @@ class Trends:
             name: means.push([chunk for chunk in chunks if chunk.channel == name])
             for name, means in self.channels.items()
         }
-        return self._combine(closed, self.heart_rate.push(heart))
+        return TrendOutput(self._combine(closed, self.heart_rate.push(heart)))
 
-    def finish(self, heart: HeartOutput) -> list[Mean]:
+    def finish(self, heart: HeartOutput) -> TrendOutput:
         closed = {name: means.finish() for name, means in self.channels.items()}
-        return [*self._combine(closed, self.heart_rate.finish(heart)), *self.hr.finish(), *self.cpp.finish()]
+        means = self._combine(closed, self.heart_rate.finish(heart))
+        return TrendOutput([*means, *self.hr.finish(), *self.cpp.finish()])
 
     def _combine(self, closed: dict[str, Closed], heart_rate: Closed) -> list[Mean]:
         perfusion = self.perfusion.push(closed.get("abp", Closed()), closed.get("icp", Closed()))
