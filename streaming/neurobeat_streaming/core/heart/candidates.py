@@ -5,14 +5,14 @@ import numpy as np
 from neurobeat_models.compiling import compiled
 from neurobeat_streaming.core.heart.grid import ABSENT, STILL, Codes, Indices, Singles
 
-SMOOTHING = np.asarray(np.hanning(15)[1:-1] / 7, np.float32)
-EDGE = 8  # The envelope is not known this close to either end.
-APART = 7
+SMOOTHING = np.asarray(np.hanning(13)[1:-1] / 6, np.float32)
+EDGE = 7  # The envelope is not known this close to either end.
+APART = 5
 
 
 @compiled
 def slope_envelope(signal: Singles) -> Singles:
-    """The root mean square of the slope over about 100 ms, a row for each lead."""
+    """The root mean square of the slope over about 90 ms, a row for each lead."""
     envelope = np.zeros(signal.shape, np.float32)
     power = np.empty(signal.shape[1], np.float32)
     for lead in range(len(signal)):
@@ -22,7 +22,7 @@ def slope_envelope(signal: Singles) -> Singles:
             power[i] = slope * slope
         for i in range(len(x) - 2 * EDGE):
             total = np.float32(0)
-            for tap in range(13):
+            for tap in range(11):
                 total += SMOOTHING[tap] * power[i + tap]
             out[i] = np.sqrt(total)
     return envelope

@@ -11,7 +11,8 @@ from neurobeat_streaming.core.heart.grid import Indices, Mask, Singles
 HORIZON = 175
 REFRACTORY = 24
 LONGEST_INTERVAL = 400
-CERTAIN = 7.0
+LARGEST_SURPRISE = 55.0
+NEUTRAL_SPREAD = 0.38  # In a steadier rhythm, being on time counts in a candidate's favour.
 
 _LAST, _INTERVAL, _SPREAD = range(3)
 
@@ -66,11 +67,11 @@ def _cost(interval: float, rhythm: Floats) -> float:
     """How unlikely an interval is. The tails are heavy, since hearts do beat early and skip."""
     if interval < REFRACTORY:
         return np.inf
-    ratio = min(interval / rhythm[_INTERVAL], 2.5)
-    error = (ratio - 1) / (rhythm[_SPREAD] + 0.04)
-    return 0.7 * math.log(1 + error * error) + 8 * max(0.5 - ratio, 0.0)
+    ratio, spread = min(interval / rhythm[_INTERVAL], 2.5), rhythm[_SPREAD] + 0.04
+    surprise = min(1 + ((ratio - 1) / spread) ** 2, LARGEST_SURPRISE)
+    return math.log(surprise * spread / NEUTRAL_SPREAD) + 3 * max(0.5 - ratio, 0.0)
 
 
 @compiled
 def _waiting_cost(waited: float, rhythm: Floats) -> float:
-    return _cost(waited, rhythm) if waited > rhythm[_INTERVAL] else 0.0
+    return max(_cost(waited, rhythm), 0.0) if waited > rhythm[_INTERVAL] else 0.0

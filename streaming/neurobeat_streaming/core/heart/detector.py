@@ -6,15 +6,15 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from neurobeat_streaming.core.chunks import Floats, Samples
-from neurobeat_streaming.core.heart import choosing, quality, scoring, timing, voting
+from neurobeat_streaming.core.heart import appearance, choosing, pacing, quality, resemblance, scoring, timing, voting
 from neurobeat_streaming.core.heart.candidates import EDGE, find_candidates, slope_envelope
 from neurobeat_streaming.core.heart.grid import STEP_US, Indices, Singles, Stretch, blank
 from neurobeat_streaming.core.heart.leads import Leads
-from neurobeat_streaming.core.heart.marks import TIME_US, Decided, Marks, joined
+from neurobeat_streaming.core.heart.marks import AFTER_SPIKE, ODD_SHAPE, TIME_US, Decided, Marks, joined
 from neurobeat_streaming.core.saving import saved
 
 # In grid samples: how long each step waits for what follows, and how far the last one looks back.
-SCORING_LAG = scoring.AHEAD + EDGE
+SCORING_LAG = appearance.AHEAD + EDGE
 DECIDING_LAG = choosing.HORIZON + voting.REACH + 1
 HISTORY = quality.LOOK_BACK
 
@@ -28,7 +28,7 @@ class Detector:
     names: list[str] = field(default_factory=list)
     recent: Stretch = field(default_factory=lambda: blank(-HISTORY, 0, HISTORY))
     odds: Singles = field(default_factory=lambda: np.zeros((0, HISTORY), np.float32))
-    memories: Singles = field(default_factory=lambda: np.zeros((0, len(scoring.new_memory())), np.float32))
+    memories: Floats = field(default_factory=lambda: np.zeros((0, *resemblance.new_memory().shape)))
     templates: Floats = field(default_factory=lambda: np.zeros((0, len(timing.new_template()))))
     heights: Floats = field(default_factory=lambda: np.zeros(0))
     rhythm: Floats = field(default_factory=choosing.new_rhythm)
@@ -83,6 +83,9 @@ class Detector:
         chosen = choosing.choose(found + ecg.first, joint, until, self.rhythm).nonzero()[0]
         beats = found[chosen]
         offsets, likeness = timing.time_beats(ecg.signal, envelope, ecg.flags, beats, self.templates)
+        traits = ODD_SHAPE * (likeness < timing.ALIKE) | AFTER_SPIKE * pacing.follow_spikes(
+            ecg.signal, ecg.flags, beats
+        )
         self.decided = until
         return quality.grade(
             envelope,
@@ -93,7 +96,7 @@ class Detector:
             beats,
             joint[chosen],
             offsets,
-            likeness,
+            traits,
             self.heights,
             self.record,
         )
@@ -108,7 +111,7 @@ class Detector:
                     self.recent.first, signal, np.insert(self.recent.flags, row, nothing.flags, axis=0)
                 )
                 self.odds = np.insert(self.odds, row, voting.NO_CANDIDATE, axis=0)
-                self.memories = np.insert(self.memories, row, scoring.new_memory(), axis=0)
+                self.memories = np.insert(self.memories, row, resemblance.new_memory(), axis=0)
                 self.templates = np.insert(self.templates, row, timing.new_template(), axis=0)
                 self.heights = np.insert(self.heights, row, 0)
 

@@ -29,7 +29,10 @@ def is_plain(rr_ms: Floats, odd: Mask, expected_ms: float, step_ms: float) -> bo
     """Whether the first interval is normal, judged with only the second in view."""
     tolerance = tolerance_ms(expected_ms, step_ms) * (0.4 if odd[0] else 1.0)
     ends_at_extra = abs(rr_ms[0] + rr_ms[1] - expected_ms) < abs(rr_ms[0] - expected_ms)
-    return bool(abs(rr_ms[0] - expected_ms) <= tolerance and not ends_at_extra)
+    # A beat that is only a little early still shows in the swing to its pause.
+    early, swing = expected_ms - rr_ms[0], rr_ms[1] - rr_ms[0]
+    swings = swing > 1.4 * tolerance and 0.35 * swing < early < 0.7 * swing
+    return bool(abs(early) <= tolerance and not ends_at_extra and not swings)
 
 
 @compiled
@@ -79,14 +82,16 @@ def _classify_long(rr_ms: Floats, odd: Mask, expected: float, tolerance: float) 
 
 @compiled
 def first_guess(rr_ms: Floats) -> tuple[float, float]:
-    """The median interval, and the median step between intervals."""
+    """The usual interval and the usual step. Means of pairs, and a cap on the step, keep bigeminy from seeming usual."""
     count = 1
     while count < len(rr_ms) and not math.isnan(rr_ms[count]):
         count += 1
-    steps = np.zeros(count)
-    for i in range(1, count):
-        steps[i] = abs(rr_ms[i] - rr_ms[i - 1])
-    return _median(rr_ms[:count]), 1.5 * _median(steps)
+    means, steps = np.empty(count), np.empty(count)
+    for i in range(count):
+        other = rr_ms[(i + 1) % count]
+        means[i], steps[i] = (rr_ms[i] + other) / 2, abs(rr_ms[i] - other)
+    usual = _median(means)
+    return usual, min(1.5 * _median(steps), 0.03 * usual)
 
 
 @compiled

@@ -8,7 +8,6 @@ from neurobeat_streaming.core.heart.grid import (
     ABSENT,
     GRID_HZ,
     RAILED,
-    SPIKE,
     STEP_US,
     STILL,
     Codes,
@@ -16,7 +15,6 @@ from neurobeat_streaming.core.heart.grid import (
     Singles,
 )
 from neurobeat_streaming.core.heart.marks import (
-    AFTER_SPIKE,
     BEAT,
     CLIPPED,
     FLAT,
@@ -31,7 +29,7 @@ from neurobeat_streaming.core.heart.marks import (
     UNLINKED,
     Marks,
 )
-from neurobeat_streaming.core.heart.timing import ALIKE, MARGIN
+from neurobeat_streaming.core.heart.timing import MARGIN
 
 LOOK_BACK = LONGEST_INTERVAL_US // STEP_US + GRID_HZ
 CLOSEST_US = 100_000
@@ -57,7 +55,7 @@ def grade(
     beats: Indices,
     odds: Singles,
     offsets: Floats,
-    likeness: Floats,
+    traits: Indices,
     heights: Floats,
     record: Indices,
 ) -> Marks:
@@ -74,19 +72,18 @@ def grade(
             second += GRID_HZ
         if k == len(beats):
             break
-        sure = odds[k] > (SURE_ODDS if likeness[k] >= ALIKE else SURE_ODDS_IF_UNLIKE)
+        sure = odds[k] > (SURE_ODDS_IF_UNLIKE if traits[k] & ODD_SHAPE else SURE_ODDS)
         quality = record[_SILENT_GRADE]
         if quality == GOOD:
             quality = _grade_faults(flags, record[_LAST_BEAT] - origin, beat)
         if quality == GOOD and not (sure and record[_WAS_SURE]):
             quality = NOISY
-        traits = BEAT | ODD_SHAPE * (likeness[k] < ALIKE) | UNLINKED * (record[_WAS_SURE] == _NEVER)
+        bits = traits[k] | BEAT | UNLINKED * (record[_WAS_SURE] == _NEVER)
         for lead in range(len(flags)):
-            traits |= AFTER_SPIKE * (_all_flags(flags, lead, beat - 32, beat + 4) & SPIKE > 0)
             if sure:
                 heights[lead] = envelope[lead, beat]
         time_us = max((origin + beat) * STEP_US + round(offsets[k] * STEP_US), record[_LAST_US] + CLOSEST_US, 0)
-        count = _add(marks, count, time_us, quality, traits, record)
+        count = _add(marks, count, time_us, quality, bits, record)
         record[_LAST_BEAT], record[_WAS_SURE], record[_SILENT_GRADE] = origin + beat, sure, GOOD
     return marks[:count]
 

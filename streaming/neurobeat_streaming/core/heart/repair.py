@@ -13,6 +13,7 @@ from neurobeat_streaming.core.heart.events import (
     ECTOPIC,
     EXTRA,
     FIRST,
+    LONG,
     MERGED,
     MISSED,
     NORMAL,
@@ -37,11 +38,12 @@ RELEARN_AFTER = 8  # repairs or breaks in a row
 MOST_PARTS = 12
 LONG_AGO_US = -(2**62)
 LARGEST_SHIFT_STEPS = 2.0
+LARGEST_CALM_UNREST = 0.2
 
 # Columns of `Intervals.values`. SINUS_MS is RR_MS, except where no split of the elapsed time looks like this heart.
 RR_MS, SINUS_MS, MEASURED_MS = range(3)
 
-_EXPECTED, _FAST_STEP, _SLOW_STEP, _FAILURES = range(4)
+_EXPECTED, _FAST_STEP, _SLOW_STEP, _FAILURES, _UNREST = range(5)
 
 
 @dataclass(frozen=True)
@@ -61,7 +63,7 @@ class Repairer:
 
     pending: Marks = field(default_factory=NO_MARKS.copy)
     last_us: int = LONG_AGO_US
-    memory: Floats = field(default_factory=lambda: np.array([0.0, 0.0, 0.0, RELEARN_AFTER]))
+    memory: Floats = field(default_factory=lambda: np.array([0.0, 0.0, 0.0, RELEARN_AFTER, 0.0]))
 
     def settled_us(self, until_us: int) -> int:
         """Given all marks before `until_us`: a missed beat may yet be put in after the last that was given out."""
@@ -134,7 +136,11 @@ def _judge(rr_ms: Floats, odd: Mask, known: int, memory: Floats) -> tuple[int, i
         return NORMAL, 1, 1
     if known < patterns.LONGEST_RUN + 2:
         return NORMAL, 0, 0
-    return patterns.classify(rr_ms, odd, memory[_EXPECTED], step_ms)
+    status, taken, parts = patterns.classify(rr_ms, odd, memory[_EXPECTED], step_ms)
+    if parts != taken and (memory[_UNREST] > LARGEST_CALM_UNREST or step_ms > 0.1 * memory[_EXPECTED]):
+        # In an irregular rhythm chance makes these patterns, and adding or dropping beats would falsify the heart rate.
+        return (LONG if status == MISSED else ECTOPIC if status == EXTRA else status), taken, taken
+    return status, taken, parts
 
 
 @compiled
@@ -173,6 +179,7 @@ def _mend(status: int, taken: int, parts: int, rr_ms: Floats, memory: Floats, va
         statuses[len(values) - 1] = AFTER_ECTOPIC if status == ECTOPIC else MERGED
     memory[_EXPECTED] = values[len(values) - 1, SINUS_MS]
     memory[_FAILURES] += 1
+    memory[_UNREST] += (1 - memory[_UNREST]) / 20
 
 
 @compiled
@@ -183,4 +190,5 @@ def _remember(rr_ms: float, memory: Floats) -> None:
     step_ms = abs(rr_ms - memory[_EXPECTED])
     memory[_FAST_STEP] += (step_ms - memory[_FAST_STEP]) / 6
     memory[_SLOW_STEP] += (step_ms - memory[_SLOW_STEP]) / 48
+    memory[_UNREST] -= memory[_UNREST] / 20
     memory[_EXPECTED], memory[_FAILURES] = rr_ms, 0

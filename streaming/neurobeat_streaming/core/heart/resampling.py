@@ -9,6 +9,7 @@ import numpy as np
 from neurobeat_models.compiling import compiled
 from neurobeat_streaming.core.chunks import SECOND_US, Floats
 from neurobeat_streaming.core.heart.grid import ABSENT, RAILED, STEP_US, STILL, Codes, Singles, Stretch
+from neurobeat_streaming.core.heart.spikes import look_ahead, shrink_spikes
 from neurobeat_streaming.core.saving import saved
 
 HIGH_PASS_HZ = 0.5
@@ -39,22 +40,24 @@ class Resampler:
 
     @classmethod
     def starting(cls, rate_hz: float, offset_us: int) -> "Resampler":
-        taps = _filters(rate_hz).shape[1]
+        taps = _filters(rate_hz).shape[1] + look_ahead(rate_hz)
         tail, flags = np.zeros(taps, np.float32), np.zeros(taps, np.uint8)
         return cls(rate_hz, offset_us, -(-offset_us // STEP_US), 0, tail, flags)
 
     def push(self, values: Floats) -> Stretch:
-        values = np.require(values, np.float64, "CW")
+        values = np.require(values, np.float64, ["C", "W"])
         signal, flags = _condition(values, self.rate_hz, self.state, self.tail, self.tail_flags)
         kept = len(self.tail)
-        stretch = self._filtered(signal, flags, self.count - kept)
+        unsettled = look_ahead(self.rate_hz)
+        shrink_spikes(signal, flags, kept - unsettled, len(signal) - unsettled, self.rate_hz)
+        stretch = self._filtered(signal[:-unsettled], flags, self.count - kept)
         self.count += len(values)
         self.tail, self.tail_flags = signal[-kept:].copy(), flags[-kept:].copy()
         return stretch
 
     def finish(self) -> Stretch:
         """The samples that were waiting for the filter's later half."""
-        padding = (0, len(self.tail) // 2)
+        padding = (0, _filters(self.rate_hz).shape[1] // 2)
         signal, flags = np.pad(self.tail, padding, "edge"), np.pad(self.tail_flags, padding, "edge")
         return self._filtered(signal, flags, self.count - len(self.tail))
 

@@ -6,17 +6,19 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from neurobeat_streaming.core.chunks import Floats, Times
-from neurobeat_streaming.core.heart.grid import Codes, Mask
-from neurobeat_streaming.core.heart.marks import AFTER_SPIKE
+from neurobeat_streaming.core.heart.grid import Codes, Indices
+from neurobeat_streaming.core.heart.marks import AFTER_SPIKE, ODD_SHAPE
 from neurobeat_streaming.core.saving import saved
 
 BLOCK_BEATS = 64
-SINUS, FIBRILLATION, PACED = range(3)
-_NAMES = {FIBRILLATION: "fibrillation", PACED: "paced"}
+SINUS, FIBRILLATION, PACED, BIGEMINY = range(4)
+_NAMES = {FIBRILLATION: "fibrillation", PACED: "paced", BIGEMINY: "ectopy"}
 
 LONGEST_PERIOD = 8
-IRREGULAR_SHARE = 0.04
-FIXED_RATE_MS = 0.25
+IRREGULAR_SHARE = 0.05
+ALTERNATING_SHARE = 0.15
+FEWEST_CHANGES = 15
+FIXED_RATE_MS = 2.0
 LARGEST_OTHER_SHARE = 0.1
 
 
@@ -41,34 +43,52 @@ class Rhythms:
         self.rr_ms += rr_ms[measured].tolist()
         self.traits += traits[measured].tolist()
         if whole := len(self.rr_ms) // BLOCK_BEATS * BLOCK_BEATS:
-            after_spike = np.reshape(self.traits[:whole], (-1, BLOCK_BEATS)) & AFTER_SPIKE > 0
-            self.kinds += classify_blocks(np.reshape(self.rr_ms[:whole], (-1, BLOCK_BEATS)), after_spike)
+            shape = (-1, BLOCK_BEATS)
+            self.kinds += classify_blocks(np.reshape(self.rr_ms[:whole], shape), np.reshape(self.traits[:whole], shape))
             self.ends_us += times_us[measured][BLOCK_BEATS - 1 - held :: BLOCK_BEATS].tolist()
             del self.rr_ms[:whole], self.traits[:whole]
 
     def prevailing(self, start_us: int, end_us: int) -> str | None:
         """The rhythm that rules a span out, if there is one."""
         kinds = self.kinds[bisect.bisect_right(self.ends_us, start_us) : bisect.bisect_right(self.ends_us, end_us)]
-        fibrillating, paced = kinds.count(FIBRILLATION), kinds.count(PACED)
-        if fibrillating + paced <= LARGEST_OTHER_SHARE * len(kinds):
+        if len(kinds) - kinds.count(SINUS) <= LARGEST_OTHER_SHARE * len(kinds):
             return None
-        return _NAMES[FIBRILLATION if fibrillating > paced else PACED]
+        return _NAMES[max(_NAMES, key=kinds.count)]
 
     def forget_all_but(self, beats: int) -> None:
         kept = beats // BLOCK_BEATS + 2
         del self.ends_us[:-kept], self.kinds[:-kept]
 
 
-def classify_blocks(rr_ms: Floats, after_spike: Mask) -> list[int]:
+def classify_blocks(rr_ms: Floats, traits: Indices) -> list[int]:
     """The rhythm of each row."""
-    paced = (after_spike.mean(axis=1) > 0.5) | (rr_ms.std(axis=1) < FIXED_RATE_MS)
-    kinds: list[int] = np.where(paced, PACED, (irregularity(rr_ms) > IRREGULAR_SHARE) * FIBRILLATION).tolist()
+    fixed_rate = _straying_ms(rr_ms) < np.minimum(rr_ms.std(axis=1) + 0.01, FIXED_RATE_MS)
+    paced = fixed_rate | (np.mean(traits & AFTER_SPIKE > 0, axis=1) > 0.5)
+    shares = rr_ms / rr_ms.mean(axis=1, keepdims=True)
+    odd = traits & ODD_SHAPE > 0
+    odd[:, 1:] |= odd[:, :-1].copy()
+    changes = _usual_changes(np.where(odd, np.nan, shares))
+    fibrillating = changes.min(axis=1) > IRREGULAR_SHARE
+    alternating = changes[:, 0] > np.maximum(ALTERNATING_SHARE, 4 * changes[:, 1])
+    kinds: list[int] = np.select([paced, alternating, fibrillating], [PACED, BIGEMINY, FIBRILLATION], SINUS).tolist()
     return kinds
 
 
-def irregularity(rr_ms: Floats) -> Floats:
-    """Breathing and ectopy repeat at some lag, or leave most intervals alone. Fibrillation does neither."""
-    beats = np.arange(LONGEST_PERIOD, rr_ms.shape[1])
+def _straying_ms(rr_ms: Floats) -> Floats:
+    """How far the beats stray from a perfect clock. Errors of timing do not add up, as a heart's own changes do."""
+    times_ms = np.cumsum(rr_ms, axis=1)
+    beats = np.arange(BLOCK_BEATS) - (BLOCK_BEATS - 1) / 2
+    slopes = np.sum(times_ms * beats, axis=1, keepdims=True) / np.sum(beats**2)
+    return np.asarray(np.std(times_ms - slopes * beats, axis=1))
+
+
+def _usual_changes(shares: Floats) -> Floats:
+    """The lower tercile of the changes at each lag, or NaN if too few are known.
+
+    Breathing and ectopy repeat at some lag, or leave most intervals alone. Fibrillation does neither.
+    """
+    beats = np.arange(LONGEST_PERIOD, BLOCK_BEATS)
     earlier = beats - np.arange(1, LONGEST_PERIOD + 1)[:, None]
-    changes = np.sort(np.abs(rr_ms[:, None, beats] - rr_ms[:, earlier]), axis=2)
-    return np.asarray(changes[:, :, len(beats) // 3].min(axis=1) / rr_ms.mean(axis=1))
+    changes = np.sort(np.abs(shares[:, None, beats] - shares[:, earlier]), axis=2)
+    known = np.isfinite(changes).sum(axis=2, keepdims=True)
+    return np.where(known >= FEWEST_CHANGES, np.take_along_axis(changes, known // 3, axis=2), np.nan)[:, :, 0]

@@ -1,23 +1,17 @@
 """Gives each candidate of one lead the log odds that it is a beat."""
 
-import numpy as np
-
-from neurobeat_models.compiling import compiled
+from neurobeat_streaming.core.chunks import Floats
+from neurobeat_streaming.core.heart.appearance import describe
 from neurobeat_streaming.core.heart.grid import Indices, Singles
+from neurobeat_streaming.core.heart.network import load_network, run_network
+from neurobeat_streaming.core.heart.resemblance import compare
 
-BEHIND, AHEAD = 188, 124
-
-
-def new_memory() -> Singles:
-    return np.zeros(1, np.float32)
+NETWORKS = {name: load_network(name) for name in ("appearance", "resemblance")}
 
 
-@compiled
-def score(signal: Singles, envelope: Singles, candidates: Indices, first: int, memory: Singles) -> Singles:
-    odds = np.empty(len(candidates), np.float32)
-    for k, i in enumerate(candidates):
-        top, total = 0.0, 0.0
-        for j in range(i - BEHIND, i + AHEAD):
-            top, total = max(top, envelope[j]), total + envelope[j]
-        odds[k] = min(9 * np.log(envelope[i] / (0.35 * top)), 12 * np.log(envelope[i] * 312 / (1.8 * total)))
+def score(signal: Singles, envelope: Singles, candidates: Indices, origin: int, memory: Floats) -> Singles:
+    """A first network judges by appearance. A second one thinks again, knowing the lead's recent beats."""
+    hidden, odds = run_network(describe(signal, envelope, candidates), *NETWORKS["appearance"])
+    kept, features = compare(signal, envelope, candidates, origin, hidden, odds, memory)
+    odds[kept] = run_network(features, *NETWORKS["resemblance"])[1]
     return odds

@@ -35,7 +35,7 @@ class Heart:
         leads = [chunk for chunk in chunks if isinstance(chunk, Samples) and is_ecg(chunk.channel) and len(chunk)]
         supplied = [chunk for chunk in chunks if isinstance(chunk, BeatTimes)]
         if self.usage.counted_us is None and (leads or supplied):
-            start_us = min(chunk.start_us for chunk in [*leads, *supplied])
+            start_us = min([chunk.start_us for chunk in leads] + [chunk.start_us for chunk in supplied])
             self.start_us = start_us if self.start_us is None else min(start_us, self.start_us)
         return self._output(self.sources.push(supplied, self.detector.push(leads), final=False), final=False)
 

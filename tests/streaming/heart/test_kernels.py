@@ -1,0 +1,35 @@
+"""The hand-written numerics, each against the library call that it stands in for."""
+
+import numpy as np
+import pytest
+from scipy import signal
+
+from neurobeat_streaming.core.heart import network, resampling
+from neurobeat_streaming.core.heart.candidates import APART, find_candidates, slope_envelope
+
+
+@pytest.mark.parametrize("rate_hz", [125, 250, 360, 1000])
+def test_resampling_agrees_with_scipy(rate_hz):
+    times_s = np.arange(20 * rate_hz) / rate_hz
+    waves = sum(np.sin(2 * np.pi * hz * times_s) for hz in (0.3, 2, 11, 27))
+    pole = np.exp(-2 * np.pi * resampling.HIGH_PASS_HZ / rate_hz)
+    expected = signal.resample_poly(signal.lfilter([1, -1], [1, -pole], waves), 125, rate_hz)
+    found = resampling.Resampler.starting(float(rate_hz), 0).push(waves).signal
+    np.testing.assert_allclose(found[50:2400], expected[50:2400], atol=0.02)
+
+
+def test_candidates_are_scipys_relative_maxima():
+    envelope = slope_envelope(np.random.default_rng(0).standard_normal((1, 5000)).astype(np.float32))[0]
+    (expected,) = signal.argrelmax(envelope, order=APART)
+    found = find_candidates(envelope, np.zeros(5000, np.uint8), 20, 4980)
+    np.testing.assert_array_equal(found, expected[(expected >= 20) & (expected < 4980)])
+
+
+@pytest.mark.parametrize("name", ["appearance", "resemblance"])
+def test_the_networks_agree_with_numpy(name):
+    layers = network.load_network(name)
+    features = expected = np.random.default_rng(0).standard_normal((50, layers[0].shape[1] - 1)).astype(np.float32)
+    for layer in layers[:2]:
+        expected = np.maximum(expected @ layer[:, :-1].T + layer[:, -1], 0)
+    odds = expected @ layers[2][0, :-1] + layers[2][0, -1]
+    np.testing.assert_allclose(network.run_network(features, *layers)[1], odds, rtol=1e-4, atol=1e-4)
