@@ -86,7 +86,7 @@ def egarch_beside(mean: Arfima, garch: Volatility, settings: FitSettings, engine
         xi=egarch.xi,
         xi_se=xi_se,
         leverage=bool(xi_se > 0 and 2 * ndtr(-abs(egarch.xi) / xi_se) < settings.significance),
-        preferred=log_likelihood - garch.log_likelihood > (1 if garch.u else 3),  # Its further parameters.
+        preferred=log_likelihood - garch.log_likelihood > 1,  # It has one parameter more.
         log_likelihood=log_likelihood - len(egarch.residuals) * log_unit,
         volatility_ms=np.sqrt(egarch.variances) * mean.innovation_ms,
     )

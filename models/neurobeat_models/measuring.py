@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from neurobeat_models.classic.autoregressive import ArFit, least_squares_ar, without_trend
+from neurobeat_models.classic.autoregressive import ArFit, comparator
 from neurobeat_models.classic.measures import classic_with, measured_among
 from neurobeat_models.engines import Engine
 from neurobeat_models.engines.choice import run_on
@@ -70,14 +70,12 @@ def _egarch(mean: Arfima, garch: Volatility, settings: FitSettings, engine: Engi
 
 
 def _classic(series: Series, measured: NDArray[np.bool_], settings: FitSettings, engine: Engine) -> dict[str, Any]:
-    steady = without_trend(series, settings)
-    classic = classic_with(series, steady, measured, settings, engine)
-    comparator = least_squares_ar(steady, settings, engine)
+    classic, ar = classic_with(series, measured, settings, engine), comparator(series, settings, engine)
     return {
         **{name: getattr(classic, name) for name in ("mean_rr_ms", "sdnn_ms", "sdsd_ms", "rmssd_ms")},
         **_powers("welch", classic.welch),
-        **_autoregression("ar", comparator),
-        "ar_valid": comparator.valid,
+        **_autoregression("ar", ar),
+        "ar_valid": ar.valid,
         **_autoregression("short_ar", classic.short_ar),
     }
 

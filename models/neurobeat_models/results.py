@@ -106,7 +106,7 @@ class Fit:
 
     def __repr__(self) -> str:
         errors = self.standard_errors()
-        variance = "-GARCH(1, 1)" if self.u else " with constant variance"
+        variance = "-GARCH(1, 1)" if self.u else ""
         lines = (
             f"ARFIMA({self.p}, {self.d:.2f}, 0){variance} on {self.beats} beats, by {self.engine}",
             describe_estimate("d", self.d, self.d_se) + (", from the differences" if self.differenced else ""),

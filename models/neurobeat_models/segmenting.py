@@ -1,7 +1,9 @@
 """Adaptive segmentation: cuts a long recording where AIC prefers two ARFIMA models to one."""
 
 import math
+from bisect import bisect_left, bisect_right
 from collections.abc import Callable
+from functools import cache, partial
 from itertools import pairwise
 
 from numpy.typing import ArrayLike
@@ -25,21 +27,20 @@ def adaptive_segments(
         wanted = f"`shortest` must be {settings.fewest_beats} or more, and `longest` at least twice that"
         raise ValueError(f"{wanted}; they are {shortest} and {longest}.")
     series, step = standardised(rr_ms, shortest).values, math.ceil(shortest / 2)
-
-    def cost(start: int, stop: int) -> float:
-        return _aic(series, start, stop, settings) if shortest <= stop - start <= longest else math.inf
-
-    edges = _cheapest_edges([*range(0, len(series), step), len(series)], longest // step + 1, cost)
-    for k in range(1, len(edges) - 1):
-        edges[k] = _refined(edges[k - 1], edges[k], edges[k + 1], step // 2, cost)
+    cost = cache(partial(_aic, series, settings))
+    coarse = _cheapest_edges([*range(0, len(series), step), len(series)], shortest, longest, cost)
+    moved = [_refined(coarse[k - 1], coarse[k], coarse[k + 1], step // 2, cost) for k in range(1, len(coarse) - 1)]
+    edges = _cheapest_edges(sorted({*coarse, *moved}), shortest, longest, cost)
     return [slice(start, stop) for start, stop in pairwise(edges)]
 
 
-def _cheapest_edges(grid: list[int], reach: int, cost: Cost) -> list[int]:
-    """The best of all partitions on the grid, by dynamic programming."""
+def _cheapest_edges(grid: list[int], shortest: int, longest: int, cost: Cost) -> list[int]:
+    """The best of all partitions at these points, by dynamic programming."""
     best = {0: (0.0, 0)}
-    for k, stop in enumerate(grid[1:], 1):
-        best[stop] = min((best[start][0] + cost(start, stop), start) for start in grid[max(k - reach, 0) : k])
+    for stop in grid:
+        starts = grid[bisect_left(grid, stop - longest) : bisect_right(grid, stop - shortest)]
+        if options := [(best[start][0] + cost(start, stop), start) for start in starts if start in best]:
+            best[stop] = min(options)
     edges = [grid[-1]]
     while edges[-1]:
         edges.append(best[edges[-1]][1])
@@ -55,11 +56,11 @@ def _refined(start: int, edge: int, stop: int, step: int, cost: Cost) -> int:
     return best[1]
 
 
-def _aic(series: Floats, start: int, stop: int, settings: FitSettings) -> float:
+def _aic(series: Floats, settings: FitSettings, start: int, stop: int) -> float:
     # The beats held back come from before the segment, so that every partition scores the same beats.
     stretch = series[max(start - settings.orders[1], 0) : stop]
     try:
-        own = standardised(stretch - stretch.mean(), 1)
+        own = standardised(stretch - stretch.mean(), len(stretch))
         mean = fit_mean(own, settings, COMPILED)[1]
     except ModelError:  # Such a stretch must still belong to a segment: score it as noise as wide as the recording.
         return (len(stretch) - settings.orders[1]) * math.log(series.var())

@@ -6,11 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from neurobeat_models.compiling import vectorised
 from neurobeat_models.errors import ModelError
 
 Floats = NDArray[np.float64]
+Complexes = NDArray[np.complex128]
 
-_SECONDS_BETWEEN_BEATS = (0.15, 3.0)
+_SHORTEST_S, _LONGEST_S = 0.15, 3.0
 _ROUNDING = 1e-10
 
 
@@ -33,31 +35,26 @@ class Series:
 
 
 def standardised(rr_ms: ArrayLike, fewest_beats: int) -> Series:
-    """Check the intervals, and take out their mean and scale."""
-    intervals = intervals_ms(rr_ms, fewest_beats)
-    low, high = float(intervals.min()), float(intervals.max())
-    rounding = _ROUNDING * max(-low, high)
-    if high - low <= rounding:
-        raise ModelError(f"The intervals are constant at {low:g} ms, which leaves no variability to model.")
-    if not ((intervals > low + rounding) & (intervals < high - rounding)).any():
-        raise ModelError(f"The intervals take only two values, {low:g} and {high:g} ms: too coarse to model.")
-    mean = float(intervals.sum()) / len(intervals)
-    return Series((intervals - mean) / (high - low), mean, high - low)
-
-
-def intervals_ms(rr_ms: ArrayLike, fewest_beats: int) -> Floats:
-    """Finite intervals in ms. Seconds and beat times are told by their values, and converted."""
-    values = _finite_numbers(rr_ms)
-    if len(values) >= fewest_beats and (values[1:] > values[:-1]).all():
+    """Check the intervals, and take out their mean and scale. Seconds and beat times are told by their values."""
+    values = _numbers(rr_ms)
+    if len(values) >= fewest_beats and _always_rises(values):
         values = np.diff(values)
     if len(values) < fewest_beats:
         raise ModelError(f"The series is too short: {len(values)} intervals, where {fewest_beats} are needed.")
-    shortest, longest = _SECONDS_BETWEEN_BEATS
-    in_seconds = shortest <= values.sum() / len(values) <= longest and values.min() > 0
-    return values * 1000 if in_seconds else values
+    low, mean, high = _extent(values)
+    if not math.isfinite(mean + high - low):
+        worst = int(np.abs(values).argmax())  # The first NaN, if there is one.
+        raise ModelError(f"The interval at index {worst} is {values[worst]}, not a finite length. Repair or remove it.")
+    to_ms = 1000 if low > 0 and _SHORTEST_S <= mean <= _LONGEST_S else 1
+    rounding = _ROUNDING * max(-low, high)
+    if high - low <= rounding:
+        raise ModelError(f"The intervals are constant at {low * to_ms:g} ms, which leaves no variability to model.")
+    if not _any_between(values, low + rounding, high - rounding):
+        raise ModelError(f"The intervals take only two values, {low * to_ms:g} and {high * to_ms:g} ms.")
+    return Series((values - mean) / (high - low), mean * to_ms, (high - low) * to_ms)
 
 
-def _finite_numbers(rr_ms: ArrayLike) -> Floats:
+def _numbers(rr_ms: ArrayLike) -> Floats:
     try:
         given = np.asarray(rr_ms)
         if given.dtype.kind == "m":
@@ -67,9 +64,31 @@ def _finite_numbers(rr_ms: ArrayLike) -> Floats:
         raise ModelError(f"The intervals must be real numbers. {error}") from error
     if values.ndim != 1:
         raise ModelError(f"The intervals must be one series, not an array of shape {values.shape}.")
-    if np.ma.isMaskedArray(rr_ms):
+    if isinstance(rr_ms, np.ma.MaskedArray):
         values[np.ma.getmaskarray(rr_ms)] = np.nan
-    if not (finite := np.isfinite(values)).all():
-        first = int(finite.argmin())
-        raise ModelError(f"The interval at index {first} is {values[first]}, not finite. Repair or remove it.")
     return values
+
+
+@vectorised
+def _always_rises(values: Floats) -> bool:
+    t = 1
+    while t < len(values) and values[t] > values[t - 1]:
+        t += 1
+    return t == len(values)
+
+
+@vectorised
+def _extent(values: Floats) -> tuple[float, float, float]:
+    """The lowest value, the mean and the highest."""
+    low, total, high = values[0], 0.0, values[0]
+    for value in values:
+        low, total, high = value if value < low else low, total + value, value if value > high else high
+    return low, total / len(values), high
+
+
+@vectorised
+def _any_between(values: Floats, low: float, high: float) -> bool:
+    t = 0
+    while t < len(values) and not low < values[t] < high:
+        t += 1
+    return t < len(values)

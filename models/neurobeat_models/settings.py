@@ -41,7 +41,9 @@ class FitSettings:
     near_integrated: float = 0.98
     """From this u + v on, spectra are scaled by the residuals' sample variance in place of u0 / (1 - u - v)."""
     smoothness: float = 50.0
-    """Lambda of smoothness-priors detrending."""
+    """Lambda of the smoothness-priors detrending before the AR comparator."""
+    classic_smoothness: float = 500.0
+    """The same before Welch's spectrum and the forward-backward AR."""
     bands: Bands = Bands()
 
     def __post_init__(self) -> None:
@@ -54,7 +56,8 @@ class FitSettings:
             "significance": (0 < self.significance <= 0.25, "above 0 and at most 0.25"),
             "ljung_box_lags": (self.ljung_box_lags >= 1, "1 or more"),
             "near_integrated": (0 <= self.near_integrated < 1, "from 0 to under 1"),
-            "smoothness": (0 < self.smoothness <= 1e6, "above 0 and at most a million"),
+            "smoothness": (0 < self.smoothness <= 1e5, "above 0 and at most 100,000"),
+            "classic_smoothness": (0 < self.classic_smoothness <= 1e5, "above 0 and at most 100,000"),
         }
         for name, (holds, wanted) in rules.items():
             if not holds:

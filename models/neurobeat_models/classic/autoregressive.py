@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from numpy.typing import ArrayLike
 
-from neurobeat_models.classic.detrending import detrended
+from neurobeat_models.classic.detrending import without_trend
 from neurobeat_models.engines import Engine
 from neurobeat_models.engines.choice import run_on
 from neurobeat_models.mean.autoregression import Autoregression, autoregressions
@@ -36,16 +36,12 @@ class ArFit:
 
 def fit_ar(rr_ms: ArrayLike, settings: FitSettings = DEFAULTS, *, engine: str = "numba") -> ArFit:
     """Fit the chapter's comparator: smoothness-priors detrending, then an autoregression chosen by AIC."""
-    series = without_trend(standardised(rr_ms, settings.fewest_beats), settings)
-    return run_on(engine, lambda engine: least_squares_ar(series, settings, engine))
+    series = standardised(rr_ms, settings.fewest_beats)
+    return run_on(engine, lambda engine: comparator(series, settings, engine))
 
 
-def without_trend(series: Series, settings: FitSettings) -> Series:
-    return Series(detrended(series.values, settings.smoothness), series.mean_ms, series.unit_ms)
-
-
-def least_squares_ar(series: Series, settings: FitSettings, engine: Engine) -> ArFit:
-    mean = engine.select_autoregression(series.values, settings.orders)
+def comparator(series: Series, settings: FitSettings, engine: Engine) -> ArFit:
+    mean = engine.select_autoregression(without_trend(series, settings.smoothness).values, settings.orders)
     return _described(mean, _residual_p(mean, settings, engine), series, settings, engine)
 
 

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from neurobeat_models.classic.autoregressive import ArFit, forward_backward_ar, without_trend
+from neurobeat_models.classic.autoregressive import ArFit, forward_backward_ar
+from neurobeat_models.classic.detrending import without_trend
 from neurobeat_models.engines import Engine
 from neurobeat_models.engines.choice import run_on
 from neurobeat_models.series import Floats, Series, standardised
@@ -42,8 +43,8 @@ def classic_measures(
 ) -> ClassicMeasures:
     """Measure 120 beats or more. Intervals marked as `repaired` count in the spectra alone."""
     series = standardised(rr_ms, max(120, 3 * (settings.short_orders[1] + settings.ljung_box_lags)))
-    measured, steady = measured_among(series, repaired), without_trend(series, settings)
-    return run_on("numba", lambda engine: classic_with(series, steady, measured, settings, engine))
+    measured = measured_among(series, repaired)
+    return run_on("numba", lambda engine: classic_with(series, measured, settings, engine))
 
 
 def measured_among(series: Series, repaired: ArrayLike | None) -> NDArray[np.bool_]:
@@ -53,11 +54,10 @@ def measured_among(series: Series, repaired: ArrayLike | None) -> NDArray[np.boo
     return ~marks
 
 
-def classic_with(
-    series: Series, steady: Series, measured: NDArray[np.bool_], settings: FitSettings, engine: Engine
-) -> ClassicMeasures:
+def classic_with(series: Series, measured: NDArray[np.bool_], settings: FitSettings, engine: Engine) -> ClassicMeasures:
     steps = np.diff(series.values)[measured[1:] & measured[:-1]]
-    spectrum, powers = welch(steady.values, steady.rate_hz, steady.unit_ms2, settings.bands)
+    steady = without_trend(series, settings.classic_smoothness)
+    spectrum, powers = welch(steady, settings.bands)
     return ClassicMeasures(
         mean_rr_ms=series.mean_ms,
         sdnn_ms=_deviation(series.values[measured]) * series.unit_ms,

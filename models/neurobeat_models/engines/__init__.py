@@ -4,8 +4,7 @@ from collections.abc import Callable
 from typing import Literal, NamedTuple
 
 from neurobeat_models.mean.autoregression import Autoregression
-from neurobeat_models.series import Floats
-from neurobeat_models.spectra.roots import Complexes
+from neurobeat_models.series import Complexes, Floats
 from neurobeat_models.volatility.estimates import Model, Volatility
 
 EngineName = Literal["numba", "arch"]
@@ -14,7 +13,7 @@ EngineName = Literal["numba", "arch"]
 class Engine(NamedTuple):
     name: EngineName
     has_unit_root: Callable[[Floats, float], bool]
-    local_whittle: Callable[[Floats], float]
+    local_whittle: Callable[[Complexes], float]
     select_autoregression: Callable[[Floats, tuple[int, int]], Autoregression]
     ljung_box: Callable[[Floats, int, int], float]
     fit_volatility: Callable[[Autoregression, Model], Volatility]

@@ -19,7 +19,7 @@ from neurobeat_models.engines import Engine
 from neurobeat_models.errors import PREDICTABLE, ConvergenceError, ModelError
 from neurobeat_models.mean.autoregression import Autoregression
 from neurobeat_models.mean.whittle import WIDEST_D
-from neurobeat_models.series import Floats
+from neurobeat_models.series import Complexes, Floats
 from neurobeat_models.volatility.estimates import STARTS, Model, Volatility, first_variance
 
 
@@ -52,8 +52,8 @@ def has_unit_root(series: Floats, significance: float) -> bool:
     return bool(adfuller(series, regression="c", autolag="AIC", result_object=True).pvalue > significance)
 
 
-def local_whittle(power: Floats) -> float:
-    logs = np.log(np.arange(1, len(power) + 1))
+def local_whittle(transform: Complexes) -> float:
+    power, logs = np.abs(transform) ** 2, np.log(np.arange(1, len(transform) + 1))
     logs -= logs.mean()
     bounds, options = (-WIDEST_D, WIDEST_D), {"xatol": 1e-9}
     return float(minimize_scalar(lambda d: np.log(power @ np.exp(2 * d * logs)), bounds=bounds, options=options).x)
@@ -85,14 +85,15 @@ def fit_volatility(
     reached = [result for result in results if result.convergence_flag == 0 and np.isfinite(result.loglikelihood)]
     if not reached:
         raise ConvergenceError(f"The {model.upper()} likelihood has no peak that could be reached.")
-    return _described(joint, max(reached, key=lambda result: result.loglikelihood).params, model, backcast)
+    return _described(joint, max(reached, key=lambda result: result.loglikelihood), model, backcast)
 
 
 def _start(model: Model, u: float, v: float) -> tuple[float, ...]:
     return {"arch": (1 - u, u), "garch": (1 - u - v, u, v), "egarch": (0, u, 0, v)}[model]
 
 
-def _described(joint: Any, estimates: Any, model: Model, backcast: float) -> Volatility:
+def _described(joint: Any, result: Any, model: Model, backcast: float) -> Volatility:
+    estimates = result.params
     u0, u, v, xi = (float(estimates.get(name, 0)) for name in ("omega", "alpha[1]", "beta[1]", "gamma[1]"))
     if model != "egarch":  # arch's optimiser stops near a bound, on either side.
         u = min(u, 1.0) if u > 1e-7 else 0.0
@@ -100,7 +101,8 @@ def _described(joint: Any, estimates: Any, model: Model, backcast: float) -> Vol
     residuals, log_variances = np.split(_paths(point := estimates.to_numpy(), joint, backcast), 2)
     covariance = partial(_robust_covariance, point, joint, backcast)
     u0 = float(estimates.get("sigma2", u0))
-    return Volatility(point[: joint.num_params], u0, u, v, xi, residuals, np.exp(log_variances), covariance)
+    phi, log_likelihood = point[: joint.num_params], float(result.loglikelihood)
+    return Volatility(phi, u0, u, v, xi, log_likelihood, residuals, np.exp(log_variances), covariance)
 
 
 def _paths(point: Floats, joint: Any, backcast: float) -> Floats:

@@ -7,7 +7,7 @@ import numpy as np
 
 from neurobeat_models.compiling import vectorised
 from neurobeat_models.numerics.cholesky import solve_transposed
-from neurobeat_models.numerics.products import lagged_products, prediction_errors
+from neurobeat_models.numerics.products import dot, lagged_products, prediction_errors
 from neurobeat_models.numerics.regression import nested_aic
 from neurobeat_models.series import Floats
 
@@ -20,7 +20,7 @@ class Autoregression(NamedTuple):
 
     @property
     def variance(self) -> float:
-        return float(np.square(self.residuals).sum()) / len(self.residuals)
+        return dot(self.residuals, self.residuals) / len(self.residuals)
 
 
 def autoregressions(series: Floats, orders: tuple[int, int], *, backward_too: bool = False) -> Iterator[Autoregression]:

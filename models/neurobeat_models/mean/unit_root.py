@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from neurobeat_models.compiling import vectorised
-from neurobeat_models.numerics.products import correlate, dot, lagged_products
+from neurobeat_models.numerics.products import correlate, dot, lagged_products, total
 from neurobeat_models.numerics.regression import nested_aic
 from neurobeat_models.series import Floats
 
@@ -41,7 +41,7 @@ def _products(series: Floats, lags: int, level_at: int) -> Floats:
     products = np.empty((lags + 3, lags + 3))
     products[0, 0] = len(level)
     products[level_at, level_at] = dot(level, level)
-    products[level_at, 0] = level.sum()
+    products[level_at, 0] = total(level)
     for i in range(lags + 1):
         row = i + (i >= level_at) if i else lags + 2
         products[row, 0] = series[-1 - i] - series[lags - i]

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.special import chdtrc
 
 from neurobeat_models.compiling import vectorised
-from neurobeat_models.numerics.products import correlate
+from neurobeat_models.numerics.products import correlate, total
 from neurobeat_models.series import Floats
 
 
@@ -16,7 +16,7 @@ def ljung_box(series: Floats, lags: int, fitted: int) -> float:
 @vectorised
 def autocorrelations(series: Floats, lags: int) -> Floats:
     """Sample autocorrelations at lags 0 to `lags`."""
-    padded, mean = np.zeros(lags + len(series)), series.sum() / len(series)
+    padded, mean = np.zeros(lags + len(series)), total(series) / len(series)
     centred, correlations = padded[lags:], np.empty(lags + 1)
     for t in range(len(series)):
         centred[t] = series[t] - mean
@@ -28,7 +28,7 @@ def autocorrelations(series: Floats, lags: int) -> Floats:
 
 @vectorised
 def _statistic(series: Floats, lags: int) -> float:
-    correlations, count, total = autocorrelations(series, lags), len(series), 0.0
+    correlations, count, weighted = autocorrelations(series, lags), len(series), 0.0
     for lag in range(1, lags + 1):
-        total += correlations[lag] * correlations[lag] / (count - lag)
-    return count * (count + 2) * total
+        weighted += correlations[lag] * correlations[lag] / (count - lag)
+    return count * (count + 2) * weighted

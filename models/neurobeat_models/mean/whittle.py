@@ -3,28 +3,21 @@
 import math
 
 import numpy as np
-from scipy.fft import rfft
 
 from neurobeat_models.compiling import vectorised
-from neurobeat_models.series import Floats
+from neurobeat_models.series import Complexes
 
 WIDEST_D = 5.0
 """The search's range on either side of 0. Only a series with next to no noise reaches it."""
 
 
-def periodogram(series: Floats) -> Floats:
-    """Power at the Fourier frequencies above 0, up to a factor."""
-    transform = rfft(series)[1:]
-    power: Floats = transform.real**2 + transform.imag**2
-    return power
-
-
 @vectorised
-def local_whittle(power: Floats) -> float:
-    """The d that fits these lowest periodogram ordinates best, by Newton's method within a bracket."""
-    logs = np.empty(len(power))
+def local_whittle(transform: Complexes) -> float:
+    """The d that best fits a series' Fourier transform at these lowest frequencies above 0, by Newton's method."""
+    power, logs = np.empty(len(transform)), np.empty(len(transform))
     centre = math.lgamma(len(power) + 1.0) / len(power)
     for j in range(len(power)):
+        power[j] = transform[j].real * transform[j].real + transform[j].imag * transform[j].imag
         logs[j] = 2 * (math.log(j + 1.0) - centre)
     low, d, high = -WIDEST_D, 0.5, WIDEST_D
     for _ in range(60):

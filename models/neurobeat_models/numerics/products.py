@@ -7,12 +7,21 @@ from neurobeat_models.series import Floats
 
 
 @vectorised
+def total(values: Floats) -> float:
+    """`values.sum()`, which numba is slow to compile."""
+    result = 0.0
+    for t in range(len(values)):
+        result += values[t]
+    return result
+
+
+@vectorised
 def dot(left: Floats, right: Floats) -> float:
     """The inner product over the length of `left`."""
-    total = 0.0
+    result = 0.0
     for t in range(len(left)):
-        total += left[t] * right[t]
-    return total
+        result += left[t] * right[t]
+    return result
 
 
 @vectorised
@@ -56,16 +65,13 @@ def lagged_products(series: Floats, lags: int) -> Floats:
 
 
 @vectorised
-def row_products(rows: Floats) -> Floats:
-    """`rows @ rows.T`."""
-    size = len(rows)
-    products = np.empty((size, size))
-    for i in range(size):
+def add_row_products(rows: Floats, weight: float, products: Floats) -> None:
+    """Add `weight * rows @ rows.T` to the symmetric matrix `products`."""
+    for i in range(len(rows)):
         for j in range(0, i + 1, 4):
             four = four_dots(rows[i], rows[j], rows[min(j + 1, i)], rows[min(j + 2, i)], rows[min(j + 3, i)])
             for k in range(j, min(j + 4, i + 1)):
-                products[i, k] = products[k, i] = four[k - j]
-    return products
+                products[i, k] = products[k, i] = products[i, k] + weight * four[k - j]
 
 
 @vectorised

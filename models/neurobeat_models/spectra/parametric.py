@@ -1,16 +1,17 @@
 """The spectrum of an ARFIMA model, split among its poles or integrated whole."""
 
+import cmath
 import math
+from bisect import bisect_left
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from neurobeat_models.compiling import vectorised
-from neurobeat_models.series import Floats
+from neurobeat_models.series import Complexes, Floats
 from neurobeat_models.settings import Bands
 from neurobeat_models.spectra.bands import BandPowers, band_powers
-from neurobeat_models.spectra.roots import Complexes
 
 _NODES, _WEIGHTS = (tuple(values.tolist()) for values in np.polynomial.legendre.leggauss(4))
 
@@ -28,10 +29,11 @@ class Spectrum:
     @classmethod
     def of(cls, poles: Complexes, innovation_ms2: float, d: float, rate_hz: float) -> "Spectrum":
         """Mirror any pole outside the unit circle, which keeps the spectrum and gives the AR part a variance."""
-        for k in np.flatnonzero(np.abs(poles) > 1):
-            poles = np.concatenate((poles[:k], [1 / poles[k].conjugate()], poles[k + 1 :]))
-            innovation_ms2 *= float(abs(poles[k])) ** 2
-        return cls(poles, innovation_ms2, d, rate_hz)
+        inside = poles.tolist()
+        for k, pole in enumerate(inside):
+            if abs(pole) > 1:
+                inside[k], innovation_ms2 = 1 / pole.conjugate(), innovation_ms2 / abs(pole) ** 2
+        return cls(np.array(inside), innovation_ms2, d, rate_hz)
 
     @property
     def pole_hz(self) -> Floats:
@@ -64,17 +66,21 @@ class Spectrum:
         """Band powers of the AR part, each pole's share going to the band that it lies in."""
         if math.isnan(self.rate_hz):
             return BandPowers()
-        shares = _residues(self.poles).real
-        below, lf, hf, above = np.bincount(np.searchsorted(bands.edges_hz, self.pole_hz), shares, 4).tolist()
-        return band_powers(lf, hf, above, below + lf + hf + above, self.innovation_ms2)
+        sums, edges = [0.0] * 4, self._angles(bands.edges_hz)
+        for pole, residue in zip(self.poles.tolist(), _residues(self.poles).tolist(), strict=True):
+            sums[bisect_left(edges, abs(cmath.phase(pole)))] += residue.real
+        return band_powers(sums[1], sums[2], sums[3], sum(sums), self.innovation_ms2)
 
     def integrated_powers(self, bands: Bands) -> BandPowers:
         """Band powers of the whole model. There is no total, which is infinite from d = 0.5 on."""
         if math.isnan(self.rate_hz):
             return BandPowers()
-        edges = [min(2 * math.pi * edge / self.rate_hz, math.pi) for edge in (*bands.edges_hz, math.inf)]
+        edges = [min(angle, math.pi) for angle in self._angles((*bands.edges_hz, math.inf))]
         lf, hf, above = (_integral(self.poles, self.d, edges[k], edges[k + 1]) / math.pi for k in range(3))
         return band_powers(lf, hf, above, math.nan, self.innovation_ms2)
+
+    def _angles(self, frequencies_hz: tuple[float, ...]) -> list[float]:
+        return [2 * math.pi * frequency / self.rate_hz for frequency in frequencies_hz]
 
     def _delay(self, frequencies_hz: ArrayLike) -> Complexes:
         delay: Complexes = np.exp(-2j * math.pi / self.rate_hz * np.asarray(frequencies_hz, dtype=np.float64))

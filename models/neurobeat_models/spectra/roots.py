@@ -3,13 +3,10 @@
 import math
 
 import numpy as np
-from numpy.typing import NDArray
 
 from neurobeat_models.compiling import vectorised
 from neurobeat_models.errors import ConvergenceError
-from neurobeat_models.series import Floats
-
-Complexes = NDArray[np.complex128]
+from neurobeat_models.series import Complexes, Floats
 
 
 @vectorised

@@ -6,7 +6,7 @@ import numpy as np
 
 from neurobeat_models.compiling import vectorised
 from neurobeat_models.numerics.cholesky import factorise, solve
-from neurobeat_models.numerics.products import row_products
+from neurobeat_models.numerics.products import add_row_products, correlate
 from neurobeat_models.series import Floats
 from neurobeat_models.volatility.likelihood import Problem
 from neurobeat_models.volatility.recursions import CARRY, DIRECT, PRECISION, PUSH, RESIDUAL
@@ -14,18 +14,11 @@ from neurobeat_models.volatility.recursions import CARRY, DIRECT, PRECISION, PUS
 
 def robust_covariance(problem: Problem, size: int) -> Floats:
     """The covariance of the first `size` coordinates of the point last evaluated. NaN if they are not identified."""
-    order, deviation = problem.order, np.sqrt(problem.table[PRECISION])
-    shocks, of_variance = problem.table[RESIDUAL] * deviation, log_variance_derivatives(problem, size)
-    lagged = np.lib.stride_tricks.sliding_window_view(problem.series[:-1], len(shocks))[: -order - 1 : -1]
-    of_mean = np.multiply(lagged, deviation, order="C")
-    information = row_products(of_variance) / 2
-    information[:order, :order] += row_products(of_mean)
-    of_variance *= (shocks * shocks - 1) / 2
-    of_mean *= shocks
-    of_variance[:order] += of_mean  # Now the score of each beat.
+    information, spread = np.zeros((size, size)), np.zeros((size, size))
+    _sum_over_beats(problem, log_variance_derivatives(problem, size), information, spread)
     if not factorise(information):
         return np.full((size, size), math.nan)
-    return _divided(_divided(row_products(of_variance), information), information)
+    return _divided(_divided(spread, information), information)
 
 
 @vectorised
@@ -46,6 +39,28 @@ def log_variance_derivatives(problem: Problem, size: int) -> Floats:
         for k in range(size):
             rows[k, t + 1] += carry[t] * rows[k, t]
     return rows
+
+
+@vectorised
+def _sum_over_beats(problem: Problem, rows: Floats, information: Floats, spread: Floats) -> None:
+    """Add up the expected Hessian and the scores' outer products. Uses up `rows`, the log variance's derivatives."""
+    series, order, _, table = problem
+    beats, residual, precision = table.shape[1], table[RESIDUAL], table[PRECISION]
+    add_row_products(rows, 0.5, information)
+    weighted, products = np.empty(beats), np.empty(order)
+    for k in range(len(rows)):
+        row = rows[k]
+        for t in range(beats):
+            row[t] *= 0.5 * (residual[t] * residual[t] * precision[t] - 1)
+    for k in range(order):
+        row, lagged = rows[k], series[len(series) - beats - k - 1 :]
+        for t in range(beats):
+            weighted[t] = precision[t] * lagged[t]
+            row[t] += residual[t] * weighted[t]
+        correlate(weighted, series[:-1], products[: k + 1])
+        for j in range(k + 1):
+            information[k, j] += products[j]
+    add_row_products(rows, 1.0, spread)
 
 
 @vectorised

@@ -1,11 +1,11 @@
 """What both engines are asked for and give back, so that they fit the same models."""
 
-import math
 from collections.abc import Callable
 from typing import Literal, NamedTuple
 
 import numpy as np
 
+from neurobeat_models.numerics.products import dot
 from neurobeat_models.series import Floats
 
 Model = Literal["constant", "arch", "garch", "egarch"]
@@ -17,7 +17,7 @@ STARTS: dict[Model, tuple[tuple[float, float], ...]] = {
 }
 """Values of u and v to search from. The likelihood often has a peak at low v and another at high v."""
 
-_FADING = 0.94 ** np.arange(75)
+_FADING = 0.94 ** np.arange(75) * (1 - 0.94) / (1 - 0.94**75)
 
 
 class Volatility(NamedTuple):
@@ -28,14 +28,11 @@ class Volatility(NamedTuple):
     u: float
     v: float
     xi: float
+    log_likelihood: float
     residuals: Floats
     variances: Floats
     covariance: Callable[[], Floats]
     """Works out the covariance of phi and then the model's own among u0, u, v and xi."""
-
-    @property
-    def log_likelihood(self) -> float:
-        return -0.5 * float(np.sum(np.log(2 * math.pi * self.variances) + self.squared_shocks))
 
     @property
     def squared_shocks(self) -> Floats:
@@ -44,5 +41,4 @@ class Volatility(NamedTuple):
 
 def first_variance(residuals: Floats) -> float:
     """The variance before the first beat: a fading mean of the first squared residuals, as in arch."""
-    weights = _FADING[: len(residuals)]
-    return max(float((weights * residuals[: len(weights)] ** 2).sum() / weights.sum()), 1e-8)
+    return max(dot(_FADING, residuals[: len(_FADING)] ** 2), 1e-8)

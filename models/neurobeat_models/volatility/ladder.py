@@ -4,6 +4,7 @@ from typing import Literal, NamedTuple
 
 from neurobeat_models.engines import Engine
 from neurobeat_models.mean.arfima import Arfima
+from neurobeat_models.numerics.products import dot
 from neurobeat_models.settings import FitSettings
 from neurobeat_models.volatility.estimates import Volatility
 
@@ -16,10 +17,11 @@ class Rung(NamedTuple):
 
 def garch_if_needed(mean: Arfima, engine: Engine) -> Volatility:
     """The chapter's rule: GARCH where the squared residuals are correlated, and otherwise a constant."""
-    # Without u no shock reaches the variance, and v only says how fast the starting value is forgotten.
-    if mean.heteroscedastic and (garch := engine.fit_volatility(mean.autoregression, "garch")).u > 0:
-        return garch
-    return engine.fit_volatility(mean.autoregression, "constant")
+    fitted = engine.fit_volatility(mean.autoregression, "garch" if mean.heteroscedastic else "constant")
+    if fitted.u > 0:
+        return fitted
+    # Without u no shock reaches the variance, and v only says how fast its starting value is forgotten.
+    return fitted._replace(u0=dot(fitted.residuals, fitted.residuals) / len(fitted.residuals), v=0.0)
 
 
 def lowest_rung(mean: Arfima, garch: Volatility, settings: FitSettings, engine: Engine) -> Rung:
@@ -32,4 +34,4 @@ def lowest_rung(mean: Arfima, garch: Volatility, settings: FitSettings, engine: 
         return Rung("arfima", 0.0, 0.0)
     if suffices(arch := engine.fit_volatility(mean.autoregression, "arch")):
         return Rung("arch", arch.u, 0.0)
-    return Rung("garch" if suffices(garch) else "neither", garch.u, garch.v)
+    return Rung("garch" if garch.u > 0 and suffices(garch) else "neither", garch.u, garch.v)

@@ -55,20 +55,28 @@ def garch_recursion(parameters: Floats, first_variance: float, table: Floats) ->
 def egarch_recursion(parameters: Floats, first_variance: float, table: Floats) -> float:
     """Run EGARCH(1, 1) with the parameters u0, u, v and xi, and return the sum of log variances."""
     u0, u, v, xi = parameters[0], parameters[1], parameters[2], parameters[3]
-    log_variance, size, shock, total = math.log(first_variance), 0.0, 0.0, 0.0
-    for t in range(table.shape[1]):
-        table[DIRECT, t], table[DIRECT + 1, t] = 1.0, size
-        table[DIRECT + 2, t], table[DIRECT + 3, t] = log_variance, shock
-        log_variance = u0 + v * log_variance + u * size + xi * shock
-        if not abs(log_variance) < _WILDEST_LOG_VARIANCE:
+    residual, precision, carry, push = table[RESIDUAL], table[PRECISION], table[CARRY], table[PUSH]
+    by_u0, by_u, by_v, by_xi = table[DIRECT], table[DIRECT + 1], table[DIRECT + 2], table[DIRECT + 3]
+    log_variance, inverse_sd, floor = table[SPARE], precision, u0 - u * MEAN_ABSOLUTE_SHOCK
+    for t in range(len(residual)):
+        push[t] = u * abs(residual[t]) + xi * residual[t]
+    by_u[0], by_v[0], by_xi[0] = 0.0, math.log(first_variance), 0.0
+    latest = u0 + v * by_v[0]
+    for t in range(len(residual)):  # Each step waits for the last one's exponential, so all else is done apart.
+        if not abs(latest) < _WILDEST_LOG_VARIANCE:
             return math.inf
-        inverse_sd = math.exp(-0.5 * log_variance)
-        shock = table[RESIDUAL, t] * inverse_sd
-        size = abs(shock) - MEAN_ABSOLUTE_SHOCK
-        slope = xi + u * math.copysign(1.0, shock)
-        table[PRECISION, t] = inverse_sd * inverse_sd
-        table[CARRY, t], table[PUSH, t] = v - 0.5 * slope * shock, slope * inverse_sd
-        total += log_variance
+        log_variance[t], inverse_sd[t] = latest, math.exp(-0.5 * latest)
+        latest = floor + v * latest + push[t] * inverse_sd[t]
+    for t in range(len(residual) - 1):
+        shock = residual[t] * inverse_sd[t]
+        by_u[t + 1], by_v[t + 1], by_xi[t + 1] = abs(shock) - MEAN_ABSOLUTE_SHOCK, log_variance[t], shock
+    for t in range(len(residual)):
+        carry[t] = v - 0.5 * push[t] * inverse_sd[t]
+        push[t] = (xi + u * math.copysign(1.0, residual[t])) * inverse_sd[t]
+    total = 0.0
+    for t in range(len(residual)):
+        by_u0[t], precision[t] = 1.0, inverse_sd[t] * inverse_sd[t]
+        total += log_variance[t]
     return total
 
 

@@ -24,7 +24,8 @@ _BOUNDS = {
 }
 _TOLERANCE = {"arch": 1e-4, "garch": 1e-6, "egarch": 1e-3}
 _SCANNED_V = np.array([0, 0.3, 0.55, 0.75, 0.87, 0.94, 0.975, 0.993])
-_MILD_KURTOSIS, _WILD_KURTOSIS = 6.0, 9.0
+_PEAK_MARGIN, _FLAT_MARGIN = 10.0, 0.5  # How far under the scan's best a peak, or any other point, is worth a climb.
+_FURTHER_STARTS = ((6, 0), (9, 2), (30, 5))  # How many, while the shocks' kurtosis is under each limit. Beyond, all.
 
 
 def fit_volatility(mean: Autoregression, model: Model) -> Volatility:
@@ -41,7 +42,8 @@ def highest_peak(problem: Problem, phi: Floats, model: Model, starts: Iterator[t
     """Climb from each start of the variance's parameters, and keep the best point."""
     bounds = np.empty((2, len(phi) + len(_BOUNDS[model][0])))
     bounds[0], bounds[1], bounds[:, len(phi) :] = -math.inf, math.inf, _BOUNDS[model]
-    best, least, reached = bounds[1], math.inf, False
+    best: Floats = bounds[1]
+    least, reached = math.inf, False
     for start in starts:
         point = np.concatenate((phi, start))
         value, ended = climb(problem, point, bounds, _TOLERANCE[model], best)
@@ -53,17 +55,20 @@ def highest_peak(problem: Problem, phi: Floats, model: Model, starts: Iterator[t
 
 
 def _garch_starts(problem: Problem, residuals: Floats) -> Iterator[tuple[float, ...]]:
-    """Each promising point of a scan along v, and then the fixed starts if the shocks have heavy tails."""
-    misfits, floors, shocks = scan(residuals, problem.first_variance, _SCANNED_V).T.tolist()
-    for k in sorted(range(len(misfits)), key=misfits.__getitem__):
-        is_peak = misfits[k] <= min(misfits[max(k - 1, 0) : k + 2])
-        if misfits[k] - min(misfits) < (10 if is_peak else 0.5):
-            yield floors[k], shocks[k] + _SCANNED_V[k], shocks[k] / (shocks[k] + _SCANNED_V[k])
+    """Each promising point of a scan along v, and then more starts the heavier the shocks' tails are."""
+    misfits, u0, u = scan(residuals, problem.first_variance, _SCANNED_V).T.tolist()
+    starts = [(u0[k], u[k] + v, u[k] / (u[k] + v)) for k, v in enumerate(_SCANNED_V.tolist())]
+    margins = [
+        _PEAK_MARGIN if value <= min(misfits[max(k - 1, 0) : k + 2]) else _FLAT_MARGIN
+        for k, value in enumerate(misfits)
+    ]
+    promising = [k for k, value in enumerate(misfits) if value - min(misfits) < margins[k]]
+    yield from (starts[k] for k in sorted(promising, key=misfits.__getitem__))
     # An outlier bends the AR coefficients differently at each peak, which a scan on fixed residuals cannot see.
     squares = problem.table[RESIDUAL] ** 2 * problem.table[PRECISION]
     kurtosis = dot(squares, squares) / len(squares)
-    if not kurtosis < _MILD_KURTOSIS:
-        yield from list(_fixed_starts("garch"))[: 2 if kurtosis < _WILD_KURTOSIS else None]
+    further = [*_fixed_starts("garch"), *(start for k, start in enumerate(starts) if k not in promising)]
+    yield from further[: next((count for limit, count in _FURTHER_STARTS if kurtosis < limit), None)]
 
 
 def _fixed_starts(model: Model) -> Iterator[tuple[float, ...]]:
@@ -71,7 +76,7 @@ def _fixed_starts(model: Model) -> Iterator[tuple[float, ...]]:
 
 
 def _described(problem: Problem, point: Floats, model: Model) -> Volatility:
-    misfit(problem, point)
+    log_likelihood = -misfit(problem, point) - problem.table.shape[1] * math.log(2 * math.pi) / 2
     if model == "egarch":
         u0, u, v, xi = point[-4:].tolist()
     else:
@@ -80,7 +85,7 @@ def _described(problem: Problem, point: Floats, model: Model) -> Volatility:
         v = persistence - u
     residuals, variances = problem.table[RESIDUAL], 1 / problem.table[PRECISION]
     covariance = partial(_covariance, problem, point, model)
-    return Volatility(point[: problem.order], u0, u, v, xi, residuals, variances, covariance)
+    return Volatility(point[: problem.order], u0, u, v, xi, log_likelihood, residuals, variances, covariance)
 
 
 def _covariance(problem: Problem, point: Floats, model: Model) -> Floats:
