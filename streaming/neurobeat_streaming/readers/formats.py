@@ -19,8 +19,8 @@ _NOT_READ = {
     rb"0 {7}[ -~]{160}\d\d.\d\d.|\xffBIOSEMI": f"EDF and BDF files are not read yet. {_CONVERT}",
     rb"\x89HDF\r\n": f"HDF5 files are not read yet. {_CONVERT}",
     rb"MATLAB \d": f"MATLAB files are not read yet, except with a WFDB header that names them. {_CONVERT}",
-    rb"\W{0,4}[MFB][SH][HS]\|\^|(?s:.*)[\r\n]OBX\|\d": f"HL7 messages are not read yet. {_CONVERT}",
-    rb"\W{0,4}<[?!A-Za-z]": "it is XML or HTML, which is not read. Name the recording itself.",
+    rb"\W{0,4}(MSH|FHS|BHS)\|\^|(?s:.*)[\r\n]OBX\|\d": f"HL7 messages are not read yet. {_CONVERT}",
+    rb"(\xef\xbb\xbf)?\s*<[?!A-Za-z][ -~]{5}": "it is XML or HTML, which is not read. Name the recording itself.",
     rb"PK\x03\x04|\xd0\xcf\x11\xe0": "it is a zip archive or a spreadsheet. Unpack it, or save the sheet as CSV.",
     rb"\x1f\x8b\x08|BZh\d|\xfd7zXZ": "it is compressed. Unpack it first.",
     rb"version https://git-lfs": "it is only a Git LFS pointer. Run git lfs pull to get the file.",
@@ -35,8 +35,8 @@ def _reason_not_read(head: bytes) -> str | None:
 _READERS: list[tuple[Callable[[Path, bytes], bool], Callable[[Path, ReadOptions], Source]]] = [
     (is_header, open_header),
     (is_signal_file, open_signal_file),
-    (lambda path, head: is_text(head) and not _reason_not_read(head), open_text),
     (lambda path, head: not _reason_not_read(head) and is_annotation_file(path), open_annotations),
+    (lambda path, head: not _reason_not_read(head) and is_text(head), open_text),
 ]
 
 

@@ -22,7 +22,7 @@ def open_recording(paths: Sequence[Path | str], options: ReadOptions = _DEFAULTS
     included = {path.resolve() for source in sources for path in source.companions}
     for path, error in errors.items():
         # A part of a record, such as its layout header, may be of no use alone.
-        if Path(os.path.realpath(path)) not in included:
+        if not os.path.isfile(path) or path.resolve() not in included:  # noqa: PTH113 (Path.is_file can raise)
             raise error
     distinct = {source.path.resolve(): source for source in sources if source.path.resolve() not in included}
     repeats = ["Files that were named twice, or that belong to a record that was named too, were read once."]

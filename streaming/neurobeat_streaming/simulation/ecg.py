@@ -57,7 +57,8 @@ class Ecg:
 
 
 def _held(each_second: float | Floats, times_s: Floats) -> Floats:
-    return np.take(np.asarray(each_second, np.float64), times_s.astype(np.int64) - math.floor(times_s[0]))
+    held: Floats = np.asarray(each_second)[times_s.astype(np.int64) - math.floor(times_s[0])]
+    return held
 
 
 def _wander(times_s: Floats) -> Floats:

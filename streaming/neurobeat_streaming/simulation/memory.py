@@ -40,12 +40,12 @@ def _ar_polynomial(heart_rate_bpm: int) -> Floats:
 
 def _short_memory_spectrum(rr_s: float) -> Floats:
     peaks = 1 + 5 * _peak(_LF_HZ * rr_s, 0.012) + 6 * _peak(BREATHING_HZ * rr_s, 0.012)
-    # Peaks tilt the spectrum, and local Whittle reads tilt as d. This much of a low shelf sets its score to zero.
-    shelf = _peak(0.0, 0.07)
+    # Peaks tilt the spectrum, and local Whittle reads tilt as d. A shelf at the other end sets its score to zero.
     weights = np.log(_CYCLES[_WHITTLE_BAND])
     weights -= weights.mean()
-    height = -(weights @ peaks[_WHITTLE_BAND]) / (weights @ shelf[_WHITTLE_BAND])
-    spectrum: Floats = peaks + max(float(height), -0.8) * shelf
+    tilt = weights @ peaks[_WHITTLE_BAND]
+    shelf = _peak(0.0 if tilt > 0 else 0.22, 0.07)
+    spectrum: Floats = peaks - tilt / (weights @ shelf[_WHITTLE_BAND]) * shelf
     return spectrum
 
 

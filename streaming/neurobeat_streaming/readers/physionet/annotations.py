@@ -14,7 +14,7 @@ from neurobeat_streaming.readers.physionet.packing import Bytes, Integers
 from neurobeat_streaming.readers.source import Source
 from neurobeat_streaming.readers.text.decoding import is_text
 
-_LARGEST_BYTES = 1 << 26
+_LARGEST_BYTES = 1 << 24
 _LONGEST_PADDING_WORDS = 512
 _BEAT_CODES = [*range(1, 14), 25, 30, 34, 35, 38, 41]
 _LAST_LABEL, _SKIP, _TEXT = 49, 59, 63
@@ -30,8 +30,13 @@ class _Marks:
 
 def is_annotation_file(path: Path) -> bool:
     """The format has no signature, so the whole file must parse; with no header, it must also end as it should."""
-    marks = _marks(path)
-    return marks is not None and (path.with_suffix(".hea").is_file() or (marks.is_whole and len(marks.beats) > 1))
+    has_header = path.with_suffix(".hea").is_file()
+    with path.open("rb") as file:
+        # Steady paced or bundle-branch beats can be all printable bytes, up to the end mark.
+        looks_like_text = is_text(file.read(4096))
+    if (looks_like_text and not has_header) or (marks := _marks(path)) is None:
+        return False
+    return (marks.is_whole and len(marks.beats) > 1) or (has_header and not looks_like_text)
 
 
 def open_annotations(path: Path, options: ReadOptions) -> Source:
@@ -65,8 +70,9 @@ def _rate_hz(path: Path, marks: _Marks, header: Header | None, options: ReadOpti
 
 
 def _marks(path: Path) -> _Marks | None:
-    if path.stat().st_size > _LARGEST_BYTES or is_text((content := path.read_bytes())[:4096]):
+    if path.stat().st_size > _LARGEST_BYTES:
         return None
+    content = path.read_bytes()
     words = np.frombuffer(content, "<u2", len(content) // 2)
     codes, steps = (words >> 10).astype(np.uint8), (words & 1023).astype(np.int64)
     end = _resolve_payloads(content, codes, steps)

@@ -3,34 +3,34 @@
 import csv
 import math
 import re
+import unicodedata
 
 SPACES = " "  # As a separator: any run of white space.
-COMMENT_MARKS = ("#", "%", "//")
 
-_MISSING = {"", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "-", "--", "?", "inf", "-inf"}
-_TIDY = str.maketrans({"\u2212": "-", "\u2013": "-", "\xa0": " ", "\u202f": " "} | dict.fromkeys("\ufeff\u200b\0\x1a"))
-_NUMBER = re.compile(r"[-+]?(\d+([.,]\d*)?|[.,]\d+)([eE][-+]?\d+)?", re.ASCII)
-_GROUPED = re.compile(r"(?P<whole>[-+]?[1-9]\d{0,2}(?P<mark>[., '\u2019])\d{3}((?P=mark)\d{3})*)(?P<rest>[.,]\d+)?")
-_LONGEST_LINE = 100_000
+_SHEET_ERROR = r"#(?:N/A|[A-Z/0]{3,6}[!?])"
+_MISSING = re.compile(rf"|[-+]?(nan|inf(inity)?)|n/?a|null|none|--?|\?|{_SHEET_ERROR}", re.IGNORECASE)
+_COMMENT = re.compile(rf'(?:^[ \t"]*|\s)(?!{_SHEET_ERROR})#|^[ \t"]*(?:%|//)')
+_TIDY = str.maketrans({"\u2212": "-", "\u2013": "-"} | dict.fromkeys("\ufeff\u200b\0\x1a"))
+_NUMBER = re.compile(r"([-+]?(?:\d+(?:[.,]\d*)?|[.,]\d+)(?:[eE][-+]?\d+)?)(?: ?m?s)?", re.ASCII)
+_GROUPED = re.compile(
+    r"(?P<whole>[-+]?[1-9]\d{0,2}(?P<mark>[., '\u2019])\d{3}((?P=mark)\d{3})*)(?P<rest>(?!(?P=mark))[.,]\d+)?"
+)
+_LONGEST_QUOTED_LINE = 100_000  # The csv module refuses cells not much longer.
 
 
 def tidied(line: str) -> str:
-    """The line without invisible characters or a comment. Empty if it holds nothing else."""
-    line = line.translate(_TIDY)
-    if not line.strip(" \t,;|") or (is_comment(line) and not line.lstrip().casefold().startswith("#n/a")):
-        return ""
-    return line.partition(" #")[0] if "#N/A" not in line else line
-
-
-def is_comment(line: str) -> bool:
-    return line.lstrip(' \t"').startswith(COMMENT_MARKS)
+    """The line in plain characters and without its comment. Empty if it holds nothing else."""
+    line = unicodedata.normalize("NFKC", line).translate(_TIDY)
+    if comment := _COMMENT.search(line):
+        line = line[: comment.start()]
+    return line if line.strip(" \t\f\v,;|") else ""
 
 
 def split(line: str, separator: str | None) -> list[str]:
     """With no separator the line is one cell."""
     if separator is None:
         cells = [line]
-    elif '"' in line and len(line) < _LONGEST_LINE:
+    elif '"' in line and len(line) < _LONGEST_QUOTED_LINE:
         line = " ".join(line.split()) if separator == SPACES else line
         cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
     else:
@@ -38,24 +38,29 @@ def split(line: str, separator: str | None) -> list[str]:
     return [cell.strip().removeprefix("=").strip("\"'").strip() for cell in cells]
 
 
-def number(cell: str, *, grouped: bool = False) -> float | None:
-    """NaN for a missing value and None for text. `grouped` settles that 1,024 and 1.024 are whole numbers."""
-    if (grouped or not _NUMBER.fullmatch(cell)) and (match := _GROUPED.fullmatch(cell)):
-        cell = match["whole"].replace(match["mark"], "") + (match["rest"] or "")
-    if _NUMBER.fullmatch(cell):
-        return float(cell.replace(",", "."))
-    return math.nan if cell.casefold() in _MISSING else None
+def number(cell: str, thousands: str = "") -> float | None:
+    """NaN for a missing value and None for text. In 1,024 or 1.024 the mark is decimal unless it is in `thousands`."""
+    if (grouped := _GROUPED.fullmatch(cell)) and (grouped["mark"] in thousands or not _NUMBER.fullmatch(cell)):
+        cell = grouped["whole"].replace(grouped["mark"], "") + (grouped["rest"] or "")
+    if plain := _NUMBER.fullmatch(cell):
+        return float(plain[1].replace(",", "."))
+    return math.nan if _MISSING.fullmatch(cell) else None
 
 
 def is_number(cell: str) -> bool:
     return (value := number(cell)) is not None and not math.isnan(value)
 
 
-def are_grouped(cells: list[str]) -> bool:
-    """Whether a mark in this column parts thousands, as in 987 and 1,024, and is not a decimal mark."""
-    numbers = list(filter(is_number, cells))
-    plain = [cell.lstrip("+-") for cell in numbers if cell.lstrip("+-").isdigit()]
-    marked = [cell for cell in numbers if not cell.lstrip("+-").isdigit()]
-    if not marked or not all((match := _GROUPED.fullmatch(cell)) and not match["rest"] for cell in marked):
-        return False
-    return any(len(cell) == 3 for cell in plain) and all(len(cell) <= 3 for cell in plain)
+def thousands_marks(cells: list[str]) -> str:
+    """The marks that this column shows to part thousands: beside 0.5 the comma, and beside 987 either mark."""
+    numbers = [cell.lstrip("+-") for cell in cells if is_number(cell)]
+    if decimals := {mark for cell in numbers if (mark := _decimal_mark(cell))}:
+        return "".join({".", ","} - decimals)
+    return ".," if max((len(cell) for cell in numbers if cell.isdigit()), default=0) == 3 else ""
+
+
+def _decimal_mark(cell: str) -> str:
+    """The mark in this number that cannot be a thousands mark, if there is one."""
+    if grouped := _GROUPED.fullmatch(cell):
+        return (grouped["rest"] or "")[:1]
+    return next((mark for mark in ".," if mark in cell), "")

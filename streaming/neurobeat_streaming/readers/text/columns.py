@@ -73,7 +73,7 @@ def open_text(path: Path, options: ReadOptions) -> Source:
 
 
 def _stamp_columns(table: Table) -> list[int]:
-    return [index for index, column in enumerate(table.layout.columns) if column.kind in (Kind.DATE, Kind.TIME_OF_DAY)]
+    return [index for index, column in enumerate(table.layout.columns) if column.kind is Kind.STAMP]
 
 
 def _rr_column(table: Table, values: list[_Numbers], options: ReadOptions, *, is_alone: bool) -> _Numbers | None:

@@ -2,7 +2,7 @@
 
 from neurobeat_streaming.core.channels import ChannelError, check_rate, unit_factor
 from neurobeat_streaming.core.chunks import Chunk, Samples
-from neurobeat_streaming.readers.errors import refusal
+from neurobeat_streaming.readers.errors import counted, refusal
 from neurobeat_streaming.readers.options import ReadOptions
 from neurobeat_streaming.readers.source import Part, Source, samples_before, time_of
 from neurobeat_streaming.readers.text.headings import Heading, Holds
@@ -25,5 +25,7 @@ def open_ecg_column(table: Table, column: int, heading: Heading, options: ReadOp
         return [Samples("ecg", time_of(first, rate_hz), rate_hz, table.rows.column(column, first, stop) * factor)]
 
     part = Part(0, time_of(len(table.rows), rate_hz), {"ecg": rate_hz}, read)
-    unit_notes = [] if is_headed and heading.unit else ["It states no unit, and was taken as ECG in mV."]
-    return Source(table.path, "ECG column", [part], part.duration_us, [*unit_notes, *table.notes])
+    notes = [] if is_headed and heading.unit else ["It states no unit, and was taken as ECG in mV."]
+    if table.blank_lines:
+        notes.append(f"Passed over: {counted(table.blank_lines, 'blank line')}. Write NaN for a missing sample.")
+    return Source(table.path, "ECG column", [part], part.duration_us, [*notes, *table.notes])

@@ -25,8 +25,9 @@ class RowParser:
 
     def __init__(self, path: Path, layout: Layout, options: ReadOptions) -> None:
         self._path, self._separator, self._columns = path, layout.separator, layout.columns
-        self._stamps = [Stamps(options) for _ in layout.columns]
-        self._is_plain = not any(c.grouped or c.kind in (Kind.DATE, Kind.TIME_OF_DAY) for c in layout.columns)
+        self._stamps = [Stamps(column.date_spelling, options) for column in layout.columns]
+        self._is_plain = all(column.kind is not Kind.STAMP for column in layout.columns)
+        self._thousands = {mark for c in layout.columns if c.kind is Kind.NUMBER for mark in c.thousands}
         self._footer: list[ReadError] = []
 
     def notes(self) -> list[str]:
@@ -66,6 +67,8 @@ class RowParser:
         text = "\n".join(lines)
         if not text.strip():
             return np.empty((0, len(self._columns)))
+        if any(mark in text for mark in self._thousands - {self._separator}):
+            return None
         if self._separator != "," and "," in text:
             lines = text.replace(",", ".").split("\n")
         converters: dict[int | str, Callable[[str], float]] = {
@@ -90,8 +93,8 @@ class RowParser:
     def _value(self, index: int, cell: str) -> float | None:
         column = self._columns[index]
         if column.kind is Kind.NUMBER:
-            return number(cell, grouped=column.grouped)
-        if column.kind in (Kind.DATE, Kind.TIME_OF_DAY):
+            return number(cell, column.thousands)
+        if column.kind is Kind.STAMP:
             return self._stamps[index].seconds(cell) if cell else math.nan
         return _label(cell)
 

@@ -11,9 +11,9 @@ from neurobeat_streaming.readers.options import ReadOptions
 from neurobeat_streaming.readers.source import Source
 from neurobeat_streaming.readers.text.beat_times import UNIT_NAMES, check_rising, unix_time_us
 from neurobeat_streaming.readers.text.headings import Heading
-from neurobeat_streaming.readers.text.layout import Kind
+from neurobeat_streaming.readers.text.layout import Column, Kind
 from neurobeat_streaming.readers.text.shapes import interval_unit_s
-from neurobeat_streaming.readers.text.stamps import dated
+from neurobeat_streaming.readers.text.stamps import has_date, has_zone
 from neurobeat_streaming.readers.text.table import Table
 
 _TIME_UNITS_S = (1.0, 1e-3, 1e-6, 1e-9, 60.0, 3600.0, 86_400.0)
@@ -33,11 +33,12 @@ def open_rr_list(table: Table, column: int, heading: Heading, clocks: list[int],
         notes.append(f"Left out as empty or zero: {counted(spare, 'interval')}.")
     clock_us = None
     if clocks and len(rows) > 2:
-        start_s, rr_s, gap_notes = _with_gaps(table, clocks, rows, rr_s)
-        clock_us, clock_notes = _clock(table, clocks, start_s, options)
+        clock, times_s = _times_s(table, clocks, rows, rr_s)
+        start_s, rr_s, gap_notes = _with_gaps(table, table.layout.columns[clock], times_s, rows, rr_s)
+        clock_us, clock_notes = _clock(table.layout.columns[clock], start_s, options)
         notes += gap_notes + clock_notes
     notes += _unused(table, {column, *clocks}, options)
-    part = beat_part(table.path, np.cumsum(np.append(0.0, rr_s), dtype=np.longdouble).astype(np.float64))
+    part = beat_part(table.path, np.cumsum(np.append(0.0, rr_s)))
     return Source(table.path, "RR list", [part], part.duration_us - 1, [*notes, *table.notes], clock_us)
 
 
@@ -61,10 +62,11 @@ def _unit_s(table: Table, values: Floats, rows: Rows, heading: Heading) -> float
     return unit_s
 
 
-def _with_gaps(table: Table, clocks: list[int], rows: Rows, rr_s: Floats) -> tuple[float, Floats, list[str]]:
+def _with_gaps(
+    table: Table, clock: Column, times_s: Floats, rows: Rows, rr_s: Floats
+) -> tuple[float, Floats, list[str]]:
     """When the first interval starts, and the intervals with one more wherever the times jump."""
-    clock, times_s = _times_s(table, clocks, rows, rr_s)
-    is_stamped = table.layout.columns[clock].kind is not Kind.NUMBER or unix_time_us(times_s[0]) is not None
+    is_stamped = clock.kind is Kind.STAMP or unix_time_us(times_s[0]) is not None
     check_rising(table, times_s, rows, _LEAST_STAMPED_GAP_S if is_stamped else _LEAST_GAP_S)
     # A row's time may be that of the start or of the end of its interval.
     at_end, at_start = np.diff(times_s) - rr_s[1:], np.diff(times_s) - rr_s[:-1]
@@ -82,8 +84,8 @@ def _times_s(table: Table, clocks: list[int], rows: Rows, rr_s: Floats) -> tuple
     beats_s = np.cumsum(rr_s)
     for clock in clocks:
         times = table.rows.column(clock)[rows]
-        if np.isnan(times).any():
-            raise table.refusal_at(int(rows[np.isnan(times).argmax()]), "the time is missing. Fix or remove the row.")
+        if (missing := np.isnan(times)).any():
+            raise table.refusal_at(int(rows[missing.argmax()]), "the time is missing. Fix or remove the row.")
         pace = np.median((times[lag:] - times[:-lag]) / (beats_s[lag:] - beats_s[:-lag]).clip(min=1e-9))
         if unit_s := next((unit_s for unit_s in _TIME_UNITS_S if 0.85 < pace * unit_s < 2.5), None):
             return clock, times * unit_s
@@ -98,10 +100,11 @@ def _rounding_s(times_s: Floats, unexplained_s: Floats) -> Floats:
     return np.where(is_coarse, 1.0, 0.0) + max(_LEAST_GAP_S, 2 * back_s)
 
 
-def _clock(table: Table, clocks: list[int], start_s: float, options: ReadOptions) -> tuple[int | None, list[str]]:
-    columns = [table.layout.columns[clock] for clock in clocks]
-    if len(columns) == 1 and (moment := dated(columns[0].example)):
-        return round(start_s * SECOND_US), [] if moment.tzinfo or options.timezone else [UTC_NOTE]
+def _clock(clock: Column, start_s: float, options: ReadOptions) -> tuple[int | None, list[str]]:
+    if clock.date_spelling:
+        return round(start_s * SECOND_US), [] if has_zone(clock.example) or options.timezone else [UTC_NOTE]
+    if has_date(clock.example):
+        return None, ["Its dates can be read in more than one way, and went unused. Write them as YYYY-MM-DD."]
     return unix_time_us(start_s), []
 
 

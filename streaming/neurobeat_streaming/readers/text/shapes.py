@@ -9,6 +9,8 @@ from neurobeat_streaming.readers.text.spool import Spool
 _EXCERPTS = 9
 _EXCERPT_VALUES = 8192
 _FEWEST_VALUES = 150
+# Means of a few values take noise and mains hum out of an ECG, but also smooth RR, so they must clear a higher bar.
+_BARS = {1: 1.35, 2: 1.55, 5: 1.55}
 
 
 def excerpts_of(rows: Spool, column: int) -> list[Floats]:
@@ -33,8 +35,7 @@ def keeps_rising(excerpts: list[Floats]) -> bool:
 def is_waveform(excerpts: list[Floats]) -> bool | None:
     """None where the values are too few or too flat to tell."""
     judged = [excerpt for excerpt in excerpts if len(excerpt) >= _FEWEST_VALUES and np.ptp(excerpt) > 0]
-    # Means of a few values take noise and mains hum out of an ECG.
-    votes = [any(_has_complexes(_means(excerpt, size)) for size in (1, 2, 5)) for excerpt in judged]
+    votes = [any(_has_complexes(_means(excerpt, size), bar) for size, bar in _BARS.items()) for excerpt in judged]
     return sum(votes) >= len(votes) / 2 if votes else None
 
 
@@ -43,18 +44,26 @@ def _means(values: Floats, size: int) -> Floats:
     return means
 
 
-def _has_complexes(values: Floats) -> bool:
+def _has_complexes(values: Floats, bar: float) -> bool:
     """An ECG makes its changes in short bursts, which run one way for several samples or which recur on time.
 
     RR intervals change all the time, or else by single odd beats, where each step is undone by the next.
     """
-    slopes = values[2:] - values[:-2]
-    if len(values) < _FEWEST_VALUES or not (energy := np.sort(slopes**2)).any():
+    if len(values) < _FEWEST_VALUES:
+        return False
+    slopes = _without_outliers(values[2:] - values[:-2])
+    if not (energy := np.sort(slopes**2)).any():
         return False
     burstiness = energy[-len(energy) // 10 :].sum() / energy.sum()
-    if _correlations(np.diff(values))[1] > 1.3 - 1.5 * burstiness:
+    if _correlations(_without_outliers(np.diff(values)))[1] + 1.5 * burstiness > bar:
         return True
-    return bool(burstiness > 0.6 and _correlations(values)[1] > 0.5 and _recurrence(slopes) > 0.5)
+    recurs = _recurrence(slopes) > 0.3 + 5 / np.sqrt(len(values))
+    return bool(recurs and burstiness > 0.35 and _correlations(values)[1] > 0.5)
+
+
+def _without_outliers(values: Floats) -> Floats:
+    limit = float(np.quantile(np.abs(values), 0.99))
+    return np.clip(values, -limit, limit)
 
 
 def _recurrence(slopes: Floats) -> float:
@@ -63,6 +72,6 @@ def _recurrence(slopes: Floats) -> float:
 
 
 def _correlations(values: Floats) -> Floats:
-    size = 1 << (2 * len(values)).bit_length() - 1
+    size = 1 << (len(values) - 1).bit_length()
     products = np.fft.irfft(np.abs(np.fft.rfft(values - values.mean(), 2 * size)) ** 2)[: len(values)]
     return products / products[0] if products[0] > 0 else products

@@ -1,0 +1,66 @@
+"""Finds what parts the cells of a text file. The hard case is the comma, which may be a decimal mark."""
+
+import re
+from collections.abc import Iterable
+
+import numpy as np
+
+from neurobeat_streaming.readers.text.cells import SPACES, number, split
+
+_DECIMAL_COMMA = re.compile(r"[-+]?\d+,\d+([eE][-+]?\d+)?|[\d:]+,\d{1,3}")
+_PAIR = re.compile(r"(-?\d{1,15}),(\d{1,15}(?:\.\d+)?)")
+
+
+def mostly(flags: Iterable[object], share: float = 0.5) -> bool:
+    counted = list(map(bool, flags))
+    return sum(counted) > share * len(counted)
+
+
+def separator_of(lines: list[str], top: list[str]) -> str | None:
+    """None for a single column. `lines` is a sample of the rows, and `top` holds any heading."""
+    for separator in "\t;|":
+        if mostly(separator in line for line in lines):
+            return separator
+    if mostly((number(split(line, None)[0]) is not None for line in lines), 0.7):
+        numbers = [line.strip() for line in lines if number(line.strip()) is not None]
+        if not _are_spaced_pairs(numbers) and not _are_comma_pairs(numbers, top):
+            return None
+    if mostly(map(_is_spaced, lines)):
+        return SPACES
+    return "," if mostly("," in line for line in lines) else None
+
+
+def _is_spaced(line: str) -> bool:
+    cells = split(line, SPACES)
+    is_dated = ":" in line and line.count(",") == 1
+    return len(cells) > 1 and not any(
+        "," in cell and (is_dated or not _DECIMAL_COMMA.fullmatch(cell)) for cell in cells
+    )
+
+
+def _are_spaced_pairs(rows: list[str]) -> bool:
+    """Whether rows such as 12 812 are two numbers. With a space between thousands, the first part would not rise."""
+    return (
+        mostly((re.fullmatch(r"\S+ +[\d.,]+", row) for row in rows), 0.98) and len({row.split()[0] for row in rows}) > 3
+    )
+
+
+def _are_comma_pairs(rows: list[str], top: list[str]) -> bool:
+    """Whether rows such as 12,812 are two numbers, and not one with a decimal comma."""
+    pairs = [pair for pair in map(_PAIR.fullmatch, rows) if pair]
+    if len(pairs) < max(len(rows), 2):
+        return False
+    if any("." in row for row in rows):
+        return True
+    if any(re.match(r"0\d", pair[2]) for pair in pairs):
+        return False
+    left, right = np.array([pair.groups() for pair in pairs], np.float64).T
+    steps = np.diff(left)
+    # The whole part of a decimal hardly moves while its digits jump about; a count or a time keeps rising.
+    counts = mostly(steps >= 0, 0.95) and mostly(steps > 0, 0.3)
+    both_smooth = mostly(steps != 0, 0.3) and np.diff(right).std() < 0.7 * right.std()
+    return bool(counts or both_smooth or any(map(_names_two_columns, top)))
+
+
+def _names_two_columns(line: str) -> bool:
+    return bool(re.fullmatch(r"[A-Za-z][^\s,]*,[A-Za-z][^\s,]{2,}|\w+,(?i:rr)", line.replace('"', "").strip()))
