@@ -1,1 +1,8 @@
 """Ten-second means of every channel, and the channels computed from them."""
+
+from neurobeat_streaming.core.trends.curve import CppBin, CppoptCurve, cppopt_curve
+from neurobeat_streaming.core.trends.dose import dose_mmhg_h
+from neurobeat_streaming.core.trends.grid import Mean, TrendOutput
+from neurobeat_streaming.core.trends.stage import UNITS, Trends
+
+__all__ = ["UNITS", "CppBin", "CppoptCurve", "Mean", "TrendOutput", "Trends", "cppopt_curve", "dose_mmhg_h"]

@@ -1,86 +1,95 @@
-"""Ten-second means of one channel, be it a waveform or a slow numeric."""
+"""Ten-second means of one channel, be it a waveform or a slow numeric, after cleaning."""
 
-import math
 from dataclasses import dataclass, field
 
-import numpy as np
-
-from neurobeat_streaming.core.chunks import SECOND_US, Floats, Samples
+from neurobeat_streaming.core.chunks import Samples
 from neurobeat_streaming.core.saving import saved
-from neurobeat_streaming.core.timeline import Piece, Timeline
-from neurobeat_streaming.core.trends.grid import STEP_S, STEP_US, Closed, step_end_us
+from neurobeat_streaming.core.timeline import Timeline
+from neurobeat_streaming.core.trends.amplitude import Amplitude
+from neurobeat_streaming.core.trends.cleaning import INTACT, LIMITS, Cleaner, Verdict
+from neurobeat_streaming.core.trends.grid import DECIMALS, STEP_S, Closed
+from neurobeat_streaming.core.trends.shape import shapes_of
+from neurobeat_streaming.core.trends.ticks import Steps, Ticks, is_enough
 
-LONGEST_HOLD_S = 60
-# Wide on purpose: a range must never erase an emergency.
-RANGES = {"icp": (-15.0, 150.0), "abp": (15.0, 250.0)}
-# Stamps are rounded to a microsecond, so a sample meant to lie on an edge may fall just short of it.
-_SLACK_US = 2
+# A rate that was inferred from rounded stamps may fall a little short of one value a step.
+_SPARSE_UNDER_HZ = 0.95 / STEP_S
+
+
+@dataclass
+class Measured(Closed):
+    """`removed` has the seconds that cleaning took from a step, and `damped` the means that it held back."""
+
+    emptied_us: list[int] = field(default_factory=list)
+    removed: dict[int, frozenset[int]] = field(default_factory=dict)
+    damped: dict[int, float] = field(default_factory=dict)
+    amplitudes: dict[int, float] = field(default_factory=dict)
 
 
 @saved
 @dataclass
 class ChannelMeans:
-    """Keeps the open step's samples, not their sum, whose rounding would depend on how the input was cut."""
-
     channel: str
     timeline: Timeline = field(default_factory=Timeline)
-    until_us: int | None = None
-    held: Floats = field(default_factory=lambda: np.empty(0))
-    held_s: float = 0.0
+    ticks: Ticks = field(default_factory=Ticks)
+    cleaner: Cleaner | None = None
+    amplitude: Amplitude | None = None
 
-    def push(self, chunks: list[Samples]) -> Closed:
-        closed: dict[int, float] = {}
-        for chunk in chunks:
-            if piece := self.timeline.place(chunk):
-                closed |= self._add(piece if piece.rate_hz >= 1 else _held_each_second(piece))
-        return Closed(closed, self.until_us)
+    @classmethod
+    def of(cls, channel: str) -> "ChannelMeans":
+        cleaner = Cleaner(channel) if channel in LIMITS else None
+        return cls(channel, cleaner=cleaner, amplitude=Amplitude() if channel == "icp" else None)
 
-    def finish(self) -> Closed:
-        return Closed(self._close() if self._has_enough else {}, self.until_us)
+    def push(self, chunk: Samples, measured: dict[str, Measured]) -> None:
+        """Enter the channel in `measured` if it has moved on to another step."""
+        if not (piece := self.timeline.place(chunk)):
+            return
+        if self.amplitude:
+            self.amplitude.add(piece)
+        before_us = self.ticks.until_us
+        closed = self.ticks.push(piece)
+        if self.ticks.until_us != before_us:
+            self._enter(closed, measured.setdefault(self.channel, Measured()))
 
-    @property
-    def _has_enough(self) -> bool:
-        return self.held_s >= STEP_S / 2 - 1e-6
+    def finish(self) -> Measured:
+        measured = Measured()
+        self._enter(self.ticks.finish(), measured)
+        return measured
 
-    def _add(self, piece: Piece) -> dict[int, float]:
-        closed: dict[int, float] = {}
-        first_us = piece.origin_us + round(piece.first * SECOND_US / piece.rate_hz)
-        opens_us = step_end_us(first_us + _SLACK_US) - STEP_US
-        if self.until_us is None or opens_us > self.until_us:
-            closed = self._close()
-            self.until_us = opens_us
-        while True:
-            start, stop = _index(piece, self.until_us), _index(piece, self.until_us + STEP_US)
-            self._hold(piece.values[start:stop], piece.rate_hz)
-            if stop > len(piece.values):
-                return closed
-            closed |= self._close()
+    def _enter(self, closed: list[Steps], measured: Measured) -> None:
+        measured.until_us = self.ticks.until_us
+        for steps in closed:
+            self._enter_means(steps, measured)
+        if self.amplitude and measured.until_us is not None:
+            ends_us = [end_us for steps in closed for end_us in steps.ends_us if end_us in measured.values]
+            intact_us = [end_us for end_us in ends_us if end_us not in measured.removed]
+            measured.amplitudes |= self.amplitude.take(intact_us, measured.until_us)
 
-    def _hold(self, values: Floats, rate_hz: float) -> None:
-        present = values[np.isfinite(values)]
-        self.held = np.concatenate([self.held, present])
-        self.held_s += len(present) / rate_hz
+    def _enter_means(self, steps: Steps, measured: Measured) -> None:
+        areas, covered_s = steps.areas.sum(axis=2).tolist(), steps.covered_s.sum(axis=2).tolist()
+        verdicts = list(map(self.cleaner.judge, shapes_of(steps))) if self.cleaner else [INTACT] * len(areas)
+        for step, end_us in enumerate(steps.ends_us):
+            self._enter_mean(measured, end_us, areas[step], covered_s[step], verdicts[step])
+            if steps.rates_hz[step] < _SPARSE_UNDER_HZ:
+                measured.sparse_us.add(end_us)
 
-    def _close(self) -> dict[int, float]:
-        if self.until_us is None:
-            return {}
-        mean = round(float(self.held.mean()), 6) if self._has_enough else math.nan
-        self.until_us += STEP_US
-        self.held, self.held_s = np.empty(0), 0.0
-        lowest, highest = RANGES.get(self.channel, (-math.inf, math.inf))
-        return {self.until_us: mean} if lowest <= mean <= highest else {}
+    def _enter_mean(
+        self, measured: Measured, end_us: int, areas: list[float], covered_s: list[float], verdict: Verdict
+    ) -> None:
+        if not is_enough(sum(covered_s)):
+            return
+        if verdict.removed:
+            measured.removed[end_us] = verdict.removed
+            kept = [second for second in range(STEP_S) if second not in verdict.removed]
+            areas, covered_s = [areas[second] for second in kept], [covered_s[second] for second in kept]
+        mean = round(sum(areas) / sum(covered_s), DECIMALS) if is_enough(sum(covered_s)) else None
+        if mean is None or not self._is_in_range(mean):
+            measured.removed[end_us] = frozenset(range(STEP_S))
+            measured.emptied_us.append(end_us)
+        elif verdict.damped:
+            measured.damped[end_us] = mean
+            measured.emptied_us.append(end_us)
+        else:
+            measured.values[end_us] = mean
 
-
-def _index(piece: Piece, time_us: int) -> int:
-    """Where in the piece the first sample at or after that time lies, or would lie."""
-    return max(math.ceil((time_us - _SLACK_US - piece.origin_us) * piece.rate_hz / SECOND_US) - piece.first, 0)
-
-
-def _held_each_second(piece: Piece) -> Piece:
-    """A slow numeric as one value a second, each held for its own period but no longer than a minute."""
-    due_s = np.arange(piece.first, piece.first + len(piece.values) + 1) / piece.rate_hz
-    edges_s = np.rint(due_s).astype(np.int64)
-    periods_s = np.diff(edges_s)
-    values = np.repeat(piece.values, periods_s)
-    values[np.arange(edges_s[0], edges_s[-1]) - np.repeat(edges_s[:-1], periods_s) >= LONGEST_HOLD_S] = np.nan
-    return Piece(piece.origin_us, 1.0, int(edges_s[0]), values)
+    def _is_in_range(self, mean: float) -> bool:
+        return (limits := LIMITS.get(self.channel)) is None or limits.lowest <= mean <= limits.highest

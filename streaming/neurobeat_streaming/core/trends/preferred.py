@@ -2,12 +2,8 @@
 
 from dataclasses import dataclass, field
 
-from neurobeat_streaming.core.chunks import SECOND_US
 from neurobeat_streaming.core.saving import saved
-from neurobeat_streaming.core.trends.grid import MEMORY_US, STEP_US, Closed, Mean
-
-# A minute, and the step that the slower channel has still open.
-LONGEST_WAIT_US = 60 * SECOND_US + STEP_US
+from neurobeat_streaming.core.trends.grid import MEMORY_US, STEP_US, Closed, settled_us
 
 
 @saved
@@ -18,33 +14,33 @@ class Preferred:
     A supplied value that comes after the wait is still returned, and replaces the computed one in the store.
     """
 
-    channel: str
-    waiting: dict[int, Mean] = field(default_factory=dict)
+    waiting: dict[int, float] = field(default_factory=dict)
     supplied_us: list[int] = field(default_factory=list)
-    released_us: int = 0
+    sparse_us: list[int] = field(default_factory=list)
+    released_us: int | None = None
 
-    def push(self, supplied: Closed, computed: Closed) -> list[Mean]:
-        taken_us = set(self.supplied_us) if computed.values else set()
-        self._wait({end_us: value for end_us, value in computed.values.items() if end_us not in taken_us}, False)
-        self._wait(supplied.values, True)
-        self.supplied_us = [*self.supplied_us, *supplied.values][-(MEMORY_US // STEP_US) :]
-        reached_us = [source.until_us for source in (supplied, computed) if source.until_us is not None]
-        if not reached_us:
-            return []
-        return self._release(min(until_us for until_us in reached_us if until_us >= max(reached_us) - LONGEST_WAIT_US))
+    def push(self, supplied: Closed, computed: Closed, *, final: bool) -> tuple[Closed, set[int]]:
+        """Return the chosen values, and the steps at which the choice is a supplied one."""
+        supplied_us, sparse_us = {*self.supplied_us, *supplied.values}, {*self.sparse_us, *supplied.sparse_us}
+        self.waiting |= computed.without(supplied_us).values | supplied.values
+        until_us = settled_us([supplied, computed])
+        values = (
+            {} if until_us is None else self._release(max(self.waiting, default=0) if final else until_us, supplied_us)
+        )
+        self.sparse_us = sorted(sparse_us & supplied_us & self.waiting.keys())
+        self.supplied_us = self._still_needed(supplied_us, computed.until_us)
+        return Closed(values, until_us, sparse_us & supplied_us & values.keys()), supplied_us
 
-    def finish(self) -> list[Mean]:
-        return self._release(max(self.waiting, default=0))
-
-    def _wait(self, values: dict[int, float], supplied: bool) -> None:
-        self.waiting |= {end_us: Mean(self.channel, end_us, value, supplied) for end_us, value in values.items()}
-
-    def _release(self, settled_us: int) -> list[Mean]:
-        means = []
+    def _release(self, until_us: int, supplied_us: set[int]) -> dict[int, float]:
+        values = {}
         for end_us in sorted(self.waiting):
-            is_next = self.waiting[end_us].supplied and end_us <= self.released_us + STEP_US
-            if end_us > settled_us and not is_next:
+            is_next = end_us in supplied_us and self.released_us is not None and end_us <= self.released_us + STEP_US
+            if end_us > until_us and not is_next:
                 break
-            means.append(self.waiting.pop(end_us))
-            self.released_us = max(self.released_us, end_us)
-        return means
+            values[end_us] = self.waiting.pop(end_us)
+            self.released_us = end_us if self.released_us is None else max(self.released_us, end_us)
+        return values
+
+    def _still_needed(self, supplied_us: set[int], computed_us: int | None) -> list[int]:
+        needed_us = (at for at in supplied_us if computed_us is None or at > computed_us or at in self.waiting)
+        return sorted(needed_us)[-(MEMORY_US // STEP_US) :]

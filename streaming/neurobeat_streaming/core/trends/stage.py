@@ -5,10 +5,25 @@ from dataclasses import dataclass, field
 from neurobeat_streaming.core.chunks import Samples
 from neurobeat_streaming.core.heart.events import HeartOutput
 from neurobeat_streaming.core.saving import saved
-from neurobeat_streaming.core.trends.computed import HeartRate, Perfusion
+from neurobeat_streaming.core.trends.correlation import Correlation
+from neurobeat_streaming.core.trends.cppopt import Cppopt
+from neurobeat_streaming.core.trends.dose import Dose
 from neurobeat_streaming.core.trends.grid import Closed, Mean, TrendOutput
-from neurobeat_streaming.core.trends.means import ChannelMeans
+from neurobeat_streaming.core.trends.heart_rate import HeartRate
+from neurobeat_streaming.core.trends.means import ChannelMeans, Measured
+from neurobeat_streaming.core.trends.perfusion import Perfusion, SuppliedPerfusion
 from neurobeat_streaming.core.trends.preferred import Preferred
+
+# The channels that are computed unless the feed supplies them.
+UNITS: dict[str, str | None] = {
+    "hr": "/min",
+    "cpp": "mmHg",
+    "amp": "mmHg",
+    "prx": None,
+    "rap": None,
+    "cppopt": "mmHg",
+    "icp_dose": "mmHg·h",
+}
 
 
 @saved
@@ -17,29 +32,58 @@ class Trends:
     """Takes every channel but the ECG, and the beats. Each channel's means come out in time order."""
 
     channels: dict[str, ChannelMeans] = field(default_factory=dict)
+    preferred: dict[str, Preferred] = field(default_factory=dict)
     heart_rate: HeartRate = field(default_factory=HeartRate)
     perfusion: Perfusion = field(default_factory=Perfusion)
-    hr: Preferred = field(default_factory=lambda: Preferred("hr"))
-    cpp: Preferred = field(default_factory=lambda: Preferred("cpp"))
+    supplied_perfusion: SuppliedPerfusion = field(default_factory=SuppliedPerfusion)
+    prx: Correlation = field(default_factory=Correlation)
+    rap: Correlation = field(default_factory=Correlation)
+    cppopt: Cppopt = field(default_factory=Cppopt)
+    dose: Dose = field(default_factory=Dose)
 
     def push(self, chunks: list[Samples], heart: HeartOutput) -> TrendOutput:
+        measured: dict[str, Measured] = {}
         for chunk in chunks:
-            if chunk.channel not in self.channels:
-                self.channels[chunk.channel] = ChannelMeans(chunk.channel)
-        closed = {
-            name: means.push([chunk for chunk in chunks if chunk.channel == name])
-            for name, means in self.channels.items()
-        }
-        return TrendOutput(self._combine(closed, self.heart_rate.push(heart)))
+            (self.channels.get(chunk.channel) or self._open(chunk.channel)).push(chunk, measured)
+        before_us = self.heart_rate.until_us
+        heart_rate = self.heart_rate.push(heart)
+        if not measured and heart_rate.until_us == before_us:
+            return TrendOutput([])
+        idle = {name: Measured(until_us=means.ticks.until_us) for name, means in self.channels.items()}
+        return self._combine(idle | measured, heart_rate, final=False)
 
     def finish(self, heart: HeartOutput) -> TrendOutput:
-        closed = {name: means.finish() for name, means in self.channels.items()}
-        means = self._combine(closed, self.heart_rate.finish(heart))
-        return TrendOutput([*means, *self.hr.finish(), *self.cpp.finish()])
+        measured = {name: means.finish() for name, means in self.channels.items()}
+        return self._combine(measured, self.heart_rate.finish(heart), final=True)
 
-    def _combine(self, closed: dict[str, Closed], heart_rate: Closed) -> list[Mean]:
-        perfusion = self.perfusion.push(closed.get("abp", Closed()), closed.get("icp", Closed()))
-        hr = self.hr.push(closed.pop("hr", Closed()), heart_rate)
-        cpp = self.cpp.push(closed.pop("cpp", Closed()), perfusion)
-        measured = [Mean(name, *step, supplied=True) for name, steps in closed.items() for step in steps.values.items()]
-        return [*measured, *hr, *cpp]
+    def _open(self, channel: str) -> ChannelMeans:
+        if channel in UNITS:
+            self.preferred[channel] = Preferred()
+        return self.channels.setdefault(channel, ChannelMeans.of(channel))
+
+    def _combine(self, measured: dict[str, Measured], heart_rate: Closed, *, final: bool) -> TrendOutput:
+        icp, abp = measured.get("icp") or Measured(), measured.get("abp") or Measured()
+        supplied: dict[str, Closed] = {**measured}
+        supplied["cpp"] = self.supplied_perfusion.push(supplied.get("cpp") or Closed(), abp, icp, final=final)
+        means = [
+            Mean(name, end_us, value, True)
+            for name, closed in measured.items()
+            if name not in UNITS
+            for end_us, value in closed.values.items()
+        ]
+
+        def choose(name: str, computed: Closed) -> Closed:
+            chosen, supplied_us = computed, set[int]()
+            if name in self.preferred:
+                chosen, supplied_us = self.preferred[name].push(supplied[name], computed, final=final)
+            means.extend([Mean(name, end_us, value, end_us in supplied_us) for end_us, value in chosen.values.items()])
+            return chosen
+
+        choose("hr", heart_rate)
+        cpp = choose("cpp", self.perfusion.push(abp, icp))
+        amp = choose("amp", Closed(icp.amplitudes, icp.until_us))
+        prx = choose("prx", self.prx.push(abp, icp))
+        choose("rap", self.rap.push(amp, icp))
+        choose("cppopt", self.cppopt.push(cpp, prx))
+        choose("icp_dose", self.dose.push(icp))
+        return TrendOutput(means, {name: closed.emptied_us for name, closed in measured.items() if closed.emptied_us})

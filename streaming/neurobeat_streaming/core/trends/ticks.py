@@ -1,0 +1,128 @@
+"""Sums a channel over ticks of 0.1 s: fine enough to show a pulse, and small to save at any sampling rate."""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from neurobeat_streaming.core.chunks import SECOND_US, Floats, Times
+from neurobeat_streaming.core.saving import saved
+from neurobeat_streaming.core.timeline import Piece
+from neurobeat_streaming.core.trends.grid import STEP_S, STEP_US, step_end_us
+from neurobeat_streaming.core.trends.sampling import SLACK_US, held_each_second, index_at, indices_at, is_present
+
+TICK_HZ = 10
+_TICK_US = SECOND_US // TICK_HZ
+_PER_STEP = STEP_S * TICK_HZ
+_MOST_HELD = 512
+
+
+def is_enough(covered_s: float) -> bool:
+    return covered_s >= STEP_S / 2 - 1e-6
+
+
+@dataclass(frozen=True)
+class Steps:
+    """Consecutive closed steps, as arrays of step x second x tick. An area is the signal's integral over a tick."""
+
+    ends_us: range
+    rates_hz: list[float]
+    areas: Floats
+    covered_s: Floats
+
+
+@saved
+@dataclass
+class Ticks:
+    """Samples wait in `held` and are summed by whole ticks, so that rounding cannot depend on how they were cut.
+
+    `sums` has the open step's areas and covered times so far, and `slowest_hz` the lowest rate that went into them.
+    """
+
+    until_us: int | None = None
+    origin_us: int = 0
+    rate_hz: float = 1.0
+    first: int = 0
+    held: Floats = field(default_factory=lambda: np.empty(0))
+    sums: Floats | None = None
+    slowest_hz: float = math.inf
+
+    def push(self, piece: Piece) -> list[Steps]:
+        closed = [] if piece.first else self._start_run(piece)
+        self.held = np.concatenate([self.held, (piece if piece.rate_hz >= 1 else held_each_second(piece)).values])
+        if len(self.held) > _MOST_HELD or self.first + len(self.held) >= self._index(STEP_US):
+            closed += self._sum_held(whole_ticks=True)
+        return closed
+
+    def finish(self) -> list[Steps]:
+        self._sum_held(whole_ticks=False)
+        return self._close_early() if self.sums is not None and is_enough(self.sums[1].sum()) else []
+
+    @property
+    def _opens_us(self) -> int:
+        return self.until_us or 0
+
+    @property
+    def _held_hz(self) -> float:
+        return max(self.rate_hz, 1.0)
+
+    def _index(self, into_step_us: int) -> int:
+        return index_at(self._opens_us + into_step_us - self.origin_us, self._held_hz)
+
+    def _start_run(self, piece: Piece) -> list[Steps]:
+        self._sum_held(whole_ticks=False)
+        opens_us = step_end_us(piece.origin_us + SLACK_US) - STEP_US
+        closed = []
+        if self.until_us is None or opens_us > self.until_us:
+            closed = self._close_early()
+            self.until_us = opens_us
+        self.origin_us, self.rate_hz, self.first = piece.origin_us, piece.rate_hz, 0
+        return closed
+
+    def _sum_held(self, *, whole_ticks: bool) -> list[Steps]:
+        if not len(self.held):
+            return []
+        edges = self._edges()
+        reached = max(int(np.searchsorted(edges, len(self.held), side="right")) - 1, 0)
+        stop = min(max(int(edges[reached]), 0), len(self.held)) if whole_ticks else len(self.held)
+        sums = _sums_between(self.held[:stop], np.minimum(np.maximum(edges, 0), stop)) / self._held_hz
+        self.first, self.held = self.first + stop, self.held[stop:].copy()
+        return self._add(sums.reshape(2, -1, _PER_STEP), reached // _PER_STEP)
+
+    def _edges(self) -> Times:
+        """Where in `held` each tick starts, from the open step to one that the samples do not complete."""
+        beyond_s = max(self.first + len(self.held) - self._index(0), 0) / self._held_hz
+        ticks = np.arange((int((beyond_s + 1) // STEP_S) + 1) * _PER_STEP + 1)
+        return indices_at(self._opens_us - self.origin_us + ticks * _TICK_US, self._held_hz) - self.first
+
+    def _add(self, sums: Floats, complete: int) -> list[Steps]:
+        if self.sums is not None:
+            sums[:, 0] += self.sums
+        closed = [self._close(sums[:, :complete], self.rate_hz)] if complete else []
+        if sums[1, complete:].any():
+            self.sums, self.slowest_hz = sums[:, complete].copy(), min(self.slowest_hz, self.rate_hz)
+        return closed
+
+    def _close_early(self) -> list[Steps]:
+        return [] if self.sums is None else [self._close(self.sums[:, None], self.slowest_hz)]
+
+    def _close(self, sums: Floats, rate_hz: float) -> Steps:
+        count = sums.shape[1]
+        ends_us = range(self._opens_us + STEP_US, self._opens_us + (count + 1) * STEP_US, STEP_US)
+        rates_hz = [min(self.slowest_hz, rate_hz)] + [rate_hz] * (count - 1)
+        self.until_us, self.sums, self.slowest_hz = ends_us[-1], None, math.inf
+        areas, covered_s = sums.reshape(2, count, STEP_S, TICK_HZ)
+        return Steps(ends_us, rates_hz, areas, covered_s)
+
+
+def _sums_between(values: Floats, edges: Times) -> Floats:
+    """The sum and the number of the values present between each edge and the next. The last edge is their end."""
+    present = is_present(values)
+    sums = np.zeros((2, len(edges) - 1))
+    sums[1] = edges[1:] - edges[:-1]
+    filled = np.flatnonzero(sums[1])
+    if not present.all():
+        values = np.where(present, values, 0.0)
+        sums[1, filled] = np.add.reduceat(present, edges[filled], dtype=np.float64)
+    sums[0, filled] = np.add.reduceat(values, edges[filled], dtype=np.float64)
+    return sums
