@@ -2,6 +2,11 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from neurobeat_models import DEFAULTS, simulate
+from neurobeat_models.engines.choice import COMPILED
+from neurobeat_models.mean.arfima import fit_arfima
+from neurobeat_models.series import standardised
+
 
 @pytest.fixture(scope="session")
 def windows(real_data):
@@ -12,3 +17,17 @@ def windows(real_data):
 @pytest.fixture(scope="session")
 def expected(real_data):
     return pd.read_csv(real_data / "windows" / "expected.csv", index_col="window")
+
+
+@pytest.fixture(scope="session")
+def rr_ms():
+    """A simulated window with long memory, a breathing peak and volatility."""
+    series = simulate(1024, d=0.6, phi=(0.2, -0.4), u=0.15, v=0.8, seed=1)
+    series.flags.writeable = False
+    return series
+
+
+@pytest.fixture(scope="session")
+def mean_model():
+    """The least-squares autoregression that the volatility models start from."""
+    return lambda rr_ms: fit_arfima(standardised(rr_ms, 256), DEFAULTS, COMPILED).autoregression

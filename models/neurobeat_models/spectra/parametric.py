@@ -109,7 +109,7 @@ def _integral(poles: Complexes, d: float, start: float, end: float) -> float:
         cosine, sine, nearest = math.cos(start), math.sin(start), start * start
         for pole in poles:
             nearest = min(nearest, (cosine - pole.real) ** 2 + (sine - pole.imag) ** 2)
-        half = min(max(0.35 * math.sqrt(nearest), 1e-9), (end - start) / 2)
+        half = min(max(0.25 * math.sqrt(nearest), 1e-9), (end - start) / 2)
         for k in range(len(_NODES)):
             angle = start + half * (1 + _NODES[k])
             cosine, sine, distances = math.cos(angle), math.sin(angle), 1.0
