@@ -22,7 +22,7 @@ def make_example(records: list[Record], random: Random) -> Example:
     if kind < 0.03:
         noise = _noise(10_000, 250, random) + random.normal(0, _log_uniform(1e-3, 1, random), 10_000)
         return Example(noise, 250, np.zeros(0))
-    example = _drawn(random) if kind < 0.25 else _excerpt(records, random)
+    example = _drawn(random) if kind < 0.28 else _excerpt(records, random)
     return _spoilt(example, random)
 
 
@@ -60,7 +60,7 @@ def _drawn(random: Random) -> Example:
         early[run], intervals_s[run] = True, random.uniform(0.28, 0.5) * random.normal(1, 0.03, len(early[run]))
     beats_s = np.cumsum(np.maximum(intervals_s, 0.215))
     times_s = np.arange(round((beats_s[-1] + rr_s / 2) * rate_hz)) / rate_hz
-    usual = _waves(rr_s, random)
+    usual = _ventricular_waves(random) if rr_s > 0.3 and random.random() < 0.25 else _waves(rr_s, random)
     ectopic = _ventricular_waves(random) if random.random() < 0.7 else _waves(rr_s, random)
     ectopic[:, 2] *= _log_uniform(0.5, 3, random)
     ecg, breathing = np.zeros(len(times_s)), random.uniform(0, 0.2)
@@ -99,7 +99,10 @@ def _waves(rr_s: float, random: Random) -> np.ndarray:
 def _ventricular_waves(random: Random) -> np.ndarray:
     width_s, uniform = random.uniform(0.016, 0.036), random.uniform
     notch = [uniform(-1.5, 1.5) * width_s, uniform(0.3, 0.7) * width_s, uniform(-0.3, 0.3)]
-    t_wave = [uniform(0.15, 0.26), uniform(0.045, 0.07), -uniform(0.2, 0.6)]
+    if random.random() < 0.5:  # two humps, as in a bundle branch block
+        width_s = uniform(0.013, 0.026)
+        notch = [random.choice([-1, 1]) * uniform(0.035, 0.065), uniform(0.7, 1.2) * width_s, uniform(0.5, 1)]
+    t_wave = [uniform(0.17, 0.32), uniform(0.045, 0.07), -uniform(0.2, 0.6)]
     return np.array([[0, width_s, 1], notch, t_wave]) * [1, 1, random.choice([-1, 1])]
 
 

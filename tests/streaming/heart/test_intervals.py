@@ -1,10 +1,12 @@
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 from neurobeat_models import fit
 from neurobeat_streaming.core.heart import HeartSettings
 from neurobeat_streaming.simulation import SCENARIOS, Simulator
-from tests.streaming.heart.signals import SMALL_WINDOWS, USUAL, WIDE, draw, lead, run, sinus_beats_s, supplied
+from tests.streaming.heart.signals import SMALL_WINDOWS, draw, lead, run, sinus_beats_s, supplied
 
 BEATS_S = sinus_beats_s(120)
 APART = HeartSettings(hop_beats=1024)
@@ -83,11 +85,29 @@ def test_one_bad_beat_in_a_hundred_hardly_moves_the_fit(fault, sdnn_ms, d):
     assert np.mean([window.withheld is None for window in mended]) >= 0.95
 
 
-def test_a_wide_beat_is_caught_though_it_is_hardly_early():
-    beats_s = BEATS_S.copy()
-    beats_s[60] -= 0.06
-    ecg = draw(np.delete(beats_s, 60), 120, waves=USUAL) + draw(beats_s[60] + [0, 1000], 120, waves=WIDE, noise_mv=0)
-    assert np.flatnonzero(run([lead(ecg)]).status == "ectopic").tolist() == [60]
+@pytest.mark.parametrize("early_s", [0, 0.06, 0.25])
+def test_a_wide_beat_is_repaired_however_little_early_it_is(early_s):
+    wide = draw(BEATS_S[60] - early_s + np.array([0, 1000]), 120, waves=[(0, 0.03, -1.5), (0.2, 0.06, 0.5)], noise_mv=0)
+    result = run([lead(draw(np.delete(BEATS_S, 60), 120) + wide)])
+    assert np.flatnonzero(result.status != "normal").tolist() == [0, 60, 61]
+    np.testing.assert_allclose(result.rr_ms[1:], 1000 * np.diff(BEATS_S), atol=35)
+
+
+@given(st.lists(st.sampled_from([1e-6, 0.05, 0.2, 0.4, 0.6, 0.78, 0.8, 0.8, 0.8, 1.0, 1.6, 2.9, 4, 11]), max_size=150))
+def test_any_beats_give_orderly_output_however_they_are_cut(rr_s):
+    beats_s = np.cumsum([1, *rr_s])
+    result = run([supplied(beats_s)], settings=SMALL_WINDOWS)
+    assert np.all(np.diff(result.times_us) > 0)
+    assert np.nansum(result.rr_ms) == pytest.approx(1000 * sum(rr for rr in rr_s if rr <= 3), abs=0.2)
+    assert not np.any(result.rr_ms <= 0)
+    assert all(np.all(window.rr_ms > 0) for window in result.windows)
+    one_by_one = run(*([supplied([beat_s])] for beat_s in beats_s), settings=SMALL_WINDOWS)
+    assert one_by_one.fingerprint() == result.fingerprint()
+
+
+def test_a_sudden_doubling_of_the_rate_keeps_its_beats():
+    rr_s = np.diff(BEATS_S) * np.where(np.arange(len(BEATS_S) - 1) < 70, 1, 0.5)
+    np.testing.assert_allclose(run([supplied(np.cumsum(rr_s))]).rr_ms[1:], 1000 * rr_s[1:], atol=0.01)
 
 
 def test_windows_grow_and_then_slide():
@@ -145,7 +165,7 @@ def test_the_median_sd_rule_refuses_a_whole_window(at, reason):
 
 
 @pytest.mark.parametrize(
-    ("given", "words"),
+    ("choices", "words"),
     [
         ({"repair_rule": "best"}, "pattern, mad, median_sd"),
         ({"hop_beats": 0}, "hop"),
@@ -154,6 +174,6 @@ def test_the_median_sd_rule_refuses_a_whole_window(at, reason):
         ({"longest_gap_s": -1}, "longest_gap_s"),
     ],
 )
-def test_bad_settings_are_named(given, words):
+def test_bad_settings_are_named(choices, words):
     with pytest.raises(ValueError, match=words):
-        HeartSettings(**given)
+        HeartSettings(**choices)

@@ -1,11 +1,16 @@
 """The hand-written numerics, each against the library call that it stands in for."""
 
+import sys
+
 import numpy as np
 import pytest
+from numba.extending import is_jitted
 from scipy import signal
 
-from neurobeat_streaming.core.heart import network, resampling
+from neurobeat_streaming.core import saving
+from neurobeat_streaming.core.heart import network, resampling, warm_up
 from neurobeat_streaming.core.heart.candidates import APART, find_candidates, slope_envelope
+from tests.streaming.heart.signals import draw, each_second, lead, run, sinus_beats_s, supplied
 
 
 @pytest.mark.parametrize("rate_hz", [125, 250, 360, 1000])
@@ -33,3 +38,14 @@ def test_the_networks_agree_with_numpy(name):
         expected = np.maximum(expected @ layer[:, :-1].T + layer[:, -1], 0)
     odds = expected @ layers[2][0, :-1] + layers[2][0, -1]
     np.testing.assert_allclose(network.run_network(features, *layers)[1], odds, rtol=1e-4, atol=1e-4)
+
+
+def test_warming_up_compiles_all_that_a_stay_needs():
+    warm_up()
+    modules = [module for name, module in sys.modules.items() if name.startswith("neurobeat_streaming.core.heart.")]
+    kernels = [each for module in modules for each in vars(module).values() if is_jitted(each)]
+    before = [len(each.signatures) for each in kernels]
+    beats_s = sinus_beats_s(30)
+    leads = [lead(draw(beats_s, 30).astype(np.float32), "ecg_ii", 0, 250), lead(draw(beats_s, 30, 500)[::2], "ecg_v")]
+    run(*each_second([*leads, supplied(beats_s[10:20])]), between=lambda heart: saving.load(saving.dump(heart)))
+    assert [len(each.signatures) for each in kernels] == before

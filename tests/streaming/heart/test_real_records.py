@@ -76,7 +76,7 @@ def test_healthy_days_are_not_called_fibrillation(real_data):
 
 
 def test_the_pattern_rule_finds_more_and_touches_less_than_the_papers_rules(real_data):
-    scores = beats_intervals.score_rules(sorted(real_data.glob("holter/chf20[135].ecg")))
+    scores = beats_intervals.score_rules(sorted(real_data.glob("holter/*00[135].ecg")))
     found, touched = scores.pop("pattern")
     assert all(found > other_found and touched < other_touched for other_found, other_touched in scores.values())
 

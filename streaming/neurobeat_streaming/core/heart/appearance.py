@@ -2,15 +2,15 @@
 
 import numpy as np
 
-from neurobeat_models.compiling import compiled
 from neurobeat_streaming.core.heart.grid import Indices, Singles
+from neurobeat_streaming.core.heart.kernels import kernel
 
 SLOPES, LEVELS, NEIGHBOURS = 32, 24, 40
 FEATURES = SLOPES + LEVELS + NEIGHBOURS
 BEHIND, AHEAD = 196, 124
 
 
-@compiled(error_model="numpy")
+@kernel
 def describe(signal: Singles, envelope: Singles, candidates: Indices) -> Singles:
     """Slopes over 0.26 s, levels over 1 s, and the envelope over 2.6 s, all against the candidate's own envelope."""
     features = np.empty((len(candidates), FEATURES), np.float32)

@@ -2,15 +2,16 @@
 
 import numpy as np
 
-from neurobeat_models.compiling import compiled
 from neurobeat_streaming.core.heart.grid import ABSENT, STILL, Codes, Indices, Singles
+from neurobeat_streaming.core.heart.kernels import inner, kernel
 
 SMOOTHING = np.asarray(np.hanning(13)[1:-1] / 6, np.float32)
 EDGE = 7  # The envelope is not known this close to either end.
 APART = 5
+DWARFED = 8.0
 
 
-@compiled
+@kernel
 def slope_envelope(signal: Singles) -> Singles:
     """The root mean square of the slope over about 90 ms, a row for each lead."""
     envelope = np.zeros(signal.shape, np.float32)
@@ -28,16 +29,27 @@ def slope_envelope(signal: Singles) -> Singles:
     return envelope
 
 
-@compiled
+@kernel
 def find_candidates(envelope: Singles, flags: Codes, first: int, stop: int) -> Indices:
     found = np.empty(max(stop - first, 0) // APART + 1, np.int64)
     count = 0
     for i in range(first, stop):
         height = envelope[i]
-        if (height > envelope[i - 1]) & (height >= envelope[i + 1]) and not flags[i] & (ABSENT | STILL):
-            highest = True
+        if (height > envelope[i - 1]) & (height >= envelope[i + 1]):
+            # Where a lead ends it drops to 0, which is no beat.
+            highest = not (flags[i] & (ABSENT | STILL) or flags[i + 2 * APART] & ABSENT)
             for lag in range(2, APART + 1):
                 highest &= (height > envelope[i - lag]) & (height >= envelope[i + lag])
             found[count] = i
-            count += highest
+            count += highest and not _is_dwarfed(envelope, i)
     return found[:count]
+
+
+@inner
+def _is_dwarfed(envelope: Singles, i: int) -> bool:
+    """Far higher bursts within a second on both sides. That spares the networks half of their work."""
+    before, after, limit = False, False, np.float32(DWARFED) * envelope[i]
+    for lag in range(4, 124, 4):
+        before |= envelope[np.uint64(i - lag)] > limit
+        after |= envelope[np.uint64(i + lag)] > limit
+    return before and after

@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from neurobeat_models.compiling import compiled
 from neurobeat_streaming.core.chunks import Floats
 from neurobeat_streaming.core.heart.grid import Indices, Mask, Singles
+from neurobeat_streaming.core.heart.kernels import inner, kernel
 
 HORIZON = 175
 REFRACTORY = 24
@@ -22,7 +22,7 @@ def new_rhythm() -> Floats:
     return np.array([-1e6, 100.0, 0.3])
 
 
-@compiled
+@kernel
 def choose(candidates: Indices, odds: Singles, stop: int, rhythm: Floats) -> Mask:
     """Decide the candidates before `stop`, each in view of those up to HORIZON after it."""
     chosen = np.zeros(len(candidates), np.bool_)
@@ -42,7 +42,7 @@ def choose(candidates: Indices, odds: Singles, stop: int, rhythm: Floats) -> Mas
     return chosen
 
 
-@compiled
+@inner
 def _is_on_best_path(candidates: Indices, odds: Singles, k: int, rhythm: Floats, scores: Floats) -> bool:
     """Row 0 of `scores` has the best path to each candidate that leaves k out, and row 1 the best through k."""
     end = candidates[k] + HORIZON
@@ -62,7 +62,7 @@ def _is_on_best_path(candidates: Indices, odds: Singles, k: int, rhythm: Floats,
     return bool(through > without)
 
 
-@compiled
+@inner
 def _cost(interval: float, rhythm: Floats) -> float:
     """How unlikely an interval is. The tails are heavy, since hearts do beat early and skip."""
     if interval < REFRACTORY:
@@ -72,6 +72,6 @@ def _cost(interval: float, rhythm: Floats) -> float:
     return math.log(surprise * spread / NEUTRAL_SPREAD) + 3 * max(0.5 - ratio, 0.0)
 
 
-@compiled
+@inner
 def _waiting_cost(waited: float, rhythm: Floats) -> float:
     return max(_cost(waited, rhythm), 0.0) if waited > rhythm[_INTERVAL] else 0.0

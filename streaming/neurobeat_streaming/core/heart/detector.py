@@ -10,7 +10,7 @@ from neurobeat_streaming.core.heart import appearance, choosing, pacing, quality
 from neurobeat_streaming.core.heart.candidates import EDGE, find_candidates, slope_envelope
 from neurobeat_streaming.core.heart.grid import STEP_US, Indices, Singles, Stretch, blank
 from neurobeat_streaming.core.heart.leads import Leads
-from neurobeat_streaming.core.heart.marks import AFTER_SPIKE, ODD_SHAPE, TIME_US, Decided, Marks, joined
+from neurobeat_streaming.core.heart.marks import TIME_US, Decided, Marks, joined
 from neurobeat_streaming.core.saving import saved
 
 # In grid samples: how long each step waits for what follows, and how far the last one looks back.
@@ -82,24 +82,11 @@ class Detector:
         found, joint = voting.vote(odds, ecg.flags, first, min(stop + choosing.HORIZON, self.scored - ecg.first))
         chosen = choosing.choose(found + ecg.first, joint, until, self.rhythm).nonzero()[0]
         beats = found[chosen]
-        offsets, likeness = timing.time_beats(ecg.signal, envelope, ecg.flags, beats, self.templates)
-        traits = ODD_SHAPE * (likeness < timing.ALIKE) | AFTER_SPIKE * pacing.follow_spikes(
-            ecg.signal, ecg.flags, beats
-        )
+        offsets, errors = timing.time_beats(ecg.signal, envelope, ecg.flags, beats, self.templates)
+        after_spike = pacing.follow_spikes(ecg.signal, ecg.flags, beats)
+        marks = quality.mark_beats(beats + ecg.first, joint[chosen], offsets, errors, after_spike)
         self.decided = until
-        return quality.grade(
-            envelope,
-            ecg.flags,
-            ecg.first,
-            first,
-            stop,
-            beats,
-            joint[chosen],
-            offsets,
-            traits,
-            self.heights,
-            self.record,
-        )
+        return quality.grade(envelope, ecg.flags, ecg.first, first, stop, beats, marks, self.heights, self.record)
 
     def _add_rows(self) -> None:
         for row, name in enumerate(self.leads.names):
@@ -124,6 +111,6 @@ class Detector:
     def _on_the_clock(self, tables: list[Marks]) -> Decided:
         marks, origin_us = joined(tables), self.leads.origin_us
         if origin_us is None:
-            return Decided(marks, min((chunk.start_us for chunk in self.leads.opening), default=None))
+            return Decided(marks, None)
         marks[:, TIME_US] += origin_us
         return Decided(marks, origin_us + max(self.decided - timing.MARGIN, 0) * STEP_US)

@@ -9,8 +9,20 @@ from neurobeat_streaming.core.chunks import Floats, Times
 from neurobeat_streaming.core.saving import saved
 
 # A beat's status is an index into this. Add at the end only: the indices are saved.
-STATUSES = ("normal", "first", "ectopic", "missed", "extra", "long", "short", "poor_signal", "after_ectopic", "merged")
-NORMAL, FIRST, ECTOPIC, MISSED, EXTRA, LONG, SHORT, POOR_SIGNAL, AFTER_ECTOPIC, MERGED = range(len(STATUSES))
+STATUSES = (
+    "normal",
+    "first",
+    "ectopic",
+    "missed",
+    "extra",
+    "long",
+    "short",
+    "poor_signal",
+    "after_ectopic",
+    "merged",
+    "odd_shape",
+)
+NORMAL, FIRST, ECTOPIC, MISSED, EXTRA, LONG, SHORT, POOR_SIGNAL, AFTER_ECTOPIC, MERGED, ODD = range(len(STATUSES))
 
 # Why there is no fresh d. These are the values of `HeartStatus.state`, beside "ok" and "collecting", and of
 # `Window.withheld`.
@@ -18,10 +30,10 @@ REASONS = {
     "missing": "No ECG is arriving. Check the leads and the feed.",
     "flat": "The ECG is flat. Check the patient and the leads.",
     "clipped": "The ECG is at the limit of its range. Check the electrodes and the gain.",
-    "noise": "The ECG is too noisy to time the beats. Check the electrodes.",
-    "fibrillation": "The rhythm is irregular, as in atrial fibrillation.",
-    "paced": "The rhythm looks paced.",
-    "ectopy": "Ectopic beats are too frequent.",
+    "noise": "The ECG has been too noisy to time the beats. Check the electrodes.",
+    "fibrillation": "The rhythm has been irregular, as in atrial fibrillation.",
+    "paced": "The rhythm has looked paced.",
+    "ectopy": "Ectopic beats have been too frequent.",
     "outliers": "An interval lies outside the band that the median_sd rule allows.",
     "repairs": "Too many intervals needed repair.",
 }

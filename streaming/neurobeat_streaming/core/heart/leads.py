@@ -3,13 +3,15 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from neurobeat_streaming.core.chunks import SECOND_US, Samples
 from neurobeat_streaming.core.heart.grid import GRID_HZ, STEP_US, Stretch, blank
 from neurobeat_streaming.core.heart.resampling import Resampler
 from neurobeat_streaming.core.saving import saved
 from neurobeat_streaming.core.timeline import Timeline
 
-MOST_LEADS = 12
+MOST_LEADS = 16
 PATIENCE_US = 5 * SECOND_US
 LONGEST_HELD = 60 * GRID_HZ
 BLOCK = 2**15  # Keeps the detector's arrays in the cache.
@@ -19,6 +21,7 @@ BLOCK = 2**15  # Keeps the detector's arrays in the cache.
 @dataclass
 class Lead:
     timeline: Timeline = field(default_factory=Timeline)
+    unplaced: list[Samples] = field(default_factory=list)  # runs that came before the grid had an origin
     resampler: Resampler | None = None
     waiting: list[Stretch] = field(default_factory=list)
 
@@ -26,13 +29,25 @@ class Lead:
     def stop(self) -> int:
         return self.resampler.next_index if self.resampler else 0
 
-    def push(self, chunk: Samples, origin_us: int) -> None:
+    def push(self, chunk: Samples, origin_us: int | None) -> None:
         piece = self.timeline.place(chunk)
         if piece is None:
+            return
+        if origin_us is None:
+            earlier = self.unplaced.pop().values if piece.first else np.zeros(0)
+            self.unplaced.append(
+                Samples(chunk.channel, piece.origin_us, piece.rate_hz, np.append(earlier, piece.values))
+            )
             return
         if piece.first == 0 or self.resampler is None:
             self.resampler = Resampler.starting(piece.rate_hz, piece.origin_us - origin_us)
         self._keep(self.resampler.push(piece.values))
+
+    def open(self, origin_us: int) -> None:
+        for run in self.unplaced:
+            self.resampler = Resampler.starting(run.rate_hz, run.start_us - origin_us)
+            self._keep(self.resampler.push(run.values))
+        self.unplaced = []
 
     def finish(self) -> None:
         if self.resampler:
@@ -59,9 +74,9 @@ class Lead:
 class Leads:
     """Gives blocks with a row for each lead, in the order of `names`. The grid starts at the earliest sample."""
 
-    origin_us: int | None = None
-    opening: list[Samples] = field(default_factory=list)
     leads: dict[str, Lead] = field(default_factory=dict)
+    origin_us: int | None = None
+    is_open: bool = False
     newest_start_us: int = 0
     taken: int = 0
 
@@ -70,40 +85,37 @@ class Leads:
         return sorted(self.leads)
 
     def push(self, chunks: Sequence[Samples]) -> Iterator[Stretch]:
-        if self.origin_us is not None:
-            self._place(chunks, self.origin_us)
-        elif chunks:
-            self._hold(chunks)
+        if chunks and not self.is_open:
+            self._wait_for_others(chunks)
+        for chunk in chunks:
+            if chunk.channel not in self.leads and len(self.leads) < MOST_LEADS:
+                self.leads[chunk.channel] = Lead()
+            if lead := self.leads.get(chunk.channel):
+                lead.push(chunk, self.origin_us if self.is_open else None)
+                self.newest_start_us = max(self.newest_start_us, chunk.start_us)
         return self._blocks(self._ready())
 
     def finish(self) -> Iterator[Stretch]:
-        if self.opening:
-            self._open()
+        self._open()
         newest = self._newest()
         for lead in self.leads.values():
             if lead.stop > newest - GRID_HZ:
                 lead.finish()
         return self._blocks(self._newest())
 
-    def _hold(self, chunks: Sequence[Samples]) -> None:
+    def _wait_for_others(self, chunks: Sequence[Samples]) -> None:
         """Nobody says which leads there will be, so the first one waits for any others."""
-        held = {(chunk.channel, chunk.start_us, len(chunk)) for chunk in self.opening}
-        self.opening += [chunk for chunk in chunks if (chunk.channel, chunk.start_us, len(chunk)) not in held]
-        if max(chunk.end_us for chunk in self.opening) - min(chunk.start_us for chunk in self.opening) > PATIENCE_US:
+        start_us = min(chunk.start_us for chunk in chunks)
+        if self.origin_us is None or start_us < self.origin_us:
+            self.origin_us = self.newest_start_us = start_us
+        if max(chunk.end_us for chunk in chunks) - self.origin_us > PATIENCE_US:
             self._open()
 
     def _open(self) -> None:
-        self.origin_us = self.newest_start_us = min(chunk.start_us for chunk in self.opening)
-        self._place(self.opening, self.origin_us)
-        self.opening = []
-
-    def _place(self, chunks: Sequence[Samples], origin_us: int) -> None:
-        for chunk in chunks:
-            if chunk.channel not in self.leads and len(self.leads) < MOST_LEADS:
-                self.leads[chunk.channel] = Lead()
-            if lead := self.leads.get(chunk.channel):
-                lead.push(chunk, origin_us)
-                self.newest_start_us = max(self.newest_start_us, chunk.start_us)
+        if self.origin_us is not None:
+            self.is_open = True
+            for lead in self.leads.values():
+                lead.open(self.origin_us)
 
     def _newest(self) -> int:
         return max([lead.stop for lead in self.leads.values()], default=0)

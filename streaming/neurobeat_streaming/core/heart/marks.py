@@ -19,6 +19,9 @@ TIME_US, GRADE, TRAITS = range(3)
 # Bits of TRAITS. A mark that is not a BEAT only says that time has passed without one. UNLINKED starts a new chain.
 BEAT, ODD_SHAPE, AFTER_SPIKE, UNLINKED = 1, 2, 4, 8
 
+# The next four bits hold the likely error of the beat's time.
+ERROR_SHIFT, ERROR_UNIT_MS, LARGEST_ERROR = 4, 0.2, 15
+
 NO_MARKS: Marks = np.zeros((0, 3), np.int64)
 
 

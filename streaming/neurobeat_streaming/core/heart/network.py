@@ -4,8 +4,8 @@ from importlib import resources
 
 import numpy as np
 
-from neurobeat_models.compiling import compiled
 from neurobeat_streaming.core.heart.grid import Singles
+from neurobeat_streaming.core.heart.kernels import inner_simd, kernel
 
 # Three layers. Each has a row for each unit: its weights, then its bias.
 Network = tuple[Singles, Singles, Singles]
@@ -16,7 +16,7 @@ def load_network(name: str) -> Network:
         return weights[f"{name}_0"], weights[f"{name}_1"], weights[f"{name}_2"]
 
 
-@compiled
+@kernel
 def run_network(features: Singles, first: Singles, second: Singles, last: Singles) -> tuple[Singles, Singles]:
     """The last hidden layer and the log odds, for each row of features."""
     hidden = _rectified_layer(_rectified_layer(features, first), second)
@@ -29,7 +29,7 @@ def run_network(features: Singles, first: Singles, second: Singles, last: Single
     return hidden, odds
 
 
-@compiled(fastmath=True)
+@inner_simd
 def _rectified_layer(inputs: Singles, weights: Singles) -> Singles:
     """Not BLAS, whose rounding depends on how many rows there are. Four units at a time share each load."""
     out = np.empty((len(inputs), len(weights)), np.float32)

@@ -2,15 +2,15 @@
 
 import numpy as np
 
-from neurobeat_models.compiling import compiled
 from neurobeat_streaming.core.heart.grid import SPIKE, Codes, Indices, Mask, Singles
+from neurobeat_streaming.core.heart.kernels import inner, kernel
 
 BEFORE, AFTER = 32, 8
 # The curvature of a peak at one sample over that at two. The grid's filter gives 0.47 for a pure spike.
 NARROW, NARROWEST = 0.405, 0.45
 
 
-@compiled
+@kernel
 def follow_spikes(signal: Singles, flags: Codes, beats: Indices) -> Mask:
     paced = np.zeros(len(beats), np.bool_)
     for k in range(len(beats)):
@@ -21,7 +21,7 @@ def follow_spikes(signal: Singles, flags: Codes, beats: Indices) -> Mask:
     return paced
 
 
-@compiled
+@inner
 def _follows_spike(x: Singles) -> bool:
     """For spikes that the recorder has blurred. The sharpest point of a paced beat is narrow, rises out of quiet, and has the whole complex still to come."""
     at, sharpest = 10, 0.0

@@ -1,8 +1,9 @@
 """Grades the signal from each beat to the next, and second by second where there are none."""
 
+import math
+
 import numpy as np
 
-from neurobeat_models.compiling import compiled
 from neurobeat_streaming.core.chunks import Floats
 from neurobeat_streaming.core.heart.grid import (
     ABSENT,
@@ -12,10 +13,16 @@ from neurobeat_streaming.core.heart.grid import (
     STILL,
     Codes,
     Indices,
+    Mask,
     Singles,
 )
+from neurobeat_streaming.core.heart.kernels import inner, kernel
 from neurobeat_streaming.core.heart.marks import (
+    AFTER_SPIKE,
     BEAT,
+    ERROR_SHIFT,
+    ERROR_UNIT_MS,
+    LARGEST_ERROR,
     CLIPPED,
     FLAT,
     GOOD,
@@ -34,18 +41,32 @@ from neurobeat_streaming.core.heart.timing import MARGIN
 LOOK_BACK = LONGEST_INTERVAL_US // STEP_US + GRID_HZ
 CLOSEST_US = 100_000
 SURE_ODDS = 2.0
-SURE_ODDS_IF_UNLIKE = 4.0
+SURE_ODDS_IF_ODD = 4.0
 FLAT_SHARE = 0.1  # of the last sure beat's envelope
 
-_LAST_BEAT, _LAST_US, _WAS_SURE, _SILENT_GRADE = range(4)
-_NEVER = -1
+_LAST_BEAT, _LAST_US, _LAST_GRADE, _SILENT_GRADE = range(4)
+_NO_BEAT_YET = -1
 
 
 def new_record() -> Indices:
-    return np.array([0, -CLOSEST_US, _NEVER, GOOD])
+    return np.array([0, -CLOSEST_US, _NO_BEAT_YET, GOOD])
 
 
-@compiled
+@kernel
+def mark_beats(beats: Indices, odds: Singles, offsets: Floats, errors: Floats, after_spike: Mask) -> Marks:
+    """Marks timed from the grid's start, each graded by its own beat alone."""
+    marks = np.empty((len(beats), 3), np.int64)
+    for k in range(len(beats)):
+        error_units, sure_odds, shape = errors[k] * STEP_US / 1000 / ERROR_UNIT_MS, SURE_ODDS_IF_ODD, ODD_SHAPE
+        if not math.isnan(error_units):
+            sure_odds, shape = SURE_ODDS, int(min(error_units + 0.5, LARGEST_ERROR)) << ERROR_SHIFT
+        marks[k, TIME_US] = max(beats[k] * STEP_US + round(offsets[k] * STEP_US), 0)
+        marks[k, GRADE] = GOOD if odds[k] > sure_odds else NOISY
+        marks[k, TRAITS] = BEAT | shape | AFTER_SPIKE * after_spike[k]
+    return marks
+
+
+@kernel
 def grade(
     envelope: Singles,
     flags: Codes,
@@ -53,49 +74,42 @@ def grade(
     first: int,
     stop: int,
     beats: Indices,
-    odds: Singles,
-    offsets: Floats,
-    traits: Indices,
+    beat_marks: Marks,
     heights: Floats,
     record: Indices,
 ) -> Marks:
-    """Marks for columns `first` to `stop`, timed from the grid's start. Column 0 has the grid index `origin`."""
+    """All the marks from column `first` to `stop`. Column 0 has the grid index `origin`."""
     marks = np.empty((len(beats) + (stop - first) // GRID_HZ + 2, 3), np.int64)
-    count = 0
-    second = first + -(origin + first) % GRID_HZ
+    count, second = 0, first + -(origin + first) % GRID_HZ
     for k in range(len(beats) + 1):
-        beat = beats[k] if k < len(beats) else stop
-        while second < beat:
+        while second < (beats[k] if k < len(beats) else stop):
             if (origin + second - record[_LAST_BEAT]) * STEP_US > LONGEST_INTERVAL_US:
-                record[_SILENT_GRADE] = _grade_silence(envelope, flags, second, heights)
-                count = _add(marks, count, (origin + second - MARGIN) * STEP_US, record[_SILENT_GRADE], 0, record)
+                record[_SILENT_GRADE] = marks[count, GRADE] = _grade_silence(envelope, flags, second, heights)
+                marks[count, TIME_US], marks[count, TRAITS] = (origin + second - MARGIN) * STEP_US, 0
+                count += 1
             second += GRID_HZ
-        if k == len(beats):
-            break
-        sure = odds[k] > (SURE_ODDS_IF_UNLIKE if traits[k] & ODD_SHAPE else SURE_ODDS)
-        quality = record[_SILENT_GRADE]
-        if quality == GOOD:
-            quality = _grade_faults(flags, record[_LAST_BEAT] - origin, beat)
-        if quality == GOOD and not (sure and record[_WAS_SURE]):
-            quality = NOISY
-        bits = traits[k] | BEAT | UNLINKED * (record[_WAS_SURE] == _NEVER)
-        for lead in range(len(flags)):
-            if sure:
-                heights[lead] = envelope[lead, beat]
-        time_us = max((origin + beat) * STEP_US + round(offsets[k] * STEP_US), record[_LAST_US] + CLOSEST_US, 0)
-        count = _add(marks, count, time_us, quality, bits, record)
-        record[_LAST_BEAT], record[_WAS_SURE], record[_SILENT_GRADE] = origin + beat, sure, GOOD
+        if k < len(beats):
+            _grade_interval(flags, origin, beats[k], beat_marks[k], record, marks[count])
+            count += 1
+            if beat_marks[k, GRADE] == GOOD:
+                for lead in range(len(heights)):
+                    heights[lead] = envelope[lead, beats[k]]
     return marks[:count]
 
 
-@compiled
-def _add(marks: Marks, count: int, time_us: int, quality: int, traits: int, record: Indices) -> int:
-    marks[count, TIME_US], marks[count, GRADE], marks[count, TRAITS] = time_us, quality, traits
-    record[_LAST_US] = time_us
-    return count + 1
+@inner
+def _grade_interval(flags: Codes, origin: int, beat: int, own: Indices, record: Indices, mark: Indices) -> None:
+    """An interval is good if both of its beats are sure and some lead is whole between them."""
+    quality = record[_SILENT_GRADE]
+    if quality == GOOD:
+        quality = _grade_faults(flags, record[_LAST_BEAT] - origin, beat)
+    mark[GRADE] = max(quality, own[GRADE], record[_LAST_GRADE])
+    mark[TRAITS] = own[TRAITS] | UNLINKED * (record[_LAST_GRADE] == _NO_BEAT_YET)
+    mark[TIME_US] = record[_LAST_US] = max(own[TIME_US], record[_LAST_US] + CLOSEST_US)
+    record[_LAST_BEAT], record[_LAST_GRADE], record[_SILENT_GRADE] = origin + beat, own[GRADE], GOOD
 
 
-@compiled
+@inner
 def _grade_faults(flags: Codes, first: int, stop: int) -> int:
     """The best lead decides, since one is enough."""
     best = MISSING
@@ -104,7 +118,7 @@ def _grade_faults(flags: Codes, first: int, stop: int) -> int:
     return best
 
 
-@compiled
+@inner
 def _grade_silence(envelope: Singles, flags: Codes, stop: int, heights: Floats) -> int:
     best = MISSING
     for lead in range(len(flags)):
@@ -118,12 +132,12 @@ def _grade_silence(envelope: Singles, flags: Codes, stop: int, heights: Floats) 
     return best
 
 
-@compiled
+@inner
 def _grade_of(bits: int) -> int:
     return MISSING if bits & ABSENT else FLAT if bits & STILL else CLIPPED if bits & RAILED else GOOD
 
 
-@compiled
+@inner
 def _all_flags(flags: Codes, lead: int, first: int, stop: int) -> int:
     bits = 0
     for i in range(first, stop):

@@ -5,9 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from neurobeat_models.compiling import compiled
 from neurobeat_streaming.core.chunks import Floats, Times
-from neurobeat_streaming.core.heart import patterns
 from neurobeat_streaming.core.heart.events import (
     AFTER_ECTOPIC,
     ECTOPIC,
@@ -20,6 +18,7 @@ from neurobeat_streaming.core.heart.events import (
     POOR_SIGNAL,
 )
 from neurobeat_streaming.core.heart.grid import Codes, Mask
+from neurobeat_streaming.core.heart.kernels import inner, kernel
 from neurobeat_streaming.core.heart.marks import (
     BEAT,
     GOOD,
@@ -32,13 +31,14 @@ from neurobeat_streaming.core.heart.marks import (
     UNLINKED,
     Marks,
 )
+from neurobeat_streaming.core.heart.patterns import AHEAD, classify, first_guess, is_plain, tolerance_for
 from neurobeat_streaming.core.saving import saved
 
 RELEARN_AFTER = 8  # repairs or breaks in a row
-MOST_PARTS = 12
+MOST_PARTS = 13  # 3 s at 250 beats a minute
 LONG_AGO_US = -(2**62)
 LARGEST_SHIFT_STEPS = 2.0
-LARGEST_CALM_UNREST = 0.2
+LARGEST_CALM_UNREST = 0.2  # the running share of intervals repaired
 
 # Columns of `Intervals.values`. SINUS_MS is RR_MS, except where no split of the elapsed time looks like this heart.
 RR_MS, SINUS_MS, MEASURED_MS = range(3)
@@ -77,73 +77,72 @@ class Repairer:
         return Intervals(times_us, values, codes[0, : len(times_us)], codes[1, : len(times_us)])
 
 
-@compiled
+@kernel
 def _repair(marks: Marks, last_us: int, memory: Floats, final: bool) -> tuple[int, int, Times, Floats, Codes]:
-    most = 2 * len(marks) + 4 * MOST_PARTS
+    """How many marks were used, the time of the last beat among them, and the columns of `Intervals`."""
+    most = MOST_PARTS * len(marks)
     times_us, values, codes = np.empty(most, np.int64), np.empty((most, 3)), np.empty((2, most), np.uint8)
-    rr_ms, odd = np.empty(patterns.AHEAD), np.empty(patterns.AHEAD, np.bool_)
-    used, count = np.int64(0), np.int64(0)
+    rr_ms, odd = np.empty(AHEAD), np.empty(AHEAD, np.bool_)
+    used, count = 0, 0
     while used < len(marks):
         if not marks[used, TRAITS] & BEAT:
             used += 1
             memory[_FAILURES] += 1
             continue
-        known = _look_ahead(marks, used, last_us, rr_ms, odd)
-        status, taken, parts = _judge(rr_ms, odd, patterns.AHEAD if final else known, memory)
+        known = _look_ahead(marks[used:], last_us, rr_ms, odd)
+        status, taken, parts = _judge(rr_ms, odd, AHEAD if final else known, memory)
         if not taken:
             break
         if status == POOR_SIGNAL and marks[used, TRAITS] & UNLINKED and marks[used, GRADE] == GOOD:
             status = FIRST
-        parts = min(parts, MOST_PARTS, most - count - 2 * (len(marks) - used) + taken + 1)
-        rows = max(taken, parts)
-        _place(
-            marks[used : used + taken], last_us, rr_ms, times_us[count : count + rows], values[count:], codes[1, count:]
-        )
-        _mend(status, taken, parts, rr_ms, memory, values[count : count + rows], codes[0, count:])
-        used, count = used + taken, count + rows
+        stop = count + max(taken, parts)
+        _place(marks[used : used + taken], last_us, rr_ms, times_us[count:stop], values[count:], codes[1, count:])
+        _mend(status, taken, parts, rr_ms, memory, values[count:stop], codes[0, count:])
+        used, count = used + taken, stop
         last_us = marks[used - 1, TIME_US]
     return used, last_us, times_us[:count], values[:count], codes
 
 
-@compiled
-def _look_ahead(marks: Marks, first: int, last_us: int, rr_ms: Floats, odd: Mask) -> int:
+@inner
+def _look_ahead(marks: Marks, last_us: int, rr_ms: Floats, odd: Mask) -> int:
     """Fill in the coming intervals, NaN from the first break on, and say how many of them are settled."""
     for i in range(len(rr_ms)):
         rr_ms[i], odd[i] = np.nan, False
     for i in range(len(rr_ms)):
-        if first + i == len(marks):
+        if i == len(marks):
             return i
-        time_us, traits = marks[first + i, TIME_US], marks[first + i, TRAITS]
+        time_us, traits = marks[i, TIME_US], marks[i, TRAITS]
         linked = traits & (BEAT | UNLINKED) == BEAT and time_us - last_us <= LONGEST_INTERVAL_US
-        if not linked or marks[first + i, GRADE] != GOOD:
+        if not linked or marks[i, GRADE] != GOOD:
             break
         rr_ms[i], odd[i], last_us = (time_us - last_us) / 1000, traits & ODD_SHAPE > 0, time_us
     return len(rr_ms)
 
 
-@compiled
+@inner
 def _judge(rr_ms: Floats, odd: Mask, known: int, memory: Floats) -> tuple[int, int, int]:
-    """As `patterns.classify`, for any interval. It takes in no interval if it must wait for more."""
+    """As `classify`, for any interval. It takes in no interval if it must wait for more."""
     if math.isnan(rr_ms[0]):
         return POOR_SIGNAL, 1, 1
     if memory[_FAILURES] >= RELEARN_AFTER:
-        if known < patterns.AHEAD:
+        if known < AHEAD:
             return NORMAL, 0, 0
-        memory[_EXPECTED], step_ms = patterns.first_guess(rr_ms)
+        memory[_EXPECTED], step_ms = first_guess(rr_ms)
         memory[_FAST_STEP], memory[_SLOW_STEP], memory[_FAILURES] = step_ms, step_ms, 0
     step_ms = max(memory[_FAST_STEP], memory[_SLOW_STEP])
-    if known >= 2 and patterns.is_plain(rr_ms, odd, memory[_EXPECTED], step_ms):
+    tolerance_ms = tolerance_for(memory[_EXPECTED], step_ms)
+    if known >= 2 and not odd[0] and is_plain(rr_ms, memory[_EXPECTED], tolerance_ms):
         return NORMAL, 1, 1
-    if known < patterns.LONGEST_RUN + 2:
+    if known < AHEAD:
         return NORMAL, 0, 0
-    status, taken, parts = patterns.classify(rr_ms, odd, memory[_EXPECTED], step_ms)
+    status, taken, parts = classify(rr_ms, odd, memory[_EXPECTED], tolerance_ms)
     if parts != taken and (memory[_UNREST] > LARGEST_CALM_UNREST or step_ms > 0.1 * memory[_EXPECTED]):
         # In an irregular rhythm chance makes these patterns, and adding or dropping beats would falsify the heart rate.
         return (LONG if status == MISSED else ECTOPIC if status == EXTRA else status), taken, taken
-    return status, taken, parts
+    return status, taken, min(parts, MOST_PARTS)
 
 
-@compiled
+@inner
 def _place(marks: Marks, last_us: int, rr_ms: Floats, times_us: Times, values: Floats, traits: Codes) -> None:
     """Measured beats keep their times. Missed ones are spread evenly over the pattern's last interval."""
     taken, missed = len(marks), len(times_us) - len(marks)
@@ -157,7 +156,7 @@ def _place(marks: Marks, last_us: int, rr_ms: Floats, times_us: Times, values: F
         values[row, MEASURED_MS], traits[row] = np.nan, 0
 
 
-@compiled
+@inner
 def _mend(status: int, taken: int, parts: int, rr_ms: Floats, memory: Floats, values: Floats, statuses: Codes) -> None:
     """Share the pattern's time among `parts` intervals, along the line from the interval before to the one after."""
     if status in (NORMAL, FIRST, POOR_SIGNAL):
@@ -165,7 +164,7 @@ def _mend(status: int, taken: int, parts: int, rr_ms: Floats, memory: Floats, va
         _remember(rr_ms[0], memory)
         return
     before, step_ms, total = memory[_EXPECTED], max(memory[_FAST_STEP], memory[_SLOW_STEP]), 0.0
-    after = rr_ms[taken] if abs(rr_ms[taken] - before) < patterns.tolerance_ms(before, step_ms) else before
+    after = rr_ms[taken] if abs(rr_ms[taken] - before) < tolerance_for(before, step_ms) else before
     for i in range(taken):
         total += rr_ms[i]
     shift = total / parts - (before + after) / 2
@@ -182,7 +181,7 @@ def _mend(status: int, taken: int, parts: int, rr_ms: Floats, memory: Floats, va
     memory[_UNREST] += (1 - memory[_UNREST]) / 20
 
 
-@compiled
+@inner
 def _remember(rr_ms: float, memory: Floats) -> None:
     if math.isnan(rr_ms):
         memory[_FAILURES] += 1

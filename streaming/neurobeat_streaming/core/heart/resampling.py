@@ -6,9 +6,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from neurobeat_models.compiling import compiled
 from neurobeat_streaming.core.chunks import SECOND_US, Floats
 from neurobeat_streaming.core.heart.grid import ABSENT, RAILED, STEP_US, STILL, Codes, Singles, Stretch
+from neurobeat_streaming.core.heart.kernels import inner_simd, kernel
 from neurobeat_streaming.core.heart.spikes import look_ahead, shrink_spikes
 from neurobeat_streaming.core.saving import saved
 
@@ -42,7 +42,7 @@ class Resampler:
     def starting(cls, rate_hz: float, offset_us: int) -> "Resampler":
         taps = _filters(rate_hz).shape[1] + look_ahead(rate_hz)
         tail, flags = np.zeros(taps, np.float32), np.zeros(taps, np.uint8)
-        return cls(rate_hz, offset_us, -(-offset_us // STEP_US), 0, tail, flags)
+        return cls(float(rate_hz), offset_us, -(-offset_us // STEP_US), 0, tail, flags)
 
     def push(self, values: Floats) -> Stretch:
         values = np.require(values, np.float64, ["C", "W"])
@@ -80,7 +80,7 @@ def _filters(rate_hz: float) -> Singles:
     return np.asarray(taps / taps.sum(axis=1, keepdims=True), np.float32)
 
 
-@compiled
+@kernel
 def _condition(
     values: Floats, rate_hz: float, state: Floats, tail: Singles, tail_flags: Codes
 ) -> tuple[Singles, Codes]:
@@ -117,7 +117,7 @@ def _condition(
     return whole, whole_flags
 
 
-@compiled
+@kernel
 def _resample(
     signal: Singles, flags: Codes, first_sample: int, elapsed_us: int, rate_hz: float, filters: Singles
 ) -> tuple[Singles, Codes]:
@@ -137,7 +137,7 @@ def _resample(
         count += 1
 
 
-@compiled(fastmath=True)
+@inner_simd
 def _weighted_sum(signal: Singles, first: int, filters: Singles, phase: int) -> np.float32:
     total = np.float32(0)
     for tap in range(filters.shape[1]):

@@ -7,9 +7,9 @@ import math
 
 import numpy as np
 
-from neurobeat_models.compiling import compiled
 from neurobeat_streaming.core.chunks import Floats
 from neurobeat_streaming.core.heart.grid import GRID_HZ, Indices, Singles
+from neurobeat_streaming.core.heart.kernels import inner, inner_simd, kernel
 
 SHAPES, WIDTH, SHIFTS = 3, 24, 8
 FEATURES = 24
@@ -30,7 +30,7 @@ def new_memory() -> Floats:
     return memory
 
 
-@compiled(error_model="numpy")
+@kernel
 def compare(
     signal: Singles, envelope: Singles, candidates: Indices, origin: int, hidden: Singles, odds: Singles, memory: Floats
 ) -> tuple[Indices, Singles]:
@@ -78,12 +78,12 @@ def compare(
     return kept[:count], features[:count]
 
 
-@compiled
+@inner
 def _squashed(value: float) -> float:
     return 2 * value / (1 + abs(value))
 
 
-@compiled(fastmath=True, error_model="numpy")
+@inner_simd
 def _match(slopes: Floats, memory: Floats, fits: Floats) -> None:
     """For each shape: the highest correlation, the log of the signal's size there, and the shift."""
     for shape in range(SHAPES):
@@ -100,7 +100,7 @@ def _match(slopes: Floats, memory: Floats, fits: Floats) -> None:
         fits[shape, 0], fits[shape, 1], fits[shape, 2] = best / math.sqrt(energy), 0.5 * math.log(energy), best_shift
 
 
-@compiled(fastmath=True, error_model="numpy")
+@inner_simd
 def _sharp_match(slopes: Floats, shape: Floats, shift: int) -> tuple[float, float]:
     """The correlation and the gain in curvature, which electrode motion disturbs less than it does slope."""
     product, energy, own_energy = 0.0, 1e-60, 1e-30
@@ -111,7 +111,7 @@ def _sharp_match(slopes: Floats, shape: Floats, shift: int) -> tuple[float, floa
     return 2 * (product / math.sqrt(energy * own_energy)) ** 3, _squashed(2 * (gain - 1))
 
 
-@compiled
+@inner
 def _learn(slopes: Floats, fits: Floats, belief: float, memory: Floats) -> None:
     """The beat joins the first shape that it fits, or else takes the place of the rarest."""
     shape = 0

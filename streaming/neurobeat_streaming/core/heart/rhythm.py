@@ -1,4 +1,4 @@
-"""Recognises rhythms that are not sinus, in blocks of intervals as they were measured."""
+"""Recognises rhythms that are not sinus, or too still for the ECG to measure, in blocks of unrepaired intervals."""
 
 import bisect
 from dataclasses import dataclass, field
@@ -6,12 +6,12 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from neurobeat_streaming.core.chunks import Floats, Times
-from neurobeat_streaming.core.heart.grid import Codes, Indices
-from neurobeat_streaming.core.heart.marks import AFTER_SPIKE, ODD_SHAPE
+from neurobeat_streaming.core.heart.grid import Codes, Indices, Mask
+from neurobeat_streaming.core.heart.marks import AFTER_SPIKE, ERROR_SHIFT, ERROR_UNIT_MS, ODD_SHAPE
 from neurobeat_streaming.core.saving import saved
 
 BLOCK_BEATS = 64
-SINUS, FIBRILLATION, PACED, BIGEMINY = range(4)
+SINUS, FIBRILLATION, PACED, BIGEMINY, BLURRED = range(5)
 _NAMES = {FIBRILLATION: "fibrillation", PACED: "paced", BIGEMINY: "ectopy"}
 
 LONGEST_PERIOD = 8
@@ -20,6 +20,7 @@ ALTERNATING_SHARE = 0.15
 FEWEST_CHANGES = 15
 FIXED_RATE_MS = 2.0
 LARGEST_OTHER_SHARE = 0.1
+LARGEST_JITTER_SHARE = 0.45  # In simulation, d then reads about 0.1 too low.
 
 
 @saved
@@ -49,11 +50,11 @@ class Rhythms:
             del self.rr_ms[:whole], self.traits[:whole]
 
     def prevailing(self, start_us: int, end_us: int) -> str | None:
-        """The rhythm that rules a span out, if there is one."""
+        """The reason why a span must not be fitted, if there is one."""
         kinds = self.kinds[bisect.bisect_right(self.ends_us, start_us) : bisect.bisect_right(self.ends_us, end_us)]
-        if len(kinds) - kinds.count(SINUS) <= LARGEST_OTHER_SHARE * len(kinds):
-            return None
-        return _NAMES[max(_NAMES, key=kinds.count)]
+        if sum(map(kinds.count, _NAMES)) > LARGEST_OTHER_SHARE * len(kinds):
+            return _NAMES[max(_NAMES, key=kinds.count)]
+        return "noise" if kinds.count(BLURRED) > len(kinds) / 2 else None
 
     def forget_all_but(self, beats: int) -> None:
         kept = beats // BLOCK_BEATS + 2
@@ -70,8 +71,16 @@ def classify_blocks(rr_ms: Floats, traits: Indices) -> list[int]:
     changes = _usual_changes(np.where(odd, np.nan, shares))
     fibrillating = changes.min(axis=1) > IRREGULAR_SHARE
     alternating = changes[:, 0] > np.maximum(ALTERNATING_SHARE, 4 * changes[:, 1])
-    kinds: list[int] = np.select([paced, alternating, fibrillating], [PACED, BIGEMINY, FIBRILLATION], SINUS).tolist()
+    found = [paced, alternating, fibrillating, _is_blurred(rr_ms, traits)]
+    kinds: list[int] = np.select(found, [PACED, BIGEMINY, FIBRILLATION, BLURRED], SINUS).tolist()
     return kinds
+
+
+def _is_blurred(rr_ms: Floats, traits: Indices) -> Mask:
+    """Whether errors of timing explain most of the changes. Each change is made of four beats' times."""
+    jitter = 4 * np.mean(((traits >> ERROR_SHIFT) * ERROR_UNIT_MS) ** 2, axis=1)
+    changes_ms = np.sort(np.abs(rr_ms[:, 3:] - rr_ms[:, :-3]), axis=1)
+    return np.asarray(jitter > LARGEST_JITTER_SHARE * (changes_ms[:, changes_ms.shape[1] // 2] / 0.6745) ** 2)
 
 
 def _straying_ms(rr_ms: Floats) -> Floats:

@@ -6,11 +6,11 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import NDArray
 
-from neurobeat_models.compiling import compiled
 from neurobeat_streaming.core.chunks import SECOND_US, Floats, Times
 from neurobeat_streaming.core.heart import paper_rules, rhythm
 from neurobeat_streaming.core.heart.events import AFTER_ECTOPIC, ECTOPIC, FIRST, NORMAL, POOR_SIGNAL, SHORT, Window
 from neurobeat_streaming.core.heart.grid import Codes, Indices
+from neurobeat_streaming.core.heart.kernels import kernel
 from neurobeat_streaming.core.heart.repair import MEASURED_MS, SINUS_MS, Intervals
 from neurobeat_streaming.core.heart.settings import HeartSettings
 from neurobeat_streaming.core.saving import saved
@@ -94,7 +94,7 @@ def _main_cause(statuses: Series) -> str:
     return "ectopy" if counts[ECTOPIC] + counts[AFTER_ECTOPIC] + counts[SHORT] > len(statuses) / 2 else "repairs"
 
 
-@compiled
+@kernel
 def _extend(
     times_us: Times, values: Floats, status: Codes, column: int, first: int, longest_gap_us: int, cursor: Indices
 ) -> tuple[int, Series, bool]:

@@ -7,15 +7,16 @@ import math
 
 import numpy as np
 
-from neurobeat_models.compiling import compiled
 from neurobeat_streaming.core.chunks import Floats
 from neurobeat_streaming.core.heart.grid import FAULTS, Codes, Indices, Singles
+from neurobeat_streaming.core.heart.kernels import inner, inner_simd, kernel
 
 HALF = 12
 WIDTH = 2 * HALF + 1
 SEARCH = 14
 MARGIN = HALF + SEARCH + 10  # How far from a candidate the signal is read.
 ALIKE = 0.75
+FREE_VALUES = 10  # How many of the WIDTH slopes have independent noise, as found by simulation.
 MEMORY_BEATS = 24
 PATIENCE_BEATS = 8
 
@@ -32,34 +33,35 @@ def new_template() -> Floats:
     return np.zeros(WIDTH + 3)
 
 
-@compiled(error_model="numpy")
+@kernel
 def time_beats(
     signal: Singles, envelope: Singles, flags: Codes, beats: Indices, templates: Floats
 ) -> tuple[Floats, Floats]:
-    """Each beat's offset from its candidate, in samples, and its correlation with the template in its best lead."""
-    offsets, likeness = np.empty(len(beats)), np.zeros(len(beats))
+    """Each beat's offset from its candidate, in samples, and the likely error of that: NaN for a beat of another shape."""
+    offsets, errors = np.empty(len(beats)), np.empty(len(beats))
     slopes, shape = np.empty((len(signal), 2 * MARGIN + 1)), np.empty((len(signal), WIDTH + 4))
     fits = np.zeros(len(signal))
     for k in range(len(beats)):
         _read_slopes(signal, flags, beats[k], slopes)
         offset = _best_shift(slopes, templates)
+        stiffness, likeness = 0.0, 0.0
         for _ in range(3):
             _interpolate(slopes, offset, shape)
-            step = _refinement(shape, templates, fits)
+            step, stiffness = _refinement(shape, templates, fits)
             offset += step
             if abs(step) < 0.03:
                 break
         for lead in range(len(signal)):
-            likeness[k] = max(likeness[k], fits[lead])
-        if likeness[k] < ALIKE:
+            likeness = max(likeness, fits[lead])
+        if likeness < ALIKE:
             offset = _largest_deflection(signal, envelope, beats[k])
         _interpolate(slopes, offset, shape)
-        _learn(shape, fits, likeness[k], templates)
-        offsets[k] = offset
-    return offsets, likeness
+        _learn(shape, fits, likeness, templates)
+        offsets[k], errors[k] = offset, 1 / math.sqrt(FREE_VALUES * stiffness) if likeness >= ALIKE else np.nan
+    return offsets, errors
 
 
-@compiled
+@inner
 def _read_slopes(signal: Singles, flags: Codes, beat: int, slopes: Floats) -> None:
     for lead in range(len(signal)):
         usable = not (flags[lead, beat - HALF] | flags[lead, beat] | flags[lead, beat + HALF]) & FAULTS
@@ -68,7 +70,7 @@ def _read_slopes(signal: Singles, flags: Codes, beat: int, slopes: Floats) -> No
             slopes[lead, j] = (around[j + 2] - around[j]) * usable
 
 
-@compiled(fastmath=True)
+@inner_simd
 def _best_shift(slopes: Floats, templates: Floats) -> float:
     totals = np.zeros(2 * SEARCH + 1)
     for lead in range(len(slopes)):
@@ -92,7 +94,7 @@ def _best_shift(slopes: Floats, templates: Floats) -> float:
     return float(best - SEARCH)
 
 
-@compiled(fastmath=True)
+@inner_simd
 def _interpolate(slopes: Floats, offset: float, shape: Floats) -> None:
     whole = math.floor(offset)
     phase = int((offset - whole) * _PHASES + 0.5)
@@ -105,8 +107,8 @@ def _interpolate(slopes: Floats, offset: float, shape: Floats) -> None:
             shape[lead, j] = total
 
 
-@compiled(fastmath=True)
-def _refinement(shape: Floats, templates: Floats, fits: Floats) -> float:
+@inner_simd
+def _refinement(shape: Floats, templates: Floats, fits: Floats) -> tuple[float, float]:
     """A Gauss-Newton step towards the highest correlation, each lead weighted by its precision. Fills in `fits`."""
     pull, stiffness = 0.0, 0.0
     for lead in range(len(shape)):
@@ -122,10 +124,10 @@ def _refinement(shape: Floats, templates: Floats, fits: Floats) -> float:
             weight = fits[lead] ** 2 / (max(1 - fits[lead] ** 2, templates[lead, _MISFIT]) + 1e-4)
             pull += weight * (dt / yt - dy / yy)
             stiffness += weight * dd / yy
-    return min(max(pull / stiffness, -0.7), 0.7) if stiffness > 0 else 0.0
+    return min(max(pull / stiffness, -0.7), 0.7) if stiffness > 0 else 0.0, stiffness
 
 
-@compiled
+@inner
 def _largest_deflection(signal: Singles, envelope: Singles, beat: int) -> float:
     lead = 0
     for other in range(len(signal)):
@@ -142,7 +144,7 @@ def _largest_deflection(signal: Singles, envelope: Singles, beat: int) -> float:
     return float(peak - beat + min(max(vertex, -0.5), 0.5))
 
 
-@compiled
+@inner
 def _learn(shape: Floats, fits: Floats, likeness: float, templates: Floats) -> None:
     """Templates have unit length. One that keeps failing starts again from the present beat."""
     any_known = False

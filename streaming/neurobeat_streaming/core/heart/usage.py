@@ -4,9 +4,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from neurobeat_models.compiling import compiled
 from neurobeat_streaming.core.chunks import SECOND_US
 from neurobeat_streaming.core.heart.grid import Indices
+from neurobeat_streaming.core.heart.kernels import kernel
 from neurobeat_streaming.core.heart.marks import BEAT, FLAT, GOOD, GRADE, GRADES, TIME_US, TRAITS, Decided, Marks
 from neurobeat_streaming.core.saving import saved
 
@@ -47,7 +47,7 @@ class Usage:
                 self.good_until_us = int(decided.marks[last_good, TIME_US])
 
 
-@compiled
+@kernel
 def _count(marks: Marks, counted_us: int, totals_us: Indices) -> tuple[int, int, int]:
     last_good = -1
     for row in range(len(marks)):

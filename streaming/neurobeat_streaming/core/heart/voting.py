@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from neurobeat_models.compiling import compiled
 from neurobeat_streaming.core.heart.grid import FAULTS, Codes, Indices, Singles
+from neurobeat_streaming.core.heart.kernels import inner, inner_simd, kernel
 
 NO_CANDIDATE = -100.0
 REACH = 12  # Marks this close in two leads are one event.
@@ -13,7 +13,7 @@ STRONGEST_VETO = -4.0
 SURE = 8.0
 
 
-@compiled
+@kernel
 def vote(odds: Singles, flags: Codes, first: int, stop: int) -> tuple[Indices, Singles]:
     """Each event once, where its surest lead has it, with the leads' mean log odds."""
     most = len(odds) * (max(stop - first, 0) // 4 + 1)
@@ -28,7 +28,7 @@ def vote(odds: Singles, flags: Codes, first: int, stop: int) -> tuple[Indices, S
     return found[:count], joint[:count]
 
 
-@compiled
+@inner
 def _joint_odds(odds: Singles, flags: Codes, lead: int, i: int) -> float:
     """A lead counts by how surely it has lately seen a beat, so that one that is off or all noise has no say."""
     own = float(odds[lead, i])
@@ -47,12 +47,12 @@ def _joint_odds(odds: Singles, flags: Codes, lead: int, i: int) -> float:
     return own + pull / weights
 
 
-@compiled
+@inner
 def _trust(odds: Singles, lead: int, i: int) -> float:
     return min(max(_highest(odds, lead, i - TRUST_BEHIND, i + REACH + 1), 0.0), SURE) ** 2
 
 
-@compiled(fastmath=True)
+@inner_simd
 def _highest(odds: Singles, lead: int, first: int, stop: int) -> float:
     highest = np.float32(NO_CANDIDATE)
     for i in range(first, stop):

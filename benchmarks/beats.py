@@ -1,0 +1,94 @@
+"""Scores and times the beat detector beside sleepecg and NeuroKit2, on the first channel of each record.
+
+python -m benchmarks.beats [DATA]            # accuracy and speed
+python -m benchmarks.beats --live            # the cost of a live bed
+"""
+
+import argparse
+import time
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+
+import neurokit2
+import numpy as np
+import sleepecg
+
+from benchmarks.beats_records import DEFAULT_DATA, Record, count_matches, f1_percent, read_set
+from neurobeat_streaming.core import saving
+from neurobeat_streaming.core.chunks import Samples
+from neurobeat_streaming.core.heart import Heart, detect_beats, warm_up
+from neurobeat_streaming.simulation import SCENARIOS, Simulator
+
+Detector = Callable[[np.ndarray, float], np.ndarray]
+REPEATS = 3
+
+
+def with_sleepecg(ecg: np.ndarray, rate_hz: float) -> np.ndarray:
+    return sleepecg.detect_heartbeats(ecg, rate_hz) / rate_hz
+
+
+def with_neurokit(ecg: np.ndarray, rate_hz: float) -> np.ndarray:
+    with warnings.catch_warnings(action="ignore"):
+        cleaned = neurokit2.ecg_clean(ecg, sampling_rate=rate_hz)
+        return neurokit2.ecg_findpeaks(cleaned, sampling_rate=rate_hz)["ECG_R_Peaks"] / rate_hz
+
+
+DETECTORS: dict[str, Detector] = {"neurobeat": detect_beats, "sleepecg": with_sleepecg, "NeuroKit2": with_neurokit}
+
+
+def measure(detector: Detector, record: Record) -> np.ndarray:
+    """Beats found, beats missed, false marks, and the least CPU time of a few runs."""
+    ecg, seconds = np.ascontiguousarray(record.ecg[:, 0]), []
+    for _ in range(REPEATS):
+        start = time.process_time()
+        found_s = detector(ecg, record.rate_hz)
+        seconds.append(time.process_time() - start)
+    return np.append(count_matches(record, found_s), min(seconds))
+
+
+def compare_detectors(data: Path) -> None:
+    print("set    detector   sensitivity  predictivity      F1  million samples/s  worst record")
+    for name in ("mitdb", "qtdb", "nstdb"):
+        records = read_set(data / name)
+        if not records:
+            raise SystemExit(f"{data / name} holds no labelled records. docs/beats.md says where to get them.")
+        # Record by record, so that a busy moment slows all the detectors alike.
+        results = np.array([[measure(detector, record) for detector in DETECTORS.values()] for record in records])
+        for label, rows in zip(DETECTORS, results.swapaxes(0, 1), strict=True):
+            hits, missed, false, seconds = rows.sum(axis=0)
+            worst_f1, worst = min((f1_percent(row[:3]), record.name) for row, record in zip(rows, records, strict=True))
+            print(
+                f"{name:7}{label:10}{100 * hits / (hits + missed):12.2f}{100 * hits / (hits + false):14.2f}"
+                f"{f1_percent(rows.sum(axis=0)[:3]):8.2f}{sum(len(r.ecg) for r in records) / seconds / 1e6:19.1f}"
+                f"  {worst} ({worst_f1:.1f})"
+            )
+
+
+def time_live_bed() -> None:
+    print("leads  push of 1 s (microseconds)  saved state (kB)")
+    ecg = Simulator(SCENARIOS["stable"]).advance(3600)[0]
+    for count in (1, 2, 3):
+        leads = [Samples(f"ecg_{number}", 0, ecg.rate_hz, ecg.values) for number in range(count)]
+        pushes = [[lead.cut(first, first + 250) for lead in leads] for first in range(0, len(ecg), 250)]
+        heart, start = Heart(), time.process_time()
+        for chunks in pushes:
+            heart.push(chunks)
+        each_us = (time.process_time() - start) / len(pushes) * 1e6
+        print(f"{count:5}{each_us:28.0f}{len(saving.dump(heart)) / 1000:18.0f}")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("data", nargs="?", type=Path, default=DEFAULT_DATA, help="holds mitdb, qtdb and nstdb")
+    parser.add_argument("--live", action="store_true")
+    arguments = parser.parse_args()
+    warm_up()
+    if arguments.live:
+        time_live_bed()
+    else:
+        compare_detectors(arguments.data)
+
+
+if __name__ == "__main__":
+    main()
