@@ -56,6 +56,7 @@ RR_LISTS = {
     "time in whole seconds": rows("{t:.0f},{ms}"),
     "time in minutes": rows("{m:.5f} {ms}", m=lambda field: field["t"] / 60),
     "index": rows("{i},{ms}"),
+    "index with a lead's name": "i,ms\n" + rows("{i},{ms}"),
     "index and spaces": rows("{i} {ms}"),
     "pandas": ",0\n" + rows("{i},{s}"),
     "R": '"","x"\n' + rows('"{i}",{s}'),

@@ -27,6 +27,11 @@ class _Numbers:
     index: int
     heading: Heading
     excerpts: list[Floats]
+    length: int
+
+    @property
+    def values(self) -> Floats:
+        return np.concatenate(self.excerpts)
 
     @property
     def steps(self) -> Floats:
@@ -34,28 +39,24 @@ class _Numbers:
 
     @property
     def counts_rows(self) -> bool:
-        return bool(len(self.steps) and np.all(self.steps == 1))
-
-    @property
-    def is_times(self) -> bool:
-        """A few intervals can rise by chance, but only by little."""
-        if self.heading.holds is Holds.ECG or not keeps_rising(self.excerpts):
-            return False
-        return (
-            len(self.steps) > 30
-            or bool(np.median(self.steps) > 0.05 * np.median(self.excerpts[0]))
-            or not self.in_range
-        )
+        return bool(len(self.steps) and np.all(self.steps == 1) and np.ptp(self.values) == self.length - 1)
 
     @property
     def in_range(self) -> bool:
-        return interval_unit_s(np.concatenate(self.excerpts)) is not None
+        return interval_unit_s(self.values) is not None
+
+    @property
+    def is_times(self) -> bool:
+        if not keeps_rising(self.excerpts):
+            return False
+        # A few intervals can rise by chance, but only by little.
+        return len(self.steps) > 30 or not self.in_range or bool(np.median(self.steps) > 0.05 * np.median(self.values))
 
 
 def open_text(path: Path, options: ReadOptions) -> Source:
     table = read_table(path, options)
     numbers = [
-        _Numbers(index, heading_of(column.heading), excerpts_of(table.rows, index))
+        _Numbers(index, heading_of(column.heading), excerpts_of(table.rows, index), len(table.rows))
         for index, column in enumerate(table.layout.columns)
         if column.kind is Kind.NUMBER
     ]
@@ -64,7 +65,7 @@ def open_text(path: Path, options: ReadOptions) -> Source:
     if not values:
         chosen = next((column for column in times if not column.counts_rows), times[-1])
         return open_beat_times(table, chosen.index, chosen.heading, options)
-    clocks = [column.index for column in times if not column.counts_rows] + _stamp_columns(table)
+    clocks = _stamp_columns(table) + [column.index for column in times if not column.counts_rows]
     if rr := _rr_column(table, values, options, is_alone=len(values) == 1 and not clocks):
         return open_rr_list(table, rr.index, rr.heading, clocks, options)
     if len(values) > 1 or clocks:
@@ -100,13 +101,12 @@ def _rr_column(table: Table, values: list[_Numbers], options: ReadOptions, *, is
 
 
 def _is_codes(column: _Numbers) -> bool:
-    values = np.concatenate(column.excerpts)
+    values = column.values
     return bool(np.all(values == np.round(values)) and np.all(np.abs(values) < 50) and len(np.unique(values)) <= 12)
 
 
 def _is_heart_rate(column: _Numbers, rr: _Numbers) -> bool:
-    rates, intervals = np.concatenate(column.excerpts), np.concatenate(rr.excerpts)
-    return bool(54 < np.median(rates) * np.median(intervals) * (interval_unit_s(intervals) or 0) < 66)
+    return bool(54 < np.median(column.values) * np.median(rr.values) * (interval_unit_s(rr.values) or 0) < 66)
 
 
 def _ecg_heading(table: Table, column: _Numbers, options: ReadOptions) -> Heading:

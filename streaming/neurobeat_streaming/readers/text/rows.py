@@ -31,7 +31,11 @@ class RowParser:
         self._footer: list[ReadError] = []
 
     def notes(self) -> list[str]:
-        return [f"The {counted(len(self._footer), 'line')} of text at its end went unused."] if self._footer else []
+        return (
+            [f"Passed over: {counted(len(self._footer), 'line')} at its end, not a whole row of numbers."]
+            if self._footer
+            else []
+        )
 
     def block(self, lines: list[str], first_number: int) -> Floats:
         if self._is_plain and not self._footer:

@@ -52,10 +52,8 @@ def _unit_s(table: Table, values: Floats, rows: Rows, heading: Heading) -> float
         units = UNIT_NAMES[heading.unit_s] if heading.unit_s else "s or ms"
         raise refusal(table.path, f"its values are near {usual:g}, which is no RR interval in {units}. Check the unit.")
     # A few long values are pauses in the recording. Many, or very short ones, are another unit.
-    long, short = values > 300 * usual, values < usual / 300
-    odd = (long if long.mean() > 0.01 and long.sum() > 3 else False) | (
-        short & (values * unit_s < 0.0035) & (values % 1 > 0)
-    )
+    long, short = values > 300 * usual, (values < usual / 300) & (values % 1 > 0)
+    odd = (short & (unit_s < 1)) | (long & (long.sum() > max(3, len(values) / 100)))
     if odd.any():
         reason = f"{values[odd.argmax()]:g} is not in the unit of the other intervals, which are near {usual:g}"
         raise table.refusal_at(int(rows[odd.argmax()]), f"{reason}. Use one unit, with no thousands mark.")
@@ -114,5 +112,5 @@ def _unused(table: Table, used: set[int], options: ReadOptions) -> list[str]:
         for index, column in enumerate(table.layout.columns)
         if index not in used and column.kind is not Kind.EMPTY
     ]
-    notes = [f"Column {' and '.join(numbers)} went unused: beats are judged by their timing."] if numbers else []
+    notes = [f"Not used, as beats are judged by their timing: column {', '.join(numbers)}."] if numbers else []
     return notes + (["It holds beats, so --rate was not used."] if options.rate_hz else [])

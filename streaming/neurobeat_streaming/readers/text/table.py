@@ -61,7 +61,7 @@ def _inner_blanks(lines: list[str]) -> int:
 
 def _top_notes(layout: Layout) -> Iterator[str]:
     if layout.titles:
-        yield f"The {counted(layout.titles, 'line')} of text at its top went unused."
+        yield f"Passed over: {counted(layout.titles, 'line')} of text at its top."
     for column in layout.columns:
         heading = heading_of(column.heading)
         if column.kind is Kind.NUMBER and heading.name and heading.holds is Holds.UNKNOWN:
