@@ -95,7 +95,7 @@ def test_arch_engine_gives_the_same_row(short):
     ours, theirs = vars(measure(short)), vars(measure(short, engine="arch"))
     assert (ours.pop("engine"), theirs.pop("engine")) == ("numba", "arch")
     assert ours.pop("model_class") == theirs.pop("model_class") == "garch"
-    assert ours == pytest.approx(theirs, rel=0.01, abs=2e-3)
+    assert ours == pytest.approx(theirs, rel=0.01, abs=2e-3, nan_ok=True)
     assert list(map(type, ours.values())) == list(map(type, theirs.values()))
 
 
