@@ -13,7 +13,7 @@ import sys
 import tempfile
 import time
 
-from neurobeat_models import fit, simulate, warm_up
+from neurobeat_models import adaptive_segments, fit, simulate, warm_up
 
 FIRST_FIT = """
 import numpy, neurobeat_models
@@ -42,6 +42,9 @@ def main():
         windows = [simulate(beats, d=0.7, phi=(0.3, -0.3), u=0.15, v=0.8, seed=seed) for seed in range(30)]
         took_ms = min(cpu_ms(windows) for _ in range(5))
         print(f"{beats:6} {took_ms:7.2f} {1e6 * took_ms / (beats * math.log2(beats)):16.1f}")
+    day, start = simulate(100_000, d=0.7, u=0.15, v=0.8, seed=1), time.process_time()
+    adaptive_segments(day)
+    print(f"Adaptive segments of {len(day):,} beats: {time.process_time() - start:.1f} s")
     with tempfile.TemporaryDirectory() as cache:
         print(f"Import and compile every kernel: {process_s(WARM_UP, cache):.1f} s")
         print(f"Import and first fit, kernels cached: {sorted(process_s(FIRST_FIT, cache) for _ in range(5))[2]:.2f} s")

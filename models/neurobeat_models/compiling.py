@@ -33,7 +33,10 @@ def compiled(function: Kernel | None = None, /, **options: Any) -> Kernel | Call
 
 def vectorised(function: Kernel) -> Kernel:
     """Compile with the freedom to reorder sums, which loops need to use SIMD. NaN and infinity keep their meaning."""
-    return compiled(fastmath={"reassoc", "contract", "nsz"}, error_model="numpy", no_cfunc_wrapper=True)(function)
+    # A callee that is not inlined exists in several copies, each optimised anew and so rounding differently. Which one
+    # runs would depend on the order of loading, and a process that compiled would disagree with a later one.
+    freedoms = {"reassoc", "contract", "nsz"}
+    return compiled(fastmath=freedoms, forceinline=True, error_model="numpy", no_cfunc_wrapper=True)(function)
 
 
 def _name_after_callees(function: Callable[..., Any]) -> None:

@@ -27,7 +27,7 @@ for model in ({}, {"d": 1.2, "u": 0.5}, {"u": 0.3, "v": 0.7, "xi": 0.2}):
     rr_ms = models.simulate(1500, seed=1, **model)
     models.measure(rr_ms.astype(int)[::-1], repaired=rr_ms > 820)
 print([kernel for kernel in kernels if kernel.signatures != ready[kernel]])
-print(models.measure(rr_ms))
+print([models.measure(models.simulate(1500, d=0.7, u=0.2, v=0.7, seed=seed)) for seed in range(20)])
 """
 
 
@@ -61,7 +61,7 @@ def test_no_kernel_is_compiled_after_warming_up(new_process):
 
 
 def test_another_process_gives_the_same_bits(new_process):
-    assert new_process[2] == repr(measure(simulate(1500, seed=1, u=0.3, v=0.7, xi=0.2)))
+    assert new_process[2] == repr([measure(simulate(1500, d=0.7, u=0.2, v=0.7, seed=seed)) for seed in range(20)])
 
 
 def test_threads_and_neighbours_change_nothing():

@@ -1,0 +1,59 @@
+"""Each compiled step beside the library routine that it replaces, on one simulated window of 2048 beats.
+
+python benchmarks/fit_steps.py
+"""
+
+from fit import ONE_START  # isort: skip
+
+import time
+import timeit
+from functools import partial
+
+import numpy as np
+from scipy import fft, linalg, signal
+
+from neurobeat_models import DEFAULTS, simulate
+from neurobeat_models.classic.detrending import without_trend
+from neurobeat_models.engines import libraries
+from neurobeat_models.engines.choice import COMPILED
+from neurobeat_models.mean.arfima import fit_arfima
+from neurobeat_models.series import standardised
+from neurobeat_models.spectra.welch import welch
+
+
+def cpu_us(function):
+    return 1e6 * min(timeit.repeat(function, timer=time.process_time, number=3, repeat=5)) / 3
+
+
+def steps():
+    series = standardised(simulate(2048, d=0.7, phi=[0.3, -0.3] + [0] * 13 + [0.15], u=0.15, v=0.8, seed=1), 256)
+    mean = fit_arfima(series, DEFAULTS, COMPILED).autoregression
+    for name, step, arguments in (
+        ("unit root", "has_unit_root", (series.values, 0.05)),
+        ("local Whittle", "local_whittle", (fft.rfft(series.values)[1:446],)),
+        ("AR order", "select_autoregression", (mean.series, DEFAULTS.orders)),
+        ("Ljung-Box", "ljung_box", (mean.residuals, 20, len(mean.phi))),
+        ("GARCH", "fit_volatility", (mean, "garch")),
+        ("EGARCH", "fit_volatility", (mean, "egarch")),
+        ("poles", "find_poles", (mean.phi,)),
+    ):
+        yield name, partial(getattr(COMPILED, step), *arguments), partial(getattr(ONE_START, step), *arguments)
+    banded = np.outer([15001.0, -10000, 2500], np.ones(2048))
+    yield (
+        "detrending",
+        partial(without_trend, series, 50),
+        partial(linalg.solveh_banded, banded, series.values, lower=True),
+    )
+    yield "Welch", partial(welch, series, DEFAULTS.bands), partial(signal.welch, series.values, nperseg=64, nfft=512)
+
+
+def main():
+    print(f"{'step':14} {'compiled µs':>12} {'library µs':>11} {'ratio':>6}")
+    with libraries.guarded():
+        for name, ours, theirs in steps():
+            compiled, library = cpu_us(ours), cpu_us(theirs)
+            print(f"{name:14} {compiled:12.0f} {library:11.0f} {library / compiled:6.0f}")
+
+
+if __name__ == "__main__":
+    main()
