@@ -1,22 +1,22 @@
 """AMP: the amplitude of the ICP pulse's fundamental."""
 
 import math
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 from neurobeat_streaming.core.chunks import Floats
 from neurobeat_streaming.core.saving import saved
 from neurobeat_streaming.core.timeline import Piece
-from neurobeat_streaming.core.trends.grid import DECIMALS, STEP_US
+from neurobeat_streaming.core.trends.grid import DECIMALS, STEP_S, STEP_US
 from neurobeat_streaming.core.trends.sampling import SLOWEST_WAVEFORM_HZ, index_at
 
 _WINDOW_S = 10.24
 _HEART_HZ = (40 / 60, 150 / 60)
-# A hole spreads slow waves into the heart's band, so far less may be missing than from a mean.
-_LEAST_PRESENT = 0.9
+# A hole spreads slow waves into the heart's band, so less may be missing than from a mean.
+_LEAST_PRESENT = 0.75
 # A faster signal is thinned to this, which bounds the state.
 _FASTEST_HZ = 256.0
 # Beyond any pressure: the missing-value token, and all that single precision cannot hold.
@@ -43,23 +43,28 @@ class Amplitude:
             values = np.where(np.abs(values) < _LARGEST_MMHG, values, np.nan)
             self.samples = np.concatenate([self.samples, values], dtype=np.float32)
 
-    def take(self, ends_us: list[int], until_us: int) -> dict[int, float]:
-        """AMP at these steps' ends. Forgets what no step after `until_us` needs."""
+    def take(self, holes: Mapping[int, Iterable[int]], until_us: int) -> dict[int, float]:
+        """AMP at these steps' ends, each less some seconds. Forgets what no step after `until_us` needs."""
         if self.rate_hz < SLOWEST_WAVEFORM_HZ:
             return {}
         length = round(_WINDOW_S * self.rate_hz)
-        amplitudes = _largest_in_band(self._windows(ends_us, length), self.rate_hz).tolist() if ends_us else []
+        amplitudes = _largest_in_band(self._windows(holes, length), self.rate_hz).tolist() if holes else []
         spent = min(max(self._index(until_us + STEP_US) - length, 0), len(self.samples))
         self.first, self.samples = self.first + spent, self.samples[spent:].copy()
-        return {end_us: value for end_us, value in zip(ends_us, amplitudes, strict=True) if not math.isnan(value)}
+        return {end_us: value for end_us, value in zip(holes, amplitudes, strict=True) if not math.isnan(value)}
 
     def _index(self, time_us: int) -> int:
         return index_at(time_us - self.origin_us, self.rate_hz) - self.first
 
-    def _windows(self, ends_us: list[int], length: int) -> Floats:
-        nothing = np.full(length, np.nan)
-        windows = sliding_window_view(np.concatenate([nothing, self.samples, nothing]), length)
-        return windows[[min(max(self._index(end_us), 0), len(windows) - 1) for end_us in ends_us]]
+    def _windows(self, holes: Mapping[int, Iterable[int]], length: int) -> Floats:
+        windows = np.full((len(holes), length), np.nan)
+        for window, (end_us, seconds) in zip(windows, holes.items(), strict=True):
+            start = self._index(end_us) - length
+            known = self.samples[max(start, 0) : max(start + length, 0)]
+            window[max(-start, 0) :][: len(known)] = known
+            for second in seconds:
+                window[length - round((STEP_S - second) * self.rate_hz) :][: round(self.rate_hz)] = np.nan
+        return windows
 
 
 def _largest_in_band(windows: Floats, rate_hz: float) -> Floats:

@@ -7,20 +7,27 @@ pulse that the line had, together with a level that a pulseless patient cannot h
 import math
 from dataclasses import dataclass, field
 from itertools import groupby
-from statistics import median
+from statistics import fmean, median
 
 from neurobeat_streaming.core.chunks import SECOND_US
 from neurobeat_streaming.core.saving import saved
-from neurobeat_streaming.core.trends.grid import STEP_S
-from neurobeat_streaming.core.trends.shape import Shape, has_heartbeat
+from neurobeat_streaming.core.trends.disturbance import Disturbance
+from neurobeat_streaming.core.trends.grid import STEP_S, STEP_US
+from neurobeat_streaming.core.trends.shape import Shape, has_heartbeat, shapes_of
+from neurobeat_streaming.core.trends.ticks import Steps
 
 
 @dataclass(frozen=True)
 class Limits:
-    """In mmHg, but for `lost_share`, the part of its usual size under which a pulse counts as lost."""
+    """In mmHg, but for `lost_share`, the part of its usual size under which a pulse counts as lost.
+
+    The range is that of a mean. A slow, strong pulse may lift one second `swing` above it, and no pulse lifts a tick
+    `spike` above its step.
+    """
 
     lowest: float
     highest: float
+    swing: float
     spike: float
     rise: float
     faintest_pulse: float
@@ -30,27 +37,32 @@ class Limits:
 
 LIMITS = {
     # An ICP pulse shrinks threefold as a plateau wave ends, so its memory is short. A clot damps a line over minutes.
-    "icp": Limits(-15, 150, spike=100, rise=5, faintest_pulse=0.05, lost_share=0.3, remembered_steps=6),
-    "abp": Limits(15, 250, spike=150, rise=30, faintest_pulse=2, lost_share=0.2, remembered_steps=30),
+    "icp": Limits(-15, 150, swing=20, spike=100, rise=5, faintest_pulse=0.05, lost_share=0.3, remembered_steps=6),
+    "abp": Limits(15, 250, swing=35, spike=150, rise=30, faintest_pulse=2, lost_share=0.2, remembered_steps=30),
 }
 # One second strays further than a mean of ten does.
-_RANGE_MARGIN_MMHG = 8.0
+_LOW_MARGIN_MMHG = 8.0
 # Longer than a beat at 30 a minute, whose diastole has no pulse either.
 _SHORTEST_LOSS_S = 3
 # After this a level is believed again: it may be the patient's, and an alarm is better than a lasting blank.
 _LONGEST_DOUBT_STEPS = 36
 _FORGOTTEN_AFTER_US = 600 * SECOND_US
-_AIR_MMHG, _AIR_NUMERIC_MMHG = 2.0, 1.0
+_AIR_MMHG, _AIR_NUMERIC_MMHG, _CLEAR_OF_AIR_MMHG = 2.0, 1.0, 3.0
 # A pressure under this, or on its way down, may be shock or arrest.
 _LOWEST_DAMPED_MMHG, _FALL_MMHG, _FALL_IN_STEP_MMHG = 65.0, 10.0, 2.0
+# A pump gives a pulseless pressure too, and it may follow an arrest.
+_LOWEST_FLUSH_MMHG = 100.0
+# A real rise can come in surges, so nothing is smoothed out of a mean this high.
+_PLATEAU_MMHG = 40.0
 _LEVEL_STEPS = 3
 
 
 @dataclass(frozen=True)
 class Verdict:
-    """`removed` has seconds, counted from the step's start. A damped step's mean is doubtful, not absurd."""
+    """Seconds, counted from the step's start. A damped step's mean is doubtful, not absurd."""
 
-    removed: frozenset[int] = frozenset()
+    faulty: frozenset[int] = frozenset()
+    disturbed: frozenset[int] = frozenset()
     damped: bool = False
 
 
@@ -68,24 +80,42 @@ class Cleaner:
     last_us: int = 0
     ended_faulty: bool = False
     doubted_steps: int = 0
+    disturbance: Disturbance = field(default_factory=Disturbance)
 
-    def judge(self, shape: Shape) -> Verdict:
+    def judge(self, steps: Steps) -> list[Verdict]:
+        return [self._verdict(shape) for shape in shapes_of(steps, rings=self.channel == "abp")]
+
+    def _verdict(self, shape: Shape) -> Verdict:
         self._catch_up(shape)
         lost_under = self._lost_under()
         lost = [second for second, pulse in enumerate(shape.pulses) if pulse < lost_under]
-        raised = self._raised(shape, lost) if lost else set()
-        removed = self._with_edges(shape, self._out_of_range(shape) | self._open_to_air(shape, lost) | raised)
+        if (lost or not lost_under or self._is_at_a_limit(shape)) and (faulty := self._faults(shape, lost)):
+            return Verdict(faulty=frozenset(faulty))
         is_pulseless = len(lost) > STEP_S / 2
-        damped = is_pulseless and not removed and self._is_damped(shape)
-        if not removed and not damped:
-            self._learn(shape, is_pulseless)
+        self.doubted_steps += is_pulseless
+        if is_pulseless and self._is_damped(shape):
+            return Verdict(damped=True)
+        self._learn(shape, is_pulseless)
+        return self._disturbed(shape) if lost_under and not is_pulseless else INTACT
+
+    def _disturbed(self, shape: Shape) -> Verdict:
+        disturbed = self.disturbance.find(shape.travels)
+        is_plateau = self.channel == "icp" and shape.mean >= _PLATEAU_MMHG
+        return Verdict(disturbed=disturbed) if disturbed and not is_plateau else INTACT
+
+    def _is_at_a_limit(self, shape: Shape) -> bool:
+        limits = LIMITS[self.channel]
+        return self.ended_faulty or shape.trough < limits.lowest or shape.peak > limits.highest
+
+    def _faults(self, shape: Shape, lost: list[int]) -> set[int]:
+        raised = self._raised(shape, lost) if lost else set()
         # Nothing but a flush lifts an arterial pressure and stills it, so that doubt never runs out.
-        self.doubted_steps += is_pulseless and (not removed or (self.channel == "icp" and bool(raised)))
-        return Verdict(frozenset(removed), damped) if removed or damped else INTACT
+        self.doubted_steps += self.channel == "icp" and len(raised) > STEP_S / 2
+        return self._with_edges(shape, self._out_of_range(shape) | self._open_to_air(shape, lost) | raised)
 
     def _catch_up(self, shape: Shape) -> None:
         silence_us, self.last_us = shape.end_us - self.last_us, shape.end_us
-        if silence_us > STEP_S * SECOND_US:
+        if silence_us > STEP_US:
             self.ended_faulty = False
         if silence_us > _FORGOTTEN_AFTER_US:
             self.levels = []
@@ -99,45 +129,49 @@ class Cleaner:
         return limits.lost_share * usual if usual >= limits.faintest_pulse else 0.0
 
     def _out_of_range(self, shape: Shape) -> set[int]:
-        limits, margin = LIMITS[self.channel], _RANGE_MARGIN_MMHG * shape.is_waveform
-        lowest, highest = limits.lowest - margin, limits.highest + margin
+        limits = LIMITS[self.channel]
+        lowest, highest = limits.lowest, limits.highest
+        if shape.is_waveform:
+            lowest, highest = lowest - _LOW_MARGIN_MMHG, highest + limits.swing
         outside = {second for second, level in enumerate(shape.levels) if level < lowest or level > highest}
         if shape.is_waveform and shape.peak > limits.highest:
-            too_high = shape.ticks > max(_middle(shape.levels) + limits.spike, limits.highest)
+            too_high = shape.ticks > max(shape.level + limits.spike, limits.highest)
             outside.update(too_high.nonzero()[0].tolist())
         return outside
 
     def _raised(self, shape: Shape, lost: list[int]) -> set[int]:
         """A flush or a closed stopcock. In a patient, a rise in pressure makes the pulse larger."""
         lowest = median(self.levels) + LIMITS[self.channel].rise
-        return self._without_heartbeat(shape, [second for second in lost if shape.levels[second] >= lowest])
+        if self.channel == "abp":
+            lowest = max(lowest, _LOWEST_FLUSH_MMHG)
+        return self._lasting(shape, [second for second in lost if shape.levels[second] >= lowest])
 
     def _open_to_air(self, shape: Shape, lost: list[int]) -> set[int]:
         """A zeroing of ICP, for which 0 is in range. Without a pulse to go by, it must be a drop onto 0."""
-        if self.channel != "icp" or not self.levels:
+        if self.channel != "icp" or not self.levels or median(self.levels) <= _CLEAR_OF_AIR_MMHG:
             return set()
         if lost:
-            return self._without_heartbeat(shape, [second for second in lost if abs(shape.levels[second]) <= _AIR_MMHG])
-        if self.levels[-1] < LIMITS["icp"].rise or self._lost_under():
+            return self._lasting(shape, [second for second in lost if abs(shape.levels[second]) <= _AIR_MMHG])
+        if median(self.levels) < LIMITS["icp"].rise or self._lost_under():
             return set()
         return {second for second, level in enumerate(shape.levels) if abs(level) < _AIR_NUMERIC_MMHG}
 
-    def _without_heartbeat(self, shape: Shape, seconds: list[int]) -> set[int]:
-        """The runs among these seconds that are long enough to judge, or may yet be, and show no heartbeat."""
+    def _lasting(self, shape: Shape, seconds: list[int]) -> set[int]:
+        """The runs among these seconds that are long enough to judge, or may yet be. Any heartbeat clears ICP."""
         found: set[int] = set()
         for _, members in groupby(enumerate(seconds), key=lambda pair: pair[1] - pair[0]):
             run = [second for _, second in members]
             if len(run) >= _SHORTEST_LOSS_S:
-                found.update([] if has_heartbeat(shape.ticks[run]) else run)
+                found.update([] if self.channel == "icp" and has_heartbeat(shape.ticks[run]) else run)
             elif run[-1] == STEP_S - 1 or (run[0] == 0 and self.ended_faulty):
                 found.update(run)
         return found
 
     def _is_damped(self, shape: Shape) -> bool:
-        level, half = _middle(shape.levels), STEP_S // 2
-        is_falling = _middle(shape.levels[:half]) - _middle(shape.levels[half:]) > _FALL_IN_STEP_MMHG
+        early, late = shape.levels[: STEP_S // 2], shape.levels[STEP_S // 2 :]
+        is_steady = fmean(early) - fmean(late) <= _FALL_IN_STEP_MMHG
         lowest = max(_LOWEST_DAMPED_MMHG, median(self.levels) - _FALL_MMHG)
-        return self.channel == "abp" and level >= lowest and not is_falling
+        return self.channel == "abp" and shape.level >= lowest and is_steady
 
     def _with_edges(self, shape: Shape, faulty: set[int]) -> set[int]:
         """A fault starts and ends inside a second, so a waveform loses the second on either side too."""
@@ -150,17 +184,12 @@ class Cleaner:
         }
 
     def _learn(self, shape: Shape, is_pulseless: bool) -> None:
-        if math.isnan(level := _middle(shape.levels)):
+        if math.isnan(shape.level):
             return
-        self.levels = [*self.levels[1 - _LEVEL_STEPS :], level]
+        self.levels = [*self.levels[1 - _LEVEL_STEPS :], shape.level]
         # A stopcock is often closed some time before the flush, and the pulse must be remembered until then.
         if is_pulseless and not (self.channel == "icp" and has_heartbeat(shape.ticks)):
             return
-        if not math.isnan(pulse := _middle(shape.pulses)):
-            self.pulses = [*self.pulses[1 - LIMITS[self.channel].remembered_steps :], pulse]
+        if not math.isnan(shape.pulse):
+            self.pulses = [*self.pulses[1 - LIMITS[self.channel].remembered_steps :], shape.pulse]
             self.doubted_steps = 0
-
-
-def _middle(values: list[float]) -> float:
-    known = [value for value in values if not math.isnan(value)]
-    return median(known) if known else math.nan

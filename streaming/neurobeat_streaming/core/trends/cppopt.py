@@ -30,7 +30,7 @@ class Cppopt:
     `bins` and `z` are the history up to `newest_us`.
     """
 
-    pairing: Pairing = field(default_factory=lambda: Pairing(2 * LONGEST_WAIT_US))
+    pairing: Pairing = field(default_factory=lambda: Pairing(LONGEST_WAIT_US))
     bins: NDArray[np.uint8] = field(default_factory=lambda: History.empty(0).bins)
     z: NDArray[np.int16] = field(default_factory=lambda: History.empty(0).z)
     newest_us: int = 0

@@ -10,7 +10,10 @@ STEP_S = 10
 STEP_US = STEP_S * SECOND_US
 DECIMALS = 6
 # A minute, and the step that the slower channel has still open.
-LONGEST_WAIT_US = 60 * SECOND_US + STEP_US
+WAIT_US = 60 * SECOND_US + STEP_US
+LONGEST_HOLD_S = 60
+# A slow numeric's steps run ahead of its last value by the time that it holds, which adds to the wait for the others.
+LONGEST_WAIT_US = WAIT_US + LONGEST_HOLD_S * SECOND_US
 # How far one channel may lag another and still be combined with it.
 MEMORY_US = 3600 * SECOND_US
 
@@ -37,10 +40,10 @@ class Closed:
         return Closed(values, self.until_us, self.sparse_us - ends_us)
 
 
-def settled_us(sources: Iterable[Closed]) -> int | None:
+def settled_us(sources: Iterable[Closed], wait_us: int) -> int | None:
     """How far all these channels have come, leaving out any that is too far behind to wait for."""
     reached_us = [source.until_us for source in sources if source.until_us is not None]
-    return min((until_us for until_us in reached_us if until_us >= max(reached_us) - LONGEST_WAIT_US), default=None)
+    return min((until_us for until_us in reached_us if until_us >= max(reached_us) - wait_us), default=None)
 
 
 @saved

@@ -8,7 +8,6 @@ from neurobeat_streaming.core.timeline import Timeline
 from neurobeat_streaming.core.trends.amplitude import Amplitude
 from neurobeat_streaming.core.trends.cleaning import INTACT, LIMITS, Cleaner, Verdict
 from neurobeat_streaming.core.trends.grid import DECIMALS, STEP_S, Closed
-from neurobeat_streaming.core.trends.shape import shapes_of
 from neurobeat_streaming.core.trends.ticks import Steps, Ticks, is_enough
 
 # A rate that was inferred from rounded stamps may fall a little short of one value a step.
@@ -17,10 +16,11 @@ _SPARSE_UNDER_HZ = 0.95 / STEP_S
 
 @dataclass
 class Measured(Closed):
-    """`removed` has the seconds that cleaning took from a step, and `damped` the means that it held back."""
+    """`faulty` and `disturbed` have the seconds that cleaning took from a step, `damped` the means it held back."""
 
     emptied_us: list[int] = field(default_factory=list)
-    removed: dict[int, frozenset[int]] = field(default_factory=dict)
+    faulty: dict[int, frozenset[int]] = field(default_factory=dict)
+    disturbed: dict[int, frozenset[int]] = field(default_factory=dict)
     damped: dict[int, float] = field(default_factory=dict)
     amplitudes: dict[int, float] = field(default_factory=dict)
 
@@ -61,12 +61,12 @@ class ChannelMeans:
             self._enter_means(steps, measured)
         if self.amplitude and measured.until_us is not None:
             ends_us = [end_us for steps in closed for end_us in steps.ends_us if end_us in measured.values]
-            intact_us = [end_us for end_us in ends_us if end_us not in measured.removed]
-            measured.amplitudes |= self.amplitude.take(intact_us, measured.until_us)
+            holes = {end_us: measured.disturbed.get(end_us, ()) for end_us in ends_us if end_us not in measured.faulty}
+            measured.amplitudes |= self.amplitude.take(holes, measured.until_us)
 
     def _enter_means(self, steps: Steps, measured: Measured) -> None:
         areas, covered_s = steps.areas.sum(axis=2).tolist(), steps.covered_s.sum(axis=2).tolist()
-        verdicts = list(map(self.cleaner.judge, shapes_of(steps))) if self.cleaner else [INTACT] * len(areas)
+        verdicts = self.cleaner.judge(steps) if self.cleaner else [INTACT] * len(areas)
         for step, end_us in enumerate(steps.ends_us):
             self._enter_mean(measured, end_us, areas[step], covered_s[step], verdicts[step])
             if steps.rates_hz[step] < _SPARSE_UNDER_HZ:
@@ -77,13 +77,13 @@ class ChannelMeans:
     ) -> None:
         if not is_enough(sum(covered_s)):
             return
-        if verdict.removed:
-            measured.removed[end_us] = verdict.removed
-            kept = [second for second in range(STEP_S) if second not in verdict.removed]
-            areas, covered_s = [areas[second] for second in kept], [covered_s[second] for second in kept]
-        mean = round(sum(areas) / sum(covered_s), DECIMALS) if is_enough(sum(covered_s)) else None
+        mean = _mean(areas, covered_s, verdict.faulty)
+        if verdict.faulty:
+            measured.faulty[end_us] = verdict.faulty
+        if verdict.disturbed and (calm := _mean(areas, covered_s, verdict.disturbed)) is not None:
+            mean, measured.disturbed[end_us] = calm, verdict.disturbed
         if mean is None or not self._is_in_range(mean):
-            measured.removed[end_us] = frozenset(range(STEP_S))
+            measured.faulty[end_us] = frozenset(range(STEP_S))
             measured.emptied_us.append(end_us)
         elif verdict.damped:
             measured.damped[end_us] = mean
@@ -93,3 +93,10 @@ class ChannelMeans:
 
     def _is_in_range(self, mean: float) -> bool:
         return (limits := LIMITS.get(self.channel)) is None or limits.lowest <= mean <= limits.highest
+
+
+def _mean(areas: list[float], covered_s: list[float], removed: frozenset[int]) -> float | None:
+    if removed:
+        kept = [second for second in range(STEP_S) if second not in removed]
+        areas, covered_s = [areas[second] for second in kept], [covered_s[second] for second in kept]
+    return round(sum(areas) / total_s, DECIMALS) if is_enough(total_s := sum(covered_s)) else None

@@ -36,10 +36,10 @@ class SuppliedPerfusion:
     waiting: dict[int, float] = field(default_factory=dict)
     spoilt_us: list[int] = field(default_factory=list)
 
-    def push(self, cpp: Closed, abp: Measured, icp: Measured, *, final: bool) -> Closed:
-        spoilt_us = {*self.spoilt_us, *abp.removed, *icp.removed}
+    def push(self, cpp: Closed, abp: Measured, icp: Measured, wait_us: int) -> Closed:
+        spoilt_us = {*self.spoilt_us, *abp.faulty, *icp.faulty}
         self.waiting |= cpp.values
-        judged_us = cpp.until_us if final else settled_us([cpp, abp, icp])
+        judged_us = settled_us([cpp, abp, icp], wait_us)
         if cpp.until_us is None or judged_us is None:
             self.spoilt_us = sorted(spoilt_us)[-(MEMORY_US // STEP_US) :]
             return Closed()

@@ -19,14 +19,12 @@ class Preferred:
     sparse_us: list[int] = field(default_factory=list)
     released_us: int | None = None
 
-    def push(self, supplied: Closed, computed: Closed, *, final: bool) -> tuple[Closed, set[int]]:
+    def push(self, supplied: Closed, computed: Closed, wait_us: int) -> tuple[Closed, set[int]]:
         """Return the chosen values, and the steps at which the choice is a supplied one."""
         supplied_us, sparse_us = {*self.supplied_us, *supplied.values}, {*self.sparse_us, *supplied.sparse_us}
         self.waiting |= computed.without(supplied_us).values | supplied.values
-        until_us = settled_us([supplied, computed])
-        values = (
-            {} if until_us is None else self._release(max(self.waiting, default=0) if final else until_us, supplied_us)
-        )
+        until_us = settled_us([supplied, computed], wait_us)
+        values = {} if until_us is None else self._release(until_us, supplied_us)
         self.sparse_us = sorted(sparse_us & supplied_us & self.waiting.keys())
         self.supplied_us = self._still_needed(supplied_us, computed.until_us)
         return Closed(values, until_us, sparse_us & supplied_us & values.keys()), supplied_us

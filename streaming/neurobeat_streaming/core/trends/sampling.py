@@ -7,9 +7,9 @@ from numpy.typing import NDArray
 
 from neurobeat_streaming.core.chunks import SECOND_US, Floats, Times
 from neurobeat_streaming.core.timeline import Piece
+from neurobeat_streaming.core.trends.grid import LONGEST_HOLD_S
 
 SLOWEST_WAVEFORM_HZ = 10.0
-LONGEST_HOLD_S = 60
 MISSING = -99999.0
 # No quantity is this large, and the squares of anything smaller stay finite.
 _LARGEST = 1e15

@@ -2,13 +2,13 @@
 
 from dataclasses import dataclass, field
 
-from neurobeat_streaming.core.chunks import Samples
+from neurobeat_streaming.core.chunks import SECOND_US, Samples
 from neurobeat_streaming.core.heart.events import HeartOutput
 from neurobeat_streaming.core.saving import saved
 from neurobeat_streaming.core.trends.correlation import Correlation
 from neurobeat_streaming.core.trends.cppopt import Cppopt
 from neurobeat_streaming.core.trends.dose import Dose
-from neurobeat_streaming.core.trends.grid import Closed, Mean, TrendOutput
+from neurobeat_streaming.core.trends.grid import LONGEST_WAIT_US, WAIT_US, Closed, Mean, TrendOutput
 from neurobeat_streaming.core.trends.heart_rate import HeartRate
 from neurobeat_streaming.core.trends.means import ChannelMeans, Measured
 from neurobeat_streaming.core.trends.perfusion import Perfusion, SuppliedPerfusion
@@ -50,21 +50,26 @@ class Trends:
         if not measured and heart_rate.until_us == before_us:
             return TrendOutput([])
         idle = {name: Measured(until_us=means.ticks.until_us) for name, means in self.channels.items()}
-        return self._combine(idle | measured, heart_rate, final=False)
+        return self._combine(idle | measured, heart_rate, self._wait_us())
 
     def finish(self, heart: HeartOutput) -> TrendOutput:
         measured = {name: means.finish() for name, means in self.channels.items()}
-        return self._combine(measured, self.heart_rate.finish(heart), final=True)
+        return self._combine(measured, self.heart_rate.finish(heart), wait_us=0)
 
     def _open(self, channel: str) -> ChannelMeans:
         if channel in UNITS:
             self.preferred[channel] = Preferred()
         return self.channels.setdefault(channel, ChannelMeans.of(channel))
 
-    def _combine(self, measured: dict[str, Measured], heart_rate: Closed, *, final: bool) -> TrendOutput:
+    def _wait_us(self) -> int:
+        joined = (means for name, means in self.channels.items() if name in UNITS or name in ("icp", "abp"))
+        slowest_hz = min((means.ticks.rate_hz for means in joined), default=1.0)
+        return min(WAIT_US + round(SECOND_US / slowest_hz), LONGEST_WAIT_US) if slowest_hz < 1 else WAIT_US
+
+    def _combine(self, measured: dict[str, Measured], heart_rate: Closed, wait_us: int) -> TrendOutput:
         icp, abp = measured.get("icp") or Measured(), measured.get("abp") or Measured()
         supplied: dict[str, Closed] = {**measured}
-        supplied["cpp"] = self.supplied_perfusion.push(supplied.get("cpp") or Closed(), abp, icp, final=final)
+        supplied["cpp"] = self.supplied_perfusion.push(supplied.get("cpp") or Closed(), abp, icp, wait_us)
         means = [
             Mean(name, end_us, value, True)
             for name, closed in measured.items()
@@ -75,7 +80,7 @@ class Trends:
         def choose(name: str, computed: Closed) -> Closed:
             chosen, supplied_us = computed, set[int]()
             if name in self.preferred:
-                chosen, supplied_us = self.preferred[name].push(supplied[name], computed, final=final)
+                chosen, supplied_us = self.preferred[name].push(supplied[name], computed, wait_us)
             means.extend([Mean(name, end_us, value, end_us in supplied_us) for end_us, value in chosen.values.items()])
             return chosen
 

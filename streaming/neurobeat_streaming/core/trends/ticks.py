@@ -23,12 +23,16 @@ def is_enough(covered_s: float) -> bool:
 
 @dataclass(frozen=True)
 class Steps:
-    """Consecutive closed steps, as arrays of step x second x tick. An area is the signal's integral over a tick."""
+    """Consecutive closed steps, as arrays of step x second x tick.
+
+    An area is the signal's integral over a tick. `jitter` grows with how far the signal moves inside the tick.
+    """
 
     ends_us: range
     rates_hz: list[float]
     areas: Floats
     covered_s: Floats
+    jitter: Floats
 
 
 @saved
@@ -36,7 +40,7 @@ class Steps:
 class Ticks:
     """Samples wait in `held` and are summed by whole ticks, so that rounding cannot depend on how they were cut.
 
-    `sums` has the open step's areas and covered times so far, and `slowest_hz` the lowest rate that went into them.
+    `sums` has the open step's three arrays so far, and `slowest_hz` the lowest rate that went into them.
     """
 
     until_us: int | None = None
@@ -87,7 +91,7 @@ class Ticks:
         stop = min(max(int(edges[reached]), 0), len(self.held)) if whole_ticks else len(self.held)
         sums = _sums_between(self.held[:stop], np.minimum(np.maximum(edges, 0), stop)) / self._held_hz
         self.first, self.held = self.first + stop, self.held[stop:].copy()
-        return self._add(sums.reshape(2, -1, _PER_STEP), reached // _PER_STEP)
+        return self._add(sums.reshape(len(sums), -1, _PER_STEP), reached // _PER_STEP)
 
     def _edges(self) -> Times:
         """Where in `held` each tick starts, from the open step to one that the samples do not complete."""
@@ -111,18 +115,25 @@ class Ticks:
         ends_us = range(self._opens_us + STEP_US, self._opens_us + (count + 1) * STEP_US, STEP_US)
         rates_hz = [min(self.slowest_hz, rate_hz)] + [rate_hz] * (count - 1)
         self.until_us, self.sums, self.slowest_hz = ends_us[-1], None, math.inf
-        areas, covered_s = sums.reshape(2, count, STEP_S, TICK_HZ)
-        return Steps(ends_us, rates_hz, areas, covered_s)
+        return Steps(ends_us, rates_hz, *sums.reshape(len(sums), count, STEP_S, TICK_HZ))
 
 
 def _sums_between(values: Floats, edges: Times) -> Floats:
-    """The sum and the number of the values present between each edge and the next. The last edge is their end."""
-    present = is_present(values)
-    sums = np.zeros((2, len(edges) - 1))
+    """From each edge to the next: the sum of the values present, their number, and the sum of their moves."""
+    sums = np.zeros((3, len(edges) - 1))
     sums[1] = edges[1:] - edges[:-1]
     filled = np.flatnonzero(sums[1])
-    if not present.all():
+    starts, present = edges[filled], is_present(values)
+    if has_holes := not present.all():
         values = np.where(present, values, 0.0)
-        sums[1, filled] = np.add.reduceat(present, edges[filled], dtype=np.float64)
-    sums[0, filled] = np.add.reduceat(values, edges[filled], dtype=np.float64)
+        sums[1, filled] = np.add.reduceat(present, starts, dtype=np.float64)
+    moves = np.empty(len(values))
+    np.subtract(values[1:], values[:-1], out=moves[1:])
+    moves[starts] = 0.0
+    if has_holes:
+        moves[1:] *= present[1:] & present[:-1]
+    sums[0, filled], sums[2, filled] = (
+        np.add.reduceat(values, starts),
+        np.add.reduceat(np.abs(moves, out=moves), starts),
+    )
     return sums

@@ -1,0 +1,50 @@
+"""Simulated 10 s means whose PRx has, or has not, a minimum at a known CPP."""
+
+import numpy as np
+from scipy.signal import lfilter
+
+from neurobeat_streaming.core.chunks import Samples
+from neurobeat_streaming.core.trends.grid import STEP_S
+
+STEPS_AN_HOUR = 3600 // STEP_S
+
+
+def wander(random, steps, memory_s):
+    """A stationary first-order autoregression of unit variance."""
+    kept = np.exp(-STEP_S / memory_s)
+    return lfilter([np.sqrt(1 - kept**2)], [1, -kept], random.standard_normal(steps), zi=[kept * random.normal()])[0]
+
+
+def cpp_course(random, hours):
+    """Drifts over about an hour, with a mean of 75 and an SD of 10 mmHg."""
+    drift = lfilter([0.03], [1, -0.97], wander(random, (hours + 1) * STEPS_AN_HOUR, 1800))[STEPS_AN_HOUR:]
+    return 75 + 10 * (drift - drift.mean()) / drift.std()
+
+
+def reactivity(random, cpp, kind):
+    """The true correlation at each step, and the CPP at which it is lowest, if there is one."""
+    if kind == "optimum":
+        best = random.uniform(68, 82)
+        return np.tanh(-0.25 + 0.6 * ((cpp - best) / 15) ** 2), best
+    level = random.uniform(-0.3, 0.6)
+    return np.tanh(level + {"constant": 0.0, "drifting": 0.3}[kind] * wander(random, len(cpp), 1800)), None
+
+
+def supplied_feed(seed, kind, hours=8):
+    """CPP and PRx as a trend export has them. The noise on Fisher's z is a 5 min moving average, with an SD of 0.25."""
+    random = np.random.default_rng(seed)
+    cpp = cpp_course(random, hours)
+    true_prx, best = reactivity(random, cpp, kind)
+    noise = np.convolve(random.normal(0, 0.25 / np.sqrt(30), len(cpp) + 29), np.ones(30), "valid")
+    prx = np.tanh(np.arctanh(np.clip(true_prx, -0.99, 0.99)) + noise)
+    return [Samples("cpp", 0, 1 / STEP_S, cpp), Samples("prx", 0, 1 / STEP_S, prx)], best
+
+
+def pressure_feed(seed, kind, hours=8):
+    """ICP and arterial pressure with slow waves, so that PRx has the noise of overlapping 5 min correlations."""
+    random = np.random.default_rng(seed)
+    cpp = cpp_course(random, hours)
+    true_prx, best = reactivity(random, cpp, kind)
+    arterial, cranial = (wander(random, len(cpp), 20) for _ in range(2))
+    icp = 15 + 1.5 * (true_prx * arterial + np.sqrt(1 - true_prx**2) * cranial)
+    return [Samples("icp", 0, 1 / STEP_S, icp), Samples("abp", 0, 1 / STEP_S, cpp + 15 + 3 * arterial)], best
