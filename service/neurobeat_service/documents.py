@@ -1,4 +1,4 @@
-"""Windows, trends and alerts as programs see them, alike over REST and the websocket."""
+"""Windows, trends, alerts and stays as programs see them, alike over REST and the websocket."""
 
 from dataclasses import fields
 from datetime import datetime
@@ -7,9 +7,9 @@ from typing import Any, Literal, Self, get_type_hints
 from pydantic import BaseModel, ConfigDict, Field, create_model
 
 from neurobeat_models import Measures
-from neurobeat_service.times import to_datetime
+from neurobeat_service.times import maybe_datetime, to_datetime
+from neurobeat_streaming.core.alerts.alert import PRIORITIES, Priority
 from neurobeat_streaming.core.chunks import SECOND_US
-from neurobeat_streaming.core.fitting import WindowFit
 
 
 class _WindowFrame(BaseModel):
@@ -37,17 +37,16 @@ class Window(_MeasuredWindow):
     """The fit of one window of beats."""
 
     @classmethod
-    def of(cls, fit: WindowFit | Any, stay_id: str, stay_start_us: int) -> Self:
-        """From a fit, or from the stored row of one."""
+    def of(cls, row: Any, stay_start_us: int) -> Self:
         return cls(
-            time=to_datetime(fit.end_us),
-            elapsed_s=(fit.end_us - stay_start_us) / SECOND_US,
-            start=to_datetime(fit.start_us),
-            stay=stay_id,
-            beats=fit.beats,
-            repaired=fit.repaired,
-            reason=fit.reason,
-            **fit.measures,
+            time=to_datetime(row.end_us),
+            elapsed_s=(row.end_us - stay_start_us) / SECOND_US,
+            start=to_datetime(row.start_us),
+            stay=row.stay,
+            beats=row.beats,
+            repaired=row.repaired,
+            reason=row.reason,
+            **row.measures,
         )
 
 
@@ -66,29 +65,57 @@ class Alert(BaseModel):
     id: str
     bed: str
     stay: str
-    kind: str = Field(examples=["plateau_wave", "icp_high", "cpp_low"])
-    priority: str = Field(examples=["high", "medium"])
-    state: Literal["active", "acknowledged", "ended"]
+    simulated: bool
+    kind: str = Field(examples=list(PRIORITIES))
+    priority: Priority
+    state: Literal["active", "acknowledged", "shelved", "ended"] = Field(description="Only `active` should sound.")
+    open: bool = Field(description="It belongs on show: in force, or high and not yet acknowledged.")
+    history: bool = Field(description="It was long over when it was found, and woke nobody.")
     message: str
-    channel: str
-    value: float = Field(description="The mean that raised the alert, or that escalated it.")
-    threshold: float
-    duration_s: int = Field(description="For how long the threshold had to be passed.")
-    onset: datetime = Field(description="When the threshold was first passed.")
+    channel: str | None
+    value: float | None = Field(description="What raised the alert, or escalated it.")
+    values: dict[str, float] = Field(description="All the values that did.")
+    threshold: float | None
+    duration_s: int = Field(description="For how long the condition had held.")
+    onset: datetime = Field(description="When the condition began.")
     time: datetime = Field(description="When the alert was raised.")
     escalated_at: datetime | None
     confirmed_at: datetime | None = Field(description="When a plateau wave had lasted 5 min.")
     ended_at: datetime | None
     acknowledged_at: datetime | None
     acknowledged_by: str | None
+    shelved_until: datetime | None
 
     @classmethod
     def of(cls, row: Any) -> Self:
         stored = row._mapping
-        moments = {
-            f"{name}_at": None if stored[f"{name}_us"] is None else to_datetime(stored[f"{name}_us"])
-            for name in ("escalated", "confirmed", "ended", "acknowledged")
+        steps = ("escalated", "confirmed", "ended", "acknowledged")
+        moments = {f"{step}_at": step for step in steps} | {
+            "onset": "onset",
+            "time": "raised",
+            "shelved_until": "shelved",
         }
-        state = "ended" if not row.open else "acknowledged" if row.acknowledged_us else "active"
-        times = {"onset": to_datetime(row.onset_us), "time": to_datetime(row.raised_us)}
-        return cls.model_validate({**stored, **moments, **times, "state": state})
+        times = {name: maybe_datetime(stored[f"{column}_us"]) for name, column in moments.items()}
+        state = next(
+            (step for step in ("ended", "shelved", "acknowledged") if stored[f"{step}_us"] is not None), "active"
+        )
+        return cls.model_validate({**stored, **times, "state": state, "history": row.standing == "history"})
+
+
+class Stay(BaseModel):
+    """One patient's time on the ward."""
+
+    id: str
+    bed: str = Field(description="Where the patient is, or was last.")
+    label: str | None = Field(description="A pseudonym.")
+    start: datetime
+    end: datetime | None
+    admitted: bool = Field(description="False if data alone opened the stay.")
+    provisional: bool = Field(description="Opened by data after an hour of silence, so perhaps the same patient.")
+    simulated: bool
+
+    @classmethod
+    def of(cls, row: Any) -> Self:
+        return cls.model_validate(
+            {**row._mapping, "start": to_datetime(row.start_us), "end": maybe_datetime(row.ended_us)}
+        )

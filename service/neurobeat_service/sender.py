@@ -13,7 +13,7 @@ import orjson
 from neurobeat_service.errors import RefusalError
 from neurobeat_service.times import to_iso
 from neurobeat_streaming.core.chunks import SECOND_US, BeatTimes, Chunk
-from neurobeat_streaming.core.ledger import BED_PATTERN
+from neurobeat_streaming.core.stays.stay import BED_PATTERN
 
 PATIENCE_S = 120
 _BUSY = (429, 502, 503, 504)

@@ -1,13 +1,15 @@
 """Options, from flags, then NEUROBEAT_* variables, then a TOML file."""
 
+import base64
+import json
 import os
 import tomllib
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, Self
 
 import platformdirs
-from pydantic import Field, SecretStr, ValidationError, field_validator
-from pydantic_settings import BaseSettings, SettingsConfigDict
+from pydantic import BaseModel, ConfigDict, Field, HttpUrl, SecretStr, ValidationError, field_validator, model_validator
+from pydantic_settings import BaseSettings, SettingsConfigDict, SettingsError
 
 from neurobeat_service.errors import RefusalError
 
@@ -15,6 +17,29 @@ PREFIX = "NEUROBEAT_"
 
 Engine = Literal["numba", "arch"]
 RepairRule = Literal["pattern", "mad", "median_sd"]
+
+
+class Webhook(BaseModel):
+    """A secret that starts with `whsec_` is base64, as Standard Webhooks has it. Any other is used as it is."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True)
+
+    url: HttpUrl
+    secret: Annotated[SecretStr, Field(min_length=16)]
+    priorities: list[Literal["high", "medium", "low", "technical"]] = ["high", "medium", "low", "technical"]
+
+    @property
+    def key(self) -> bytes:
+        secret = self.secret.get_secret_value()
+        return (
+            base64.b64decode(secret.removeprefix("whsec_") + "==") if secret.startswith("whsec_") else secret.encode()
+        )
+
+    @model_validator(mode="after")
+    def _has_a_key(self) -> Self:
+        if not self.key:
+            raise ValueError("the secret holds no key")
+        return self
 
 
 class Settings(BaseSettings):
@@ -34,6 +59,21 @@ class Settings(BaseSettings):
     token: SecretStr | None = None
     rate: Annotated[float, Field(gt=0, allow_inf_nan=False)] | None = None
     timezone: str | None = None
+    thresholds: dict[str, Any] = {}
+    webhooks: list[Webhook] = []
+
+    @field_validator("thresholds")
+    @classmethod
+    def _known_and_in_range(cls, given: dict[str, Any]) -> dict[str, Any]:
+        if not given:
+            return {}
+        # Here, since they bring in the numerical code.
+        from neurobeat_service.thresholds import SomeThresholds
+        from neurobeat_streaming.core.alerts.thresholds import Thresholds
+
+        checked: dict[str, Any] = SomeThresholds.model_validate(given).model_dump(exclude_none=True)
+        Thresholds(**checked)
+        return checked
 
     @field_validator("data_dir")
     @classmethod
@@ -58,10 +98,13 @@ class Settings(BaseSettings):
         """The variables that give a child process these same settings, and no others."""
         inherited = {name: value for name, value in os.environ.items() if not name.upper().startswith(PREFIX)}
         return inherited | {
-            PREFIX + name.upper(): value.get_secret_value() if isinstance(value, SecretStr) else str(value)
-            for name, value in self
-            if value is not None
+            PREFIX + name.upper(): json.dumps(value, default=_text) if isinstance(value, dict | list) else _text(value)
+            for name, value in self.model_dump(exclude_none=True).items()
         }
+
+
+def _text(value: object) -> str:
+    return value.get_secret_value() if isinstance(value, SecretStr) else str(value)
 
 
 def load_settings(config: Path | None, **flags: Any) -> Settings:
@@ -71,8 +114,12 @@ def load_settings(config: Path | None, **flags: Any) -> Settings:
         return Settings(**from_file | {name: value for name, value in flags.items() if value is not None})
     except ValidationError as error:
         # Built by hand: pydantic's own text quotes the value, which may be a password.
-        problems = (f"The setting {problem['loc'][0]} is wrong: {problem['msg']}." for problem in error.errors())
-        raise RefusalError("\n".join(problems)) from None
+        problems = [
+            (".".join(map(str, item["loc"])), item["msg"].removeprefix("Value error, ")) for item in error.errors()
+        ]
+        raise RefusalError("\n".join(f"The setting {name} is wrong: {cause}." for name, cause in problems)) from None
+    except SettingsError as error:
+        raise RefusalError(f"A {PREFIX} variable must hold JSON: {error}.") from None
 
 
 def _read(config: Path | None) -> dict[str, Any]:

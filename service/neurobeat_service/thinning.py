@@ -42,6 +42,9 @@ class TrendTable:
         rows = sorted(kept)
         return TrendTable(self.channels, self.times_us[rows], self.values[rows])
 
+    def present(self) -> dict[str, Floats]:
+        return {name: column[~np.isnan(column)] for name, column in zip(self.channels, self.values.T, strict=True)}
+
     def rows(self) -> list[tuple[int, dict[str, float | None]]]:
         cells: Any = self.values.astype(object)
         cells[np.isnan(self.values)] = None

@@ -19,5 +19,15 @@ def to_datetime(time_us: int) -> datetime:
     return _EPOCH + time_us * _MICROSECOND
 
 
+def maybe_datetime(time_us: int | None) -> datetime | None:
+    return None if time_us is None else to_datetime(time_us)
+
+
 def to_iso(time_us: int) -> str:
     return to_datetime(time_us).isoformat().replace("+00:00", "Z")
+
+
+def duration(seconds: float) -> str:
+    minutes, rest = divmod(round(seconds), 60)
+    parts = [(minutes // 60, "h"), (minutes % 60, "min"), (rest if minutes < 60 else 0, "s")]
+    return " ".join(f"{count} {unit}" for count, unit in parts if count) or "0 s"

@@ -10,6 +10,7 @@ import yaml
 from tests.support.processes import COMMAND, environment, free_port, serving, started, until
 from tests.support.servers import answers, postgres, redis_server
 from tests.support.signals import as_cells, read_table
+from tests.support.stories import live_through_a_stay
 
 COMPOSE = (Path(__file__).parents[2] / "docker-compose.yml").read_text()
 REQUIRED = r"\$\{(\w+):\?[^}]*}"
@@ -46,5 +47,6 @@ def test_compose_commands_with_two_of_each_worker_give_the_results_of_analyze(tm
             windows = server.items(f"/beds/{bed['bed']}/windows")
             assert as_cells(windows) == as_cells(read_table(out / "windows.csv"))
             assert (bed["window"], len(bed["latest"]) >= 4) == (windows[-1], True)
-        assert len(server.items("/alerts", limit=2)) == 3 * len(read_table(out / "alerts.csv"))
+        until(lambda: len(server.items("/alerts", limit=2)) == 3 * len(read_table(out / "alerts.csv")))
+        live_through_a_stay(server, "9")
         assert secret not in "".join(log.read_text() for log in tmp_path.glob("*.log"))

@@ -82,7 +82,11 @@ def test_units_and_names_are_converted(server, bed):
     send(server, bed, GOOD | {"channel": "ICP", "unit": "cmH2O"}, GOOD | {"channel": "ART", "unit": "kPa"})
     server.settle()
     latest = server.get(f"/beds/{bed}")["latest"]
-    assert {name: round(item["value"], 2) for name, item in latest.items()} == {"icp": 7.36, "abp": 75.01, "cpp": 67.65}
+    assert {name: round(latest[name]["value"], 2) for name in ("icp", "abp", "cpp")} == {
+        "icp": 7.36,
+        "abp": 75.01,
+        "cpp": 67.65,
+    }
 
 
 @pytest.mark.parametrize(("value", "state"), [(0.3, "flat"), (np.nan, "missing")])

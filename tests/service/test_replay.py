@@ -5,7 +5,7 @@ from types import SimpleNamespace
 import pytest
 
 from neurobeat_service.replaying import replay, shift_to_now_us
-from tests.support.processes import free_port, neurobeat
+from tests.support.processes import free_port, neurobeat, until
 from tests.support.signals import as_cells, levels, read_table
 
 
@@ -30,10 +30,13 @@ def test_trends_and_alerts_are_those_of_analyze(server, bed, simulated):
     record, out = simulated
     assert f"new values to bed {bed}" in server.replay(record, "--bed", bed).stdout
     server.settle()
-    channels, fields = ("icp", "abp", "cpp", "hr"), ("kind", "priority", "value", "message")
+    channels, fields = (
+        ("icp", "abp", "cpp", "hr", "amp", "prx", "rap", "icp_dose"),
+        ("kind", "priority", "value", "message"),
+    )
     assert as_cells(server.items(f"/beds/{bed}/trends"), channels) == as_cells(read_table(out / "trends.csv"), channels)
-    stored = as_cells(server.items("/alerts", bed=bed), fields)
-    assert sorted(stored) == sorted(as_cells(read_table(out / "alerts.csv"), fields))
+    expected = sorted(as_cells(read_table(out / "alerts.csv"), fields))
+    until(lambda: sorted(as_cells(server.items("/alerts", bed=bed), fields)) == expected)
     assert server.get(f"/beds/{bed}")["simulated"]
 
 

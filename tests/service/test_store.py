@@ -8,16 +8,16 @@ from sqlalchemy import select, text
 from neurobeat_service.errors import RefusalError
 from neurobeat_service.store import tables
 from neurobeat_service.store.database import Database
-from neurobeat_service.store.writing import store
+from neurobeat_service.store.results import store
 from neurobeat_streaming.core.fitting import unfitted
-from neurobeat_streaming.core.ledger import Stay
 from neurobeat_streaming.core.monitor import BedMonitor, Findings
+from neurobeat_streaming.core.stays.stay import Stay
 from neurobeat_streaming.core.trends.grid import Mean
 from neurobeat_streaming.simulation import SCENARIOS, Simulator
 from neurobeat_streaming.transport.messages import Fitted, Observed
 from tests.support.servers import postgres
 
-STAY = Stay("a" * 16, "1", 0, 1, provisional=False, simulated=True)
+STAY = Stay("a" * 16, "1", revision=1, start_us=0)
 
 
 @pytest.fixture(scope="module", params=["sqlite", "postgresql"])
@@ -53,9 +53,9 @@ def test_a_second_delivery_stores_nothing_new(connection):
         findings = monitor.push(simulator.advance(300))
         results += [Observed(STAY, monitor.heart.status, findings)]
         results += [Fitted(STAY, unfitted(window, "test")) for window in findings.windows]
-    store(connection, results)
+    store(connection, results, 0)
     once = contents(connection)
-    store(connection, results)
+    store(connection, results, 0)
     assert contents(connection) == once
     assert all(once[name] for name in ("stays", "beats", "means", "windows", "alerts"))
 
@@ -64,7 +64,7 @@ def test_a_second_delivery_stores_nothing_new(connection):
 def test_a_supplied_mean_wins_whichever_comes_first(connection, order):
     for supplied in order:
         findings = Findings(means=[Mean("cpp", 10, 70.0 if supplied else 80.0, supplied)])
-        store(connection, [Observed(STAY, BedMonitor().heart.status, findings)])
+        store(connection, [Observed(STAY, BedMonitor().heart.status, findings)], 0)
     assert connection.scalars(select(tables.means.c.value)).all() == [70]
 
 

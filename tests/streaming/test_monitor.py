@@ -5,9 +5,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from neurobeat_streaming.core.ledger import Ledger
 from neurobeat_streaming.core.monitor import BedMonitor, Findings
 from neurobeat_streaming.core.saving import FormatError, dump, load
+from neurobeat_streaming.core.stays.ledger import Ledger
 from neurobeat_streaming.simulation import SCENARIOS, Simulator
 
 SPAN_S = 1200
@@ -18,7 +18,7 @@ def recording():
     chunks = Simulator(SCENARIOS["plateau-waves"], span_s=SPAN_S, ecg_rate_hz=360, pressure_rate_hz=62.5).advance(
         SPAN_S
     )
-    chunks[1].values[9000:9500] = np.nan
+    chunks[1].values[9000:14_000] = np.nan
     return chunks
 
 
@@ -26,8 +26,9 @@ def outcome(posts, restart_every=0):
     """Through the ledger, as live data goes."""
     ledger, monitor, found = Ledger("1"), BedMonitor(), Findings()
     for count, post in enumerate(posts, 1):
-        for delivery in ledger.enter(post, simulated=True, final=False)[0]:
-            found.extend(monitor.push(delivery.chunks))
+        ledger.enter(post, 1, simulated=True, final=False)
+        while ledger.outbox:
+            found.extend(monitor.push(ledger.outbox.pop().chunks))
         if restart_every and count % restart_every == 0:
             ledger, monitor = load(dump([ledger, monitor]))
     found.extend(monitor.finish())

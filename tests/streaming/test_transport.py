@@ -36,7 +36,7 @@ def client(url):
 
 
 def post(client, *chunks, room=LIVE_ROOM):
-    return Intake(client).append("1", list(chunks), room, simulated=False, final=False)
+    return Intake(client, {}).update("1", lambda ledger: ledger.enter(chunks, 1, simulated=False, final=False), room)
 
 
 def monitor(client):
@@ -48,7 +48,7 @@ def results(client):
 
 
 def icp_means(client):
-    return [mean.value for result in results(client) for mean in result.findings.means]
+    return [mean.value for result in results(client) for mean in result.findings.means if mean.channel == "icp"]
 
 
 def test_the_built_in_server_has_each_write_on_disk(client):
@@ -111,7 +111,7 @@ def test_two_recorders_announce_a_result_once(client):
     monitor(client).step()
     recorders = [Results(client, PARTITION), Results(client, PARTITION)]
     for recorder, batch in [(recorder, recorder.read()) for recorder in recorders]:
-        recorder.commit(batch, [live.Announcement("trend", "1", "{}")])
+        recorder.commit(batch, [live.Announcement("trend", "1", "a", "{}")])
     assert (client.xlen(LIVE), read_backlog(client).results) == (1, 0)
 
 
@@ -121,7 +121,7 @@ def test_two_recorders_announce_a_result_once(client):
 def test_a_follower_is_told_when_it_has_missed_something(client, url, forget):
     announcer = live.Announcer(client)
     cursor = announcer.latest_cursor()
-    announcer.announce([live.Announcement("trend", "1", "{}")] * 2)
+    announcer.announce([live.Announcement("trend", "1", "a", "{}")] * 2)
     forget(client)
 
     async def first():

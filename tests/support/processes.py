@@ -15,6 +15,8 @@ import psutil
 import pytest
 from websockets.sync.client import connect
 
+from tests.support.signals import posted
+
 TOKEN = "a-token-for-the-tests"
 _INSTALLED = os.environ.get("NEUROBEAT_TEST_COMMAND")
 COMMAND = [_INSTALLED] if _INSTALLED else [sys.executable, "-m", "neurobeat_service"]
@@ -105,6 +107,16 @@ class Server:
         pattern = r'backlog_entries\{stream="(?:samples|jobs|results)"\} [1-9]'
         looks = (self.api.get("/metrics") for _ in iter(int, 1))
         until(lambda: all(look.is_success and not re.search(pattern, look.text) for look in (next(looks), next(looks))))
+
+    def feed(self, bed, *chunks):
+        receipt = self.send("POST", f"/beds/{bed}/samples", [posted(chunk) for chunk in chunks])
+        self.settle()
+        return receipt
+
+    def send(self, method, path, body=None):
+        reply = self.api.request(method, path, json=body)
+        assert reply.is_success, reply.text
+        return reply.json() if reply.content else None
 
     def follow(self, query="", token=None):
         headers = {"Authorization": f"Bearer {token or self.token}"}

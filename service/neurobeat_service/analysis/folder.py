@@ -9,7 +9,6 @@ from neurobeat_service.analysis.report import write_report
 from neurobeat_service.analysis.run import Analysis, analyze
 from neurobeat_service.errors import RefusalError
 from neurobeat_service.settings import Settings
-from neurobeat_streaming.core.heart import HeartSettings
 from neurobeat_streaming.readers import Recording
 
 FILES = ("report.html", "beats.csv", "windows.csv", "trends.csv", "alerts.csv")
@@ -34,9 +33,8 @@ def analyze_into(
 def _write(
     folder: Path, title: str, recording: Recording, settings: Settings, progress: Callable[[float], object]
 ) -> Analysis:
-    heart = HeartSettings(repair_rule=settings.repair_rule)
     with tables.open_table(folder / "beats.csv", recording, ["rr_ms", "status"]) as beats:
-        analysis = analyze(recording, heart, settings.engine, beats.add_beats, progress)
+        analysis = analyze(recording, settings, beats.add_beats, progress)
     tables.write_windows(folder / "windows.csv", recording, analysis)
     tables.write_trends(folder / "trends.csv", recording, analysis)
     tables.write_alerts(folder / "alerts.csv", recording, analysis)

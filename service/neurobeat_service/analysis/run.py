@@ -9,8 +9,11 @@ from typing import Any
 
 import numpy as np
 
+from neurobeat_service.settings import Settings
 from neurobeat_service.thinning import TrendTable
-from neurobeat_streaming.core.alerts.episodes import Alert
+from neurobeat_streaming.core.alerts.alert import Alert
+from neurobeat_streaming.core.alerts.hrv import HrvAlerts
+from neurobeat_streaming.core.alerts.thresholds import Thresholds
 from neurobeat_streaming.core.chunks import SECOND_US
 from neurobeat_streaming.core.fitting import WindowFit, fit_window
 from neurobeat_streaming.core.heart import STATUSES, Beats, Heart, HeartSettings
@@ -19,7 +22,7 @@ from neurobeat_streaming.readers import Recording
 
 # Each holds its window's intervals, so the reader must not run far ahead of the fits.
 _MOST_FITS_WAITING = 256
-_USUAL_CHANNELS = ("icp", "abp", "cpp", "hr")
+_USUAL_CHANNELS = ("icp", "abp", "cpp", "hr", "amp", "prx", "rap", "cppopt", "icp_dose", "etco2", "pbto2", "cbf")
 
 
 @dataclass
@@ -27,10 +30,12 @@ class Analysis:
     """All that a recording gave, but for the beats themselves, which are too many to hold."""
 
     heart: Heart
+    limits: Thresholds
+    hrv: HrvAlerts = field(default_factory=HrvAlerts)
     beat_counts: Counter[str] = field(default_factory=Counter)
     windows: list[WindowFit] = field(default_factory=list)
     means: dict[str, dict[int, float]] = field(default_factory=lambda: {name: {} for name in _USUAL_CHANNELS})
-    alerts_by_name: dict[tuple[int, str], Alert] = field(default_factory=dict)
+    alerts_by_name: dict[tuple[int, str, str], Alert] = field(default_factory=dict)
 
     @property
     def alerts(self) -> list[Alert]:
@@ -52,19 +57,25 @@ class Analysis:
             means = self.means.setdefault(mean.channel, {})
             if mean.supplied or mean.end_us not in means:
                 means[mean.end_us] = mean.value
-        self.alerts_by_name |= {(alert.raised_us, alert.kind): alert for alert in findings.alerts}
+        self._add_alerts(findings.alerts + self.hrv.push_means(findings.means, self.limits))
+
+    def add_fit(self, fit: WindowFit) -> None:
+        self.windows.append(fit)
+        self._add_alerts(self.hrv.push_fit(fit, self.limits))
+
+    def _add_alerts(self, alerts: list[Alert]) -> None:
+        self.alerts_by_name |= {(alert.raised_us, alert.kind, alert.channel or ""): alert for alert in alerts}
 
 
 def analyze(
     recording: Recording,
-    settings: HeartSettings,
-    engine: str,
+    settings: Settings,
     on_beats: Callable[[Beats], object],
     progress: Callable[[float], object],
 ) -> Analysis:
     """`progress` is told the seconds of the recording read so far."""
-    monitor = BedMonitor(Heart(settings=settings))
-    analysis = Analysis(monitor.heart)
+    monitor = BedMonitor(Heart(settings=HeartSettings(repair_rule=settings.repair_rule)))
+    analysis = Analysis(monitor.heart, Thresholds(**settings.thresholds))
     fits: deque[Future[WindowFit]] = deque()
     # Threads, since the kernels let go of the interpreter's lock.
     pool = ThreadPoolExecutor(_cores())
@@ -73,15 +84,15 @@ def analyze(
         analysis.add(findings)
         for beats in findings.beats:
             on_beats(beats)
-        fits.extend(pool.submit(fit_window, window, engine) for window in findings.windows)
+        fits.extend(pool.submit(fit_window, window, settings.engine) for window in findings.windows)
         while len(fits) > most_waiting:
-            analysis.windows.append(fits.popleft().result())
+            analysis.add_fit(fits.popleft().result())
 
     try:
         for batch in recording.batches():
-            take(monitor.push(batch), _MOST_FITS_WAITING)
+            take(monitor.push(batch, analysis.limits), _MOST_FITS_WAITING)
             progress((max((chunk.end_us for chunk in batch), default=0) - recording.start_us) / SECOND_US)
-        take(monitor.finish(), 0)
+        take(monitor.finish(analysis.limits), 0)
     finally:
         pool.shutdown(cancel_futures=True)
     return analysis

@@ -5,17 +5,13 @@ from collections.abc import Mapping
 from statistics import median
 
 from neurobeat_service.analysis.run import Analysis
-from neurobeat_service.times import to_iso
+from neurobeat_service.times import duration, to_iso
 from neurobeat_streaming.core.chunks import SECOND_US
+from neurobeat_streaming.core.handover import hand_over
 from neurobeat_streaming.readers import Recording
 
+_NAMES = {"icp": "ICP", "cpp": "CPP", "pbto2": "PbtO2", "prx": "PRx"}
 _HEADLINE = {"d": "d", "d_vlf": "d_vlf", "u_plus_v": "u+v", "lfn": "LFn", "hfn": "HFn"}
-
-
-def duration(seconds: float) -> str:
-    minutes, rest = divmod(round(seconds), 60)
-    parts = [(minutes // 60, "h"), (minutes % 60, "min"), (rest if minutes < 60 else 0, "s")]
-    return " ".join(f"{count} {unit}" for count, unit in parts if count) or "0 s"
 
 
 def describe(recording: Recording) -> list[tuple[str, str]]:
@@ -29,12 +25,15 @@ def describe(recording: Recording) -> list[tuple[str, str]]:
 
 
 def summarise(recording: Recording, analysis: Analysis) -> list[tuple[str, str]]:
+    technical = Counter(alert.kind for alert in analysis.alerts if alert.priority == "technical")
     lines = [
         ("Signal", _signal(analysis.heart.usage_s)),
         ("Beats", _counted(analysis.beat_counts)),
         ("Windows", _windows(analysis)),
         ("Medians", _medians(analysis)),
-        ("Alerts", _counted(Counter(alert.kind for alert in analysis.alerts))),
+        ("Pressures", _pressures(recording, analysis)),
+        ("Alerts", _counted(Counter(alert.kind for alert in analysis.alerts if alert.priority != "technical"))),
+        ("Technical", _counted(technical) if technical else ""),
     ]
     return describe(recording) + [(label, text) for label, text in lines if text]
 
@@ -62,6 +61,18 @@ def _windows(analysis: Analysis) -> str:
     )
     is_unexplained = not fates["valid"] and not fates["invalid"] and analysis.heart.status.state != "ok"
     return _counted(fates) + (f". {analysis.heart.status.message}" if is_unexplained else "")
+
+
+def _pressures(recording: Recording, analysis: Analysis) -> str:
+    numbers = hand_over(recording.duration_us / SECOND_US, analysis.trends.present(), [], [], analysis.limits)
+    parts = [
+        f"{_NAMES[item.channel]} {item.comparison} {item.threshold:g} for {duration(item.duration_s)}"
+        for item in numbers.excursions
+        if item.duration_s
+    ]
+    if numbers.icp_dose is not None:
+        parts.append(f"ICP dose {numbers.icp_dose:.1f} mmHg·h, with {numbers.channels['icp'].usable:.0%} of ICP usable")
+    return "; ".join(parts)
 
 
 def _medians(analysis: Analysis) -> str:

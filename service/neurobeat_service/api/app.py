@@ -9,8 +9,11 @@ from fastapi import Depends, FastAPI
 from fastapi_offline import FastAPIOffline
 
 from neurobeat_service import DISCLAIMER
-from neurobeat_service.api import alerts, health, history, ingest, live, ward
+from neurobeat_service.alerting.background import keeping_watch
+from neurobeat_service.alerting.watchdog import Watchdog
+from neurobeat_service.api import alerts, health, history, ingest, journal, live, stays, summaries, thresholds, ward
 from neurobeat_service.api.auth import signed_in
+from neurobeat_service.api.bodies import BodyLimit
 from neurobeat_service.api.context import Parts
 from neurobeat_service.api.metrics import Metrics
 from neurobeat_service.api.problems import MEDIA_TYPE, Problem, answer_with_problems
@@ -26,8 +29,8 @@ PREFIX = "/api/v1"
 
 _DESCRIPTION = f"""{DISCLAIMER}
 
-The websocket `{PREFIX}/live?beds=&cursor=` sends `{{"type", "bed", "cursor", "data"}}`, where `type` is `window`,
-`trend` or `alert` and `data` has the schema of that name."""
+The websocket `{PREFIX}/live?beds=&cursor=` sends `{{"type", "bed", "stay", "cursor", "data"}}`, where `type` is
+`window`, `trend` or `alert` and `data` has the schema of that name."""
 
 _PROBLEM = {
     "description": "A problem document",
@@ -48,8 +51,9 @@ def create_app(settings: Settings) -> FastAPI:
     )
     app.state.parts = _connect(settings)
     answer_with_problems(app)
-    for router in (ingest.router, ward.router, history.router, alerts.router):
-        app.include_router(router, prefix=PREFIX, dependencies=[Depends(signed_in)])
+    app.add_middleware(BodyLimit)
+    for routes in (ingest, ward, history, summaries, alerts, thresholds, stays, journal):
+        app.include_router(routes.router, prefix=PREFIX, dependencies=[Depends(signed_in)])
     app.include_router(live.router, prefix=PREFIX)
     app.include_router(health.router)
     app.include_router(health.router, prefix=PREFIX, include_in_schema=False)
@@ -59,16 +63,17 @@ def create_app(settings: Settings) -> FastAPI:
 
 
 def _connect(settings: Settings) -> Parts:
-    client = connect(redis_url(settings))
+    client, database = connect(redis_url(settings)), Database(database_url(settings))
     return Parts(
         tokens=admin_tokens(settings),
+        webhooks=settings.webhooks,
         is_demo=DataFolder(settings.data_dir).is_demo,
-        database=Database(database_url(settings)),
+        database=database,
         client=client,
         async_client=connect_async(redis_url(settings)),
-        intake=Intake(client),
+        intake=Intake(client, settings.thresholds),
         announcer=Announcer(client),
-        metrics=Metrics(client),
+        metrics=Metrics(client, database),
     )
 
 
@@ -80,8 +85,9 @@ def _describe_problems(app: FastAPI) -> None:
 
 @asynccontextmanager
 async def _lifespan(app: FastAPI) -> AsyncIterator[None]:
-    yield
     parts: Parts = app.state.parts
+    with keeping_watch(Watchdog(parts.database, parts.client, parts.intake), parts.database, parts.webhooks):
+        yield
     await parts.async_client.aclose()
     parts.client.close()
     parts.database.close()

@@ -9,8 +9,9 @@ from fastapi import Depends, Path
 from starlette.requests import HTTPConnection
 
 from neurobeat_service.api.metrics import Metrics
+from neurobeat_service.settings import Webhook
 from neurobeat_service.store.database import Database
-from neurobeat_streaming.core.ledger import BED_PATTERN
+from neurobeat_streaming.core.stays.stay import BED_PATTERN
 from neurobeat_streaming.transport.intake import Intake
 from neurobeat_streaming.transport.live import Announcer
 
@@ -18,6 +19,7 @@ from neurobeat_streaming.transport.live import Announcer
 @dataclass(frozen=True)
 class Parts:
     tokens: list[str]
+    webhooks: list[Webhook]
     is_demo: bool
     database: Database
     client: redis.Redis

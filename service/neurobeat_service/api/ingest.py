@@ -8,17 +8,17 @@ from pydantic import BaseModel, Field
 from starlette.requests import ClientDisconnect
 
 from neurobeat_service.api.context import BedId, Context, Parts
-from neurobeat_service.api.posts import MOST_BYTES, MOST_CHUNKS, PostedChunk, parse_post
+from neurobeat_service.api.posts import MOST_CHUNKS, PostedChunk, parse_post
 from neurobeat_service.times import now_us
 from neurobeat_streaming.core.chunks import SECOND_US, Chunk
-from neurobeat_streaming.core.ledger import StayConflictError, Tally
+from neurobeat_streaming.core.stays.coverage import Tally
 from neurobeat_streaming.transport.intake import BACKFILL_ROOM, LIVE_ROOM, BacklogFullError
 
 BACKFILL_AGE_US = 15 * 60 * SECOND_US
 
 router = APIRouter(tags=["samples"])
 
-# The route reads its own body, to stop at the limit, so FastAPI cannot describe it.
+# The route reads its own body, to parse it faster, so FastAPI cannot describe it.
 _SCHEMA = {"type": "array", "maxItems": MOST_CHUNKS, "items": PostedChunk.model_json_schema()}
 _BODY = {"requestBody": {"required": True, "content": {"application/json": {"schema": _SCHEMA}}}}
 
@@ -28,7 +28,7 @@ class Receipt(BaseModel):
 
     accepted: int = Field(description="New values, now on disk.")
     duplicate: int = Field(description="Values for times that the channel already had. The first ones stand.")
-    late: int = Field(description="Values that were not used, because their channel had already moved past them.")
+    late: int = Field(description="Values that were not used, because their channel or the bed had moved past them.")
     warnings: list[str] = Field(description="Which chunks were late.")
 
 
@@ -49,19 +49,11 @@ async def post_samples(
 
 
 async def _read_body(request: Request) -> bytes:
-    too_large = HTTPException(413, f"A body holds at most {MOST_BYTES // 2**20} MiB. Split it.")
-    if int(request.headers.get("content-length", 0)) > MOST_BYTES:
-        raise too_large
-    body = bytearray()
     try:
-        async for piece in request.stream():
-            body += piece
-            if len(body) > MOST_BYTES:
-                raise too_large
+        # Windows tools put a byte-order mark before JSON.
+        return (await request.body()).removeprefix(b"\xef\xbb\xbf")
     except ClientDisconnect:
         raise HTTPException(400, "The body was cut off.") from None
-    # Windows tools put a byte-order mark before JSON.
-    return bytes(body).removeprefix(b"\xef\xbb\xbf")
 
 
 def _ingest(parts: Parts, bed: str, body: bytes, simulated: bool, final: bool) -> Receipt:
@@ -69,9 +61,9 @@ def _ingest(parts: Parts, bed: str, body: bytes, simulated: bool, final: bool) -
     is_backfill = any(chunk.start_us < now_us() - BACKFILL_AGE_US for chunk in chunks.values())
     room = BACKFILL_ROOM if is_backfill else LIVE_ROOM
     try:
-        tallies = parts.intake.append(bed, list(chunks.values()), room, simulated=simulated, final=final)
-    except StayConflictError as error:
-        raise HTTPException(409, str(error)) from None
+        tallies = parts.intake.update(
+            bed, lambda ledger: ledger.enter([*chunks.values()], now_us(), simulated=simulated, final=final), room
+        )
     except BacklogFullError:
         parts.metrics.refused_posts.inc()
         detail = "The workers are behind, and nothing of this request was stored. Send it again."
@@ -88,7 +80,7 @@ def _receipt(chunks: dict[int, Chunk], tallies: list[Tally]) -> Receipt:
         duplicate=sum(tally.duplicate for tally in tallies),
         late=sum(tally.late for tally in tallies),
         warnings=[
-            f"body[{index}]: {tally.late} values of {chunk.channel} came late, after newer ones, and were not used."
+            f"body[{index}]: {tally.late} values of {chunk.channel} came late, and were not used."
             for (index, chunk), tally in zip(chunks.items(), tallies, strict=True)
             if tally.late
         ],

@@ -12,7 +12,7 @@ from fastapi.concurrency import run_in_threadpool
 from neurobeat_service.api.auth import SUBPROTOCOL, identify, websocket_token
 from neurobeat_service.api.context import Context, Parts
 from neurobeat_service.api.problems import problem
-from neurobeat_streaming.core.ledger import BED_PATTERN
+from neurobeat_streaming.core.stays.stay import BED_PATTERN
 from neurobeat_streaming.transport.live import CURSOR, CursorLostError, follow
 
 RELOAD = 4410
@@ -61,7 +61,7 @@ async def _send(websocket: WebSocket, parts: Parts, beds: set[str], start: str) 
         try:
             async for cursor, item in follow(parts.async_client, start):
                 if not beds or item.bed in beds:
-                    head = f'"type":"{item.type}","bed":"{item.bed}","cursor":"{cursor}"'
+                    head = f'"type":"{item.type}","bed":"{item.bed}","stay":"{item.stay}","cursor":"{cursor}"'
                     await websocket.send_text(f'{{{head},"data":{item.json}}}')
         except CursorLostError:
             await websocket.close(RELOAD, "Messages after this cursor are no longer kept. Reload over REST.")

@@ -1,7 +1,7 @@
 """Times as callers must write them."""
 
 import re
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
 from typing import Annotated
 
 from pydantic import AfterValidator, AwareDatetime, BeforeValidator
@@ -23,4 +23,12 @@ def _in_range(moment: datetime) -> datetime:
     return moment
 
 
+def _not_ahead(moment: datetime) -> datetime:
+    # A minute's grace, for a caller whose clock is fast.
+    if moment > datetime.now(UTC) + timedelta(minutes=1):
+        raise ValueError("The time lies in the future")
+    return moment
+
+
 Moment = Annotated[AwareDatetime, BeforeValidator(_written_out), AfterValidator(_in_range)]
+PastMoment = Annotated[Moment, AfterValidator(_not_ahead)]

@@ -13,6 +13,8 @@ from sqlalchemy.exc import OperationalError
 from sqlalchemy.exc import TimeoutError as PoolTimeoutError
 from starlette.exceptions import HTTPException
 
+from neurobeat_streaming.core.stays.stay import StayConflictError
+
 MEDIA_TYPE = "application/problem+json"
 _MOST_ERRORS = 10
 
@@ -44,6 +46,7 @@ def problem(
 def answer_with_problems(app: FastAPI) -> None:
     app.exception_handler(HTTPException)(_refused)
     app.exception_handler(RequestValidationError)(_invalid)
+    app.exception_handler(StayConflictError)(_conflict)
     app.exception_handler(redis.RedisError)(_unavailable)
     app.exception_handler(OperationalError)(_unavailable)
     app.exception_handler(PoolTimeoutError)(_unavailable)
@@ -57,6 +60,10 @@ async def _refused(_: Request, error: HTTPException) -> Response:
 async def _invalid(_: Request, error: RequestValidationError) -> Response:
     errors = [FieldProblem(field=_field(item["loc"]), detail=_sentence(item)) for item in error.errors()[:_MOST_ERRORS]]
     return problem(422, " ".join(f"{item.field}: {item.detail}" for item in errors), errors)
+
+
+async def _conflict(_: Request, error: StayConflictError) -> Response:
+    return problem(409, str(error))
 
 
 async def _unavailable(_: Request, error: Exception) -> Response:

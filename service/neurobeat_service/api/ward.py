@@ -1,19 +1,25 @@
 """Every bed as it is now."""
 
 import re
+from collections import defaultdict
+from collections.abc import Sequence
 from datetime import datetime
 from typing import Any
 
 from fastapi import APIRouter, HTTPException
 from pydantic import BaseModel, Field
 
-from neurobeat_service.api.context import BedId, Context, Parts
+from neurobeat_service.api.alerts import Shelf
+from neurobeat_service.api.context import Context, Parts
 from neurobeat_service.api.pages import Page
-from neurobeat_service.documents import Alert, Window
-from neurobeat_service.store import reading
+from neurobeat_service.api.scope import CurrentStayRow
+from neurobeat_service.documents import Alert, Stay, Window
+from neurobeat_service.store import alerts, series, shelves, stays
 from neurobeat_service.times import now_us, to_datetime
 from neurobeat_streaming.core.channels import unit_of
 from neurobeat_streaming.core.chunks import SECOND_US
+from neurobeat_streaming.core.heart.events import REASONS
+from neurobeat_streaming.core.trends import UNITS
 
 router = APIRouter(tags=["beds"])
 
@@ -28,12 +34,6 @@ class Reading(BaseModel):
     supplied: bool = Field(description="The feed gave this channel. Otherwise it was computed from others.")
 
 
-class Stay(BaseModel):
-    id: str
-    start: datetime
-    provisional: bool = Field(description="Opened by data after an hour of silence, so perhaps the same patient.")
-
-
 class Hrv(BaseModel):
     state: str = Field(description="`ok` while windows are being fitted, or else why they are not.")
     message: str
@@ -43,12 +43,14 @@ class Bed(BaseModel):
     bed: str
     simulated: bool
     stay: Stay
-    age_s: float = Field(description="How old the newest sample is.")
+    age_s: float | None = Field(description="How old the newest sample is.")
     latest: dict[str, Reading]
     hrv: Hrv
     window: Window | None = Field(description="The latest window.")
     window_age_s: float | None
-    alerts: list[Alert] = Field(description="Those still in force.")
+    alerts: list[Alert] = Field(description="The open physiological ones.")
+    technical_alerts: list[Alert]
+    shelves: list[Shelf]
 
 
 class Ward(Page[Bed]):
@@ -58,7 +60,7 @@ class Ward(Page[Bed]):
 
 @router.get("/beds")
 def list_beds(parts: Context) -> Ward:
-    """Every bed with its latest values, their age and its open alerts."""
+    """Every occupied bed with its latest values, their age and its open alerts."""
     # Taken first: a follower may then see something twice, but never misses it.
     cursor = parts.announcer.latest_cursor()
     time_us = now_us()
@@ -66,42 +68,43 @@ def list_beds(parts: Context) -> Ward:
 
 
 @router.get("/beds/{bed}")
-def get_bed(bed: BedId, parts: Context) -> Bed:
+def get_bed(stay: CurrentStayRow, parts: Context) -> Bed:
     """One bed of that list."""
-    if not (found := _beds(parts, bed, now_us())):
-        raise HTTPException(404, f"Bed {bed} has no data.")
+    if not (found := _beds(parts, stay.bed, now_us())):
+        raise HTTPException(404, f"Bed {stay.bed} is empty.")
     return found[0]
 
 
 def _beds(parts: Parts, only: str | None, time_us: int) -> list[Bed]:
     with parts.database.reading() as connection:
-        stays = sorted(reading.current_stays(connection, only), key=lambda stay: _natural(stay.bed))
-        means = _by_stay(reading.latest_means(connection, only))
-        windows = {row.stay: row for row in reading.latest_windows(connection, only)}
-        alerts = _by_stay(reading.newest_alerts(connection, only, "open"))
-    return [
-        _bed(stay, means.get(stay.id, []), windows.get(stay.id), alerts.get(stay.id, []), time_us) for stay in stays
-    ]
+        rows = sorted(stays.current(connection, only), key=lambda stay: _natural(stay.bed))
+        means = _by_stay(series.latest_means(connection, stays.current_in(only)))
+        windows = {row.stay: row for row in series.latest_windows(connection, stays.current_in(only))}
+        on_show = _by_stay(alerts.newest(connection, time_us, bed=only, state="open"))
+        shelved = _by_stay([shelf for shelf in shelves.every(connection) if shelf.until_us > time_us])
+    return [_bed(row, means[row.id], windows.get(row.id), on_show[row.id], shelved[row.id], time_us) for row in rows]
 
 
-def _bed(stay: Any, means: list[Any], window: Any, alerts: list[Any], time_us: int) -> Bed:
+def _bed(stay: Any, means: list[Any], window: Any, on_show: list[Any], shelved: list[Any], time_us: int) -> Bed:
     return Bed(
         bed=stay.bed,
         simulated=stay.simulated,
-        stay=Stay(id=stay.id, start=to_datetime(stay.start_us), provisional=stay.provisional),
-        age_s=_age_s(stay.latest_us, time_us),
+        stay=Stay.of(stay),
+        age_s=None if stay.latest_us is None else _age_s(stay.latest_us, time_us),
         latest={mean.channel: _reading(mean, time_us) for mean in means},
-        hrv=Hrv(state=stay.hrv_state, message=stay.hrv_message),
-        window=Window.of(window, stay.id, stay.start_us) if window else None,
+        hrv=Hrv(state=stay.hrv_state or "missing", message=stay.hrv_message or REASONS["missing"]),
+        window=Window.of(window, stay.start_us) if window else None,
         window_age_s=_age_s(window.end_us, time_us) if window else None,
-        alerts=[Alert.of(alert) for alert in alerts],
+        alerts=[Alert.of(alert) for alert in on_show if alert.priority != "technical"],
+        technical_alerts=[Alert.of(alert) for alert in on_show if alert.priority == "technical"],
+        shelves=[Shelf(kind=shelf.kind, until=to_datetime(shelf.until_us)) for shelf in shelved],
     )
 
 
 def _reading(mean: Any, time_us: int) -> Reading:
     return Reading(
         value=mean.value,
-        unit=unit_of(mean.channel),
+        unit=UNITS.get(mean.channel) or unit_of(mean.channel),
         time=to_datetime(mean.end_us),
         age_s=_age_s(mean.end_us, time_us),
         supplied=mean.supplied,
@@ -112,10 +115,10 @@ def _age_s(then_us: int, time_us: int) -> float:
     return round((time_us - then_us) / SECOND_US, 1)
 
 
-def _by_stay(rows: reading.Rows) -> dict[str, list[Any]]:
-    grouped: dict[str, list[Any]] = {}
+def _by_stay(rows: Sequence[Any]) -> dict[str, list[Any]]:
+    grouped: dict[str, list[Any]] = defaultdict(list)
     for row in rows:
-        grouped.setdefault(row.stay, []).append(row)
+        grouped[row.stay].append(row)
     return grouped
 
 

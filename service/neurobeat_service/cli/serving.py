@@ -35,10 +35,10 @@ def demo(
     from neurobeat_service.data_folder import DataFolder
     from neurobeat_service.supervision.service import running
 
-    # Whatever the variables and the TOML file say, the demo stays out of a real service's storage.
+    # Whatever the variables and the TOML file say, the demo stays out of a real service's storage and pages nobody.
     data_dir = data_dir or platformdirs.user_cache_path("neurobeat") / "demo"
     settings = load_settings(config, host=host, port=port, data_dir=data_dir, workers=True)
-    settings = settings.model_copy(update={"redis_url": None, "database_url": None})
+    settings = settings.model_copy(update={"redis_url": None, "database_url": None, "webhooks": []})
     folder = DataFolder(settings.data_dir)
     with folder.held(demo=True):
         folder.empty_demo()

@@ -62,6 +62,12 @@ class Database:
         except DBAPIError as error:
             raise RefusalError(f"The database cannot be opened: {error.orig}") from None
 
+    def drop_old_pages(self) -> None:
+        """After an erasure: SQLite's log still holds the rows. PostgreSQL clears its own as it vacuums."""
+        if self._is_sqlite:
+            with self._writer, self._engine.connect() as connection:
+                connection.exec_driver_sql("PRAGMA wal_checkpoint(TRUNCATE)")
+
     def close(self) -> None:
         self._engine.dispose()
 
@@ -83,3 +89,4 @@ def _configure_sqlite(connection: Any, _: object) -> None:
     connection.execute("PRAGMA journal_mode = WAL")
     # The queue forgets a result once it is stored, so the store must have it on disk.
     connection.execute("PRAGMA synchronous = FULL")
+    connection.execute("PRAGMA secure_delete = ON")

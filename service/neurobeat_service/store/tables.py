@@ -1,6 +1,6 @@
 """The tables as they are today. Each row has a natural key, so that a second delivery stores nothing new."""
 
-from sqlalchemy import JSON, BigInteger, Boolean, Column, Double, Index, Integer, MetaData, Table, Text
+from sqlalchemy import JSON, BigInteger, Boolean, Column, Double, Index, Integer, LargeBinary, MetaData, Table, Text
 
 metadata = MetaData()
 
@@ -9,14 +9,28 @@ stays = Table(
     metadata,
     Column("id", Text, primary_key=True),
     Column("bed", Text, nullable=False),
-    Column("current", Boolean, nullable=False),
+    Column("revision", BigInteger, nullable=False),
+    Column("label", Text),
     Column("start_us", BigInteger, nullable=False),
-    Column("latest_us", BigInteger, nullable=False),
+    Column("latest_us", BigInteger),
+    Column("ended_us", BigInteger),
+    Column("admitted", Boolean, nullable=False),
     Column("provisional", Boolean, nullable=False),
     Column("simulated", Boolean, nullable=False),
-    Column("hrv_state", Text, nullable=False),
-    Column("hrv_message", Text, nullable=False),
+    Column("thresholds", JSON, nullable=False),
+    Column("hrv_state", Text),
+    Column("hrv_message", Text),
     Index("stays_by_bed", "bed"),
+)
+CURRENT = stays.c.ended_us.is_(None)
+
+# Ids that results may still carry: of a stay that was joined to `stay`, or, where that is null, of one that was erased.
+former_stays = Table(
+    "former_stays",
+    metadata,
+    Column("id", Text, primary_key=True),
+    Column("stay", Text),
+    Column("earlier_dose", Double, nullable=False),
 )
 
 beats = Table(
@@ -61,6 +75,15 @@ windows = Table(
     Column("measures", JSON, nullable=False),
 )
 
+# What the HRV alert rules remember. It commits with the windows that they have seen.
+hrv_states = Table(
+    "hrv_states",
+    metadata,
+    Column("id", Text, primary_key=True),
+    Column("stay", Text, nullable=False),
+    Column("state", LargeBinary, nullable=False),
+)
+
 alerts = Table(
     "alerts",
     metadata,
@@ -70,17 +93,73 @@ alerts = Table(
     Column("priority", Text, nullable=False),
     Column("onset_us", BigInteger, nullable=False),
     Column("raised_us", BigInteger, nullable=False),
-    Column("channel", Text, nullable=False),
-    Column("value", Double, nullable=False),
-    Column("threshold", Double, nullable=False),
-    Column("duration_s", Integer, nullable=False),
     Column("message", Text, nullable=False),
+    Column("channel", Text),
+    Column("value", Double),
+    Column("threshold", Double),
+    Column("duration_s", Integer, nullable=False),
+    Column("values", JSON, nullable=False),
     Column("escalated_us", BigInteger),
     Column("confirmed_us", BigInteger),
     Column("ended_us", BigInteger),
     Column("revision", Integer, nullable=False),
+    Column("learnt_us", BigInteger, nullable=False),
+    Column("standing", Text, nullable=False),
+    Column("news", Text),
     Column("acknowledged_us", BigInteger),
     Column("acknowledged_by", Text),
     Index("alerts_by_stay", "stay", "ended_us"),
     Index("alerts_by_time", "raised_us", "id"),
+    Index("alerts_by_standing", "standing"),
+    Index("alerts_by_news", "news"),
+)
+
+shelves = Table(
+    "shelves",
+    metadata,
+    Column("stay", Text, primary_key=True),
+    Column("kind", Text, primary_key=True),
+    Column("until_us", BigInteger, nullable=False),
+)
+
+events = Table(
+    "events",
+    metadata,
+    Column("id", Text, primary_key=True),
+    Column("stay", Text, nullable=False),
+    Column("time_us", BigInteger, nullable=False),
+    Column("kind", Text, nullable=False),
+    Column("note", Text, nullable=False),
+    Column("marked_by", Text, nullable=False),
+    Index("events_by_stay", "stay", "time_us"),
+)
+
+changes = Table(
+    "changes",
+    metadata,
+    Column("id", Integer, primary_key=True),
+    Column("time_us", BigInteger, nullable=False),
+    Column("made_by", Text, nullable=False),
+    Column("bed", Text, nullable=False),
+    Column("stay", Text),
+    Column("action", Text, nullable=False),
+    Column("details", JSON, nullable=False),
+    Index("changes_by_bed", "bed"),
+    sqlite_autoincrement=True,
+)
+
+# Webhook messages not yet delivered. One with no target has yet to be copied for each.
+notices = Table(
+    "notices",
+    metadata,
+    Column("number", Integer, primary_key=True),
+    Column("id", Text, nullable=False),
+    Column("stay", Text, nullable=False),
+    Column("priority", Text, nullable=False),
+    Column("body", Text, nullable=False),
+    Column("target", Text),
+    Column("attempts", Integer, nullable=False),
+    Column("due_us", BigInteger, nullable=False),
+    Index("notices_by_target", "target", "due_us"),
+    sqlite_autoincrement=True,
 )

@@ -3,14 +3,16 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
-from neurobeat_streaming.core.alerts.episodes import Alert, Episodes
-from neurobeat_streaming.core.alerts.rules import PRESSURE_RULES
+from neurobeat_streaming.core.alerts.alert import Alert
+from neurobeat_streaming.core.alerts.levels import LevelAlerts
+from neurobeat_streaming.core.alerts.signals import SignalAlerts
+from neurobeat_streaming.core.alerts.thresholds import DEFAULT_THRESHOLDS, Thresholds
 from neurobeat_streaming.core.channels import is_ecg
 from neurobeat_streaming.core.chunks import Chunk, Samples
 from neurobeat_streaming.core.heart import Heart
 from neurobeat_streaming.core.heart.events import Beats, HeartOutput, Window
 from neurobeat_streaming.core.saving import saved
-from neurobeat_streaming.core.trends.grid import Mean
+from neurobeat_streaming.core.trends.grid import Mean, TrendOutput
 from neurobeat_streaming.core.trends.stage import Trends
 
 
@@ -34,24 +36,19 @@ class Findings:
 class BedMonitor:
     heart: Heart = field(default_factory=Heart)
     trends: Trends = field(default_factory=Trends)
-    episodes: list[Episodes] = field(default_factory=lambda: [Episodes(rule) for rule in PRESSURE_RULES])
+    levels: LevelAlerts = field(default_factory=LevelAlerts)
+    signals: SignalAlerts = field(default_factory=SignalAlerts)
 
-    def push(self, chunks: Sequence[Chunk]) -> Findings:
+    def push(self, chunks: Sequence[Chunk], limits: Thresholds = DEFAULT_THRESHOLDS) -> Findings:
+        heart = self.heart.push(chunks)
         others = [chunk for chunk in chunks if isinstance(chunk, Samples) and not is_ecg(chunk.channel)]
-        heart = self.heart.push([chunk for chunk in chunks if not isinstance(chunk, Samples) or is_ecg(chunk.channel)])
-        return self._judge(heart, self.trends.push(others, heart).means)
+        return self._judge(chunks, heart, self.trends.push(others, heart), limits)
 
-    def finish(self) -> Findings:
+    def finish(self, limits: Thresholds = DEFAULT_THRESHOLDS) -> Findings:
         """The input ends here: decide what was waiting for more. Alerts stay in force, and more may follow."""
         heart = self.heart.finish()
-        return self._judge(heart, self.trends.finish(heart).means)
+        return self._judge([], heart, self.trends.finish(heart), limits)
 
-    def close(self) -> Findings:
-        """The stay is over, and its alerts end with its last value."""
-        findings = self.finish()
-        findings.alerts += [alert for episodes in self.episodes for alert in episodes.end(episodes.last_us)]
-        return findings
-
-    def _judge(self, heart: HeartOutput, means: list[Mean]) -> Findings:
-        alerts = [alert for episodes in self.episodes for alert in episodes.push(means)]
-        return Findings([heart.beats] if len(heart.beats.times_us) else [], list(heart.windows), means, alerts)
+    def _judge(self, chunks: Sequence[Chunk], heart: HeartOutput, trends: TrendOutput, limits: Thresholds) -> Findings:
+        alerts = self.levels.push(trends.means, limits) + self.signals.push(chunks, heart, trends, limits)
+        return Findings([heart.beats] if len(heart.beats.times_us) else [], list(heart.windows), trends.means, alerts)

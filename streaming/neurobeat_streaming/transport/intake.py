@@ -1,30 +1,34 @@
-"""Puts a bed's new data on its partition's stream, once."""
+"""Changes a bed's ledger and tells its monitor, in one step."""
 
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, TypeVar
 
 import redis
 
-from neurobeat_streaming.core.chunks import Chunk
-from neurobeat_streaming.core.ledger import Ledger, Tally
+from neurobeat_streaming.core.alerts.thresholds import Thresholds
 from neurobeat_streaming.core.saving import dump, load
-from neurobeat_streaming.transport.keys import Partition
+from neurobeat_streaming.core.stays.ledger import Ledger
+from neurobeat_streaming.transport.keys import ALL_PARTITIONS, Partition, state_field
 
-_APPEND = """
+_UPDATE = """
 local ledgers, samples, counters, jobs, results = unpack(KEYS)
 local bed, old, new, entry, most_bytes, most_entries = unpack(ARGV)
 local current = redis.call('HGET', ledgers, bed) or ''
 if current ~= old then return {'stale', current} end
-if entry == '' then return {'done', current} end
-if tonumber(redis.call('HGET', counters, 'sample_bytes') or 0) >= tonumber(most_bytes)
-    or redis.call('XLEN', jobs) + redis.call('XLEN', results) >= tonumber(most_entries) then
-  return {'full', current}
+if entry ~= '' then
+  if tonumber(redis.call('HGET', counters, 'sample_bytes') or 0) >= tonumber(most_bytes)
+      or redis.call('XLEN', jobs) + redis.call('XLEN', results) >= tonumber(most_entries) then
+    return {'full', current}
+  end
+  redis.call('XADD', samples, '0-*', 'at', redis.call('TIME')[1], 'bed', bed, 'data', entry)
+  redis.call('HINCRBY', counters, 'sample_bytes', #entry)
 end
-redis.call('XADD', samples, '0-*', 'bed', bed, 'data', entry)
-redis.call('HINCRBY', counters, 'sample_bytes', #entry)
-redis.call('HSET', ledgers, bed, new)
+if new ~= old then redis.call('HSET', ledgers, bed, new) end
 return {'done', new}
 """
+
+Outcome = TypeVar("Outcome")
 
 
 class BacklogFullError(Exception):
@@ -42,30 +46,63 @@ class Room:
 LIVE_ROOM = Room(64 * 2**20, 100_000)
 # Old data is turned away much sooner, so that it never queues for long in front of another bed's alert.
 BACKFILL_ROOM = Room(8 * 2**20, 500)
+_ANY_ROOM = Room(2**50, 2**50)
 
 
 class Intake:
-    def __init__(self, client: redis.Redis) -> None:
-        self._client = client
-        self._append = client.register_script(_APPEND)
+    """`thresholds` are the site's own defaults, which a bed's override."""
+
+    def __init__(self, client: redis.Redis, thresholds: dict[str, Any]) -> None:
+        self._client, self._thresholds = client, thresholds
+        self._update = client.register_script(_UPDATE)
         # A guess that saves a round trip. The script checks it.
         self._ledgers: dict[str, bytes] = {}
 
-    def append(self, bed: str, chunks: list[Chunk], room: Room, *, simulated: bool, final: bool) -> list[Tally]:
-        """Store all that is new or nothing, and return once Redis has confirmed it."""
+    def update(self, bed: str, change: Callable[[Ledger], Outcome], room: Room = _ANY_ROOM) -> Outcome:
+        """Apply all of a change or none, and return once Redis has confirmed it. The change may be tried again."""
         keys = Partition.of(bed).keys("ledgers", "samples", "counters", "jobs", "results")
-        old = self._ledgers.pop(bed, b"")
+        old = self._ledgers.pop(bed, None) or self._saved(bed)
         while True:
             ledger = load(old) if old else Ledger(bed)
-            deliveries, tallies = ledger.enter(chunks, simulated=simulated, final=final)
-            entry = dump(deliveries) if deliveries else b""
-            reply: Any = self._append(keys, [bed, old, dump(ledger), entry, room.sample_bytes, room.entries])
-            outcome, old = reply
-            if outcome == b"full":
+            try:
+                outcome = change(ledger)
+            except Exception:
+                guess, old = old, self._saved(bed)
+                if guess == old:
+                    raise
+                continue
+            entry = self._empty_outbox(ledger)
+            new = dump(ledger) if old or ledger != Ledger(bed) else b""
+            reply: Any = self._update(keys, [bed, old, new, entry, room.sample_bytes, room.entries])
+            answer, old = reply
+            if answer == b"full":
                 raise BacklogFullError
-            if outcome == b"done":
+            if answer == b"done":
                 self._ledgers[bed] = old
-                return tallies
+                return outcome
 
-    def knows(self, bed: str) -> bool:
-        return bool(self._client.hexists(Partition.of(bed).key("ledgers"), bed))
+    def ledger(self, bed: str) -> Ledger:
+        return load(saved) if (saved := self._saved(bed)) else Ledger(bed)
+
+    def ledgers(self) -> list[Ledger]:
+        pipeline = self._client.pipeline(transaction=False)
+        for partition in ALL_PARTITIONS:
+            pipeline.hvals(partition.key("ledgers"))
+        return [load(saved) for values in pipeline.execute() for saved in values]
+
+    def limits(self, ledger: Ledger) -> Thresholds:
+        return Thresholds(**self._thresholds | ledger.thresholds)
+
+    def monitor_state(self, bed: str, stay_id: str) -> bytes | None:
+        state: Any = self._client.hget(Partition.of(bed).key("states"), state_field(bed, stay_id))
+        return bytes(state) if state else None
+
+    def _saved(self, bed: str) -> bytes:
+        saved: Any = self._client.hget(Partition.of(bed).key("ledgers"), bed)
+        return bytes(saved or b"")
+
+    def _empty_outbox(self, ledger: Ledger) -> bytes:
+        deliveries, ledger.outbox = ledger.outbox, []
+        for delivery in deliveries:
+            delivery.stay = replace(delivery.stay, thresholds=self._thresholds | ledger.thresholds)
+        return dump(deliveries) if deliveries else b""

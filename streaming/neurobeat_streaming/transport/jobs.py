@@ -24,7 +24,7 @@ while true do
   local due = string.format('%.0f', (redis.call('HGET', counters, 'fits_passed_on') or 0) + 1)
   local result = redis.call('HGET', finished, due)
   if not result then return end
-  redis.call('XADD', results, '0-*', 'data', result)
+  redis.call('XADD', results, '0-*', 'at', redis.call('TIME')[1], 'data', result)
   redis.call('HDEL', finished, due)
   redis.call('HSET', counters, 'fits_passed_on', due)
 end

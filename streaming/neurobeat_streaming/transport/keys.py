@@ -30,3 +30,7 @@ ALL_PARTITIONS = tuple(Partition(number) for number in range(PARTITIONS))
 
 def members_key(role: str) -> str:
     return f"neurobeat:{{members}}:{role}"
+
+
+def state_field(bed: str, stay_id: str) -> str:
+    return f"{bed} {stay_id}"

@@ -33,10 +33,11 @@ if source ~= '' then
   if tonumber(redis.call('HGET', KEYS[2], source) or 0) >= tonumber(first) then return 0 end
   redis.call('HSET', KEYS[2], source, last)
 end
-for i = 6, #ARGV, 3 do
+for i = 6, #ARGV, 4 do
   local id = string.format('%s-%.0f', epoch, redis.call('HINCRBY', KEYS[2], 'count', 1))
-  local kind, bed, data = unpack(ARGV, i, i + 2)
-  redis.call('XADD', KEYS[1], 'MAXLEN', '~', kept, id, 'v', version, 'type', kind, 'bed', bed, 'data', data)
+  local kind, bed, stay, data = unpack(ARGV, i, i + 3)
+  redis.call('XADD', KEYS[1], 'MAXLEN', '~', kept, id,
+    'v', version, 'type', kind, 'bed', bed, 'stay', stay, 'data', data)
 end
 return 1
 """
@@ -51,6 +52,7 @@ class CursorLostError(Exception):
 class Announcement:
     type: str
     bed: str
+    stay: str
     json: str
 
 
@@ -68,7 +70,7 @@ class Announcer:
 
     def announce_once(self, announcements: list[Announcement], source: str, first: int, last: int) -> bool:
         """Announce what came of a source's entries `first` to `last`, unless some of them were announced before."""
-        parts = [part for item in announcements for part in (item.type, item.bed, item.json)]
+        parts = [part for item in announcements for part in (item.type, item.bed, item.stay, item.json)]
         return bool(self._announce([LIVE, LIVE_POSITIONS], [source, first, last, KEPT, FORMAT_VERSION, *parts]))
 
 
@@ -76,11 +78,14 @@ async def follow(client: redis.asyncio.Redis, cursor: str) -> AsyncIterator[tupl
     """Each announcement after the cursor, with its own cursor, for ever."""
     epoch, count = cursor.partition("-")[0], serial(cursor)
     latest: Any = await client.eval(_LATEST, 2, LIVE, LIVE_POSITIONS)
-    if not latest.startswith(f"{epoch}-".encode()) or count > serial(latest):
+    if not latest.startswith(f"{epoch}-".encode()) or not 0 <= serial(latest) - count <= await client.xlen(LIVE):
         raise CursorLostError
     while True:
         for entry_id, fields in entries(await client.xread({LIVE: f"{epoch}-{count}"}, 200, BLOCK_MS)):
             count += 1
             if entry_id.decode() != f"{epoch}-{count}":
                 raise CursorLostError
-            yield entry_id.decode(), Announcement(*(fields[name].decode() for name in (b"type", b"bed", b"data")))
+            yield (
+                entry_id.decode(),
+                Announcement(*(fields[name].decode() for name in (b"type", b"bed", b"stay", b"data"))),
+            )

@@ -18,12 +18,15 @@ if redis.call('HGET', counters, 'owner') ~= owner
     or (redis.call('HGET', counters, 'position') or '0') ~= first then
   return 0
 end
-for i = 5, #ARGV, 3 do
-  local kind, bed, data = ARGV[i], ARGV[i + 1], ARGV[i + 2]
-  if kind == 'state' then
-    redis.call('HSET', states, bed, data)
+local streams, now = {job = jobs, result = results, set_aside = set_aside}, redis.call('TIME')[1]
+for i = 5, #ARGV, 2 do
+  local place, data = ARGV[i], ARGV[i + 1]
+  if streams[place] then
+    redis.call('XADD', streams[place], '0-*', 'at', now, 'data', data)
+  elseif data == '' then
+    redis.call('HDEL', states, place)
   else
-    redis.call('XADD', ({job = jobs, result = results, set_aside = set_aside})[kind], '0-*', 'bed', bed, 'data', data)
+    redis.call('HSET', states, place, data)
   end
 end
 redis.call('HSET', counters, 'position', position)
@@ -39,18 +42,17 @@ class OwnershipLostError(Exception):
 
 @dataclass
 class Outputs:
-    """What one bed's entries gave, encoded."""
+    """What one bed's entries gave, encoded. An empty state is one to forget."""
 
-    bed: str
-    state: bytes | None = None
+    states: dict[str, bytes] = field(default_factory=dict)
     results: list[bytes] = field(default_factory=list)
     jobs: list[bytes] = field(default_factory=list)
     set_aside: list[bytes] = field(default_factory=list)
 
     def arguments(self) -> list[bytes | str]:
-        states = [] if self.state is None else [self.state]
-        kinds = {"state": states, "result": self.results, "job": self.jobs, "set_aside": self.set_aside}
-        return [part for kind, items in kinds.items() for item in items for part in (kind, self.bed, item)]
+        streams = {"result": self.results, "job": self.jobs, "set_aside": self.set_aside}
+        writes = [*self.states.items(), *((stream, item) for stream, items in streams.items() for item in items)]
+        return [part for write in writes for part in write]
 
 
 class OwnedSamples:
@@ -68,8 +70,8 @@ class OwnedSamples:
         # From the start, since a commit trims what it used. So a server that came back empty is read too.
         return entries(self._client.xread({self._partition.key("samples"): "0"}, _BATCH, BLOCK_MS))
 
-    def state(self, bed: str) -> bytes | None:
-        state: Any = self._client.hget(self._partition.key("states"), bed)
+    def state(self, name: str) -> bytes | None:
+        state: Any = self._client.hget(self._partition.key("states"), name)
         return bytes(state) if state else None
 
     def commit(self, batch: list[Entry], outputs: list[Outputs]) -> None:

@@ -1,78 +1,70 @@
 """The monitor role: samples in; beats, means, alerts and windows out."""
 
 import logging
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import redis
 
 from neurobeat_streaming.core.heart import Heart, HeartSettings
-from neurobeat_streaming.core.ledger import Delivery, Stay
-from neurobeat_streaming.core.monitor import BedMonitor, Findings
-from neurobeat_streaming.core.saving import FormatError, dump, load, saved
-from neurobeat_streaming.transport.keys import Partition
+from neurobeat_streaming.core.monitor import BedMonitor
+from neurobeat_streaming.core.saving import FormatError, dump, load
+from neurobeat_streaming.core.stays.stay import Delivery
+from neurobeat_streaming.transport.keys import Partition, state_field
 from neurobeat_streaming.transport.messages import Job, Observed
 from neurobeat_streaming.transport.samples import Outputs, OwnedSamples
 from neurobeat_streaming.workers.crew import describe
 
 log = logging.getLogger(__name__)
 
-
-@saved
-@dataclass
-class BedState:
-    stay: Stay
-    monitor: BedMonitor
+# By the field that each is saved under. None is one to forget.
+Monitors = dict[str, BedMonitor | None]
 
 
 class MonitorWorker:
     def __init__(self, client: redis.Redis, partition: Partition, settings: HeartSettings) -> None:
         self._samples, self._settings = OwnedSamples(client, partition), settings
-        self._beds: dict[str, BedState | None] = {}
+        self._committed: dict[str, BedMonitor] = {}
 
     def step(self) -> None:
         if not (batch := self._samples.read()):
             return
-        by_bed: dict[str, list[bytes]] = {}
+        by_bed: dict[bytes, list[bytes]] = {}
         for _, fields in batch:
-            by_bed.setdefault(fields[b"bed"].decode(), []).append(fields[b"data"])
-        self._samples.commit(batch, [self._advance(bed, entries) for bed, entries in by_bed.items()])
+            by_bed.setdefault(fields[b"bed"], []).append(fields[b"data"])
+        self._samples.commit(batch, [self._advance(entries) for entries in by_bed.values()])
 
-    def _advance(self, bed: str, entries: list[bytes]) -> Outputs:
+    def _advance(self, entries: list[bytes]) -> Outputs:
         """An entry that fails is set aside, and the bed is taken through the others again from its saved state."""
         set_aside: list[bytes] = []
         while True:
-            outputs = Outputs(bed, set_aside=set_aside)
-            state = self._beds.pop(bed, None) or self._saved_state(bed)
+            outputs = Outputs(set_aside=set_aside)
+            touched: Monitors = {}
             for index, entry in enumerate(entries):
                 try:
                     for delivery in load(entry):
-                        state = self._deliver(state, delivery, outputs)
-                except FormatError:
+                        self._deliver(delivery, touched, outputs)
+                except (FormatError, redis.RedisError):
                     raise
                 except Exception as error:
                     log.error("An entry was set aside. %s", describe(error))
                     set_aside.append(entries.pop(index))
                     break
             else:
-                self._beds[bed] = state
-                return replace(outputs, state=dump(state) if state else None)
+                self._committed |= {name: monitor for name, monitor in touched.items() if monitor}
+                return replace(outputs, states={name: dump(item) if item else b"" for name, item in touched.items()})
 
-    def _saved_state(self, bed: str) -> BedState | None:
-        saved_state = self._samples.state(bed)
-        return load(saved_state) if saved_state else None
-
-    def _deliver(self, state: BedState | None, delivery: Delivery, outputs: Outputs) -> BedState:
-        if state and state.stay.id != delivery.stay.id:
-            _publish(state, state.monitor.close(), outputs)
-            state = None
-        state = BedState(delivery.stay, state.monitor if state else BedMonitor(Heart(settings=self._settings)))
-        findings = state.monitor.push(delivery.chunks)
+    def _deliver(self, delivery: Delivery, touched: Monitors, outputs: Outputs) -> None:
+        stay, name = delivery.stay, state_field(delivery.stay.bed, delivery.stay.id)
+        monitor = self._committed.pop(name, None) or touched.get(name)
+        if delivery.forget:
+            touched[name] = None
+            return
+        if delivery.carried or monitor is None:
+            state = delivery.carried or self._samples.state(name)
+            monitor = load(state) if state else BedMonitor(Heart(settings=self._settings))
+        touched[name] = monitor
+        findings = monitor.push(delivery.chunks, stay.limits)
         if delivery.final:
-            findings.extend(state.monitor.finish())
-        _publish(state, findings, outputs)
-        return state
-
-
-def _publish(state: BedState, findings: Findings, outputs: Outputs) -> None:
-    outputs.results.append(dump(Observed(state.stay, state.monitor.heart.status, replace(findings, windows=[]))))
-    outputs.jobs += [dump(Job(state.stay, window)) for window in findings.windows]
+            findings.extend(monitor.finish(stay.limits))
+        outputs.results.append(dump(Observed(stay, monitor.heart.status, replace(findings, windows=[]))))
+        outputs.jobs += [dump(Job(stay, window)) for window in findings.windows]

@@ -2,13 +2,15 @@
 
 const PANELS = [
   { source: "trends", series: { icp: "ICP", cpp: "CPP" }, range: [0, 100] },
+  { source: "trends", series: { prx: "PRx" }, range: [-1, 1] },
   { source: "trends", series: { hr: "HR" }, range: [60, 100] },
   { source: "windows", series: { d: "d", u_plus_v: "u+v" }, range: [0, 1] },
   { source: "windows", series: { lfn: "LFn", hfn: "HFn" }, range: [0, 1] },
 ];
 // A longer silence is drawn as a gap. Thinned trends lie further apart than 10 s.
 const GAP_S = { trends: (spanS) => Math.max(65, spanS / 500), windows: () => 200 };
-const ALERT_NAMES = { plateau_wave: "Plateau wave", icp_high: "ICP high", cpp_low: "CPP low" };
+const SPELLINGS = { icp: "ICP", cpp: "CPP", hrv: "HRV", pbto2: "PbtO2" };
+const alertName = (kind) => kind.replace(/[^_]+/g, (word) => SPELLINGS[word] ?? word).replaceAll("_", " ").replace(/^./, (first) => first.toUpperCase());
 
 const colour = (name) => getComputedStyle(document.documentElement).getPropertyValue(name);
 
@@ -17,7 +19,7 @@ export function element(tag, text = "", className = "") {
 }
 
 export function alertItem(alert, when) {
-  const text = `${alert.priority.toUpperCase()} · ${ALERT_NAMES[alert.kind] ?? alert.kind}, ${when}. ${alert.message}`;
+  const text = `${alert.priority.toUpperCase()} · ${alertName(alert.kind)}, ${when}. ${alert.message}`;
   const item = element("li", "", alert.priority);
   item.append(element("span", text));
   return item;

@@ -3,6 +3,7 @@
 import { request } from "./api.js";
 import { alertItem, Charts, element } from "./charts.js";
 
+const PRIORITIES = ["high", "medium", "low", "technical"];
 const SPAN_S = 3 * 3600;
 const STALE_MEAN_S = 45;
 // A hop of 64 beats takes this long at 30 beats a minute.
@@ -39,7 +40,7 @@ export class Tile {
   async load(bed, nowS) {
     const start = new Date((nowS - bed.age_s - SPAN_S) * 1000).toISOString();
     for (const source of ["trends", "windows"]) {
-      const { items } = await request(`beds/${bed.bed}/${source}?stay=${this.stay}&start=${start}`);
+      const { items } = await request(`beds/${bed.bed}/${source}?stay=${this.stay}&start=${start}&limit=5000`);
       for (const row of items) this.add(source, row);
     }
   }
@@ -64,9 +65,9 @@ export class Tile {
     numbers.push(measure("d", "d"), measure("u+v", "u_plus_v"), measure("LFn/HFn", "lfn", "hfn"));
     this.root.querySelector(".numbers").replaceChildren(...numbers);
     this.root.querySelector(".status").textContent = status(bed, sinceS);
-    const tags = [bed.simulated && "simulated", bed.stay.provisional && "provisional stay"];
+    const tags = [bed.stay.label, bed.simulated && "simulated", bed.stay.provisional && "provisional stay"];
     this.root.querySelector(".tags").textContent = tags.filter(Boolean).join(" · ");
-    this.showAlerts(bed.alerts);
+    this.showAlerts([...bed.alerts, ...bed.technical_alerts]);
     // An old recording is shown where it lies, and a live bed up to now.
     this.draw(bed.age_s > SPAN_S / 2 ? nowS - bed.age_s : nowS + sinceS);
   }
@@ -75,17 +76,18 @@ export class Tile {
     // Left alone while unchanged, so that a button is not replaced under a finger.
     if (JSON.stringify(alerts) === this.shownAlerts) return;
     this.shownAlerts = JSON.stringify(alerts);
-    const worst = ["high", "medium"].find((priority) => alerts.some((alert) => alert.priority === priority));
+    const worst = PRIORITIES.find((priority) => alerts.some((alert) => alert.priority === priority));
     this.root.className = `tile ${worst ?? ""}`;
-    const ordered = alerts.toSorted((a, b) => (b.priority === "high") - (a.priority === "high"));
+    const ordered = alerts.toSorted((a, b) => PRIORITIES.indexOf(a.priority) - PRIORITIES.indexOf(b.priority));
     this.root.querySelector(".alerts").replaceChildren(...ordered.map((alert) => this.alertItem(alert)));
   }
 
   alertItem(alert) {
     const item = alertItem(alert, clock(seconds(alert.time)));
-    if (alert.state === "acknowledged") {
-      item.classList.add("acknowledged");
-      item.append(element("span", "Acknowledged"));
+    if (alert.state === "ended") item.firstChild.append(` Over since ${clock(seconds(alert.ended_at))}.`);
+    if (alert.state === "acknowledged" || alert.state === "shelved") {
+      item.classList.add("quiet");
+      item.append(element("span", alert.shelved_until ? `Shelved until ${clock(seconds(alert.shelved_until))}` : "Acknowledged"));
     } else {
       const button = item.appendChild(element("button", "Acknowledge"));
       button.onclick = () => request(`alerts/${alert.id}/acknowledge`, "POST").then(this.onAcknowledged, this.onAcknowledged);
@@ -109,6 +111,7 @@ export class Tile {
 }
 
 function status(bed, sinceS) {
+  if (bed.age_s === null) return "No data has come yet.";
   if (bed.age_s + sinceS > STALE_MEAN_S) return `The last data came ${age(bed.age_s + sinceS)}.`;
   if (bed.hrv.state !== "ok") return bed.hrv.message;
   if (bed.window?.reason) return `The last window was not fitted: ${bed.window.reason.replaceAll("_", " ")}.`;

@@ -15,9 +15,9 @@ let isPolling = false;
 function listen(cursor) {
   socket = follow(cursor);
   socket.onmessage = (event) => {
-    const { type, bed, data } = JSON.parse(event.data);
+    const { type, bed, stay, data } = JSON.parse(event.data);
     if (type === "alert") poll();
-    else tiles.get(bed)?.add(`${type}s`, data);
+    else if (tiles.get(bed)?.stay === stay) tiles.get(bed).add(`${type}s`, data);
   };
 }
 

@@ -1,7 +1,7 @@
-"""Stays, beats, means, windows and alerts."""
+"""The first tables."""
 
 from alembic import op
-from sqlalchemy import JSON, BigInteger, Boolean, Column, Double, Index, Integer, Text
+from sqlalchemy import JSON, BigInteger, Boolean, Column, Double, Index, Integer, LargeBinary, Text
 
 revision = "0001"
 down_revision = None
@@ -12,14 +12,24 @@ def upgrade() -> None:
         "stays",
         Column("id", Text, primary_key=True),
         Column("bed", Text, nullable=False),
-        Column("current", Boolean, nullable=False),
+        Column("revision", BigInteger, nullable=False),
+        Column("label", Text),
         Column("start_us", BigInteger, nullable=False),
-        Column("latest_us", BigInteger, nullable=False),
+        Column("latest_us", BigInteger),
+        Column("ended_us", BigInteger),
+        Column("admitted", Boolean, nullable=False),
         Column("provisional", Boolean, nullable=False),
         Column("simulated", Boolean, nullable=False),
-        Column("hrv_state", Text, nullable=False),
-        Column("hrv_message", Text, nullable=False),
+        Column("thresholds", JSON, nullable=False),
+        Column("hrv_state", Text),
+        Column("hrv_message", Text),
         Index("stays_by_bed", "bed"),
+    )
+    op.create_table(
+        "former_stays",
+        Column("id", Text, primary_key=True),
+        Column("stay", Text),
+        Column("earlier_dose", Double, nullable=False),
     )
     op.create_table(
         "beats",
@@ -55,6 +65,12 @@ def upgrade() -> None:
         Column("measures", JSON, nullable=False),
     )
     op.create_table(
+        "hrv_states",
+        Column("id", Text, primary_key=True),
+        Column("stay", Text, nullable=False),
+        Column("state", LargeBinary, nullable=False),
+    )
+    op.create_table(
         "alerts",
         Column("id", Text, primary_key=True),
         Column("stay", Text, nullable=False),
@@ -62,17 +78,64 @@ def upgrade() -> None:
         Column("priority", Text, nullable=False),
         Column("onset_us", BigInteger, nullable=False),
         Column("raised_us", BigInteger, nullable=False),
-        Column("channel", Text, nullable=False),
-        Column("value", Double, nullable=False),
-        Column("threshold", Double, nullable=False),
-        Column("duration_s", Integer, nullable=False),
         Column("message", Text, nullable=False),
+        Column("channel", Text),
+        Column("value", Double),
+        Column("threshold", Double),
+        Column("duration_s", Integer, nullable=False),
+        Column("values", JSON, nullable=False),
         Column("escalated_us", BigInteger),
         Column("confirmed_us", BigInteger),
         Column("ended_us", BigInteger),
         Column("revision", Integer, nullable=False),
+        Column("learnt_us", BigInteger, nullable=False),
+        Column("standing", Text, nullable=False),
+        Column("news", Text),
         Column("acknowledged_us", BigInteger),
         Column("acknowledged_by", Text),
         Index("alerts_by_stay", "stay", "ended_us"),
         Index("alerts_by_time", "raised_us", "id"),
+        Index("alerts_by_standing", "standing"),
+        Index("alerts_by_news", "news"),
+    )
+    op.create_table(
+        "shelves",
+        Column("stay", Text, primary_key=True),
+        Column("kind", Text, primary_key=True),
+        Column("until_us", BigInteger, nullable=False),
+    )
+    op.create_table(
+        "events",
+        Column("id", Text, primary_key=True),
+        Column("stay", Text, nullable=False),
+        Column("time_us", BigInteger, nullable=False),
+        Column("kind", Text, nullable=False),
+        Column("note", Text, nullable=False),
+        Column("marked_by", Text, nullable=False),
+        Index("events_by_stay", "stay", "time_us"),
+    )
+    op.create_table(
+        "changes",
+        Column("id", Integer, primary_key=True),
+        Column("time_us", BigInteger, nullable=False),
+        Column("made_by", Text, nullable=False),
+        Column("bed", Text, nullable=False),
+        Column("stay", Text),
+        Column("action", Text, nullable=False),
+        Column("details", JSON, nullable=False),
+        Index("changes_by_bed", "bed"),
+        sqlite_autoincrement=True,
+    )
+    op.create_table(
+        "notices",
+        Column("number", Integer, primary_key=True),
+        Column("id", Text, nullable=False),
+        Column("stay", Text, nullable=False),
+        Column("priority", Text, nullable=False),
+        Column("body", Text, nullable=False),
+        Column("target", Text),
+        Column("attempts", Integer, nullable=False),
+        Column("due_us", BigInteger, nullable=False),
+        Index("notices_by_target", "target", "due_us"),
+        sqlite_autoincrement=True,
     )

@@ -1,0 +1,25 @@
+"""Announces the alerts that have changed."""
+
+import orjson
+
+from neurobeat_service.documents import Alert
+from neurobeat_service.store import alerts, notices
+from neurobeat_service.store.database import Database
+from neurobeat_service.times import now_us, to_iso
+from neurobeat_streaming.transport.live import Announcement, Announcer
+
+
+def announce_news(database: Database, announcer: Announcer) -> None:
+    """Call after the change is committed. News is cleared only once announced, so a crash repeats it at worst."""
+    with database.reading() as connection:
+        if not alerts.has_news(connection):
+            return
+    with database.writing() as connection:
+        announcements = []
+        for row in alerts.take_news(connection, now_us()):
+            document = Alert.of(row).model_dump_json()
+            announcements.append(Announcement("alert", row.bed, row.stay, document))
+            if row.shelved_us is None or row.news in ("shelved", "ended"):
+                body = {"type": f"alert.{row.news}", "timestamp": to_iso(now_us()), "data": orjson.Fragment(document)}
+                notices.add(connection, row.stay, row.priority, orjson.dumps(body).decode(), now_us())
+        announcer.announce(announcements)

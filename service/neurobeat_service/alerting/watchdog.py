@@ -1,0 +1,98 @@
+"""Does what no arriving data would prompt. It runs beside the API, so it still speaks when the workers are down."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import redis
+
+from neurobeat_service.alerting import feeds
+from neurobeat_service.alerting.news import announce_news
+from neurobeat_service.store import alerts, series, shelves, stays
+from neurobeat_service.store.database import Database
+from neurobeat_streaming.core.alerts.alert import Alert
+from neurobeat_streaming.core.chunks import SECOND_US
+from neurobeat_streaming.core.stays.ledger import Ledger
+from neurobeat_streaming.transport.backlog import longest_wait_s
+from neurobeat_streaming.transport.intake import Intake
+from neurobeat_streaming.transport.keys import Partition
+from neurobeat_streaming.transport.live import Announcer
+
+# A bed whose signal time gains less than this in so long is no backfill, but has caught up with its input.
+_WATCHED_US = 3 * SECOND_US
+_MOST_GAIN_US = 60 * SECOND_US
+_FROM_WINDOWS = ("hrv_plateau_pattern", "hrv_shift", "volatility_loss")
+
+
+@dataclass(frozen=True)
+class _Sighting:
+    wall_us: int
+    signal_us: int
+
+
+class Watchdog:
+    def __init__(self, database: Database, client: redis.Redis, intake: Intake) -> None:
+        self._database, self._client, self._intake, self._announcer = database, client, intake, Announcer(client)
+        self._sightings: dict[str, _Sighting] = {}
+
+    def look(self, now_us: int) -> None:
+        self.remind(now_us)
+        with self._database.reading() as connection:
+            joined = stays.stored_ids(connection)
+            held = alerts.held(connection, now_us)
+            technical = alerts.newest(connection, now_us, state="open", technical=True)
+        ledgers = {joined.get(item.stay.id, item.stay.id): item for item in self._intake.ledgers() if item.stay}
+        self._sightings = {row.id: self._sightings[row.id] for row in held if row.id in self._sightings}
+        current = [row for row in held if self._has_caught_up(row, ledgers.get(row.stay), now_us)]
+        if current:
+            with self._database.writing() as connection:
+                for row in current:
+                    alerts.release(connection, row.id)
+        self._watch_feeds(ledgers, [row for row in technical if row.kind in feeds.KINDS], now_us)
+        announce_news(self._database, self._announcer)
+
+    def remind(self, now_us: int) -> None:
+        """Bring back the alerts whose acknowledgement or shelving has run out."""
+        with self._database.reading() as connection:
+            overdue = alerts.overdue(connection, now_us)
+            run_out = [shelf for shelf in shelves.every(connection) if shelf.until_us <= now_us]
+        if overdue or run_out:
+            with self._database.writing() as connection:
+                for row in overdue:
+                    alerts.ask_again(connection, row)
+                for shelf in run_out:
+                    shelves.unshelve(connection, shelf.stay, shelf.kind, now_us)
+
+    def _has_caught_up(self, alert: Any, ledger: Ledger | None, now_us: int) -> bool:
+        with self._database.reading() as connection:
+            stay = stays.get(connection, alert.stay)
+            if stay is None:
+                return False
+            reached_us = series.last_window_us(connection, stay.id) if alert.kind in _FROM_WINDOWS else stay.latest_us
+        received_us = ledger.occupant().latest_us if ledger else None
+        before = self._sightings.setdefault(alert.id, _Sighting(now_us, reached_us or 0))
+        if (reached_us or 0) - before.signal_us > _MOST_GAIN_US:
+            self._sightings[alert.id] = _Sighting(now_us, reached_us or 0)
+            return False
+        return now_us - before.wall_us >= _WATCHED_US and (received_us or 0) - (stay.latest_us or 0) <= _MOST_GAIN_US
+
+    def _watch_feeds(self, ledgers: dict[str, Ledger], open_alerts: list[Any], now_us: int) -> None:
+        partitions = {Partition.of(ledger.bed) for ledger in ledgers.values()}
+        waits_s = {item: longest_wait_s(self._client, item, "samples", "jobs", "results") for item in partitions}
+        for stay_id, ledger in ledgers.items():
+            in_force = {row.kind for row in open_alerts if row.stay == stay_id}
+            limits = self._intake.limits(ledger)
+            holding = feeds.feed_alerts(ledger, limits, waits_s[Partition.of(ledger.bed)], in_force, now_us)
+            if {alert.kind for alert in holding} != in_force:
+                self._update(ledger, holding, now_us)
+
+    def _update(self, ledger: Ledger, holding: list[Alert], now_us: int) -> None:
+        with self._database.writing() as connection:
+            # This locks the stay, so that two API processes do not both raise an alert.
+            if (home := stays.follow(connection, ledger.occupant())) is None:
+                return
+            in_force = {row.kind for row in alerts.newest(connection, now_us, stay_id=home.id, state="open")}
+            for kind in in_force.intersection(feeds.KINDS) - {alert.kind for alert in holding}:
+                alerts.end_kind(connection, home.id, kind, now_us)
+            for alert in holding:
+                if alert.kind not in in_force:
+                    alerts.store(connection, alerts.alert_id(home.id, alert), home.id, alert, home.ended_us, now_us)

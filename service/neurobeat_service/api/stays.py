@@ -1,0 +1,173 @@
+"""Admitting, moving and discharging, and the stays that result."""
+
+from datetime import datetime
+from typing import Annotated, Any
+
+from fastapi import APIRouter, HTTPException
+from pydantic import Field
+from sqlalchemy import Connection
+
+from neurobeat_service.api.auth import User
+from neurobeat_service.api.bodies import Body, Label
+from neurobeat_service.api.context import BedId, Context, Parts
+from neurobeat_service.api.moments import PastMoment
+from neurobeat_service.api.pages import Limit, Page, PairCursor, paged, pair
+from neurobeat_service.api.problems import invalid
+from neurobeat_service.api.scope import BedFilter, Id
+from neurobeat_service.documents import Stay
+from neurobeat_service.store import journal, stays
+from neurobeat_service.times import now_us, to_us
+from neurobeat_streaming.core.stays.ledger import Ledger
+from neurobeat_streaming.core.stays.stay import BED_PATTERN, StayConflictError
+from neurobeat_streaming.core.stays.stay import Stay as LedgerStay
+from neurobeat_streaming.transport.backlog import longest_wait_s
+from neurobeat_streaming.transport.erasing import erase_traces
+from neurobeat_streaming.transport.keys import Partition
+
+_LONGEST_WAIT_S = 5
+
+router = APIRouter(tags=["stays"])
+
+
+class Discharge(Body):
+    time: PastMoment | None = Field(None, description="By default, now. The bed must have no data after it.")
+
+
+class Admission(Discharge):
+    label: Label | None = None
+
+
+class Move(Body):
+    to: Annotated[str, Field(pattern=BED_PATTERN, description="The new bed.")]
+
+
+class Relabelling(Body):
+    label: Label | None
+
+
+@router.post("/beds/{bed}/admit", status_code=201)
+def admit(bed: BedId, parts: Context, user: User, admission: Admission | None = None) -> Stay:
+    """Open a stay. One that data alone opened ends here; an admitted patient must be discharged or moved first."""
+    asked = admission or Admission()
+
+    def change(ledger: Ledger) -> LedgerStay:
+        _refuse_if_admitted(parts, ledger)
+        return ledger.admit(_us(asked.time), now_us())
+
+    opened = parts.intake.update(bed, change)
+    with parts.database.writing() as connection:
+        stay_id = _follow(connection, opened, user, "admit")
+        stays.relabel(connection, stay_id, asked.label)
+        return Stay.of(stays.get(connection, stay_id))
+
+
+@router.post("/beds/{bed}/discharge")
+def discharge(bed: BedId, parts: Context, user: User, discharge: Discharge | None = None) -> Stay:
+    """End the stay and its alerts. Data stamped before the discharge still goes to it."""
+    time_us = _us(discharge.time) if discharge else None
+    ended = parts.intake.update(bed, lambda ledger: ledger.discharge(time_us, now_us()))
+    with parts.database.writing() as connection:
+        return Stay.of(stays.get(connection, _follow(connection, ended, user, "discharge")))
+
+
+@router.post("/beds/{bed}/move")
+def move(bed: BedId, move: Move, parts: Context, user: User) -> Stay:
+    """Go on with the stay in another bed, with its alerts, baselines and thresholds."""
+    if move.to == bed:
+        raise invalid(("body", "to"), "That is the same bed")
+    source = parts.intake.ledger(bed)
+    stay_id = source.occupant().id
+    if longest_wait_s(parts.client, Partition.of(bed), "samples") > _LONGEST_WAIT_S:
+        raise HTTPException(503, f"The monitor of bed {bed} is behind. Try again.", {"Retry-After": "5"})
+    state = parts.intake.monitor_state(bed, stay_id)
+
+    def change(ledger: Ledger) -> LedgerStay:
+        if ledger.stay and ledger.stay.id != stay_id:
+            _refuse_if_admitted(parts, ledger)
+        return ledger.move_in(source, state, now_us())
+
+    # In, then out: after a crash in between the patient is in two beds, not none, and the same request completes it.
+    moved = parts.intake.update(move.to, change)
+    parts.intake.update(bed, lambda ledger: ledger.move_out(stay_id, now_us()))
+    with parts.database.writing() as connection:
+        return Stay.of(stays.get(connection, _follow(connection, moved, user, "move", from_bed=bed)))
+
+
+@router.get("/stays")
+def list_stays(parts: Context, bed: BedFilter = None, limit: Limit = 1000, cursor: PairCursor = None) -> Page[Stay]:
+    """Current and past stays, newest first. Give a stay's id as `stay` to its bed's routes to read it."""
+    with parts.database.reading() as connection:
+        return paged(stays.newest(connection, bed, pair(cursor), limit + 1), limit, Stay.of, "start_us", "id")
+
+
+@router.get("/stays/{id}")
+def get_stay(id: Id, parts: Context) -> Stay:
+    """One stay."""
+    with parts.database.reading() as connection:
+        return Stay.of(_found(connection, id))
+
+
+@router.patch("/stays/{id}")
+def relabel_stay(id: Id, relabelling: Relabelling, parts: Context, user: User) -> Stay:
+    """Set or clear the label."""
+    with parts.database.writing() as connection:
+        journal.record(connection, user, "relabel", _found(connection, id, lock=True).bed, id)
+        stays.relabel(connection, id, relabelling.label)
+        return Stay.of(stays.get(connection, id))
+
+
+@router.post("/stays/{id}/join")
+def join_stay(id: Id, parts: Context, user: User) -> Stay:
+    """Say that a provisional stay is the same patient as the one before. They go on under the earlier id."""
+    with parts.database.writing() as connection:
+        joined = stays.get(connection, stays.join(connection, _found(connection, id, lock=True)))
+        journal.record(connection, user, "join", joined.bed, joined.id, joined=id)
+    return Stay.of(joined)
+
+
+@router.delete("/stays/{id}", status_code=204)
+def erase_stay(id: Id, parts: Context, user: User) -> None:
+    """Erase all of a past stay, for good."""
+    with parts.database.reading() as connection:
+        row, ids = _found(connection, id), stays.ledger_ids(connection, id)
+    if row.ended_us is None:
+        raise HTTPException(409, f"The stay is still in bed {row.bed}. Discharge it first.")
+    # Redis first: if that fails, the stay is still listed and can be erased again.
+    for ledger in parts.intake.ledgers():
+        if any(occupancy.stay.id in ids for occupancy in ledger.occupancies):
+            parts.intake.update(ledger.bed, lambda fresh: fresh.forget(ids))
+    erase_traces(parts.client, ids)
+    with parts.database.writing() as connection:
+        stays.erase(connection, _found(connection, id, lock=True).id)
+        journal.record(connection, user, "erase", row.bed, None, erased=id)
+    parts.database.drop_old_pages()
+
+
+def _refuse_if_admitted(parts: Parts, ledger: Ledger) -> None:
+    """A stay that data alone opened gives way, unless someone has labelled it or joined it to an admitted one."""
+    if ledger.stay is None:
+        return
+    with parts.database.reading() as connection:
+        rows = stays.current(connection, ledger.bed)
+    if ledger.stay.admitted or any(
+        (row.admitted or row.label) and row.revision >= ledger.stay.revision for row in rows
+    ):
+        raise StayConflictError(f"Bed {ledger.bed} has a patient. Discharge or move that one first.")
+
+
+def _follow(connection: Connection, stay: LedgerStay, user: str, action: str, **details: object) -> str:
+    """Store at once what the recorder would soon, so that the caller's next request sees it."""
+    if (home := stays.follow(connection, stay)) is None:
+        raise HTTPException(404, "The stay was erased.")
+    journal.record(connection, user, action, stay.bed, home.id, **details)
+    return home.id
+
+
+def _found(connection: Connection, stay_id: str, *, lock: bool = False) -> Any:
+    if (row := stays.get(connection, stay_id, lock=lock)) is None:
+        raise HTTPException(404, "There is no stay with that id.")
+    return row
+
+
+def _us(moment: datetime | None) -> int | None:
+    return to_us(moment) if moment else None

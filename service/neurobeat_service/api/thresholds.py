@@ -1,0 +1,48 @@
+"""A bed's thresholds."""
+
+from dataclasses import asdict
+from typing import Any
+
+from fastapi import APIRouter
+
+from neurobeat_service.api.auth import User
+from neurobeat_service.api.context import BedId, Context
+from neurobeat_service.api.problems import invalid
+from neurobeat_service.store import journal, stays
+from neurobeat_service.thresholds import AllThresholds, SomeThresholds
+from neurobeat_streaming.core.alerts.thresholds import Thresholds
+from neurobeat_streaming.core.stays.ledger import Ledger
+
+router = APIRouter(tags=["alerts"])
+
+
+@router.get("/beds/{bed}/thresholds", response_model=AllThresholds)
+def get_thresholds(bed: BedId, parts: Context) -> Any:
+    """Those in force."""
+    return asdict(parts.intake.limits(parts.intake.ledger(bed)))
+
+
+@router.patch("/beds/{bed}/thresholds", response_model=AllThresholds)
+def change_thresholds(bed: BedId, changes: SomeThresholds, parts: Context, user: User) -> Any:
+    """They hold for all data posted after this reply. They move with the patient, and a discharge resets them."""
+    wanted = changes.model_dump(exclude_unset=True)
+
+    def change(ledger: Ledger) -> tuple[Ledger, Thresholds, Thresholds]:
+        before = parts.intake.limits(ledger)
+        ledger.thresholds = {name: value for name, value in (ledger.thresholds | wanted).items() if value is not None}
+        try:
+            return ledger, before, parts.intake.limits(ledger)
+        except ValueError as error:
+            raise invalid(("body", next((name for name in wanted if name in str(error)), "")), str(error)) from None
+
+    ledger, before, after = parts.intake.update(bed, change)
+    moved = {
+        name: {"from": old, "to": getattr(after, name)}
+        for name, old in asdict(before).items()
+        if old != getattr(after, name)
+    }
+    if moved:
+        with parts.database.writing() as connection:
+            home = stays.follow(connection, ledger.stay) if ledger.stay else None
+            journal.record(connection, user, "set_thresholds", bed, home.id if home else None, **moved)
+    return asdict(after)

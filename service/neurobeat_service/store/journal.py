@@ -1,0 +1,44 @@
+"""What people add: marked events, and the record of every change that they make."""
+
+import hashlib
+from collections.abc import Sequence
+from typing import Any
+
+from sqlalchemy import Connection, delete, select, tuple_
+
+from neurobeat_service.store.database import insert
+from neurobeat_service.store.series import Span
+from neurobeat_service.store.tables import changes, events
+from neurobeat_service.times import now_us
+
+
+def mark(connection: Connection, stay_id: str, time_us: int, kind: str, note: str, by: str) -> Any:
+    """Marking the same thing again gives the same event."""
+    key = hashlib.sha256(f"{stay_id} {time_us} {kind} {note}".encode()).hexdigest()[:16]
+    new = insert(connection, events).values(id=key, stay=stay_id, time_us=time_us, kind=kind, note=note, marked_by=by)
+    connection.execute(new.on_conflict_do_nothing())
+    return connection.execute(select(events).filter_by(id=key)).one()
+
+
+def unmark(connection: Connection, key: str) -> Any:
+    return connection.execute(delete(events).filter_by(id=key).returning(events)).first()
+
+
+def events_in(
+    connection: Connection, stay_id: str, span: Span, after: tuple[int, str] | None = None, limit: int | None = None
+) -> Sequence[Any]:
+    query = select(events).filter_by(stay=stay_id).where(events.c.time_us.between(span.start_us, span.end_us))
+    query = query.where(tuple_(events.c.time_us, events.c.id) > after) if after else query
+    return connection.execute(query.order_by(events.c.time_us, events.c.id).limit(limit)).all()
+
+
+def record(connection: Connection, by: str, action: str, bed: str, stay_id: str | None, **details: object) -> None:
+    row = {"time_us": now_us(), "made_by": by, "action": action, "bed": bed, "stay": stay_id, "details": details}
+    connection.execute(insert(connection, changes).values(row))
+
+
+def newest_changes(
+    connection: Connection, bed: str | None, stay_id: str | None, before: int, limit: int
+) -> Sequence[Any]:
+    query = select(changes).filter_by(**{name: value for name, value in {"bed": bed, "stay": stay_id}.items() if value})
+    return connection.execute(query.where(changes.c.id < before).order_by(changes.c.id.desc()).limit(limit)).all()

@@ -1,0 +1,156 @@
+"""Stays in the store. The ledgers decide who is in which bed, and these rows follow them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from sqlalchemy import ColumnElement, Connection, and_, delete, select, tuple_, update
+
+from neurobeat_service.store import alerts, series
+from neurobeat_service.store.database import insert
+from neurobeat_service.store.tables import CURRENT, channels, former_stays, means, metadata, shelves, stays
+from neurobeat_streaming.core.chunks import SECOND_US
+from neurobeat_streaming.core.heart.events import HeartStatus
+from neurobeat_streaming.core.stays.stay import Stay, StayConflictError
+
+_EDGE_US = 120 * SECOND_US
+_OWNED = [table for table in metadata.sorted_tables if "stay" in table.c and table is not former_stays]
+
+
+@dataclass(frozen=True)
+class Home:
+    """The row that a ledger's stay is kept under, as it now stands."""
+
+    id: str
+    bed: str
+    start_us: int
+    ended_us: int | None
+    earlier_dose: float
+
+
+def follow(connection: Connection, stay: Stay, status: HeartStatus | None = None) -> Home | None:
+    """Bring the row up to this copy of the stay, and lock it. None if the stay was erased.
+
+    A `status` comes from the monitor, and says that the data up to the copy's latest time is being stored.
+    """
+    row, earlier_dose = _locked(connection, stay.id), 0.0
+    if row is None and (former := connection.execute(select(former_stays).filter_by(id=stay.id)).first()):
+        if former.stay is None:
+            return None
+        row, earlier_dose = _locked(connection, former.stay), former.earlier_dose
+    elif row is None:
+        fixed = {
+            name: getattr(stay, name) for name in ("id", "bed", "start_us", "admitted", "provisional", "simulated")
+        }
+        connection.execute(
+            insert(connection, stays).values(**fixed, revision=-1, thresholds={}).on_conflict_do_nothing()
+        )
+        row = _locked(connection, stay.id)
+    values: dict[str, Any] = {
+        "start_us": min(row.start_us, stay.start_us),
+        "simulated": row.simulated or stay.simulated,
+    }
+    if stay.revision >= row.revision:
+        values |= {"bed": stay.bed, "revision": stay.revision, "ended_us": stay.ended_us}
+        if status:
+            values |= {"hrv_state": status.state, "hrv_message": status.message, "thresholds": stay.thresholds}
+    if status and stay.latest_us is not None:
+        values["latest_us"] = stay.latest_us if row.latest_us is None else max(stay.latest_us, row.latest_us)
+    connection.execute(update(stays).filter_by(id=row.id).values(values))
+    if stay.revision > row.revision:
+        _settle_bed(connection, stay, row.id)
+    return Home(
+        row.id, values.get("bed", row.bed), values["start_us"], values.get("ended_us", row.ended_us), earlier_dose
+    )
+
+
+def _settle_bed(connection: Connection, stay: Stay, stay_id: str) -> None:
+    if stay.ended_us is not None:
+        alerts.end_all(connection, stay_id, stay.ended_us)
+        return
+    # A bed has one stay. Another can be left open only if Redis was emptied, or its own news is still on the way.
+    for other in connection.execute(select(stays).where(current_in(stay.bed), stays.c.revision < stay.revision)).all():
+        ended_us = other.latest_us or other.start_us
+        connection.execute(update(stays).filter_by(id=other.id).values(ended_us=ended_us))
+        alerts.end_all(connection, other.id, ended_us)
+
+
+def join(connection: Connection, later: Any) -> str:
+    """Make a provisional stay part of the one before it in its bed, and return that one's id."""
+    if not later.provisional:
+        raise StayConflictError("Only a provisional stay can be joined to the one before it.")
+    before = select(stays).where(stays.c.bed == later.bed, stays.c.start_us < later.start_us, ~CURRENT)
+    earlier = connection.execute(before.order_by(stays.c.start_us.desc()).with_for_update()).first()
+    # A silence ends a stay at its last data. Any other was discharged, and is not this patient's.
+    if earlier is None or earlier.simulated != later.simulated or earlier.ended_us > (earlier.latest_us or 0):
+        raise StayConflictError(f"Bed {later.bed} has no stay that this one can continue.")
+    dose = series.last_value(connection, earlier.id, "icp_dose") or 0.0
+    connection.execute(update(means).filter_by(stay=later.id, channel="icp_dose").values(value=means.c.value + dose))
+    known = select(channels.c.channel).filter_by(stay=earlier.id)
+    connection.execute(delete(channels).where(channels.c.stay == later.id, channels.c.channel.in_(known)))
+    connection.execute(delete(shelves).filter_by(stay=earlier.id))
+    # Late data can fill the silence right up to the later stay's first means.
+    firsts = (
+        select(means.c.channel, means.c.end_us)
+        .filter_by(stay=later.id)
+        .where(means.c.end_us < later.start_us + _EDGE_US)
+    )
+    connection.execute(
+        delete(means).filter_by(stay=earlier.id).where(tuple_(means.c.channel, means.c.end_us).in_(firsts))
+    )
+    for table in _OWNED:
+        connection.execute(update(table).filter_by(stay=later.id).values(stay=earlier.id))
+    rejoined = {"stay": earlier.id, "earlier_dose": former_stays.c.earlier_dose + dose}
+    connection.execute(update(former_stays).filter_by(stay=later.id).values(rejoined))
+    connection.execute(insert(connection, former_stays).values(id=later.id, stay=earlier.id, earlier_dose=dose))
+    carried = ("revision", "latest_us", "ended_us", "thresholds", "hrv_state", "hrv_message")
+    values = {name: getattr(later, name) for name in carried} | {"label": earlier.label or later.label}
+    connection.execute(update(stays).filter_by(id=earlier.id).values(values))
+    connection.execute(delete(stays).filter_by(id=later.id))
+    return str(earlier.id)
+
+
+def erase(connection: Connection, stay_id: str) -> None:
+    """Only the id is kept, so that results still on their way are dropped."""
+    for table in _OWNED:
+        connection.execute(delete(table).filter_by(stay=stay_id))
+    connection.execute(delete(stays).filter_by(id=stay_id))
+    connection.execute(update(former_stays).filter_by(stay=stay_id).values(stay=None, earlier_dose=0))
+    connection.execute(insert(connection, former_stays).values(id=stay_id, stay=None, earlier_dose=0))
+
+
+def ledger_ids(connection: Connection, stay_id: str) -> list[str]:
+    """Every id under which a ledger may know the stay."""
+    return [stay_id, *connection.scalars(select(former_stays.c.id).filter_by(stay=stay_id))]
+
+
+def stored_ids(connection: Connection) -> dict[str, str]:
+    """For each id that was joined to a current stay, that stay's."""
+    joined = select(former_stays.c.id, stays.c.id).join(stays, stays.c.id == former_stays.c.stay).where(CURRENT)
+    return {row[0]: row[1] for row in connection.execute(joined)}
+
+
+def relabel(connection: Connection, stay_id: str, label: str | None) -> None:
+    connection.execute(update(stays).filter_by(id=stay_id).values(label=label))
+
+
+def get(connection: Connection, stay_id: str, *, lock: bool = False) -> Any:
+    return _locked(connection, stay_id) if lock else connection.execute(select(stays).filter_by(id=stay_id)).first()
+
+
+def current(connection: Connection, bed: str | None = None) -> Sequence[Any]:
+    return connection.execute(select(stays).where(current_in(bed)).order_by(stays.c.revision.desc())).all()
+
+
+def newest(connection: Connection, bed: str | None, before: tuple[int, str] | None, limit: int) -> Sequence[Any]:
+    query = select(stays).order_by(stays.c.start_us.desc(), stays.c.id.desc()).limit(limit)
+    query = query if bed is None else query.filter_by(bed=bed)
+    return connection.execute(query.where(tuple_(stays.c.start_us, stays.c.id) < before) if before else query).all()
+
+
+def current_in(bed: str | None) -> ColumnElement[bool]:
+    return CURRENT if bed is None else and_(CURRENT, stays.c.bed == bed)
+
+
+def _locked(connection: Connection, stay_id: str) -> Any:
+    return connection.execute(select(stays).filter_by(id=stay_id).with_for_update()).first()

@@ -1,0 +1,75 @@
+"""An alert, and its life: one episode is one alert."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal
+
+from neurobeat_streaming.core.saving import saved
+
+Priority = Literal["high", "medium", "low", "technical"]
+
+PRIORITIES: dict[str, Priority] = {
+    "plateau_wave": "high",
+    "icp_high": "medium",
+    "cpp_low": "medium",
+    "pbto2_low": "medium",
+    "autoregulation_impaired": "low",
+    "hrv_plateau_pattern": "low",
+    "hrv_shift": "low",
+    "volatility_loss": "low",
+    "signal_lost": "technical",
+    "signal_poor": "technical",
+    "rhythm_not_sinus": "technical",
+    "feed_stalled": "technical",
+    "feed_lagging": "technical",
+    "pipeline_behind": "technical",
+}
+
+
+@saved
+@dataclass(frozen=True)
+class Alert:
+    """An alert as it stands. Its kind, channel and `raised_us` name it, and each change raises its revision."""
+
+    kind: str
+    priority: str
+    onset_us: int
+    raised_us: int
+    message: str
+    channel: str | None = None
+    value: float | None = None
+    threshold: float | None = None
+    duration_s: int = 0
+    values: dict[str, float] = field(default_factory=dict)
+    escalated_us: int | None = None
+    confirmed_us: int | None = None
+    ended_us: int | None = None
+    revision: int = 1
+
+
+@saved
+@dataclass
+class Episode:
+    """Holds the alert in force, if any. Each method returns the alert if it changed."""
+
+    alert: Alert | None = None
+
+    def begin(self, kind: str, onset_us: int, raised_us: int, message: str, **details: Any) -> list[Alert]:
+        if self.alert:
+            return []
+        self.alert = Alert(kind, details.pop("priority", PRIORITIES[kind]), onset_us, raised_us, message, **details)
+        return [self.alert]
+
+    def change(self, **changes: Any) -> list[Alert]:
+        if not self.alert:
+            return []
+        self.alert = replace(self.alert, revision=self.alert.revision + 1, **changes)
+        return [self.alert]
+
+    def end(self, time_us: int) -> list[Alert]:
+        ended = self.change(ended_us=time_us)
+        self.alert = None
+        return ended
+
+
+def spoken(seconds: float) -> str:
+    return f"{seconds:.0f} s" if seconds % 60 else f"{seconds / 60:.0f} min"

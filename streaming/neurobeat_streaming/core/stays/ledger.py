@@ -1,0 +1,182 @@
+"""A bed's recent stays. Data goes to the one that held the bed at its signal time."""
+
+import hashlib
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from neurobeat_streaming.core.chunks import SECOND_US, Chunk, Samples
+from neurobeat_streaming.core.saving import saved
+from neurobeat_streaming.core.stays.coverage import Coverage, Tally
+from neurobeat_streaming.core.stays.stay import Delivery, Stay, StayConflictError
+
+SILENCE_US = 3600 * SECOND_US
+# After a silence, the other channels may start this much before the first that we hear of.
+_CHANNEL_LEAD_US = 60 * SECOND_US
+# The stays that can still take late data, the current one among them.
+_KEPT_STAYS = 3
+_EVER_US = 2**62
+
+
+@saved
+@dataclass
+class Occupancy:
+    """A stay's time in this bed."""
+
+    stay: Stay
+    from_us: int
+    until_us: int = _EVER_US
+    coverage: Coverage = field(default_factory=Coverage)
+
+
+@saved
+@dataclass
+class Ledger:
+    """Each change queues what the monitor must hear in `outbox`, which is sent and emptied as the ledger is saved.
+
+    `thresholds` are those set for this bed. `received_us`, like every `now_us`, is by the wall clock.
+    """
+
+    bed: str
+    occupancies: list[Occupancy] = field(default_factory=list)
+    free_from_us: int = -_EVER_US
+    revision: int = 0
+    thresholds: dict[str, Any] = field(default_factory=dict)
+    received_us: int | None = None
+    feeding_since_us: int | None = None
+    outbox: list[Delivery] = field(default_factory=list)
+
+    @property
+    def stay(self) -> Stay | None:
+        """The stay that holds the bed now."""
+        return self.occupancies[-1].stay if self.occupancies and self.occupancies[-1].until_us == _EVER_US else None
+
+    def enter(self, chunks: list[Chunk], now_us: int, *, simulated: bool, final: bool) -> list[Tally]:
+        """Take what is new, and return a tally for each chunk in the order given."""
+        order = sorted(range(len(chunks)), key=lambda index: chunks[index].start_us)
+        tallies = {index: self._enter(chunks[index], now_us, simulated) for index in order}
+        if final and self.stay:
+            self._delivery(self.occupancies[-1]).final = True
+            self.received_us = self.feeding_since_us = None
+        return [tallies[index] for index in range(len(chunks))]
+
+    def admit(self, time_us: int | None, now_us: int) -> Stay:
+        time_us = self._vacate(time_us, now_us)
+        return self._open(self._new_stay(time_us, now_us, admitted=True), time_us).stay
+
+    def discharge(self, time_us: int | None, now_us: int) -> Stay:
+        self.occupant()
+        time_us = self._boundary_us(time_us, now_us)
+        self.thresholds = {}
+        return self._close(time_us, time_us, now_us)
+
+    def move_in(self, source: "Ledger", state: bytes | None, now_us: int) -> Stay:
+        """Take over the stay of another bed, which is then told to `move_out`."""
+        stay = source.occupant()
+        if self.stay and self.stay.id == stay.id:
+            return self.stay
+        time_us = self._vacate(None, max(now_us, stay.latest_us or now_us))
+        self.occupancies = [occupancy for occupancy in self.occupancies if occupancy.stay.id != stay.id]
+        self.revision, self.thresholds = max(self.revision, source.revision), source.thresholds
+        occupancy = self._open(replace(stay, bed=self.bed, revision=self._revise(now_us)), time_us)
+        self._delivery(occupancy).carried = state
+        return occupancy.stay
+
+    def move_out(self, stay_id: str, now_us: int) -> None:
+        # The stay's revision is left behind, so that the store keeps to the new bed's copy.
+        if self.stay and self.stay.id == stay_id:
+            occupancy = self.occupancies[-1]
+            occupancy.until_us = self.free_from_us = self._boundary_us(None, now_us)
+            occupancy.stay = replace(occupancy.stay, moved_on=True)
+            self.thresholds, self.received_us, self.feeding_since_us = {}, None, None
+
+    def forget(self, stay_ids: list[str]) -> None:
+        for occupancy in [occupancy for occupancy in self.occupancies if occupancy.stay.id in stay_ids]:
+            self.occupancies.remove(occupancy)
+            self.outbox.append(Delivery(occupancy.stay, forget=True))
+
+    def occupant(self) -> Stay:
+        if self.stay is None:
+            raise StayConflictError(f"Bed {self.bed} is empty.")
+        return self.stay
+
+    def _enter(self, chunk: Chunk, now_us: int, simulated: bool) -> Tally:
+        if self._follows_silence(chunk):
+            from_us = chunk.start_us - _CHANNEL_LEAD_US
+            self._close(from_us, self.occupant().latest_us or from_us, now_us)
+            self._open(self._new_stay(chunk.start_us, now_us, provisional=True), from_us)
+        elif self.stay is None and (first := chunk.count_before(self.free_from_us)) < len(chunk):
+            self._open(self._new_stay(chunk.cut(first).start_us, now_us), self.free_from_us)
+        tally = Tally()
+        for occupancy in self.occupancies:
+            if len(part := chunk.cut(chunk.count_before(occupancy.from_us), chunk.count_before(occupancy.until_us))):
+                tally += self._take(occupancy, part, now_us, simulated)
+        return tally + Tally(late=len(chunk) - tally.accepted - tally.duplicate - tally.late)
+
+    def _follows_silence(self, chunk: Chunk) -> bool:
+        if self.stay is None or self.stay.latest_us is None:
+            return False
+        return chunk.start_us - max(self.stay.latest_us, self.occupancies[-1].from_us) >= SILENCE_US
+
+    def _take(self, occupancy: Occupancy, chunk: Chunk, now_us: int, simulated: bool) -> Tally:
+        fresh, tally = occupancy.coverage.take(chunk)
+        stay = occupancy.stay
+        if not tally.accepted:
+            return tally
+        if stay.latest_us is not None and stay.simulated != simulated:
+            kind = "simulated" if stay.simulated else "real"
+            raise StayConflictError(f"Bed {self.bed} holds {kind} data, and the two never mix. Use another bed.")
+        # A slow numeric's end lies a period ahead of what the feed has reached.
+        end_us = fresh.time_us(len(fresh) - 1) if isinstance(fresh, Samples) and fresh.rate_hz < 1 else fresh.end_us
+        latest_us = end_us if stay.latest_us is None else max(end_us, stay.latest_us)
+        occupancy.stay = replace(
+            stay, start_us=min(stay.start_us, fresh.start_us), latest_us=latest_us, simulated=simulated
+        )
+        self._delivery(occupancy).chunks.append(fresh)
+        if occupancy.until_us == _EVER_US:
+            self.received_us, self.feeding_since_us = now_us, self.feeding_since_us or now_us
+        return tally
+
+    def _vacate(self, time_us: int | None, now_us: int) -> int:
+        time_us = self._boundary_us(time_us, now_us)
+        if self.stay:
+            self.discharge(time_us, now_us)
+        return time_us
+
+    def _boundary_us(self, time_us: int | None, now_us: int) -> int:
+        stay = self.stay
+        earliest_us = max(self.occupancies[-1].from_us, stay.latest_us or stay.start_us) if stay else self.free_from_us
+        if time_us is not None and time_us < earliest_us:
+            raise StayConflictError(f"Bed {self.bed} has data or a stay after that time. Give a later time, or none.")
+        return max(now_us, earliest_us) if time_us is None else time_us
+
+    def _new_stay(self, start_us: int, now_us: int, *, admitted: bool = False, provisional: bool = False) -> Stay:
+        revision = self._revise(now_us)
+        stay_id = hashlib.sha256(f"{self.bed} {revision}".encode()).hexdigest()[:16]
+        return Stay(stay_id, self.bed, revision, start_us, admitted=admitted, provisional=provisional)
+
+    def _open(self, stay: Stay, from_us: int) -> Occupancy:
+        self.forget([occupancy.stay.id for occupancy in self.occupancies[: 1 - _KEPT_STAYS]])
+        self.occupancies.append(Occupancy(stay, from_us))
+        self._delivery(self.occupancies[-1])
+        return self.occupancies[-1]
+
+    def _close(self, until_us: int, ended_us: int, now_us: int) -> Stay:
+        occupancy = self.occupancies[-1]
+        occupancy.stay = replace(occupancy.stay, ended_us=ended_us, revision=self._revise(now_us))
+        occupancy.until_us = self.free_from_us = until_us
+        self._delivery(occupancy).final = True
+        self.received_us = self.feeding_since_us = None
+        return occupancy.stay
+
+    def _revise(self, now_us: int) -> int:
+        # From the clock, so that revisions still rise after Redis has been emptied.
+        self.revision = max(self.revision + 1, now_us)
+        return self.revision
+
+    def _delivery(self, occupancy: Occupancy) -> Delivery:
+        """The stay's entry in the outbox, with its latest copy."""
+        delivery = next((item for item in self.outbox if item.stay.id == occupancy.stay.id), None)
+        if delivery is None:
+            self.outbox.append(delivery := Delivery(occupancy.stay))
+        delivery.stay = occupancy.stay
+        return delivery

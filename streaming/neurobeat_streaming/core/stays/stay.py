@@ -1,0 +1,52 @@
+"""A stay, and what the monitor is told of it."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from neurobeat_streaming.core.alerts.thresholds import DEFAULT_THRESHOLDS, Thresholds
+from neurobeat_streaming.core.chunks import Chunk
+from neurobeat_streaming.core.saving import saved
+
+BED_PATTERN = r"^[A-Za-z0-9][A-Za-z0-9_.-]{0,63}$"
+
+
+class StayConflictError(ValueError):
+    """The bed's stay does not allow this."""
+
+
+@saved
+@dataclass(frozen=True)
+class Stay:
+    """Of two copies, the one with the higher revision has the right bed and end.
+
+    `thresholds` holds those that differ from the defaults. `admitted` is false if data alone opened the stay, and
+    `moved_on` marks the copy in a bed that the patient has left for another.
+    """
+
+    id: str
+    bed: str
+    revision: int
+    start_us: int
+    latest_us: int | None = None
+    ended_us: int | None = None
+    admitted: bool = False
+    provisional: bool = False
+    simulated: bool = False
+    moved_on: bool = False
+    thresholds: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def limits(self) -> Thresholds:
+        return Thresholds(**self.thresholds) if self.thresholds else DEFAULT_THRESHOLDS
+
+
+@saved
+@dataclass
+class Delivery:
+    """New data of one stay. `carried` is its monitor's state in another bed, and `forget` drops its state here."""
+
+    stay: Stay
+    chunks: list[Chunk] = field(default_factory=list)
+    final: bool = False
+    carried: bytes | None = None
+    forget: bool = False

@@ -1,0 +1,24 @@
+import pytest
+
+from neurobeat_service.alerting.feeds import feed_alerts
+from neurobeat_streaming.core.alerts.thresholds import DEFAULT_THRESHOLDS
+from neurobeat_streaming.core.stays.ledger import Ledger
+from tests.support.signals import levels
+
+
+@pytest.mark.parametrize(
+    ("posts", "final", "now_s", "expected"),
+    [
+        ([(10_000, 0), (10_070, 0)], False, 10_100, []),
+        ([(10_000, 0), (10_070, 0)], False, 10_190, ["feed_stalled"]),
+        ([(10_000, 0), (10_070, 0)], True, 10_190, []),
+        ([(10_000, 3600), (10_070, 3600)], False, 10_100, ["feed_lagging"]),
+        ([(10_000, 3600), (10_005, 3000)], False, 10_100, []),
+        ([(10_000, 600), (10_070, 600)], False, 10_100, []),
+    ],
+)
+def test_a_feed_is_stalled_or_lagging_by_the_wall_clock(posts, final, now_s, expected):
+    ledger = Ledger("1")
+    for posted_s, lag_s in posts:
+        ledger.enter([levels("icp", (10, 1), start_s=posted_s - lag_s)], posted_s * 10**6, simulated=False, final=final)
+    assert [alert.kind for alert in feed_alerts(ledger, DEFAULT_THRESHOLDS, 0, set(), now_s * 10**6)] == expected

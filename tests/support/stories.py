@@ -1,0 +1,36 @@
+"""A run through the routes that change a stay, for each database to pass."""
+
+from neurobeat_service.times import to_iso
+from tests.support.signals import ago_s, levels
+
+
+def live_through_a_stay(server, bed):
+    """Admission, a silence, a join, a move, discharge and erasure."""
+    start_s, other = ago_s(6000), f"{bed}-new"
+    stay = server.send("POST", f"/beds/{bed}/admit", {"label": "P-17", "time": to_iso(start_s * 10**6)})
+    server.feed(bed, levels("icp", (40, 200), start_s=start_s))
+    server.feed(bed, levels("icp", (40, 200), start_s=start_s + 5600))
+    provisional = server.get(f"/beds/{bed}")["stay"]
+    assert (provisional["provisional"], provisional["label"]) == (True, None)
+
+    assert server.send("POST", f"/stays/{provisional['id']}/join") == stay
+    server.feed(bed, levels("icp", (40, 200), start_s=start_s + 5800))
+    assert round(server.get(f"/beds/{bed}")["latest"]["icp_dose"]["value"], 3) == 3
+    assert [item["id"] for item in server.items("/stays", bed=bed)] == [stay["id"]]
+
+    server.send("PUT", f"/beds/{bed}/shelves/icp_high", {"minutes": 5})
+    server.send("POST", f"/beds/{bed}/events", {"kind": "osmotherapy"})
+    assert server.send("POST", f"/beds/{bed}/move", {"to": other}) == stay | {"bed": other}
+    summary = server.get(f"/beds/{other}/summary")
+    assert (round(summary["icp_dose"], 3), summary["plateau_waves"], len(summary["events"])) == (3, 2, 1)
+    assert server.api.get(f"/beds/{bed}").status_code == 404
+
+    assert server.send("POST", f"/beds/{other}/discharge")["end"]
+    assert {alert["state"] for alert in server.items("/alerts", stay=stay["id"])} == {"ended"}
+    actions = [change["action"] for change in server.items("/changes", stay=stay["id"], limit=2)]
+    assert actions == ["discharge", "move", "shelve", "join", "admit"]
+
+    server.send("DELETE", f"/stays/{stay['id']}")
+    assert server.items("/alerts", stay=stay["id"]) == server.items("/changes", stay=stay["id"]) == []
+    assert server.feed(bed, levels("abp", (90, 20), start_s=start_s + 5800))["late"] == 20
+    assert server.items("/stays", bed=bed) == server.items("/stays", bed=other) == []
