@@ -18,14 +18,15 @@ from neurobeat_streaming.core.trends.parabolas import (
     windows_of,
 )
 
-_REFIT_US = 60 * SECOND_US
+# The windows are hours long, and a fit is the dearest part of the trends.
+_REFIT_US = 120 * SECOND_US
 _FIRST_FIT_US = (FEWEST_BLOCKS - 1) * BLOCK_STEPS * STEP_US
 
 
 @saved
 @dataclass
 class Cppopt:
-    """Fits once a minute, and gives the latest value at every step that has CPP and PRx.
+    """Fits every 2 min, and gives the latest value at every step that has CPP and PRx.
 
     `bins` and `z` are the history up to `newest_us`.
     """
@@ -44,7 +45,7 @@ class Cppopt:
 
     def _follow(self, pairs: Pairs) -> dict[int, float]:
         ends_us, steps = np.array(pairs.ends_us), History.of(np.array(pairs.left), np.array(pairs.right))
-        # A late channel can still fill in the first steps, and the minutes must be counted from the same one.
+        # A late channel can still fill in the first steps, and the fits must be timed from the same one.
         self.first_us = pairs.ends_us[0] if self.first_us is None else min(self.first_us, pairs.ends_us[0])
         values, written = {}, 0
         for index, end_us in enumerate(pairs.ends_us[pairs.new :], pairs.new):
@@ -65,11 +66,10 @@ class Cppopt:
         self.bins[ages[recent]], self.z[ages[recent]] = steps.bins[part][recent], steps.z[part][recent]
 
     def _advance(self, end_us: int) -> None:
-        if len(self.bins) and end_us <= self.newest_us:
+        steps = (end_us - self.newest_us) // STEP_US if len(self.bins) else HISTORY_STEPS
+        if steps <= 0:
             return
-        fresh = History.empty(
-            min((end_us - self.newest_us) // STEP_US, HISTORY_STEPS) if len(self.bins) else HISTORY_STEPS
-        )
+        fresh = History.empty(min(steps, HISTORY_STEPS))
         self.bins = np.concatenate([fresh.bins, self.bins])[:HISTORY_STEPS]
         self.z = np.concatenate([fresh.z, self.z])[:HISTORY_STEPS]
         self.newest_us = end_us

@@ -6,8 +6,9 @@ from neurobeat_streaming.core.chunks import Samples
 from neurobeat_streaming.core.saving import saved
 from neurobeat_streaming.core.timeline import Timeline
 from neurobeat_streaming.core.trends.amplitude import Amplitude
-from neurobeat_streaming.core.trends.cleaning import INTACT, LIMITS, Cleaner, Verdict
+from neurobeat_streaming.core.trends.cleaning import INTACT, Cleaner, Verdict
 from neurobeat_streaming.core.trends.grid import DECIMALS, STEP_S, Closed
+from neurobeat_streaming.core.trends.limits import LIMITS
 from neurobeat_streaming.core.trends.ticks import Steps, Ticks, is_enough
 
 # A rate that was inferred from rounded stamps may fall a little short of one value a step.
