@@ -84,7 +84,7 @@ def test_a_former_owner_cannot_commit_and_the_new_one_goes_on_from_its_state(cli
 
 def test_an_entry_that_breaks_the_monitor_is_set_aside_and_the_bed_goes_on(client):
     post(client, levels("icp", (10, 10)))
-    post(client, Samples("abp", 0, 1.0, np.array(["not a number"])))
+    post(client, Samples("abp", 0, 1.0, np.array(["not a number"] * 10)))
     post(client, levels("icp", (11, 10), start_s=10))
     monitor(client).step()
     assert icp_means(client) == [10, 11]
