@@ -2,6 +2,7 @@
 
 python -m benchmarks.beats [DATA]            # accuracy and speed
 python -m benchmarks.beats --live            # the cost of a live bed
+python -m benchmarks.beats --timing          # errors of timing in simulated ECG, and what they do to d
 """
 
 import argparse
@@ -14,7 +15,8 @@ import neurokit2
 import numpy as np
 import sleepecg
 
-from benchmarks.beats_records import DEFAULT_DATA, Record, count_matches, f1_percent, read_set
+from benchmarks.beats_records import DEFAULT_DATA, Record, count_matches, f1_percent, nearest, read_set
+from neurobeat_models import fit
 from neurobeat_streaming.core import saving
 from neurobeat_streaming.core.chunks import Samples
 from neurobeat_streaming.core.heart import Heart, detect_beats, warm_up
@@ -78,14 +80,32 @@ def time_live_bed() -> None:
         print(f"{count:5}{each_us:28.0f}{len(saving.dump(heart)) / 1000:18.0f}")
 
 
+def measure_timing() -> None:
+    print("noise (uV)  error (SD, ms)  d of the true beats  d of the windows  withheld (%)")
+    for noise_uv in (10, 50, 100, 200):
+        scenario, rows = SCENARIOS["stable"].adjusted(d=0.8, sdnn_ms=5, noise_uv=noise_uv), []
+        for seed in range(20):
+            simulator = Simulator(scenario, seed=seed)
+            output, true_s = Heart().push(simulator.advance(1800)), simulator.beat_times_s(1800)
+            found_s, window = output.beats.times_us / 1e6, output.windows[-1]
+            first, last = nearest(true_s, np.array([window.start_us, window.end_us]) / 1e6)
+            error_ms = 1000 * np.std(found_s - true_s[nearest(true_s, found_s)])
+            true_d = fit(1000 * np.diff(true_s[first : last + 1])).d
+            rows.append([error_ms, true_d, fit(window.rr_ms).d, 100 * bool(window.withheld)])
+        print("{:10}{:16.3f}{:21.3f}{:18.3f}{:14.0f}".format(noise_uv, *np.mean(rows, axis=0)))
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("data", nargs="?", type=Path, default=DEFAULT_DATA, help="holds mitdb, qtdb and nstdb")
     parser.add_argument("--live", action="store_true")
+    parser.add_argument("--timing", action="store_true")
     arguments = parser.parse_args()
     warm_up()
     if arguments.live:
         time_live_bed()
+    elif arguments.timing:
+        measure_timing()
     else:
         compare_detectors(arguments.data)
 

@@ -1,6 +1,7 @@
 """Test ECG with exact beat times, and ways to run the heart stage on it."""
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -93,7 +94,7 @@ def cut(chunks, edges_us):
     edges_us = [min(chunk.start_us for chunk in chunks), *edges_us, max(chunk.end_us for chunk in chunks) + SECOND_US]
     pushes = (
         [chunk.cut(chunk.count_before(first_us), chunk.count_before(stop_us)) for chunk in chunks]
-        for first_us, stop_us in zip(edges_us, edges_us[1:], strict=False)
+        for first_us, stop_us in pairwise(edges_us)
     )
     return [[piece for piece in pieces if len(piece)] for pieces in pushes]
 

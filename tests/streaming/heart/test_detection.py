@@ -76,8 +76,18 @@ def test_mains_hum_and_wander_do_not_move_the_marks(hum_hz):
 
 @pytest.mark.parametrize(
     "ecg",
-    [np.zeros(9000), np.full(9000, 3.7), np.full(9000, np.nan), np.full(9000, np.inf), np.zeros(0), np.ones(1)]
-    + [np.repeat([0.0, 1.0], 4500), np.linspace(0, 1, 9000), np.sin(2 * np.pi * 50 * TIMES_S), noise(1)],
+    [
+        np.zeros(9000),
+        np.full(9000, 3.7),
+        np.full(9000, np.nan),
+        np.full(9000, np.inf),
+        np.zeros(0),
+        np.ones(1),
+        np.repeat([0.0, 1.0], 4500),
+        np.linspace(0, 1, 9000),
+        np.sin(2 * np.pi * 50 * TIMES_S),
+        noise(1),
+    ],
     ids=["zero", "level", "missing", "infinite", "empty", "one sample", "step", "ramp", "hum", "noise"],
 )
 def test_no_beats_are_invented(ecg):

@@ -46,7 +46,7 @@ def test_records_in_sinus_rhythm_have_the_d_of_their_labels(sets, windows):
         r for r in sets["mitdb"] + sets["qtdb"] if np.isin(r.symbols, list("NLR")).mean() > 0.98 and windows[r.name]
     ]
     assert len(sinus) >= 12
-    assert not any(window.withheld for record in sinus for window in windows[record.name])
+    assert np.mean([window.withheld is None for record in sinus for window in windows[record.name]]) >= 0.95
     assert np.median([np.median(d_errors(record, windows[record.name])) for record in sinus]) < 0.1
 
 

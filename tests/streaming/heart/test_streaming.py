@@ -1,3 +1,5 @@
+from itertools import pairwise
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -111,7 +113,7 @@ def test_no_beat_comes_before_a_time_given_as_decided():
     outputs = run(*each_second(EVENTFUL)).outputs
     times_us = np.concatenate([output.beats.times_us for output in outputs])
     assert np.all(np.diff(times_us) > 0)
-    for earlier, later in zip(outputs, outputs[1:], strict=False):
+    for earlier, later in pairwise(outputs):
         assert later.decided_us >= earlier.decided_us
         assert np.all(later.beats.times_us >= earlier.decided_us)
 

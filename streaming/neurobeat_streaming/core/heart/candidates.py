@@ -37,7 +37,7 @@ def find_candidates(envelope: Singles, flags: Codes, first: int, stop: int) -> I
         height = envelope[i]
         if (height > envelope[i - 1]) & (height >= envelope[i + 1]):
             # Where a lead ends it drops to 0, which is no beat.
-            highest = not (flags[i] & (ABSENT | STILL) or flags[i + 2 * APART] & ABSENT)
+            highest = not (flags[i] & (ABSENT | STILL) or flags[i + 3] & ABSENT)
             for lag in range(2, APART + 1):
                 highest &= (height > envelope[i - lag]) & (height >= envelope[i + lag])
             found[count] = i

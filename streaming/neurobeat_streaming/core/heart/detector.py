@@ -44,6 +44,7 @@ class Detector:
         if self.names:
             end = self.recent.stop
             padding = blank(end, len(self.names), SCORING_LAG + DECIDING_LAG)
+            padding.signal[:] = self.recent.signal[:, -1:]  # A drop to 0 could pass for a beat.
             tables.append(self._advance(padding, end, end, end))
         return self._on_the_clock(tables)
 
@@ -94,9 +95,8 @@ class Detector:
                 self.names.insert(row, name)
                 nothing = blank(0, 1, self.odds.shape[1])
                 signal = np.insert(self.recent.signal, row, nothing.signal, axis=0)
-                self.recent = Stretch(
-                    self.recent.first, signal, np.insert(self.recent.flags, row, nothing.flags, axis=0)
-                )
+                flags = np.insert(self.recent.flags, row, nothing.flags, axis=0)
+                self.recent = Stretch(self.recent.first, signal, flags)
                 self.odds = np.insert(self.odds, row, voting.NO_CANDIDATE, axis=0)
                 self.memories = np.insert(self.memories, row, resemblance.new_memory(), axis=0)
                 self.templates = np.insert(self.templates, row, timing.new_template(), axis=0)

@@ -30,7 +30,7 @@ REASONS = {
     "missing": "No ECG is arriving. Check the leads and the feed.",
     "flat": "The ECG is flat. Check the patient and the leads.",
     "clipped": "The ECG is at the limit of its range. Check the electrodes and the gain.",
-    "noise": "The ECG has been too noisy to time the beats. Check the electrodes.",
+    "noise": "The ECG has been too noisy to time the beats. Check the patient and the electrodes.",
     "fibrillation": "The rhythm has been irregular, as in atrial fibrillation.",
     "paced": "The rhythm has looked paced.",
     "ectopy": "Ectopic beats have been too frequent.",

@@ -5,6 +5,6 @@ from neurobeat_models.compiling import compiled
 _OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
 
 kernel = compiled(**_OPTIONS)
-# These two are for functions that only other kernels call. Python cannot.
+# These two are for functions that only other kernels call. Python must not.
 inner = compiled(**_OPTIONS, no_cpython_wrapper=True)
 inner_simd = compiled(**_OPTIONS, no_cpython_wrapper=True, fastmath=True)

@@ -89,7 +89,7 @@ def _long_pattern(rr_ms: Floats, expected: float, tolerance: float) -> tuple[int
 
 @kernel
 def first_guess(rr_ms: Floats) -> tuple[float, float]:
-    """The usual interval and the usual step. Means of pairs, and a cap on the step, keep bigeminy from seeming usual."""
+    """The usual interval and the usual step. Means of pairs and a cap keep bigeminy from seeming usual."""
     count = 1
     while count < len(rr_ms) and not math.isnan(rr_ms[count]):
         count += 1

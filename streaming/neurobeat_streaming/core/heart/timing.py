@@ -37,7 +37,7 @@ def new_template() -> Floats:
 def time_beats(
     signal: Singles, envelope: Singles, flags: Codes, beats: Indices, templates: Floats
 ) -> tuple[Floats, Floats]:
-    """Each beat's offset from its candidate, in samples, and the likely error of that: NaN for a beat of another shape."""
+    """Each beat's offset from its candidate and its likely error, in samples. The error is NaN for an odd shape."""
     offsets, errors = np.empty(len(beats)), np.empty(len(beats))
     slopes, shape = np.empty((len(signal), 2 * MARGIN + 1)), np.empty((len(signal), WIDTH + 4))
     fits = np.zeros(len(signal))
