@@ -29,10 +29,12 @@ def cpu_ms(windows):
     return 1000 * (time.process_time() - start) / len(windows)
 
 
-def process_s(code, cache):
-    start = time.perf_counter()
+def process_times(code, cache):
+    """Wall and CPU time of a new process. They differ on a busy machine."""
+    before = os.times()
     subprocess.run([sys.executable, "-c", code], env={**os.environ, "NUMBA_CACHE_DIR": cache}, check=True)
-    return time.perf_counter() - start
+    spent = os.times_result(now - then for now, then in zip(os.times(), before, strict=True))
+    return spent.elapsed, spent.children_user + spent.children_system
 
 
 def main():
@@ -46,8 +48,10 @@ def main():
     adaptive_segments(day)
     print(f"Adaptive segments of {len(day):,} beats: {time.process_time() - start:.1f} s")
     with tempfile.TemporaryDirectory() as cache:
-        print(f"Import and compile every kernel: {process_s(WARM_UP, cache):.1f} s")
-        print(f"Import and first fit, kernels cached: {sorted(process_s(FIRST_FIT, cache) for _ in range(5))[2]:.2f} s")
+        cold = process_times(WARM_UP, cache)
+        cached = sorted(process_times(FIRST_FIT, cache) for _ in range(5))[2]
+    for name, (wall_s, cpu_s) in (("compile every kernel", cold), ("first fit, kernels cached", cached)):
+        print(f"Import and {name}: {wall_s:.2f} s ({cpu_s:.2f} s of CPU)")
 
 
 if __name__ == "__main__":

@@ -23,8 +23,7 @@ from neurobeat_models.spectra.bands import BandPowers
 from neurobeat_models.volatility.estimates import Volatility
 from neurobeat_models.volatility.ladder import garch_if_needed, lowest_rung
 
-_NAMES = [each.name for each in fields(Measures)]
-_AS_IN_FIT = [name for name in _NAMES if name in Fit.__annotations__ or hasattr(Fit, name)]
+_AS_IN_FIT = [each.name for each in fields(Measures) if each.name in {*Fit.__annotations__, *vars(Fit)}]
 
 
 def measure(
@@ -33,10 +32,11 @@ def measure(
     """Measure one window. `repaired` marks intervals that were filled in, which SDNN, SDSD and RMSSD leave out."""
     series = standardised(rr_ms, settings.fewest_beats)
     measured = measured_among(series, repaired)
-    return run_on(
-        engine,
-        lambda engine: Measures(**_models(series, settings, engine), **_classic(series, measured, settings, engine)),
-    )
+
+    def job(engine: Engine) -> Measures:
+        return Measures(**_models(series, settings, engine), **_classic(series, measured, settings, engine))
+
+    return run_on(engine, job)
 
 
 def warm_up() -> None:

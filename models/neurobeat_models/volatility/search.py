@@ -35,10 +35,10 @@ def fit_volatility(mean: Autoregression, model: Model) -> Volatility:
     if model == "constant":
         return _described(problem, np.concatenate((mean.phi, (1, 0, 0))), model)
     starts = _garch_starts(problem, mean.residuals) if model == "garch" else _fixed_starts(model)
-    return _described(problem, highest_peak(problem, mean.phi, model, starts), model)
+    return _described(problem, _highest_peak(problem, mean.phi, model, starts), model)
 
 
-def highest_peak(problem: Problem, phi: Floats, model: Model, starts: Iterator[tuple[float, ...]]) -> Floats:
+def _highest_peak(problem: Problem, phi: Floats, model: Model, starts: Iterator[tuple[float, ...]]) -> Floats:
     """Climb from each start of the variance's parameters, and keep the best point."""
     bounds = np.empty((2, len(phi) + len(_BOUNDS[model][0])))
     bounds[0], bounds[1], bounds[:, len(phi) :] = -math.inf, math.inf, _BOUNDS[model]
