@@ -10,45 +10,52 @@ from neurobeat_models.numerics.products import dot
 from neurobeat_models.series import Floats
 from neurobeat_models.volatility.likelihood import Problem, gradient, misfit, rough_curvature
 
-_MOST_STEPS = 500
+_MOST_TRIALS = 1000
 _MOST_CUTS = 12
 _SAME_PEAK = 0.01
 
 
 @vectorised
 def climb(problem: Problem, point: Floats, bounds: Floats, tolerance: float, known: Floats) -> tuple[float, bool]:
-    """Move `point` to a peak. Returns its misfit, and whether the climb ended before it ran out of steps.
+    """Move `point` to a peak. Returns its misfit, and whether the climb ended before it ran out of trials.
 
     `bounds` has a row of lower and a row of upper limits, and `tolerance` is the gain in log-likelihood to forgo.
     A climb that is about to reach the `known` peak again is given up, with an infinite misfit.
     """
     size = len(point)
-    slope, new_slope, step, trial = np.empty(size), np.empty(size), np.empty(size), np.empty(size)
-    value = misfit(problem, point)
-    if not math.isfinite(value):
-        return math.inf, False
-    gradient(problem, slope)
-    curvature, value_at_restart = rough_curvature(problem, size), value
-    for _ in range(_MOST_STEPS):
-        new_value = math.inf
-        if _newton_step(curvature, slope, point, bounds, step):
-            if -dot(slope, step) < 2 * tolerance:
-                return value, True
-            if _leads_to(known, point, step):
-                return math.inf, True
-            new_value = _line_search(problem, point, bounds, step, value, dot(slope, step), trial)
-        if new_value < value:
+    slope, new_slope, step, trial = np.zeros(size), np.empty(size), np.zeros(size), np.empty(size)
+    value, value_at_start, curvature = math.inf, math.inf, np.empty((size, size))
+    starting, length, descent, cuts = True, 0.0, 0.0, 0
+    for _ in range(_MOST_TRIALS):  # One loop serves start, step and line search: each further call is compiled anew.
+        for k in range(size):
+            trial[k] = min(max(point[k] + length * step[k], bounds[0, k]), bounds[1, k])
+        new_value = misfit(problem, trial)
+        if starting and not math.isfinite(new_value):
+            return math.inf, False
+        if starting or new_value < value + 1e-4 * length * descent:
             gradient(problem, new_slope)
             for k in range(size):
                 step[k], point[k] = trial[k] - point[k], trial[k]
                 trial[k], slope[k] = new_slope[k] - slope[k], new_slope[k]
-            _learn(curvature, step, trial)
-            value = new_value
-        elif value < value_at_restart - tolerance:  # What was learnt of the curvature may be what blocks the way.
-            value = value_at_restart = misfit(problem, point)
-            curvature = rough_curvature(problem, size)
+            if starting:
+                curvature, value_at_start = rough_curvature(problem, size), new_value
+            else:
+                _learn(curvature, step, trial)
+            solved = _newton_step(curvature, slope, point, bounds, step)
+            value, descent, cuts = new_value, dot(slope, step), 0 if solved else _MOST_CUTS
+            if solved and -descent < 2 * tolerance:
+                return value, True
+            if solved and _leads_to(known, point, step):
+                return math.inf, True
+            length = _room(point, step, bounds)
         else:
-            return value, True
+            vertex = -0.5 * length * descent / (new_value - value - length * descent)
+            length, cuts = length * (vertex if vertex > 0.1 else 0.1), cuts + 1
+        starting = cuts == _MOST_CUTS
+        if starting:  # Stuck, perhaps by the curvature that was learnt: start afresh.
+            if value > value_at_start - tolerance:
+                return value, True
+            length = 0.0
     return value, False
 
 
@@ -85,24 +92,13 @@ def _newton_step(curvature: Floats, slope: Floats, point: Floats, bounds: Floats
 
 
 @vectorised
-def _line_search(
-    problem: Problem, point: Floats, bounds: Floats, step: Floats, value: float, descent: float, trial: Floats
-) -> float:
-    """Set `trial` to a point along the step that gains enough, and return its misfit: infinite if there is none."""
+def _room(point: Floats, step: Floats, bounds: Floats) -> float:
+    """How much of the step to try: all of it, or to a hair beyond the nearest bound, so that clipping lands on it."""
     length = 1.0
     for k in range(len(point)):
         if step[k] != 0:
-            # A hair beyond the nearest bound, so that clipping lands on it exactly.
             length = min(length, (bounds[int(step[k] > 0), k] - point[k]) / step[k] * (1 + 1e-9))
-    for _ in range(_MOST_CUTS):
-        for k in range(len(point)):
-            trial[k] = min(max(point[k] + length * step[k], bounds[0, k]), bounds[1, k])
-        new_value = misfit(problem, trial)
-        if new_value <= value + 1e-4 * length * descent:
-            return new_value
-        vertex = -0.5 * length * descent / (new_value - value - length * descent)
-        length *= vertex if vertex > 0.1 else 0.1
-    return math.inf
+    return length
 
 
 @vectorised
