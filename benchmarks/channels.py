@@ -76,7 +76,7 @@ def optimum_row(feed, kind, seeds):
 
 
 def optimum(count):
-    seeds = range(1000, 1000 + count)
+    seeds = range(2000, 2000 + count)
     print("CPPopt in simulated stays of 8 h: a value is given in")
     for feed in (supplied_feed, pressure_feed):
         for kind in ("optimum", "constant", "drifting"):

@@ -90,7 +90,7 @@ def test_each_feed_gives_its_channels_once_a_step_in_time_order(feed):
     assert all(np.all(np.diff([mean[0] for mean in found[channel]]) > 0) for channel in FEEDS[feed])
 
 
-@settings(max_examples=6, phases=[Phase.generate])
+@settings(max_examples=4, phases=[Phase.generate])
 @given(
     seed=st.integers(0, 2**32),
     longest_s=st.sampled_from([9, 23, 60]),

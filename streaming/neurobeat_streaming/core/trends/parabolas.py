@@ -19,7 +19,7 @@ _LARGEST_PRX = 0.99
 
 _SMALLEST_SHARE, _SMALLEST_SPAN, _SMALLEST_R2 = 0.03, 0.2, 0.2
 _FEWEST_BINS = 4  # A parabola passes through any three points.
-_SMALLEST_T = 3.5
+_SMALLEST_T = 4.0
 
 _KEYS = np.arange(HISTORY_STEPS) // BLOCK_STEPS * (_EMPTY + 1)
 _MIDDLE_MMHG = float(CENTRES_MMHG.mean())
