@@ -116,6 +116,5 @@ class Stay(BaseModel):
 
     @classmethod
     def of(cls, row: Any) -> Self:
-        return cls.model_validate(
-            {**row._mapping, "start": to_datetime(row.start_us), "end": maybe_datetime(row.ended_us)}
-        )
+        times = {"start": to_datetime(row.start_us), "end": maybe_datetime(row.ended_us)}
+        return cls.model_validate({**row._mapping, **times, "provisional": row.follows is not None})

@@ -1,11 +1,11 @@
 """Sends a recording to a service as if it came from a bed."""
 
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
 
 from neurobeat_service.sender import Sender
-from neurobeat_streaming.core.chunks import SECOND_US, BeatTimes, Chunk
+from neurobeat_streaming.core.chunks import SECOND_US, BeatTimes, Chunk, in_stretches
 from neurobeat_streaming.core.trends.grid import STEP_US
 from neurobeat_streaming.readers import Recording
 
@@ -25,22 +25,13 @@ def replay(
     """`speed` may be infinite. `progress` is told the seconds of the recording sent so far."""
     began = time.monotonic()
     for batch in recording.batches():
-        for until_us, piece in _pieces(batch, max(speed, 1) * SECOND_US):
-            sent_s = (until_us - recording.start_us) / SECOND_US
+        for stretch in in_stretches(batch, round(min(max(speed, 1), 86_400) * SECOND_US)):
+            piece = list(stretch.values())
+            sent_s = (max(chunk.reached_us for chunk in piece) - recording.start_us) / SECOND_US
             time.sleep(max(began + sent_s / speed - time.monotonic(), 0))
             sender.send(bed, [_shifted(chunk, shift_us) for chunk in piece], simulated=recording.simulated)
             progress(sent_s)
     sender.send(bed, [], simulated=recording.simulated, final=True)
-
-
-def _pieces(batch: list[Chunk], length_us: float) -> Iterator[tuple[int, list[Chunk]]]:
-    while batch := [chunk for chunk in batch if len(chunk)]:
-        start_us, end_us = min(chunk.start_us for chunk in batch), max(chunk.end_us for chunk in batch)
-        until_us = round(min(start_us + length_us, end_us))
-        # At least one value, or a channel slower than the pieces would never move.
-        counts = [max(chunk.count_before(until_us), chunk.start_us < until_us) for chunk in batch]
-        yield until_us, [chunk.cut(0, count) for chunk, count in zip(batch, counts, strict=True) if count]
-        batch = [chunk.cut(count) for chunk, count in zip(batch, counts, strict=True)]
 
 
 def _shifted(chunk: Chunk, shift_us: int) -> Chunk:

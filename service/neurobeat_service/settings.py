@@ -72,7 +72,7 @@ class Settings(BaseSettings):
         from neurobeat_streaming.core.alerts.thresholds import Thresholds
 
         checked: dict[str, Any] = SomeThresholds.model_validate(given).model_dump(exclude_none=True)
-        Thresholds(**checked)
+        Thresholds(**checked).check_order()
         return checked
 
     @field_validator("data_dir")

@@ -2,15 +2,20 @@ import json
 from contextlib import closing
 
 import pytest
+from sqlalchemy import select
 
 from neurobeat_models import simulate
 from neurobeat_service.alerting.watchdog import Watchdog
 from neurobeat_service.data_folder import database_url, redis_url
 from neurobeat_service.settings import Settings
+from neurobeat_service.store import stays
 from neurobeat_service.store.database import Database
+from neurobeat_service.store.tables import notices
 from neurobeat_service.times import now_us, to_iso
+from neurobeat_streaming.core.stays.stay import Stay
 from neurobeat_streaming.transport.connection import connect
 from neurobeat_streaming.transport.intake import Intake
+from neurobeat_streaming.transport.keys import Partition
 from tests.support.processes import serving, until
 from tests.support.signals import ago_s, levels, posted
 
@@ -52,10 +57,11 @@ def test_a_high_alert_stays_on_show_until_acknowledged(server, bed):
     assert on_show(server, bed) == {}
 
 
-def test_an_escalated_alert_must_be_acknowledged_again(server, bed):
+def test_an_escalated_alert_is_active_again_though_acknowledged_and_shelved(server, bed):
     cpp = levels("cpp", (55, 300), (45, 60), start_s=ago_s(360))
     server.feed(bed, cpp.cut(0, 300))
     server.send("POST", f"/alerts/{server.items('/alerts', bed=bed)[0]['id']}/acknowledge")
+    server.send("PUT", f"/beds/{bed}/shelves/cpp_low", {"minutes": 60})
     server.feed(bed, cpp.cut(300))
     assert [(alert["priority"], alert["state"]) for alert in server.items("/alerts", bed=bed)] == [("high", "active")]
 
@@ -140,5 +146,25 @@ def test_an_acknowledged_high_alert_asks_again_after_a_quarter_of_an_hour(server
 def test_with_no_workers_the_api_says_that_the_pipeline_is_behind(tmp_path):
     with serving(tmp_path, "--no-workers", ready=False) as stalled:
         stalled.send("POST", "/beds/1/samples", [posted(levels("icp", (10, 10), start_s=ago_s(10)))])
+        # Age the waiting entry, rather than wait for it to age.
+        with closing(connect(redis_url(Settings(data_dir=tmp_path / "data")))) as client:
+            ((entry_id, fields),) = client.xrange(key := Partition.of("1").key("samples"))
+            client.pipeline().xdel(key, entry_id).xadd(key, fields | {b"at": ago_s(30)}, "0-*").execute()
         (alert,) = until(lambda: stalled.items("/alerts"))
     assert (alert["kind"], alert["bed"]) == ("pipeline_behind", "1")
+
+
+def test_with_no_redis_the_webhooks_are_told(tmp_path):
+    with (
+        closing(Database(f"sqlite:///{tmp_path}/store")) as database,
+        closing(connect(f"unix://{tmp_path}/none")) as client,
+    ):
+        database.migrate()
+        with database.writing() as connection:
+            stays.follow(connection, Stay("a" * 16, "1", revision=1, start_us=0))
+        watchdog = Watchdog(database, client, Intake(client, {}))
+        for seconds in (0, 29, 31, 40):
+            watchdog.look(now_us() + seconds * 10**6)
+        with database.reading() as connection:
+            (body,) = connection.scalars(select(notices.c.body))
+    assert "Redis has not answered for 31 s" in json.loads(body)["data"]["message"]

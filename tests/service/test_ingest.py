@@ -42,6 +42,7 @@ def counts(reply):
         ({"values": [float("nan")]}, "values[0]"),
         ({"values": [1e300]}, "values"),
         ({"values": [1] * 1000, "rate": 0.001}, "values"),
+        ({"channel": "ICP", "values": [1, 2, None], "unit": "psi"}, "unit"),
         ({"units": "kPa"}, "units"),
         (RR | {"values": [800, -5]}, "values"),
         (RR | {"values": [800, None]}, "values"),
@@ -78,6 +79,10 @@ def test_repeats_are_harmless_and_late_data_is_reported(server, bed):
     assert [row["icp"] for row in server.items(f"/beds/{bed}/trends")] == [10, 30, 40]
 
 
+def test_two_labels_for_one_channel_are_refused(server, bed):
+    assert "ART and MAP both mean abp" in send(server, bed, GOOD | {"channel": "ART"}, GOOD | {"channel": "MAP"}).text
+
+
 def test_units_and_names_are_converted(server, bed):
     send(server, bed, GOOD | {"channel": "ICP", "unit": "cmH2O"}, GOOD | {"channel": "ART", "unit": "kPa"})
     server.settle()
@@ -108,10 +113,11 @@ def test_intervals_can_be_posted_in_place_of_ecg(server, bed):
 
 
 def test_full_backlog_is_said_aloud_and_still_takes_live_data(tmp_path):
-    backfill = levels("icp", (10, 1100), rate_hz=1000)
+    backfill = levels("icp", (10, 2400), rate_hz=1000)
     with serving(tmp_path, "--no-workers", ready=False) as stalled:
-        assert send(stalled, "1", posted(backfill)).is_success
-        refused = send(stalled, "1", posted(levels("icp", (10, 10), start_s=1100)))
+        assert send(stalled, "1", posted(backfill.cut(0, 1_200_000))).is_success
+        assert send(stalled, "1", posted(backfill.cut(1_200_000))).is_success
+        refused = send(stalled, "1", posted(levels("icp", (10, 600), start_s=2400)))
         assert (refused.status_code, refused.headers["retry-after"]) == (429, "1")
         assert send(stalled, "1", posted(levels("icp", (10, 10), start_s=ago_s(10)))).is_success
         assert "No monitor" in stalled.api.get("/readyz").json()["detail"]

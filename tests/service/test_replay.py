@@ -60,4 +60,4 @@ def test_paced_replay_sends_every_value_once_in_pieces():
     recording = SimpleNamespace(start_us=0, simulated=False, batches=lambda: [chunks])
     sender = SimpleNamespace(send=lambda bed, pieces, **flags: sent.append(pieces))
     replay(recording, sender, "1", speed=200, shift_us=0, progress=lambda seconds: None)
-    assert [[len(piece) for piece in pieces] for pieces in sent] == [[12_500, 3], [3125, 1], []]
+    assert [[len(piece) for piece in pieces] for pieces in sent] == [[12_500, 4], [3125], []]

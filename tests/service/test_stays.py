@@ -16,13 +16,38 @@ def test_nothing_of_one_patient_shows_under_the_next(server, bed):
     server.send("POST", f"/beds/{bed}/events", {"kind": "suction"})
     server.send("PUT", f"/beds/{bed}/shelves/cpp_low", {"minutes": 60})
     first = server.get(f"/beds/{bed}")["stay"]
-    server.send("POST", f"/beds/{bed}/admit", {"label": "<b>next</b>", "time": to_iso((start_s + 200) * 10**6)})
+    server.send(
+        "POST",
+        f"/beds/{bed}/admit",
+        {"label": "<b>next</b>", "existing": "end", "time": to_iso((start_s + 200) * 10**6)},
+    )
     server.feed(bed, levels("icp", (50, 100), (9, 20), start_s=start_s + 100))
     found = server.get(f"/beds/{bed}")
     assert (found["stay"]["label"], found["alerts"], found["shelves"]) == ("<b>next</b>", [], [])
     assert server.items("/alerts", bed=bed) == server.items(f"/beds/{bed}/events") == []
     assert [(row["icp"], row["icp_dose"]) for row in server.items(f"/beds/{bed}/trends")] == [(9, 0), (9, 0)]
     assert [row["icp"] for row in server.items(f"/beds/{bed}/trends", stay=first["id"])] == [50] * 20
+
+
+def test_admitting_the_patient_who_is_already_connected_keeps_the_alerts(server, bed):
+    server.feed(bed, levels("icp", (50, 70), start_s=ago_s(70)))
+    before = server.get(f"/beds/{bed}")
+    assert "Set `existing`" in server.api.post(f"/beds/{bed}/admit").json()["detail"]
+    server.send("POST", f"/beds/{bed}/admit", {"existing": "keep", "label": "P-1"})
+    after = server.get(f"/beds/{bed}")
+    assert (after["stay"], after["alerts"]) == (before["stay"] | {"admitted": True, "label": "P-1"}, before["alerts"])
+
+
+def test_a_join_finds_its_own_patient_after_a_move_and_a_late_backfill_raises_nothing(server, bed):
+    other, start_s = f"{bed}-other", ago_s(8000)
+    server.feed(other, levels("icp", (10, 10), start_s=start_s + 100))
+    server.feed(bed, levels("icp", (10, 10), start_s=start_s))
+    first = server.get(f"/beds/{bed}")["stay"]
+    server.feed(bed, levels("icp", (10, 10), start_s=start_s + 7990))
+    moved = server.send("POST", f"/beds/{bed}/move", {"to": other, "existing": "end"})
+    assert server.send("POST", f"/stays/{moved['id']}/join") == first | {"bed": other}
+    assert server.feed(bed, levels("icp", (50, 400), start_s=start_s + 7500))["accepted"] == 400
+    assert server.get(f"/beds/{other}")["alerts"] == []
 
 
 def test_a_move_carries_the_alert_and_the_thresholds(server, bed):

@@ -44,9 +44,23 @@ def test_an_hour_of_silence_opens_a_provisional_stay_and_older_data_goes_to_the_
     enter(ledger, icp(0, 10))
     first = ledger.stay
     enter(ledger, icp(3610, 10))
-    assert (first.provisional, ledger.stay.provisional) == (False, True)
+    assert (first.follows, ledger.stay.follows) == (None, first.id)
     enter(ledger, icp(0, 10, "abp"))
     assert sent(ledger) == {first.id: [(0, 10)]}
+
+
+def test_thresholds_do_not_pass_to_a_provisional_stay_until_it_is_joined():
+    ledger = Ledger("1", thresholds={"icp_high_mmhg": 35})
+    enter(ledger, icp(0, 10), icp(3610, 10))
+    assert [item.stay.thresholds for item in ledger.outbox] == [{"icp_high_mmhg": 35}, {}]
+    ledger.restore_thresholds(ledger.stay.id)
+    assert ledger.thresholds == {"icp_high_mmhg": 35}
+
+
+def test_an_export_from_days_ago_is_not_todays_patients():
+    ledger = Ledger("1")
+    enter(ledger, icp(300_000, 10, "abp"))
+    assert enter(ledger, icp(0, 10)) == [Tally(late=10)]
 
 
 def test_a_shorter_silence_keeps_the_stay():
@@ -70,7 +84,7 @@ def test_a_late_export_opens_no_stay_but_new_data_for_an_empty_bed_does():
     ledger.discharge(200 * 10**6, NOW_US)
     assert (enter(ledger, icp(10, 190)), ledger.stay) == ([Tally(190)], None)
     enter(ledger, icp(200, 10))
-    assert (ledger.stay.start_us, ledger.stay.provisional) == (200 * 10**6, False)
+    assert (ledger.stay.start_us, ledger.stay.follows) == (200 * 10**6, None)
 
 
 def test_a_stay_cannot_end_before_data_that_it_holds():

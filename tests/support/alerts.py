@@ -5,7 +5,9 @@ from neurobeat_streaming.core.monitor import BedMonitor
 
 def alerts(kind, *chunks):
     """Each alert of that kind as it last stood."""
-    return list({alert.raised_us: alert for alert in BedMonitor().push(chunks).alerts if alert.kind == kind}.values())
+    monitor = BedMonitor()
+    changes = monitor.push(chunks).alerts + monitor.finish().alerts
+    return list({alert.raised_us: alert for alert in changes if alert.kind == kind}.values())
 
 
 def raised_s(kind, *chunks):

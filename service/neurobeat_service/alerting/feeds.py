@@ -19,11 +19,11 @@ def feed_alerts(ledger: Ledger, limits: Thresholds, waited_s: int, in_force: set
     if waited_s >= (CAUGHT_UP_S if "pipeline_behind" in in_force else BEHIND_S):
         message = f"neurobeat is {duration(waited_s)} behind its input, so numbers and alerts come late."
         found.append(_alert("pipeline_behind", message, waited_s, BEHIND_S, now_us))
-    latest_us = ledger.occupant().latest_us
-    if ledger.received_us is None or ledger.feeding_since_us is None or latest_us is None:
+    if ledger.received_us is None:
         return found
-    silent_s, lag_s = (now_us - ledger.received_us) / SECOND_US, (ledger.received_us - latest_us) / SECOND_US
-    keeps_coming = ledger.received_us - ledger.feeding_since_us >= _KEEPS_COMING_US
+    silent_s = (now_us - ledger.received_us) / SECOND_US
+    lag_s = (ledger.received_us - (ledger.newest_us or 0)) / SECOND_US
+    keeps_coming = ledger.received_us - (ledger.feeding_since_us or now_us) >= _KEEPS_COMING_US
     if silent_s >= limits.feed_stalled_s:
         message = f"No data has come for {duration(silent_s)}. Check the monitor's connection."
         found.append(_alert("feed_stalled", message, silent_s, limits.feed_stalled_s, now_us))
@@ -31,6 +31,11 @@ def feed_alerts(ledger: Ledger, limits: Thresholds, waited_s: int, in_force: set
         message = f"Data comes stamped {duration(lag_s)} ago. Check the export's delay and its time zone."
         found.append(_alert("feed_lagging", message, lag_s, limits.feed_lagging_s, now_us))
     return found
+
+
+def outage_alert(silent_s: float, now_us: int) -> Alert:
+    message = f"Redis has not answered for {duration(silent_s)}, so no data is taken and no other alert can be raised."
+    return _alert("pipeline_behind", message, silent_s, BEHIND_S, now_us)
 
 
 def _alert(kind: str, message: str, value_s: float, threshold_s: int, now_us: int) -> Alert:

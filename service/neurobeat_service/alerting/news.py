@@ -1,6 +1,7 @@
 """Announces the alerts that have changed."""
 
 import orjson
+import redis
 
 from neurobeat_service.documents import Alert
 from neurobeat_service.store import alerts, notices
@@ -15,11 +16,13 @@ def announce_news(database: Database, announcer: Announcer) -> None:
         if not alerts.has_news(connection):
             return
     with database.writing() as connection:
-        announcements = []
-        for row in alerts.take_news(connection, now_us()):
-            document = Alert.of(row).model_dump_json()
-            announcements.append(Announcement("alert", row.bed, row.stay, document))
-            if row.shelved_us is None or row.news in ("shelved", "ended"):
+        rows = alerts.take_news(connection, now_us())
+        documents = [(row, Alert.of(row).model_dump_json()) for row in rows]
+        for row, document in documents:
+            if row.news != alerts.UNHEARD and (row.shelved_us is None or row.news in ("shelved", "ended")):
                 body = {"type": f"alert.{row.news}", "timestamp": to_iso(now_us()), "data": orjson.Fragment(document)}
                 notices.add(connection, row.stay, row.priority, orjson.dumps(body).decode(), now_us())
-        announcer.announce(announcements)
+        try:
+            announcer.announce([Announcement("alert", row.bed, row.stay, document) for row, document in documents])
+        except redis.RedisError:
+            alerts.mark_unheard(connection, [row.id for row in rows])

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import redis
+from sqlalchemy import Connection
 
 from neurobeat_service.alerting import feeds
 from neurobeat_service.alerting.news import announce_news
@@ -33,9 +34,27 @@ class Watchdog:
     def __init__(self, database: Database, client: redis.Redis, intake: Intake) -> None:
         self._database, self._client, self._intake, self._announcer = database, client, intake, Announcer(client)
         self._sightings: dict[str, _Sighting] = {}
+        self._outage_us: int | None = None
 
     def look(self, now_us: int) -> None:
         self.remind(now_us)
+        try:
+            self._look_at_beds(now_us)
+            self._outage_us = None
+        except redis.RedisError:
+            self._outage_us = self._outage_us or now_us
+            self._report_outage((now_us - self._outage_us) / SECOND_US, now_us)
+        announce_news(self._database, self._announcer)
+
+    def _report_outage(self, silent_s: float, now_us: int) -> None:
+        if silent_s < feeds.BEHIND_S:
+            return
+        with self._database.writing() as connection:
+            for row in stays.current(connection):
+                if stay := stays.get(connection, row.id, lock=True):
+                    _raise_new(connection, stay, [feeds.outage_alert(silent_s, now_us)], now_us)
+
+    def _look_at_beds(self, now_us: int) -> None:
         with self._database.reading() as connection:
             joined = stays.stored_ids(connection)
             held = alerts.held(connection, now_us)
@@ -48,7 +67,6 @@ class Watchdog:
                 for row in current:
                     alerts.release(connection, row.id)
         self._watch_feeds(ledgers, [row for row in technical if row.kind in feeds.KINDS], now_us)
-        announce_news(self._database, self._announcer)
 
     def remind(self, now_us: int) -> None:
         """Bring back the alerts whose acknowledgement or shelving has run out."""
@@ -90,9 +108,13 @@ class Watchdog:
             # This locks the stay, so that two API processes do not both raise an alert.
             if (home := stays.follow(connection, ledger.occupant())) is None:
                 return
-            in_force = {row.kind for row in alerts.newest(connection, now_us, stay_id=home.id, state="open")}
-            for kind in in_force.intersection(feeds.KINDS) - {alert.kind for alert in holding}:
+            _raise_new(connection, home, holding, now_us)
+            for kind in set(feeds.KINDS) - {alert.kind for alert in holding}:
                 alerts.end_kind(connection, home.id, kind, now_us)
-            for alert in holding:
-                if alert.kind not in in_force:
-                    alerts.store(connection, alerts.alert_id(home.id, alert), home.id, alert, home.ended_us, now_us)
+
+
+def _raise_new(connection: Connection, stay: Any, holding: list[Alert], now_us: int) -> None:
+    in_force = {row.kind for row in alerts.newest(connection, now_us, stay_id=stay.id, state="open")}
+    for alert in holding:
+        if alert.kind not in in_force and stay.ended_us is None:
+            alerts.store(connection, alerts.alert_id(stay.id, alert), stay.id, alert, None, now_us)

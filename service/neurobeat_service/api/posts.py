@@ -16,6 +16,7 @@ MOST_BYTES = 16 * 2**20
 MOST_CHUNKS = 10_000
 MOST_VALUES = 2_000_000
 LONGEST_CHUNK_S = 7 * 86_400
+LONGEST_POST_DAYS = 100
 FURTHEST_AHEAD_S = 15 * 60
 LARGEST_VALUE = 1e12
 # No heart beats this fast, so a shorter typical interval was sent in the wrong unit.
@@ -70,7 +71,18 @@ def parse_post(body: bytes, now_us: int) -> dict[int, Chunk]:
                 chunks[index] = chunk
         except _FieldError as error:
             raise invalid(("body", index, error.args[0]), error.args[1]) from None
+    _check_together(posted, chunks)
     return chunks
+
+
+def _check_together(posted: list[PostedChunk], chunks: dict[int, Chunk]) -> None:
+    if sum(chunk.end_us - chunk.start_us for chunk in chunks.values()) > LONGEST_POST_DAYS * 86_400 * SECOND_US:
+        raise invalid(("body", "values"), f"A post's chunks span at most {LONGEST_POST_DAYS} days together. Split it")
+    labels: dict[str, str] = {}
+    for index, chunk in chunks.items():
+        label = posted[index].channel
+        if (other := labels.setdefault(chunk.channel, label)).casefold() != label.casefold():
+            raise invalid(("body", index, "channel"), f"{other} and {label} both mean {chunk.channel}. Rename one")
 
 
 def _chunk(posted: PostedChunk, now_us: int) -> Chunk | None:

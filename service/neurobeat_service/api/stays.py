@@ -1,8 +1,9 @@
 """Admitting, moving and discharging, and the stays that result."""
 
 from datetime import datetime
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
+from anyio import from_thread
 from fastapi import APIRouter, HTTPException
 from pydantic import Field
 from sqlalchemy import Connection
@@ -11,6 +12,7 @@ from neurobeat_service.api.auth import User
 from neurobeat_service.api.bodies import Body, Label
 from neurobeat_service.api.context import BedId, Context, Parts
 from neurobeat_service.api.moments import PastMoment
+from neurobeat_service.api.pacing import caught_up
 from neurobeat_service.api.pages import Limit, Page, PairCursor, paged, pair
 from neurobeat_service.api.problems import invalid
 from neurobeat_service.api.scope import BedFilter, Id
@@ -20,9 +22,7 @@ from neurobeat_service.times import now_us, to_us
 from neurobeat_streaming.core.stays.ledger import Ledger
 from neurobeat_streaming.core.stays.stay import BED_PATTERN, StayConflictError
 from neurobeat_streaming.core.stays.stay import Stay as LedgerStay
-from neurobeat_streaming.transport.backlog import longest_wait_s
 from neurobeat_streaming.transport.erasing import erase_traces
-from neurobeat_streaming.transport.keys import Partition
 
 _LONGEST_WAIT_S = 5
 
@@ -35,10 +35,14 @@ class Discharge(Body):
 
 class Admission(Discharge):
     label: Label | None = None
+    existing: Literal["keep", "end"] | None = Field(
+        None, description="Needed if data has opened a stay: `keep` it as this patient's, or `end` it as another's."
+    )
 
 
 class Move(Body):
     to: Annotated[str, Field(pattern=BED_PATTERN, description="The new bed.")]
+    existing: Literal["end"] | None = Field(None, description="Needed if data has opened a stay there.")
 
 
 class Relabelling(Body):
@@ -47,17 +51,20 @@ class Relabelling(Body):
 
 @router.post("/beds/{bed}/admit", status_code=201)
 def admit(bed: BedId, parts: Context, user: User, admission: Admission | None = None) -> Stay:
-    """Open a stay. One that data alone opened ends here; an admitted patient must be discharged or moved first."""
+    """Open a stay, or take over the one that data opened."""
     asked = admission or Admission()
 
     def change(ledger: Ledger) -> LedgerStay:
-        _refuse_if_admitted(parts, ledger)
+        _check_free(parts, ledger, asked.existing, "`keep` if it is this patient's, or to `end`")
+        if ledger.stay and asked.existing == "keep":
+            return ledger.adopt(now_us())
         return ledger.admit(_us(asked.time), now_us())
 
     opened = parts.intake.update(bed, change)
     with parts.database.writing() as connection:
         stay_id = _follow(connection, opened, user, "admit")
-        stays.relabel(connection, stay_id, asked.label)
+        if asked.label:
+            stays.relabel(connection, stay_id, asked.label)
         return Stay.of(stays.get(connection, stay_id))
 
 
@@ -77,13 +84,13 @@ def move(bed: BedId, move: Move, parts: Context, user: User) -> Stay:
         raise invalid(("body", "to"), "That is the same bed")
     source = parts.intake.ledger(bed)
     stay_id = source.occupant().id
-    if longest_wait_s(parts.client, Partition.of(bed), "samples") > _LONGEST_WAIT_S:
+    if not from_thread.run(caught_up, parts.client, bed, _LONGEST_WAIT_S):
         raise HTTPException(503, f"The monitor of bed {bed} is behind. Try again.", {"Retry-After": "5"})
     state = parts.intake.monitor_state(bed, stay_id)
 
     def change(ledger: Ledger) -> LedgerStay:
         if ledger.stay and ledger.stay.id != stay_id:
-            _refuse_if_admitted(parts, ledger)
+            _check_free(parts, ledger, move.existing, "`end`")
         return ledger.move_in(source, state, now_us())
 
     # In, then out: after a crash in between the patient is in two beds, not none, and the same request completes it.
@@ -122,6 +129,7 @@ def join_stay(id: Id, parts: Context, user: User) -> Stay:
     with parts.database.writing() as connection:
         joined = stays.get(connection, stays.join(connection, _found(connection, id, lock=True)))
         journal.record(connection, user, "join", joined.bed, joined.id, joined=id)
+    parts.intake.update(joined.bed, lambda ledger: ledger.restore_thresholds(id))
     return Stay.of(joined)
 
 
@@ -136,6 +144,7 @@ def erase_stay(id: Id, parts: Context, user: User) -> None:
     for ledger in parts.intake.ledgers():
         if any(occupancy.stay.id in ids for occupancy in ledger.occupancies):
             parts.intake.update(ledger.bed, lambda fresh: fresh.forget(ids))
+            from_thread.run(caught_up, parts.client, ledger.bed, _LONGEST_WAIT_S)
     erase_traces(parts.client, ids)
     with parts.database.writing() as connection:
         stays.erase(connection, _found(connection, id, lock=True).id)
@@ -143,16 +152,17 @@ def erase_stay(id: Id, parts: Context, user: User) -> None:
     parts.database.drop_old_pages()
 
 
-def _refuse_if_admitted(parts: Parts, ledger: Ledger) -> None:
-    """A stay that data alone opened gives way, unless someone has labelled it or joined it to an admitted one."""
+def _check_free(parts: Parts, ledger: Ledger, existing: str | None, choices: str) -> None:
     if ledger.stay is None:
         return
+    # Only the store knows of a join to an admitted stay.
     with parts.database.reading() as connection:
         rows = stays.current(connection, ledger.bed)
-    if ledger.stay.admitted or any(
-        (row.admitted or row.label) and row.revision >= ledger.stay.revision for row in rows
-    ):
+    if ledger.stay.admitted or any(row.admitted and row.revision >= ledger.stay.revision for row in rows):
         raise StayConflictError(f"Bed {ledger.bed} has a patient. Discharge or move that one first.")
+    # To guess would either mix two patients or end the alerts of one.
+    if existing is None:
+        raise StayConflictError(f"Data has already opened a stay in bed {ledger.bed}. Set `existing` to {choices}.")
 
 
 def _follow(connection: Connection, stay: LedgerStay, user: str, action: str, **details: object) -> str:

@@ -30,10 +30,12 @@ def change_thresholds(bed: BedId, changes: SomeThresholds, parts: Context, user:
     def change(ledger: Ledger) -> tuple[Ledger, Thresholds, Thresholds]:
         before = parts.intake.limits(ledger)
         ledger.thresholds = {name: value for name, value in (ledger.thresholds | wanted).items() if value is not None}
+        after = parts.intake.limits(ledger)
         try:
-            return ledger, before, parts.intake.limits(ledger)
+            after.check_order()
         except ValueError as error:
             raise invalid(("body", next((name for name in wanted if name in str(error)), "")), str(error)) from None
+        return ledger, before, after
 
     ledger, before, after = parts.intake.update(bed, change)
     moved = {

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from dataclasses import asdict, replace
 from typing import Any, Literal
 
-from sqlalchemy import ColumnElement, Connection, Select, and_, or_, select, tuple_, update
+from sqlalchemy import ColumnElement, Connection, Select, and_, delete, or_, select, tuple_, update
 
 from neurobeat_service.store.database import insert
 from neurobeat_service.store.series import Span
@@ -19,6 +19,8 @@ from neurobeat_streaming.core.chunks import SECOND_US
 
 RECENT_US = 15 * 60 * SECOND_US
 ASK_AGAIN_US = 15 * 60 * SECOND_US
+# The news of an alert that the webhooks have, but that Redis was not there to pass to the websocket.
+UNHEARD = "unheard"
 
 Filter = Literal["open", "active", "acknowledged", "shelved", "ended"]
 
@@ -67,7 +69,8 @@ def _change(connection: Connection, row: Any, **values: Any) -> None:
     after = {**row._mapping, **values}
     steps = [step for step in ("ended", "escalated", "confirmed") if after[f"{step}_us"] != row._mapping[f"{step}_us"]]
     if "escalated" in steps:
-        # Whoever answered the milder alert has not seen this one.
+        # Whoever answered or shelved the milder alert has not seen this one.
+        connection.execute(delete(shelves).filter_by(stay=row.stay, kind=row.kind))
         values |= {"acknowledged_us": None, "acknowledged_by": None}
     if row.standing == "held":
         values["standing"] = _standing(after["escalated_us"] or row.raised_us, after["ended_us"], row.learnt_us)
@@ -118,7 +121,9 @@ def release(connection: Connection, key: str) -> None:
 
 def tell(connection: Connection, news: str, *which: ColumnElement[bool]) -> None:
     """News that is still waiting is left: it is the more urgent, and goes out with the alert's latest state."""
-    connection.execute(update(alerts).where(_SHOWN, alerts.c.news.is_(None), *which).values(news=news))
+    connection.execute(
+        update(alerts).where(_SHOWN, or_(alerts.c.news.is_(None), alerts.c.news == UNHEARD), *which).values(news=news)
+    )
 
 
 def tell_kind(connection: Connection, news: str, stay_id: str, kind: str) -> None:
@@ -135,6 +140,10 @@ def take_news(connection: Connection, now_us: int) -> Sequence[Any]:
     rows = connection.execute(query.with_for_update(of=alerts, skip_locked=True)).all()
     connection.execute(update(alerts).where(alerts.c.id.in_([row.id for row in rows])).values(news=None))
     return rows
+
+
+def mark_unheard(connection: Connection, keys: list[str]) -> None:
+    tell(connection, UNHEARD, alerts.c.id.in_(keys))
 
 
 def get(connection: Connection, key: str, now_us: int) -> Any:

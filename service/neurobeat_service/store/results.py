@@ -48,8 +48,10 @@ def _store_stay(connection: Connection, results: list[Result], now_us: int) -> S
     present = [result for result in results if not result.stay.moved_on]
     found = [alert for result in present if isinstance(result, Observed) for alert in result.findings.alerts]
     changed = {alerts.alert_id(stay.id, alert): alert for alert in found + _judge_hrv(connection, home.id, present)}
+    # After a join the row is current, while the earlier part's monitor gets no data that could end an alert.
+    ended_us = stay.ended_us if home.ended_us is None else home.ended_us
     for key, alert in changed.items():
-        alerts.store(connection, key, home.id, alert, home.ended_us, now_us)
+        alerts.store(connection, key, home.id, alert, ended_us, now_us)
     return stored
 
 

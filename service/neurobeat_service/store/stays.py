@@ -39,9 +39,7 @@ def follow(connection: Connection, stay: Stay, status: HeartStatus | None = None
             return None
         row, earlier_dose = _locked(connection, former.stay), former.earlier_dose
     elif row is None:
-        fixed = {
-            name: getattr(stay, name) for name in ("id", "bed", "start_us", "admitted", "provisional", "simulated")
-        }
+        fixed = {name: getattr(stay, name) for name in ("id", "bed", "start_us", "admitted", "follows", "simulated")}
         connection.execute(
             insert(connection, stays).values(**fixed, revision=-1, thresholds={}).on_conflict_do_nothing()
         )
@@ -51,9 +49,12 @@ def follow(connection: Connection, stay: Stay, status: HeartStatus | None = None
         "simulated": row.simulated or stay.simulated,
     }
     if stay.revision >= row.revision:
-        values |= {"bed": stay.bed, "revision": stay.revision, "ended_us": stay.ended_us}
+        values |= {"bed": stay.bed, "revision": stay.revision, "admitted": row.admitted or stay.admitted}
         if status:
             values |= {"hrv_state": status.state, "hrv_message": status.message, "thresholds": stay.thresholds}
+    # Only a newer copy says whether the stay has ended: its successor in the bed may have ended it first.
+    if stay.revision > row.revision:
+        values["ended_us"] = stay.ended_us
     if status and stay.latest_us is not None:
         values["latest_us"] = stay.latest_us if row.latest_us is None else max(stay.latest_us, row.latest_us)
     connection.execute(update(stays).filter_by(id=row.id).values(values))
@@ -76,14 +77,13 @@ def _settle_bed(connection: Connection, stay: Stay, stay_id: str) -> None:
 
 
 def join(connection: Connection, later: Any) -> str:
-    """Make a provisional stay part of the one before it in its bed, and return that one's id."""
-    if not later.provisional:
+    """Make a provisional stay part of the one that it followed, and return that one's id."""
+    if later.follows is None:
         raise StayConflictError("Only a provisional stay can be joined to the one before it.")
-    before = select(stays).where(stays.c.bed == later.bed, stays.c.start_us < later.start_us, ~CURRENT)
-    earlier = connection.execute(before.order_by(stays.c.start_us.desc()).with_for_update()).first()
-    # A silence ends a stay at its last data. Any other was discharged, and is not this patient's.
-    if earlier is None or earlier.simulated != later.simulated or earlier.ended_us > (earlier.latest_us or 0):
-        raise StayConflictError(f"Bed {later.bed} has no stay that this one can continue.")
+    former = connection.execute(select(former_stays).filter_by(id=later.follows)).first()
+    earlier = _locked(connection, former.stay if former else later.follows)
+    if earlier is None or earlier.simulated != later.simulated:
+        raise StayConflictError("The stay before this one was erased, or only one of the two is simulated.")
     dose = series.last_value(connection, earlier.id, "icp_dose") or 0.0
     connection.execute(update(means).filter_by(stay=later.id, channel="icp_dose").values(value=means.c.value + dose))
     known = select(channels.c.channel).filter_by(stay=earlier.id)
@@ -103,8 +103,11 @@ def join(connection: Connection, later: Any) -> str:
     rejoined = {"stay": earlier.id, "earlier_dose": former_stays.c.earlier_dose + dose}
     connection.execute(update(former_stays).filter_by(stay=later.id).values(rejoined))
     connection.execute(insert(connection, former_stays).values(id=later.id, stay=earlier.id, earlier_dose=dose))
-    carried = ("revision", "latest_us", "ended_us", "thresholds", "hrv_state", "hrv_message")
-    values = {name: getattr(later, name) for name in carried} | {"label": earlier.label or later.label}
+    carried = ("bed", "revision", "latest_us", "ended_us", "thresholds", "hrv_state", "hrv_message")
+    values = {name: getattr(later, name) for name in carried} | {
+        "label": earlier.label or later.label,
+        "admitted": earlier.admitted or later.admitted,
+    }
     connection.execute(update(stays).filter_by(id=earlier.id).values(values))
     connection.execute(delete(stays).filter_by(id=later.id))
     return str(earlier.id)

@@ -1,5 +1,6 @@
 """What goes into the signal code. Times are whole microseconds of the signal's own clock, since 1970 in UTC."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -32,6 +33,11 @@ class Samples:
         """When the sample after the last is due."""
         return self.time_us(len(self))
 
+    @property
+    def reached_us(self) -> int:
+        """How far the feed has come. A slow numeric's end lies a period ahead of that."""
+        return self.time_us(len(self) - 1) if self.rate_hz < 1 else self.end_us
+
     def time_us(self, index: float) -> int:
         return self.start_us + round(index * SECOND_US / self.rate_hz)
 
@@ -62,6 +68,10 @@ class BeatTimes:
     def end_us(self) -> int:
         return int(self.times_us[-1]) + 1
 
+    @property
+    def reached_us(self) -> int:
+        return self.end_us
+
     def count_before(self, time_us: int) -> int:
         return int(np.searchsorted(self.times_us, time_us))
 
@@ -70,3 +80,19 @@ class BeatTimes:
 
 
 Chunk = Samples | BeatTimes
+
+
+def in_stretches(chunks: Sequence[Chunk], length_us: int) -> list[dict[int, Chunk]]:
+    """Cut chunks into successive stretches of time. Each stretch has its pieces by their chunk's index."""
+    origin_us = min((chunk.start_us for chunk in chunks), default=0)
+    stretches: dict[int, dict[int, Chunk]] = {}
+    for index, chunk in enumerate(chunks):
+        first = 0
+        while first < len(chunk):
+            number = (chunk.cut(first).start_us - origin_us) // length_us
+            # One more if need be: the sample nearest to the stretch's end may lie before it.
+            stop = chunk.count_before(end_us := origin_us + (number + 1) * length_us)
+            stop += stop < len(chunk) and chunk.cut(stop).start_us < end_us
+            stretches.setdefault(number, {})[index] = chunk.cut(first, stop)
+            first = stop
+    return [stretches[number] for number in sorted(stretches)]

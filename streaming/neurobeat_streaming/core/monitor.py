@@ -47,7 +47,9 @@ class BedMonitor:
     def finish(self, limits: Thresholds = DEFAULT_THRESHOLDS) -> Findings:
         """The input ends here: decide what was waiting for more. Alerts stay in force, and more may follow."""
         heart = self.heart.finish()
-        return self._judge([], heart, self.trends.finish(heart), limits)
+        findings = self._judge([], heart, self.trends.finish(heart), limits)
+        findings.alerts += self.signals.finish(limits)
+        return findings
 
     def _judge(self, chunks: Sequence[Chunk], heart: HeartOutput, trends: TrendOutput, limits: Thresholds) -> Findings:
         alerts = self.levels.push(trends.means, limits) + self.signals.push(chunks, heart, trends, limits)

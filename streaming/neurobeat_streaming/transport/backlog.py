@@ -5,6 +5,7 @@ from typing import Any
 
 import redis
 
+from neurobeat_streaming.transport.connection import serial
 from neurobeat_streaming.transport.keys import ALL_PARTITIONS, Partition
 
 # In Lua, so that only the stamp of a large entry crosses the wire.
@@ -16,6 +17,8 @@ for _, stream in ipairs(KEYS) do
 end
 return waited
 """
+_NEWEST = "local last = redis.call('XREVRANGE', KEYS[1], '+', '-', 'COUNT', 1)[1] return last and last[1] or '0-0'"
+_FEW_JOBS, _FEW_RESULTS = 200, 20
 
 
 @dataclass(frozen=True)
@@ -40,3 +43,19 @@ def read_backlog(client: redis.Redis) -> Backlog:
 def longest_wait_s(client: redis.Redis, partition: Partition, *streams: str) -> int:
     waited_s: Any = client.eval(_OLDEST, len(streams), *partition.keys(*streams))
     return int(waited_s)
+
+
+def samples_ahead(client: redis.Redis, partition: Partition) -> int:
+    """The number of the newest entry that the monitor has yet to commit, or 0."""
+    newest: Any = client.eval(_NEWEST, 1, partition.key("samples"))
+    return serial(newest)
+
+
+def has_committed(client: redis.Redis, partition: Partition, number: int) -> bool:
+    position: Any = client.hget(partition.key("counters"), "position")
+    return int(position or 0) >= number
+
+
+def has_little_to_record(client: redis.Redis, partition: Partition) -> bool:
+    jobs, results = (client.xlen(key) for key in partition.keys("jobs", "results"))
+    return bool(jobs < _FEW_JOBS and results < _FEW_RESULTS)

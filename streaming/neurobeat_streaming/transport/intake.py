@@ -44,8 +44,8 @@ class Room:
 
 
 LIVE_ROOM = Room(64 * 2**20, 100_000)
-# Old data is turned away much sooner, so that it never queues for long in front of another bed's alert.
-BACKFILL_ROOM = Room(8 * 2**20, 500)
+# A backfill is turned away sooner, so that there is always room for live data.
+BACKFILL_ROOM = Room(16 * 2**20, 5000)
 _ANY_ROOM = Room(2**50, 2**50)
 
 
@@ -104,5 +104,5 @@ class Intake:
     def _empty_outbox(self, ledger: Ledger) -> bytes:
         deliveries, ledger.outbox = ledger.outbox, []
         for delivery in deliveries:
-            delivery.stay = replace(delivery.stay, thresholds=self._thresholds | ledger.thresholds)
+            delivery.stay = replace(delivery.stay, thresholds=self._thresholds | delivery.stay.thresholds)
         return dump(deliveries) if deliveries else b""

@@ -38,3 +38,18 @@ def test_lead_off_is_a_lost_ecg():
 def test_fibrillation_is_one_rhythm_alert():
     (alert,) = alerts("rhythm_not_sinus", *simulated("atrial-fibrillation", 3000))
     assert 1950 < alert.raised_us / 1e6 < 2250
+
+
+def test_a_supplied_cpp_that_stops_is_lost():
+    assert [alert.channel for alert in alerts("signal_lost", levels("icp", (10, 900)), levels("cpp", (70, 100)))] == [
+        "cpp"
+    ]
+
+
+@pytest.mark.parametrize(("block_s", "ahead_s"), [(30, 180), (300, 0)])
+def test_a_fast_clock_or_long_blocks_in_another_channel_lose_nothing(block_s, ahead_s):
+    monitor, found = BedMonitor(), []
+    for start_s in range(0, 20 * block_s, block_s):
+        found += monitor.push([levels("temp", (37, block_s), start_s=start_s + ahead_s)]).alerts
+        found += monitor.push([levels("icp", (10, block_s), start_s=start_s)]).alerts
+    assert found == []

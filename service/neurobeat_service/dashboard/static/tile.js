@@ -10,11 +10,14 @@ const STALE_MEAN_S = 45;
 const STALE_WINDOW_S = 140;
 
 const clock = (t) => new Date(t * 1000).toLocaleTimeString([], { hour: "2-digit", minute: "2-digit", hourCycle: "h23" });
+const day = (t) => new Date(t * 1000).toLocaleDateString([], { dateStyle: "medium" });
+const moment = (t) => (day(t) === day(Date.now() / 1000) ? clock(t) : `${day(t)} ${clock(t)}`);
 const seconds = (iso) => Date.parse(iso) / 1000;
 const fixed = (value, digits) => value?.toFixed(digits) ?? "–";
 
 function age(s) {
-  if (s < 120) return `${Math.round(s)} s ago`;
+  if (s < -STALE_MEAN_S) return `${Math.round(-s / 60)} min ahead`;
+  if (s < 120) return `${Math.max(Math.round(s), 0)} s ago`;
   if (s < 7200) return `${Math.round(s / 60)} min ago`;
   return s < 172800 ? `${Math.round(s / 3600)} h ago` : `${Math.round(s / 86400)} d ago`;
 }
@@ -31,6 +34,7 @@ export class Tile {
   constructor(bed, onAcknowledged) {
     this.stay = bed.stay.id;
     this.onAcknowledged = onAcknowledged;
+    this.isChanged = true;
     this.rows = { trends: new Map(), windows: new Map() };
     this.root = document.querySelector("#tile").content.firstElementChild.cloneNode(true);
     this.root.querySelector("h2").textContent = bed.bed;
@@ -38,6 +42,7 @@ export class Tile {
   }
 
   async load(bed, nowS) {
+    this.isLoaded = true;
     const start = new Date((nowS - bed.age_s - SPAN_S) * 1000).toISOString();
     for (const source of ["trends", "windows"]) {
       const { items } = await request(`beds/${bed.bed}/${source}?stay=${this.stay}&start=${start}&limit=5000`);
@@ -47,6 +52,7 @@ export class Tile {
 
   add(source, row) {
     const t = seconds(row.time);
+    this.isChanged = true;
     const known = Object.fromEntries(Object.entries(row).filter(([, value]) => value !== null));
     this.rows[source].set(t, { ...this.rows[source].get(t), ...known, t });
   }
@@ -55,11 +61,11 @@ export class Tile {
   show(bed, nowS, sinceS, isLost) {
     const mean = (label, name) => {
       const ageS = bed.latest[name] && bed.latest[name].age_s + sinceS;
-      return number(label, fixed(bed.latest[name]?.value, 0), ageS, isLost || !(ageS <= STALE_MEAN_S));
+      return number(label, fixed(bed.latest[name]?.value, 0), ageS, isLost || !(Math.abs(ageS) <= STALE_MEAN_S));
     };
     const fit = bed.window?.valid ? bed.window : null;
     const fitAgeS = fit && bed.window_age_s + sinceS;
-    const isOld = isLost || !fit || fitAgeS > STALE_WINDOW_S || bed.hrv.state !== "ok";
+    const isOld = isLost || !fit || Math.abs(fitAgeS) > STALE_WINDOW_S || bed.hrv.state !== "ok";
     const measure = (label, ...names) => number(label, names.map((name) => fixed(fit?.[name], 2)).join("/"), fitAgeS, isOld);
     const numbers = [mean("ICP mmHg", "icp"), mean("CPP mmHg", "cpp"), mean("HR /min", "hr")];
     numbers.push(measure("d", "d"), measure("u+v", "u_plus_v"), measure("LFn/HFn", "lfn", "hfn"));
@@ -69,7 +75,8 @@ export class Tile {
     this.root.querySelector(".tags").textContent = tags.filter(Boolean).join(" · ");
     this.showAlerts([...bed.alerts, ...bed.technical_alerts]);
     // An old recording is shown where it lies, and a live bed up to now.
-    this.draw(bed.age_s > SPAN_S / 2 ? nowS - bed.age_s : nowS + sinceS);
+    const endS = bed.age_s > SPAN_S / 2 ? nowS - bed.age_s : nowS + sinceS;
+    if (this.isChanged || Math.abs(endS - this.drawnS) >= 10) this.draw(endS);
   }
 
   showAlerts(alerts) {
@@ -83,8 +90,8 @@ export class Tile {
   }
 
   alertItem(alert) {
-    const item = alertItem(alert, clock(seconds(alert.time)));
-    if (alert.state === "ended") item.firstChild.append(` Over since ${clock(seconds(alert.ended_at))}.`);
+    const item = alertItem(alert, moment(seconds(alert.time)));
+    if (alert.state === "ended") item.firstChild.append(` Over since ${moment(seconds(alert.ended_at))}.`);
     if (alert.state === "acknowledged" || alert.state === "shelved") {
       item.classList.add("quiet");
       item.append(element("span", alert.shelved_until ? `Shelved until ${clock(seconds(alert.shelved_until))}` : "Acknowledged"));
@@ -96,6 +103,7 @@ export class Tile {
   }
 
   draw(endS) {
+    [this.isChanged, this.drawnS] = [false, endS];
     const data = {};
     for (const [source, rows] of Object.entries(this.rows)) {
       for (const t of rows.keys()) if (t < endS - SPAN_S) rows.delete(t);
@@ -112,6 +120,7 @@ export class Tile {
 
 function status(bed, sinceS) {
   if (bed.age_s === null) return "No data has come yet.";
+  if (bed.age_s < -STALE_MEAN_S) return `Data is stamped ${age(bed.age_s)}. Check the sender's clock.`;
   if (bed.age_s + sinceS > STALE_MEAN_S) return `The last data came ${age(bed.age_s + sinceS)}.`;
   if (bed.hrv.state !== "ok") return bed.hrv.message;
   if (bed.window?.reason) return `The last window was not fitted: ${bed.window.reason.replaceAll("_", " ")}.`;

@@ -35,9 +35,10 @@ async function refresh() {
     if (hasMissed) tiles.get(bed.bed).isLoaded = false;
   }
   arrange(ward.items.map((bed) => bed.bed));
-  for (const bed of ward.items.filter(({ bed }) => !tiles.get(bed).isLoaded)) {
-    await tiles.get(bed.bed).load(bed, Date.parse(ward.time) / 1000);
-    tiles.get(bed.bed).isLoaded = true;
+  // Not awaited: a long history must not hold up the next alert. One that fails is asked for again.
+  for (const bed of ward.items) {
+    const tile = tiles.get(bed.bed);
+    if (!tile.isLoaded) tile.load(bed, Date.parse(ward.time) / 1000).then(show, () => (tile.isLoaded = false));
   }
 }
 

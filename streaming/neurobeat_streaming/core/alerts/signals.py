@@ -14,22 +14,28 @@ from neurobeat_streaming.core.heart.events import REASONS, RHYTHM_REASONS, Heart
 from neurobeat_streaming.core.saving import saved
 from neurobeat_streaming.core.trends.grid import STEP_US, TrendOutput, step_end_us
 
-_NAMES = {"ecg": "The ECG", "icp": "ICP", "abp": "Arterial pressure", "pbto2": "PbtO2"}
+_NAMES = {"ecg": "The ECG", "icp": "ICP", "abp": "Arterial pressure", "cpp": "CPP", "pbto2": "PbtO2"}
 _BACK_S = 30
 _GOOD_AGAIN_S = 60
 _SINUS_WINDOWS = 5
 # A channel may lag the others by a minute, and have a step open and beats undecided besides.
 _LAG_US = 80 * SECOND_US
+_LONGEST_BLOCK_US = 600 * SECOND_US
 
 
 @saved
 @dataclass
 class ChannelWatch:
-    """Told of each step that had signal, and whether it was usable."""
+    """Told of each step that had signal, and whether it was usable.
+
+    The channel has sent up to `sent_us`. Once the bed's other channels pass `overdue_us`, its silence counts.
+    """
 
     channel: str
     heard_us: int
     period_s: float = 0.0
+    sent_us: int = 0
+    overdue_us: int = 0
     lost: Episode = field(default_factory=Episode)
     poor: Episode = field(default_factory=Episode)
     back: Count = field(default_factory=Count)
@@ -75,6 +81,9 @@ class SignalAlerts:
     sinus_windows: int = 0
 
     def push(self, chunks: Sequence[Chunk], heart: HeartOutput, trends: TrendOutput, limits: Thresholds) -> list[Alert]:
+        if chunks:
+            reached_us = max(chunk.reached_us for chunk in chunks)
+            self.latest_us = reached_us if self.latest_us is None else max(reached_us, self.latest_us)
         for chunk in chunks:
             self._notice(chunk)
         changes = [alert for window in heart.windows for alert in self._judge_rhythm(window)]
@@ -82,18 +91,38 @@ class SignalAlerts:
             steps = self._ecg_steps(heart) if name == "ecg" else _pressure_steps(name, trends)
             for end_us in sorted(steps):
                 changes += watch.push(end_us, steps[end_us], limits.signal_lost_s)
-            changes += watch.silent_until((self.latest_us or 0) - _LAG_US, limits.signal_lost_s)
+            changes += watch.silent_until(self._known_us(watch, heart), limits.signal_lost_s)
         return changes
 
+    def finish(self, limits: Thresholds) -> list[Alert]:
+        """No channel is still on its way."""
+        until_us = (self.latest_us or 0) - _LAG_US
+        return [
+            alert for watch in self.channels.values() for alert in watch.silent_until(until_us, limits.signal_lost_s)
+        ]
+
+    def _known_us(self, watch: ChannelWatch, heart: HeartOutput) -> int:
+        """Up to when we know what the channel had. By how far the others have gone on, since clocks may differ."""
+        overdue_us = (self.latest_us or 0) - watch.overdue_us
+        if overdue_us > 0:
+            return watch.sent_us + overdue_us
+        # CPP may wait for the pressures that fill its holes.
+        closed_us = {"ecg": heart.decided_us or watch.heard_us, "cpp": watch.sent_us - _LAG_US}.get(
+            watch.channel, watch.sent_us
+        )
+        return closed_us // STEP_US * STEP_US
+
     def _notice(self, chunk: Chunk) -> None:
-        # A slow numeric's end lies a period ahead of what the feed has reached.
-        last_us = chunk.time_us(len(chunk) - 1) if isinstance(chunk, Samples) else chunk.end_us
-        self.latest_us = last_us if self.latest_us is None else max(last_us, self.latest_us)
         name = "ecg" if not isinstance(chunk, Samples) or is_ecg(chunk.channel) else chunk.channel
-        if name in _NAMES:
-            if name not in self.channels:
-                self.channels[name] = ChannelWatch(name, step_end_us(chunk.start_us) - STEP_US)
-            self.channels[name].period_s = 1 / chunk.rate_hz if isinstance(chunk, Samples) else 0.0
+        if name not in _NAMES:
+            return
+        if name not in self.channels:
+            self.channels[name] = ChannelWatch(name, step_end_us(chunk.start_us) - STEP_US, sent_us=chunk.start_us)
+        watch = self.channels[name]
+        watch.period_s = 1 / chunk.rate_hz if isinstance(chunk, Samples) else 0.0
+        watch.sent_us = max(chunk.reached_us, watch.sent_us)
+        # A channel that comes in long blocks is a block behind until its next one.
+        watch.overdue_us = (self.latest_us or 0) + _LAG_US + min(chunk.reached_us - chunk.start_us, _LONGEST_BLOCK_US)
 
     def _ecg_steps(self, heart: HeartOutput) -> dict[int, bool]:
         timed = np.isfinite(heart.beats.rr_ms).tolist()

@@ -37,7 +37,8 @@ class Thresholds:
     feed_stalled_s: int = _setting(120, 5, 86_400, "`feed_stalled` needs no post for this long.")
     feed_lagging_s: int = _setting(900, 60, 86_400, "`feed_lagging` needs data stamped this long ago.")
 
-    def __post_init__(self) -> None:
+    def check_order(self) -> None:
+        """Only as they are set: a later change to the site's defaults must never stop a bed's alerts."""
         for lower, higher in _ORDERED:
             if getattr(self, lower) > getattr(self, higher):
                 raise ValueError(

@@ -4,7 +4,7 @@ import hashlib
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from neurobeat_streaming.core.chunks import SECOND_US, Chunk, Samples
+from neurobeat_streaming.core.chunks import SECOND_US, Chunk
 from neurobeat_streaming.core.saving import saved
 from neurobeat_streaming.core.stays.coverage import Coverage, Tally
 from neurobeat_streaming.core.stays.stay import Delivery, Stay, StayConflictError
@@ -33,7 +33,8 @@ class Occupancy:
 class Ledger:
     """Each change queues what the monitor must hear in `outbox`, which is sent and emptied as the ledger is saved.
 
-    `thresholds` are those set for this bed. `received_us`, like every `now_us`, is by the wall clock.
+    `thresholds` are those set for this bed. `received_us`, like every `now_us`, is by the wall clock, and
+    `newest_us` is the latest stamp that the feed has brought, whichever stay took it.
     """
 
     bed: str
@@ -43,6 +44,7 @@ class Ledger:
     thresholds: dict[str, Any] = field(default_factory=dict)
     received_us: int | None = None
     feeding_since_us: int | None = None
+    newest_us: int | None = None
     outbox: list[Delivery] = field(default_factory=list)
 
     @property
@@ -54,6 +56,10 @@ class Ledger:
         """Take what is new, and return a tally for each chunk in the order given."""
         order = sorted(range(len(chunks)), key=lambda index: chunks[index].start_us)
         tallies = {index: self._enter(chunks[index], now_us, simulated) for index in order}
+        fresh = [chunks[index] for index, tally in tallies.items() if tally.accepted or tally.late]
+        if fresh and self.stay:
+            self.received_us, self.feeding_since_us = now_us, self.feeding_since_us or now_us
+            self.newest_us = max(self.newest_us or -_EVER_US, *(chunk.reached_us for chunk in fresh))
         if final and self.stay:
             self._delivery(self.occupancies[-1]).final = True
             self.received_us = self.feeding_since_us = None
@@ -63,10 +69,14 @@ class Ledger:
         time_us = self._vacate(time_us, now_us)
         return self._open(self._new_stay(time_us, now_us, admitted=True), time_us).stay
 
+    def adopt(self, now_us: int) -> Stay:
+        """Admit the patient whose data opened the current stay."""
+        self.occupancies[-1].stay = replace(self.occupant(), admitted=True, revision=self._revise(now_us))
+        return self._delivery(self.occupancies[-1]).stay
+
     def discharge(self, time_us: int | None, now_us: int) -> Stay:
         self.occupant()
         time_us = self._boundary_us(time_us, now_us)
-        self.thresholds = {}
         return self._close(time_us, time_us, now_us)
 
     def move_in(self, source: "Ledger", state: bytes | None, now_us: int) -> Stay:
@@ -79,6 +89,8 @@ class Ledger:
         self.revision, self.thresholds = max(self.revision, source.revision), source.thresholds
         occupancy = self._open(replace(stay, bed=self.bed, revision=self._revise(now_us)), time_us)
         self._delivery(occupancy).carried = state
+        # So that a new bed that never sends counts as stalled.
+        self.received_us = source.received_us
         return occupancy.stay
 
     def move_out(self, stay_id: str, now_us: int) -> None:
@@ -86,8 +98,14 @@ class Ledger:
         if self.stay and self.stay.id == stay_id:
             occupancy = self.occupancies[-1]
             occupancy.until_us = self.free_from_us = self._boundary_us(None, now_us)
-            occupancy.stay = replace(occupancy.stay, moved_on=True)
+            occupancy.stay = replace(occupancy.stay, moved_on=True, thresholds=self.thresholds)
             self.thresholds, self.received_us, self.feeding_since_us = {}, None, None
+
+    def restore_thresholds(self, stay_id: str) -> None:
+        """A provisional stay turned out to be the patient before it, whose thresholds hold again."""
+        if self.stay and self.stay.id == stay_id:
+            earlier = [item.stay.thresholds for item in self.occupancies if item.stay.id == self.stay.follows]
+            self.thresholds = (earlier[0] if earlier else {}) | self.thresholds
 
     def forget(self, stay_ids: list[str]) -> None:
         for occupancy in [occupancy for occupancy in self.occupancies if occupancy.stay.id in stay_ids]:
@@ -102,14 +120,16 @@ class Ledger:
     def _enter(self, chunk: Chunk, now_us: int, simulated: bool) -> Tally:
         if self._follows_silence(chunk):
             from_us = chunk.start_us - _CHANNEL_LEAD_US
-            self._close(from_us, self.occupant().latest_us or from_us, now_us)
-            self._open(self._new_stay(chunk.start_us, now_us, provisional=True), from_us)
+            ended = self._close(from_us, self.occupant().latest_us or from_us, now_us)
+            self._open(self._new_stay(chunk.start_us, now_us, follows=ended.id), from_us)
         elif self.stay is None and (first := chunk.count_before(self.free_from_us)) < len(chunk):
-            self._open(self._new_stay(chunk.cut(first).start_us, now_us), self.free_from_us)
+            start_us = chunk.cut(first).start_us
+            # What lies further back may be anyone's.
+            self._open(self._new_stay(start_us, now_us), max(self.free_from_us, start_us - SILENCE_US))
         tally = Tally()
         for occupancy in self.occupancies:
             if len(part := chunk.cut(chunk.count_before(occupancy.from_us), chunk.count_before(occupancy.until_us))):
-                tally += self._take(occupancy, part, now_us, simulated)
+                tally += self._take(occupancy, part, simulated)
         return tally + Tally(late=len(chunk) - tally.accepted - tally.duplicate - tally.late)
 
     def _follows_silence(self, chunk: Chunk) -> bool:
@@ -117,7 +137,7 @@ class Ledger:
             return False
         return chunk.start_us - max(self.stay.latest_us, self.occupancies[-1].from_us) >= SILENCE_US
 
-    def _take(self, occupancy: Occupancy, chunk: Chunk, now_us: int, simulated: bool) -> Tally:
+    def _take(self, occupancy: Occupancy, chunk: Chunk, simulated: bool) -> Tally:
         fresh, tally = occupancy.coverage.take(chunk)
         stay = occupancy.stay
         if not tally.accepted:
@@ -125,15 +145,12 @@ class Ledger:
         if stay.latest_us is not None and stay.simulated != simulated:
             kind = "simulated" if stay.simulated else "real"
             raise StayConflictError(f"Bed {self.bed} holds {kind} data, and the two never mix. Use another bed.")
-        # A slow numeric's end lies a period ahead of what the feed has reached.
-        end_us = fresh.time_us(len(fresh) - 1) if isinstance(fresh, Samples) and fresh.rate_hz < 1 else fresh.end_us
+        end_us = fresh.reached_us
         latest_us = end_us if stay.latest_us is None else max(end_us, stay.latest_us)
         occupancy.stay = replace(
             stay, start_us=min(stay.start_us, fresh.start_us), latest_us=latest_us, simulated=simulated
         )
         self._delivery(occupancy).chunks.append(fresh)
-        if occupancy.until_us == _EVER_US:
-            self.received_us, self.feeding_since_us = now_us, self.feeding_since_us or now_us
         return tally
 
     def _vacate(self, time_us: int | None, now_us: int) -> int:
@@ -149,10 +166,10 @@ class Ledger:
             raise StayConflictError(f"Bed {self.bed} has data or a stay after that time. Give a later time, or none.")
         return max(now_us, earliest_us) if time_us is None else time_us
 
-    def _new_stay(self, start_us: int, now_us: int, *, admitted: bool = False, provisional: bool = False) -> Stay:
+    def _new_stay(self, start_us: int, now_us: int, *, admitted: bool = False, follows: str | None = None) -> Stay:
         revision = self._revise(now_us)
         stay_id = hashlib.sha256(f"{self.bed} {revision}".encode()).hexdigest()[:16]
-        return Stay(stay_id, self.bed, revision, start_us, admitted=admitted, provisional=provisional)
+        return Stay(stay_id, self.bed, revision, start_us, admitted=admitted, follows=follows)
 
     def _open(self, stay: Stay, from_us: int) -> Occupancy:
         self.forget([occupancy.stay.id for occupancy in self.occupancies[: 1 - _KEPT_STAYS]])
@@ -162,10 +179,12 @@ class Ledger:
 
     def _close(self, until_us: int, ended_us: int, now_us: int) -> Stay:
         occupancy = self.occupancies[-1]
-        occupancy.stay = replace(occupancy.stay, ended_us=ended_us, revision=self._revise(now_us))
+        occupancy.stay = replace(
+            occupancy.stay, ended_us=ended_us, revision=self._revise(now_us), thresholds=self.thresholds
+        )
         occupancy.until_us = self.free_from_us = until_us
         self._delivery(occupancy).final = True
-        self.received_us = self.feeding_since_us = None
+        self.thresholds, self.received_us, self.feeding_since_us = {}, None, None
         return occupancy.stay
 
     def _revise(self, now_us: int) -> int:
@@ -178,5 +197,6 @@ class Ledger:
         delivery = next((item for item in self.outbox if item.stay.id == occupancy.stay.id), None)
         if delivery is None:
             self.outbox.append(delivery := Delivery(occupancy.stay))
-        delivery.stay = occupancy.stay
+        is_open = occupancy.until_us == _EVER_US
+        delivery.stay = replace(occupancy.stay, thresholds=self.thresholds) if is_open else occupancy.stay
         return delivery

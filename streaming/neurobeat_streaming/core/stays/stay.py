@@ -19,8 +19,8 @@ class StayConflictError(ValueError):
 class Stay:
     """Of two copies, the one with the higher revision has the right bed and end.
 
-    `thresholds` holds those that differ from the defaults. `admitted` is false if data alone opened the stay, and
-    `moved_on` marks the copy in a bed that the patient has left for another.
+    `thresholds` holds those that differ from the defaults. `admitted` is false if data alone opened the stay.
+    A provisional stay `follows` the one that a silence ended. `moved_on` marks the copy in a bed that was left.
     """
 
     id: str
@@ -30,7 +30,7 @@ class Stay:
     latest_us: int | None = None
     ended_us: int | None = None
     admitted: bool = False
-    provisional: bool = False
+    follows: str | None = None
     simulated: bool = False
     moved_on: bool = False
     thresholds: dict[str, Any] = field(default_factory=dict)

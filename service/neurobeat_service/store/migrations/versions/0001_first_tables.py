@@ -18,7 +18,7 @@ def upgrade() -> None:
         Column("latest_us", BigInteger),
         Column("ended_us", BigInteger),
         Column("admitted", Boolean, nullable=False),
-        Column("provisional", Boolean, nullable=False),
+        Column("follows", Text),
         Column("simulated", Boolean, nullable=False),
         Column("thresholds", JSON, nullable=False),
         Column("hrv_state", Text),
