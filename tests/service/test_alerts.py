@@ -58,7 +58,7 @@ def test_a_high_alert_stays_on_show_until_acknowledged(server, bed):
 
 
 def test_an_escalated_alert_is_active_again_though_acknowledged_and_shelved(server, bed):
-    cpp = levels("cpp", (55, 300), (45, 60), start_s=ago_s(360))
+    cpp = levels("cpp", (55, 300), (45, 70), start_s=ago_s(370))
     server.feed(bed, cpp.cut(0, 300))
     server.send("POST", f"/alerts/{server.items('/alerts', bed=bed)[0]['id']}/acknowledge")
     server.send("PUT", f"/beds/{bed}/shelves/cpp_low", {"minutes": 60})
@@ -78,7 +78,7 @@ def test_a_backfill_is_history_and_wakes_nobody_but_an_old_episode_still_in_forc
 
 
 def test_thresholds_are_checked_recorded_and_in_force_at_once(server, bed):
-    path, icp = f"/beds/{bed}/thresholds", levels("icp", (20, 400), start_s=ago_s(400))
+    path, icp = f"/beds/{bed}/thresholds", levels("icp", (20, 410), start_s=ago_s(410))
     server.feed(bed, icp.cut(0, 340))
     for wrong in ({"icp_high_mmhg": 500}, {"icp_high_mmhg": 45}, {"icp_high_s": "60"}, {"icp": 1}):
         reply = server.api.patch(path, json=wrong)

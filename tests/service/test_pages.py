@@ -7,7 +7,7 @@ expect.set_options(timeout=30_000)
 
 
 def test_ward_shows_live_values_and_an_alert_can_be_acknowledged(server, bed, page):
-    icp = levels("icp", (12, 10), (47, 60), start_s=ago_s(60))
+    icp = levels("icp", (12, 10), (47, 70), start_s=ago_s(70))
     server.api.post(f"/beds/{bed}/samples", json=[posted(icp.cut(0, 10))])
     page.goto(f"{server.url}/#token={server.token}")
     tile = page.locator(".tile", has=page.get_by_role("heading", name=bed, exact=True))

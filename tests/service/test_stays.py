@@ -100,5 +100,5 @@ def test_summary_covers_the_span_asked_for(server, bed):
         (50, 300),
     ]
     assert (summary["icp_dose"], summary["plateau_waves"], summary["d"]) == (pytest.approx(2), 1, None)
-    assert summary["alerts"] == {"plateau_wave": 1, "icp_high": 1, "cpp_low": 1, "signal_lost": 1}
+    assert summary["alerts"] == {"plateau_wave": 1, "cpp_low": 1, "signal_lost": 1}
     assert server.get(f"/beds/{bed}/summary", end="1970-01-01T01:10:00Z")["alerts"] == {}

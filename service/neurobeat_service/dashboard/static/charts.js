@@ -38,23 +38,24 @@ function columns(rows, names, gapS) {
 function options(panel, isLast, { height, formatTime, zoom }) {
   const axis = { stroke: colour("--dim"), grid: { stroke: colour("--line"), width: 1 }, ticks: { show: false } };
   const [low, high] = panel.range;
+  const margin = (high - low) / 25;
   const timeLabels = (_, ticks) => ticks.map((t) => (isLast ? formatTime(t) : ""));
   // A value between two gaps has no line to show it.
   const alone = (plot, i) => plot.data[i].flatMap((v, k, all) => (v != null && all[k - 1] == null && all[k + 1] == null ? [k] : []));
   return {
     width: 300,
     height: height + (isLast ? 22 : 0),
-    padding: [7, 16, isLast ? 0 : 7, 48],
+    padding: [7, zoom ? 40 : 16, isLast ? 0 : 7, 48],
     legend: { show: false },
     cursor: zoom ? { y: false, drag: { setScale: false }, bind: { dblclick: () => () => zoom() } } : { show: false },
     hooks: { setSelect: [(plot) => plot.select.width > 3 && zoom?.(plot)] },
     scales: {
       x: { time: false },
-      y: { range: (_, min, max) => [Math.min(low, min ?? low), Math.max(high, max ?? high)] },
+      y: { range: (_, min, max) => [Math.min(low, min ?? low) - margin, Math.max(high, max ?? high) + margin] },
     },
     axes: [
       { ...axis, size: isLast ? 29 : 0, space: 90, values: timeLabels, incrs: [10, 60, 300, 900, 1800, 3600, 10800, 21600, 43200, 86400, 604800] },
-      { ...axis, size: 36, gap: 2, space: Math.max(16, height / 6) },
+      { ...axis, size: 36, gap: 2, space: Math.max(15, height / 7) },
     ],
     series: [
       {},

@@ -121,7 +121,7 @@ class LevelWatch:
         return self._escalate(tested, rule) + self._raise(tested, rule) + self._confirm(tested, rule)
 
     def _raise(self, mean: Mean, rule: Rule) -> list[Alert]:
-        if self.episode.alert or not self.start.has_reached(rule.start.duration_s):
+        if self.episode.alert or not self.start.has_surely_reached(rule.start.duration_s):
             return []
         return self.episode.begin(rule.kind, self.start.since_us, mean.end_us, **rule.start.cause(mean))
 
@@ -130,7 +130,7 @@ class LevelWatch:
             return []
         self.escalation.add(mean.end_us, rule.escalation.holds(mean.value))
         alert = self.episode.alert
-        if not self.escalation.has_reached(rule.escalation.duration_s) or (alert and alert.priority == "high"):
+        if not self.escalation.has_surely_reached(rule.escalation.duration_s) or (alert and alert.priority == "high"):
             return []
         cause = rule.escalation.cause(mean) | {"priority": "high"}
         if alert:
@@ -139,7 +139,7 @@ class LevelWatch:
 
     def _confirm(self, mean: Mean, rule: Rule) -> list[Alert]:
         alert = self.episode.alert
-        if alert and alert.confirmed_us is None and self.start.has_reached(rule.confirmed_s):
+        if alert and alert.confirmed_us is None and self.start.has_surely_reached(rule.confirmed_s):
             return self.episode.change(confirmed_us=mean.end_us)
         return []
 
