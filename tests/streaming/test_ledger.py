@@ -35,6 +35,15 @@ def test_data_for_a_passed_gap_is_late_and_data_seen_before_is_duplicate():
     assert sent(ledger) == {ledger.stay.id: [(30, 5)]}
 
 
+def test_leads_may_take_turns_but_one_that_is_far_behind_is_late():
+    ledger = Ledger("1")
+    tallies = [
+        enter(ledger, icp(start_s, 60, lead))[0]
+        for start_s, lead in [(0, "ecg_ii"), (0, "ecg_v"), (60, "ecg_ii"), (0, "ecg_i")]
+    ]
+    assert tallies == [Tally(60), Tally(60), Tally(60), Tally(accepted=5, late=55)]
+
+
 def test_chunks_of_one_post_may_come_in_any_order():
     assert enter(Ledger("1"), icp(10, 5), icp(0, 10)) == [Tally(5), Tally(10)]
 

@@ -4,7 +4,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from neurobeat_streaming.core.channels import is_ecg
 from neurobeat_streaming.core.chunks import SECOND_US, BeatTimes, Chunk
+from neurobeat_streaming.core.heart.leads import PATIENCE_US
 from neurobeat_streaming.core.saving import saved
 from neurobeat_streaming.core.stays.stay import StayConflictError
 
@@ -31,12 +33,16 @@ class Coverage:
     """Each channel's latest unbroken stretches, as [start, end]."""
 
     spans_us: dict[str, list[list[int]]] = field(default_factory=dict)
+    newest_lead_us: int | None = None
 
     def take(self, chunk: Chunk) -> tuple[Chunk, Tally]:
         """Return the part of the chunk that is new, which may be empty, and count it as had."""
         chunk = self._aligned(chunk)
         spans_us = self.spans_us.get(chunk.channel, [])
         passed = chunk.count_before(spans_us[-1][1]) if spans_us else 0
+        if is_ecg(chunk.channel) and self.newest_lead_us is not None:
+            # The detector has gone on without a lead that is this far behind.
+            passed = max(passed, chunk.count_before(self.newest_lead_us - PATIENCE_US))
         duplicate = min(sum(chunk.count_before(end) - chunk.count_before(start) for start, end in spans_us), passed)
         if len(fresh := chunk.cut(passed)):
             self._record(fresh)
@@ -53,6 +59,8 @@ class Coverage:
     def _record(self, chunk: Chunk) -> None:
         if chunk.channel not in self.spans_us and len(self.spans_us) >= MOST_CHANNELS:
             raise StayConflictError(f"The stay has {MOST_CHANNELS} channels, which is the most that it can have.")
+        if is_ecg(chunk.channel):
+            self.newest_lead_us = max(chunk.start_us, self.newest_lead_us or chunk.start_us)
         spans_us = self.spans_us.setdefault(chunk.channel, [])
         longest_step_us = 3 * SECOND_US if isinstance(chunk, BeatTimes) else SECOND_US / chunk.rate_hz / 2
         if spans_us and chunk.start_us - spans_us[-1][1] <= longest_step_us:
