@@ -49,9 +49,14 @@ def main():
     print(f"Adaptive segments of {len(day):,} beats: {time.process_time() - start:.1f} s")
     with tempfile.TemporaryDirectory() as cache:
         cold = process_times(WARM_UP, cache)
-        cached = sorted(process_times(FIRST_FIT, cache) for _ in range(5))[2]
-    for name, (wall_s, cpu_s) in (("compile every kernel", cold), ("first fit, kernels cached", cached)):
-        print(f"Import and {name}: {wall_s:.2f} s ({cpu_s:.2f} s of CPU)")
+        result = sorted(process_times(FIRST_FIT + "import os; os._exit(0)", cache) for _ in range(5))[2]
+        whole = sorted(process_times(FIRST_FIT, cache) for _ in range(5))[2]
+    for name, (wall_s, cpu_s) in (
+        ("Import and compile every kernel", cold),
+        ("Import and first fit, kernels cached", result),
+        ("The same with Python's shutdown", whole),
+    ):
+        print(f"{name}: {wall_s:.2f} s ({cpu_s:.2f} s of CPU)")
 
 
 if __name__ == "__main__":
