@@ -84,7 +84,7 @@ def train(records: list[Record], examples: int) -> dict[str, network.Network]:
 
     def likenesses(lead: Lead) -> tuple[np.ndarray, np.ndarray]:
         hidden, odds = network.run_network(appearance.describe(*lead), *first)
-        return resemblance.compare(*lead, 0, hidden, odds, resemblance.new_memory())
+        return resemblance.compare(*lead, 0, hidden, odds, resemblance.new_memory())[:2]
 
     return {"appearance": first, "resemblance": fit_network(likenesses, (32, 16), records, examples, random)}
 

@@ -164,3 +164,14 @@ def test_lists_integers_and_read_only_arrays_are_taken():
 def test_bad_arguments_are_named(ecg, rate, words):
     with pytest.raises(ValueError, match=words):
         detect_beats(ecg, rate)
+
+
+@pytest.mark.parametrize("bpm", [45, 72, 120])
+@pytest.mark.parametrize("noise_mv", [0.01, 0.04])
+def test_pauses_and_blocked_p_waves_are_not_filled_with_marks(bpm, noise_mv):
+    sinus_s = sinus_beats_s(120, bpm)
+    conducted_s = np.delete(
+        sinus_s, np.concatenate([np.arange(10, len(sinus_s), 9), np.arange(40, 40 + int(bpm / 22))])
+    )
+    ecg = draw(conducted_s, 120, waves=USUAL[1:], noise_mv=noise_mv) + draw(sinus_s, 120, waves=[P_WAVE], noise_mv=0)
+    errors_ms(detect_beats(ecg, 250), conducted_s)

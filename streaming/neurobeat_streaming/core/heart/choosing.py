@@ -12,14 +12,15 @@ HORIZON = 175
 REFRACTORY = 24
 LONGEST_INTERVAL = 400
 LARGEST_SURPRISE = 55.0
+CLEAN_FAVOUR = 2.2
 NEUTRAL_SPREAD = 0.38  # In a steadier rhythm, being on time counts in a candidate's favour.
 
-_LAST, _INTERVAL, _SPREAD = range(3)
+_LAST, _INTERVAL, _SPREAD, _DOUBT = range(4)
 
 
 def new_rhythm() -> Floats:
-    """The last beat's grid index, the usual interval, and the usual size of its relative error."""
-    return np.array([-1e6, 100.0, 0.3])
+    """The last beat's grid index, the usual interval, its usual relative error, and the share of doubtful odds."""
+    return np.array([-1e6, 100.0, 0.3, 0.1])
 
 
 @kernel
@@ -30,6 +31,7 @@ def choose(candidates: Indices, odds: Singles, stop: int, rhythm: Floats) -> Mas
     for k in range(len(candidates)):
         if candidates[k] >= stop:
             return chosen[:k]
+        rhythm[_DOUBT] += 0.03 * (min(max(2 - abs(odds[k]) / 2, 0.0), 1.0) - rhythm[_DOUBT])
         interval = candidates[k] - rhythm[_LAST]
         if interval >= REFRACTORY and _is_on_best_path(candidates, odds, k, rhythm, scores):
             chosen[k] = True
@@ -46,7 +48,7 @@ def choose(candidates: Indices, odds: Singles, stop: int, rhythm: Floats) -> Mas
 def _is_on_best_path(candidates: Indices, odds: Singles, k: int, rhythm: Floats, scores: Floats) -> bool:
     """Row 0 of `scores` has the best path to each candidate that leaves k out, and row 1 the best through k."""
     end = candidates[k] + HORIZON
-    scores[0, k], scores[1, k] = -np.inf, odds[k] - _cost(candidates[k] - rhythm[_LAST], rhythm)
+    scores[0, k], scores[1, k] = -np.inf, _worth(odds[k], rhythm) - _cost(candidates[k] - rhythm[_LAST], rhythm)
     without = -_waiting_cost(end - rhythm[_LAST], rhythm)
     through = scores[1, k] - _waiting_cost(float(HORIZON), rhythm)
     for j in range(k + 1, len(candidates)):
@@ -56,10 +58,21 @@ def _is_on_best_path(candidates: Indices, odds: Singles, k: int, rhythm: Floats,
         for i in range(k, j):
             cost = _cost(float(candidates[j] - candidates[i]), rhythm)
             skipping, taking = max(skipping, scores[0, i] - cost), max(taking, scores[1, i] - cost)
-        scores[0, j], scores[1, j] = skipping + odds[j], taking + odds[j]
+        worth = _worth(odds[j], rhythm)
+        scores[0, j], scores[1, j] = skipping + worth, taking + worth
         waiting = _waiting_cost(float(end - candidates[j]), rhythm)
         without, through = max(without, scores[0, j] - waiting), max(through, scores[1, j] - waiting)
     return bool(through > without)
+
+
+@inner
+def _worth(odds: float, rhythm: Floats) -> float:
+    """The networks were trained mostly in noise, so clean signal makes them too timid and too mild alike.
+
+    There a doubtful candidate is usually an unfamiliar beat, and an unlikely one must not be used to fill a pause.
+    """
+    clean = 1 - min(rhythm[_DOUBT] / 0.4, 1.0)
+    return odds - 0.4 + clean * (CLEAN_FAVOUR + 3 * min(odds + 2, 0.0))
 
 
 @inner

@@ -17,25 +17,27 @@ HOPELESS = -7.0
 LIKELY, CERTAIN = 1.0, 7.0
 SAME_SHAPE = 0.8
 FADING = 0.02
+FAINT = 0.18
+FAINT_FOR_S = 4.5  # After that, the lead itself may have changed.
 
 # A shape's row holds its slopes, of unit length, and then these. The shapes are kept in order of WEIGHT.
 _WEIGHT, _LOG_SIZE, _USUAL_FIT = range(WIDTH, WIDTH + 3)
 # The last row holds these.
-_BEAT_AT, _BEAT_HEIGHT, _BEAT_LEVEL, _OTHER_LEVEL, _CLARITY, _LAST_AT, _LAST_ODDS, _LAST_FIT = range(8)
+_BEAT_AT, _BEAT_HEIGHT, _BEAT_LEVEL, _OTHER_LEVEL, _CLARITY, _LAST_AT, _LAST_ODDS, _LAST_FIT, _USUAL_AT = range(9)
 
 
 def new_memory() -> Floats:
     memory = np.zeros((SHAPES + 1, WIDTH + 3))
-    memory[SHAPES, _BEAT_AT] = -np.inf
+    memory[SHAPES, _BEAT_AT] = memory[SHAPES, _USUAL_AT] = -np.inf
     return memory
 
 
 @kernel
 def compare(
     signal: Singles, envelope: Singles, candidates: Indices, origin: int, hidden: Singles, odds: Singles, memory: Floats
-) -> tuple[Indices, Singles]:
-    """The candidates worth a second look, and their features, followed by the first network's hidden layer."""
-    kept = np.empty(len(candidates), np.int64)
+) -> tuple[Indices, Singles, Singles]:
+    """The candidates worth a second look, their features with the first network's hidden layer, and their faintness."""
+    kept, faintness = np.empty(len(candidates), np.int64), np.empty(len(candidates), np.float32)
     features = np.empty((len(candidates), FEATURES + hidden.shape[1]), np.float32)
     slopes, fits, recent = np.empty(WIDTH + SHIFTS), np.empty((SHAPES, 3)), memory[SHAPES]
     count = 0
@@ -66,7 +68,10 @@ def compare(
         for unit in range(hidden.shape[1]):
             row[FEATURES + unit] = hidden[k, unit] / 2
         recent[_CLARITY] += 0.1 * (min(abs(odds[k]), 6.0) / 6 - recent[_CLARITY])
+        faintness[count] = _faintness(fits, memory, origin + i)
         if odds[k] > LIKELY:
+            if fits[0, 0] >= SAME_SHAPE:
+                recent[_USUAL_AT] = origin + i
             belief = min(odds[k] / CERTAIN, 1.0) ** 3
             recent[_BEAT_AT], recent[_BEAT_HEIGHT] = origin + i, height
             recent[_BEAT_LEVEL] += 0.25 * belief * (height - recent[_BEAT_LEVEL])
@@ -75,7 +80,15 @@ def compare(
             recent[_OTHER_LEVEL] += 0.2 * (height - recent[_OTHER_LEVEL])
         kept[count] = k
         count += 1
-    return kept[:count], features[:count]
+    return kept[:count], features[:count], faintness[:count]
+
+
+@inner
+def _faintness(fits: Floats, memory: Floats, index: int) -> float:
+    """From 0 to 1: how surely this is a lone P wave, far smaller than the usual beat of a moment ago and unlike it."""
+    if fits[0, 0] >= 0.9 or index - memory[SHAPES, _USUAL_AT] > FAINT_FOR_S * GRID_HZ or memory[0, _WEIGHT] < 3:
+        return 0.0
+    return min(max((FAINT - math.exp(fits[0, 1] - memory[0, _LOG_SIZE])) / (0.3 * FAINT), 0.0), 1.0)
 
 
 @inner
