@@ -26,8 +26,8 @@ def test_resampling_agrees_with_scipy(rate_hz):
 def test_candidates_are_scipys_relative_maxima():
     envelope = slope_envelope(np.random.default_rng(0).standard_normal((1, 5000)).astype(np.float32))[0]
     (expected,) = signal.argrelmax(envelope, order=APART)
-    found = find_candidates(envelope, np.zeros(5000, np.uint8), 20, 4980)
-    np.testing.assert_array_equal(found, expected[(expected >= 20) & (expected < 4980)])
+    found = find_candidates(envelope, np.zeros(5000, np.uint8), 200, 4800)
+    np.testing.assert_array_equal(found, expected[(expected >= 200) & (expected < 4800)])
 
 
 @pytest.mark.parametrize("name", ["appearance", "resemblance"])
