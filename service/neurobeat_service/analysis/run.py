@@ -1,27 +1,25 @@
 """Drives the signal code through a recording."""
 
-import os
-from collections import Counter, deque
-from collections.abc import Callable
-from concurrent.futures import Future, ThreadPoolExecutor
+from collections import Counter
+from collections.abc import Callable, Iterable
+from contextlib import closing
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
+from neurobeat_service.analysis.fitters import Fitters
 from neurobeat_service.settings import Settings
 from neurobeat_service.thinning import TrendTable
 from neurobeat_streaming.core.alerts.alert import Alert
 from neurobeat_streaming.core.alerts.hrv import HrvAlerts
 from neurobeat_streaming.core.alerts.thresholds import Thresholds
 from neurobeat_streaming.core.chunks import SECOND_US
-from neurobeat_streaming.core.fitting import WindowFit, fit_window
+from neurobeat_streaming.core.fitting import WindowFit
 from neurobeat_streaming.core.heart import STATUSES, Beats, Heart, HeartSettings
 from neurobeat_streaming.core.monitor import BedMonitor, Findings
 from neurobeat_streaming.readers import Recording
 
-# Each holds its window's intervals, so the reader must not run far ahead of the fits.
-_MOST_FITS_WAITING = 256
 _USUAL_CHANNELS = ("icp", "abp", "cpp", "hr", "amp", "prx", "rap", "cppopt", "icp_dose", "etco2", "pbto2", "cbf")
 
 
@@ -59,9 +57,10 @@ class Analysis:
                 means[mean.end_us] = mean.value
         self._add_alerts(findings.alerts + self.hrv.push_means(findings.means, self.limits))
 
-    def add_fit(self, fit: WindowFit) -> None:
-        self.windows.append(fit)
-        self._add_alerts(self.hrv.push_fit(fit, self.limits))
+    def add_fits(self, fits: Iterable[WindowFit]) -> None:
+        for fit in fits:
+            self.windows.append(fit)
+            self._add_alerts(self.hrv.push_fit(fit, self.limits))
 
     def _add_alerts(self, alerts: list[Alert]) -> None:
         self.alerts_by_name |= {(alert.raised_us, alert.kind, alert.channel or ""): alert for alert in alerts}
@@ -76,27 +75,17 @@ def analyze(
     """`progress` is told the seconds of the recording read so far."""
     monitor = BedMonitor(Heart(settings=HeartSettings(repair_rule=settings.repair_rule)))
     analysis = Analysis(monitor.heart, Thresholds(**settings.thresholds))
-    fits: deque[Future[WindowFit]] = deque()
-    # Threads, since the kernels let go of the interpreter's lock.
-    pool = ThreadPoolExecutor(_cores())
 
-    def take(findings: Findings, most_waiting: int) -> None:
+    def take(findings: Findings) -> None:
         analysis.add(findings)
         for beats in findings.beats:
             on_beats(beats)
-        fits.extend(pool.submit(fit_window, window, settings.engine) for window in findings.windows)
-        while len(fits) > most_waiting:
-            analysis.add_fit(fits.popleft().result())
+        analysis.add_fits(fitters.push(findings.windows))
 
-    try:
+    with closing(Fitters(settings.engine)) as fitters:
         for batch in recording.batches():
-            take(monitor.push(batch, analysis.limits), _MOST_FITS_WAITING)
-            progress((max((chunk.end_us for chunk in batch), default=0) - recording.start_us) / SECOND_US)
-        take(monitor.finish(analysis.limits), 0)
-    finally:
-        pool.shutdown(cancel_futures=True)
+            take(monitor.push(batch, analysis.limits))
+            progress((max(chunk.end_us for chunk in batch) - recording.start_us) / SECOND_US)
+        take(monitor.finish(analysis.limits))
+        analysis.add_fits(fitters.finish())
     return analysis
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -37,8 +37,8 @@ class Table:
         self.writer.writerows((time, elapsed, *row) for time, elapsed, row in zip(times, elapsed_s, rows, strict=True))
 
     def add_beats(self, beats: Beats) -> None:
-        rr_ms = (None if math.isnan(rr) else round(rr, 3) for rr in beats.rr_ms.tolist())
-        self.add(beats.times_us, zip(rr_ms, (STATUSES[code] for code in beats.status.tolist()), strict=True))
+        rr_ms = [None if math.isnan(rr) else rr for rr in beats.rr_ms.round(3).tolist()]
+        self.add(beats.times_us, zip(rr_ms, [STATUSES[code] for code in beats.status.tolist()], strict=True))
 
     def elapsed_s(self, time_us: int | None) -> float | None:
         return None if time_us is None else (time_us - self.recording.start_us) / SECOND_US

@@ -1,5 +1,6 @@
 """The command line. Each command imports its work only when run, so that help and errors come at once."""
 
+import gc
 import logging
 import os
 import sys
@@ -50,7 +51,11 @@ def main() -> None:
     # Before numpy loads. We run fits side by side, and threads inside each would only compete.
     for library in ("OPENBLAS", "OMP", "MKL"):
         os.environ.setdefault(f"{library}_NUM_THREADS", "1")
+    # Loading the libraries makes a great many objects that live on, and the default would scan them again and again.
+    gc.set_threshold(50_000)
     try:
         app(prog_name="neurobeat")
     except RefusalError as error:
         sys.exit(f"Error: {error}")
+    finally:
+        gc.freeze()  # Nor need they be scanned on the way out.

@@ -9,6 +9,13 @@ import time
 _PR_SET_PDEATHSIG = 1
 
 
+def tether(parent: int) -> None:
+    if sys.platform == "linux":
+        tether_by_kernel()
+    else:
+        tether_by_watcher(parent)
+
+
 def tether_by_kernel() -> None:
     if ctypes.CDLL(None, use_errno=True).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL, 0, 0, 0):
         raise OSError(ctypes.get_errno(), "prctl failed")
@@ -31,10 +38,7 @@ def tether_by_watcher(parent: int) -> None:
 
 if __name__ == "__main__":
     parent_id, command = int(sys.argv[1]), sys.argv[2:]
-    if sys.platform == "linux":
-        tether_by_kernel()
-    else:
-        tether_by_watcher(parent_id)
+    tether(parent_id)
     # The parent may have died before the tether held.
     if os.getppid() == parent_id:
         os.execv(command[0], command)

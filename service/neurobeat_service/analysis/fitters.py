@@ -1,0 +1,63 @@
+"""Fits windows on every core, and returns the results in order."""
+
+import multiprocessing
+import os
+import signal
+import sys
+from collections import deque
+from collections.abc import Iterator
+from concurrent.futures import Future, ProcessPoolExecutor
+
+from neurobeat_models import warm_up
+from neurobeat_service.supervision.tether import tether
+from neurobeat_streaming.core.fitting import WindowFit, fit_window
+from neurobeat_streaming.core.heart import Window
+
+_WINDOWS_A_TASK = 8
+# Each holds its windows' intervals, so the reader must not run far ahead of the fits.
+_WAITING_TASKS_A_CORE = 8
+
+
+class Fitters:
+    """Processes, started at the first full task. Threads would queue for the interpreter's lock."""
+
+    def __init__(self, engine: str) -> None:
+        self._engine = engine
+        self._cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+        self._pool: ProcessPoolExecutor | None = None
+        self._unsent: list[Window] = []
+        self._tasks: deque[Future[list[WindowFit]]] = deque()
+
+    def push(self, windows: list[Window]) -> Iterator[WindowFit]:
+        self._unsent += windows
+        while len(self._unsent) >= _WINDOWS_A_TASK:
+            task, self._unsent = self._unsent[:_WINDOWS_A_TASK], self._unsent[_WINDOWS_A_TASK:]
+            self._tasks.append(self._started().submit(_fit_all, task, self._engine))
+        while len(self._tasks) > _WAITING_TASKS_A_CORE * self._cores:
+            yield from self._tasks.popleft().result()
+
+    def finish(self) -> Iterator[WindowFit]:
+        while self._tasks:
+            yield from self._tasks.popleft().result()
+        yield from _fit_all(self._unsent, self._engine)
+
+    def close(self) -> None:
+        if self._pool:
+            self._pool.shutdown(cancel_futures=True)
+
+    def _started(self) -> ProcessPoolExecutor:
+        if self._pool is None:
+            # Here, so that the kernels compile once and a fork inherits them. Only Linux forks safely.
+            warm_up()
+            context = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
+            self._pool = ProcessPoolExecutor(self._cores, context, _follow_parent, (os.getpid(),))
+        return self._pool
+
+
+def _follow_parent(parent: int) -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    tether(parent)
+
+
+def _fit_all(windows: list[Window], engine: str) -> list[WindowFit]:
+    return [fit_window(window, engine) for window in windows]
