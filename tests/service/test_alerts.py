@@ -129,6 +129,8 @@ def test_a_shift_in_hrv_is_raised_live(server, bed):
         "low",
         pytest.approx(0.3, abs=0.1),
     )
+    server.settle()
+    assert server.get(f"/beds/{bed}/summary")["d"]["first"] == pytest.approx(0.3, abs=0.1)
 
 
 def test_an_acknowledged_high_alert_asks_again_after_a_quarter_of_an_hour(server, bed):

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import wfdb
 
-from neurobeat_models import fit
+from neurobeat_models import fit, simulate
 from tests.support.processes import neurobeat
 from tests.support.signals import read_table
 
@@ -22,6 +22,14 @@ def test_record_with_a_date_has_times_in_utc(real_data, tmp_path):
     neurobeat("analyze", real_data / "icu-long/03700181.hea", "--out", tmp_path, "--timezone", "America/New_York")
     first = read_table(tmp_path / "trends.csv")[0]
     assert (first["time"], first["elapsed_s"]) == ("1994-08-15T21:27:50.000000Z", "5.0")
+
+
+def test_the_arch_engine_gives_the_same_d_and_says_that_it_made_the_row(tmp_path):
+    rr_ms = simulate(1040, d=0.6, u=0.15, v=0.8, seed=3).round(3)
+    np.savetxt(tmp_path / "rr.txt", rr_ms, "%.3f")
+    neurobeat("analyze", tmp_path / "rr.txt", "--out", tmp_path, "--engine", "arch")
+    (row,) = read_table(tmp_path / "windows.csv")
+    assert (row["engine"], float(row["d"])) == ("arch", pytest.approx(fit(rr_ms[:1024]).d, abs=0.01))
 
 
 def test_tables_hold_no_nan(simulated):

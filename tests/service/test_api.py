@@ -1,5 +1,6 @@
 import json
 import re
+from dataclasses import replace
 
 import httpx
 import numpy as np
@@ -100,3 +101,12 @@ def test_openapi_document_has_no_dangling_reference(server):
     names = set(re.findall(r'"\$ref": "([^"]+)"', json.dumps(document)))
     assert names <= {f"#/components/schemas/{name}" for name in document["components"]["schemas"]}
     assert {"d", "d_vlf", "u_plus_v"} <= document["components"]["schemas"]["Window"]["properties"].keys()
+
+
+def test_cppopt_comes_with_its_curve_or_a_reason(server, bed):
+    cpp = levels("cpp", *[(level, 300) for level in range(62, 92, 3)] * 6, rate_hz=0.1)
+    server.feed(bed, cpp, replace(cpp, channel="prx", values=((cpp.values - 75) / 20) ** 2 - 0.2))
+    curve = server.get(f"/beds/{bed}/cppopt")
+    assert (curve["cppopt_mmhg"], len(curve["bins"])) == (pytest.approx(75, abs=2), 6)
+    early = server.get(f"/beds/{bed}/cppopt", end="1970-01-01T00:30:00Z")
+    assert (early["cppopt_mmhg"], bool(early["reason"])) == (None, True)
