@@ -69,8 +69,9 @@ def test_an_escalated_alert_is_active_again_though_acknowledged_and_shelved(serv
 def test_a_backfill_is_history_and_wakes_nobody_but_an_old_episode_still_in_force_does(server, bed):
     icp = levels("icp", *WAVE * 5, (50, 70), start_s=ago_s(86_400))
     with server.follow(f"beds={bed}") as socket:
-        for first in range(0, len(icp), 70):
-            server.feed(bed, icp.cut(first, first + 70))
+        # The first wave is stored while still in force, before the rest is known.
+        server.feed(bed, icp.cut(0, 70))
+        server.feed(bed, icp.cut(70))
         (announced,) = next_alerts(socket, 1)
     newest, *older = server.items("/alerts", bed=bed, technical=False, limit=2)
     assert (announced, newest["state"], newest["history"]) == (newest, "active", False)
