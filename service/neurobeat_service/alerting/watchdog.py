@@ -95,7 +95,7 @@ class Watchdog:
 
     def _watch_feeds(self, ledgers: dict[str, Ledger], open_alerts: list[Any], now_us: int) -> None:
         partitions = {Partition.of(ledger.bed) for ledger in ledgers.values()}
-        waits_s = {item: longest_wait_s(self._client, item, "samples", "jobs", "results") for item in partitions}
+        waits_s = {item: longest_wait_s(self._client, item) for item in partitions}
         for stay_id, ledger in ledgers.items():
             in_force = {row.kind for row in open_alerts if row.stay == stay_id}
             limits = self._intake.limits(ledger)

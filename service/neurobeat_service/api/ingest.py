@@ -105,9 +105,7 @@ def _append(parts: Parts, bed: str, chunks: list[Chunk], room: Room, flags: dict
 
 def _receipt(chunks: dict[int, Chunk], tallies: list[Tally]) -> Receipt:
     return Receipt(
-        accepted=sum(tally.accepted for tally in tallies),
-        duplicate=sum(tally.duplicate for tally in tallies),
-        late=sum(tally.late for tally in tallies),
+        **vars(sum(tallies, Tally())),
         warnings=[
             f"body[{index}]: {tally.late} values of {chunk.channel} came late, and were not used."
             for (index, chunk), tally in zip(chunks.items(), tallies, strict=True)

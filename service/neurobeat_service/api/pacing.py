@@ -6,8 +6,9 @@ import time
 import redis
 from fastapi.concurrency import run_in_threadpool
 
-from neurobeat_streaming.transport.backlog import has_committed, has_little_to_record, samples_ahead
+from neurobeat_streaming.transport.backlog import has_little_to_record, samples_ahead
 from neurobeat_streaming.transport.keys import Partition
+from neurobeat_streaming.transport.samples import committed_position
 
 _POLL_S = 0.01
 
@@ -18,9 +19,8 @@ async def caught_up(client: redis.Redis, bed: str, timeout_s: float, *, recorder
     number = await run_in_threadpool(samples_ahead, client, partition)
 
     def is_done() -> bool:
-        return has_committed(client, partition, number) and (
-            not recorder_too or has_little_to_record(client, partition)
-        )
+        is_committed = committed_position(client, partition) >= number
+        return is_committed and (not recorder_too or has_little_to_record(client, partition))
 
     # No thread is held meanwhile, so that many backfills cannot starve the live posts of them.
     while not await run_in_threadpool(is_done):

@@ -27,7 +27,8 @@ Filter = Literal["open", "active", "acknowledged", "shelved", "ended"]
 _IN_FORCE = alerts.c.ended_us.is_(None)
 _SHOWN = alerts.c.standing == "shown"
 _UNANSWERED = alerts.c.acknowledged_us.is_(None)
-_OPEN = and_(CURRENT, _SHOWN, or_(_IN_FORCE, and_(alerts.c.priority == "high", _UNANSWERED)))
+_NEEDS_ATTENTION = or_(_IN_FORCE, and_(alerts.c.priority == "high", _UNANSWERED))
+_OPEN = and_(CURRENT, _SHOWN, _NEEDS_ATTENTION)
 _UNSHELVED = shelves.c.until_us.is_(None)
 _FILTERS: dict[Filter, ColumnElement[bool]] = {
     "open": _OPEN,
@@ -127,8 +128,7 @@ def tell(connection: Connection, news: str, *which: ColumnElement[bool]) -> None
 
 
 def tell_kind(connection: Connection, news: str, stay_id: str, kind: str) -> None:
-    awaits_answer = and_(alerts.c.priority == "high", _UNANSWERED)
-    tell(connection, news, alerts.c.stay == stay_id, alerts.c.kind == kind, or_(_IN_FORCE, awaits_answer))
+    tell(connection, news, alerts.c.stay == stay_id, alerts.c.kind == kind, _NEEDS_ATTENTION)
 
 
 def has_news(connection: Connection) -> bool:
@@ -168,15 +168,19 @@ def newest(
 ) -> Sequence[Any]:
     """A bed's are those of its current stay, unless a stay is named."""
     where = [alerts.c.standing != "held"]
-    where += [] if bed is None else [stays.c.bed == bed]
-    where += [alerts.c.stay == stay_id] if stay_id else [CURRENT] if bed else []
-    where += [] if state is None else [_FILTERS[state]]
-    where += (
-        []
-        if technical is None
-        else [alerts.c.priority == "technical" if technical else alerts.c.priority != "technical"]
-    )
-    where += [] if before is None else [tuple_(alerts.c.raised_us, alerts.c.id) < before]
+    if bed is not None:
+        where.append(stays.c.bed == bed)
+    if stay_id:
+        where.append(alerts.c.stay == stay_id)
+    elif bed:
+        where.append(CURRENT)
+    if state is not None:
+        where.append(_FILTERS[state])
+    if technical is not None:
+        is_technical = alerts.c.priority == "technical"
+        where.append(is_technical if technical else ~is_technical)
+    if before is not None:
+        where.append(tuple_(alerts.c.raised_us, alerts.c.id) < before)
     query = _selected(now_us).where(*where).order_by(alerts.c.raised_us.desc(), alerts.c.id.desc())
     return connection.execute(query.limit(limit)).all()
 
@@ -184,7 +188,7 @@ def newest(
 def _selected(now_us: int) -> Select[Any]:
     # A shelf runs out by the clock alone, whether or not anything has cleared it away.
     shelved = and_(shelves.c.stay == alerts.c.stay, shelves.c.kind == alerts.c.kind, shelves.c.until_us > now_us)
-    extras = stays.c.bed, stays.c.label, stays.c.simulated, _OPEN.label("open"), shelves.c.until_us.label("shelved_us")
+    extras = stays.c.bed, stays.c.simulated, _OPEN.label("open"), shelves.c.until_us.label("shelved_us")
     return select(alerts, *extras).select_from(
         alerts.join(stays, stays.c.id == alerts.c.stay).outerjoin(shelves, shelved)
     )

@@ -40,8 +40,8 @@ def read_backlog(client: redis.Redis) -> Backlog:
     return Backlog(*(sum(lengths[stream::4]) for stream in range(4)))
 
 
-def longest_wait_s(client: redis.Redis, partition: Partition, *streams: str) -> int:
-    waited_s: Any = client.eval(_OLDEST, len(streams), *partition.keys(*streams))
+def longest_wait_s(client: redis.Redis, partition: Partition) -> int:
+    waited_s: Any = client.eval(_OLDEST, 3, *partition.keys("samples", "jobs", "results"))
     return int(waited_s)
 
 
@@ -49,11 +49,6 @@ def samples_ahead(client: redis.Redis, partition: Partition) -> int:
     """The number of the newest entry that the monitor has yet to commit, or 0."""
     newest: Any = client.eval(_NEWEST, 1, partition.key("samples"))
     return serial(newest)
-
-
-def has_committed(client: redis.Redis, partition: Partition, number: int) -> bool:
-    position: Any = client.hget(partition.key("counters"), "position")
-    return int(position or 0) >= number
 
 
 def has_little_to_record(client: redis.Redis, partition: Partition) -> bool:

@@ -10,6 +10,7 @@ from neurobeat_streaming.core.alerts.thresholds import Thresholds
 from neurobeat_streaming.core.saving import dump, load
 from neurobeat_streaming.core.stays.ledger import Ledger
 from neurobeat_streaming.transport.keys import ALL_PARTITIONS, Partition, state_field
+from neurobeat_streaming.transport.samples import committed_state
 
 _UPDATE = """
 local ledgers, samples, counters, jobs, results = unpack(KEYS)
@@ -94,8 +95,7 @@ class Intake:
         return Thresholds(**self._thresholds | ledger.thresholds)
 
     def monitor_state(self, bed: str, stay_id: str) -> bytes | None:
-        state: Any = self._client.hget(Partition.of(bed).key("states"), state_field(bed, stay_id))
-        return bytes(state) if state else None
+        return committed_state(self._client, Partition.of(bed), state_field(bed, stay_id))
 
     def _saved(self, bed: str) -> bytes:
         saved: Any = self._client.hget(Partition.of(bed).key("ledgers"), bed)

@@ -55,6 +55,16 @@ class Outputs:
         return [part for write in writes for part in write]
 
 
+def committed_position(client: redis.Redis, partition: Partition) -> int:
+    position: Any = client.hget(partition.key("counters"), "position")
+    return int(position or 0)
+
+
+def committed_state(client: redis.Redis, partition: Partition, name: str) -> bytes | None:
+    state: Any = client.hget(partition.key("states"), name)
+    return bytes(state) if state else None
+
+
 class OwnedSamples:
     """Making one takes the partition from whoever had it."""
 
@@ -63,16 +73,14 @@ class OwnedSamples:
         self._commit = client.register_script(_COMMIT)
         self._owner = secrets.token_hex(8)
         client.hset(partition.key("counters"), "owner", self._owner)
-        position: Any = client.hget(partition.key("counters"), "position")
-        self._position = int(position or 0)
+        self._position = committed_position(client, partition)
 
     def read(self) -> list[Entry]:
         # From the start, since a commit trims what it used. So a server that came back empty is read too.
         return entries(self._client.xread({self._partition.key("samples"): "0"}, _BATCH, BLOCK_MS))
 
     def state(self, name: str) -> bytes | None:
-        state: Any = self._client.hget(self._partition.key("states"), name)
-        return bytes(state) if state else None
+        return committed_state(self._client, self._partition, name)
 
     def commit(self, batch: list[Entry], outputs: list[Outputs]) -> None:
         keys = self._partition.keys("counters", "samples", "states", "jobs", "results", "set_aside")

@@ -8,6 +8,7 @@ from neurobeat_streaming.core.alerts.alert import Alert, Episode
 from neurobeat_streaming.core.alerts.thresholds import Thresholds
 from neurobeat_streaming.core.chunks import SECOND_US, Floats, Times
 from neurobeat_streaming.core.fitting import WindowFit
+from neurobeat_streaming.core.heart import HeartSettings
 from neurobeat_streaming.core.saving import saved
 from neurobeat_streaming.core.trends.grid import STEP_US, Mean, step_end_us
 
@@ -16,7 +17,7 @@ BASELINE_US = 3 * 3600 * SECOND_US
 BASELINE_LAG_WINDOWS = 30
 FEWEST_BASELINE_WINDOWS = 60
 VOLATILITY_SPAN_US = 6 * 3600 * SECOND_US
-_HOP_BEATS = 64
+_HOP_BEATS = HeartSettings().hop_beats
 # ICP may lag the ECG by a minute, and have a step open besides.
 _ICP_WAIT_US = 70 * SECOND_US
 _MOST_ICP_SPANS = 2000
