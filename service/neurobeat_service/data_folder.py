@@ -140,3 +140,15 @@ def admin_tokens(settings: Settings) -> list[str]:
     configured = settings.admin_token.get_secret_value() if settings.admin_token else None
     own = folder.token() if configured is None or folder.is_demo else None
     return [token for token in (configured, own) if token]
+
+
+def client_token(settings: Settings) -> str:
+    """The token that a command offers to the service at `url`."""
+    if given := settings.token or settings.admin_token:
+        return given.get_secret_value()
+    # The local token is offered to the local service alone.
+    if settings.url.startswith(("http://127.0.0.1:", "http://localhost:")) and (
+        own := DataFolder(settings.data_dir).token()
+    ):
+        return own
+    raise RefusalError("The service needs a token. Set --token or NEUROBEAT_TOKEN.")

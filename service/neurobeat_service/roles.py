@@ -1,6 +1,5 @@
 """What each process of the service runs. Each imports only what its role needs."""
 
-import socket
 import threading
 from collections.abc import Callable
 
@@ -13,24 +12,6 @@ from neurobeat_streaming.transport.keys import Partition
 from neurobeat_streaming.workers.crew import Crew, Worker
 
 Hire = Callable[[Partition], Worker]
-
-
-def run_api(settings: Settings, listener_fd: int) -> None:
-    import uvicorn
-
-    from neurobeat_service.api.app import create_app
-
-    # No access log: addresses name beds.
-    config = uvicorn.Config(
-        create_app(settings),
-        log_config=None,
-        log_level="warning",
-        access_log=False,
-        ws_max_size=4096,
-        timeout_keep_alive=75,
-        timeout_graceful_shutdown=3,
-    )
-    uvicorn.Server(config).run([socket.socket(fileno=listener_fd)])
 
 
 def run_worker(settings: Settings, role: str, name: str, catch_signals: Callable[[], threading.Event]) -> None:

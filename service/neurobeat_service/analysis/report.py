@@ -1,6 +1,7 @@
 """One HTML file that opens offline."""
 
 import html
+from collections.abc import Sequence
 from importlib.metadata import version
 from pathlib import Path
 from string import Template
@@ -11,6 +12,7 @@ from neurobeat_service import DISCLAIMER
 from neurobeat_service.analysis.run import Analysis
 from neurobeat_service.analysis.summary import summarise
 from neurobeat_service.dashboard.assets import STATIC, UPLOT
+from neurobeat_service.studies.findings import Study
 from neurobeat_streaming.core.chunks import SECOND_US
 from neurobeat_streaming.readers import Recording
 
@@ -18,7 +20,9 @@ _MOST_POINTS = 20_000
 _CHARTED = ("d", "u_plus_v", "lfn", "hfn", "valid")
 
 
-def write_report(path: Path, title: str, recording: Recording, analysis: Analysis) -> None:
+def write_report(
+    path: Path, title: str, recording: Recording, analysis: Analysis, studies: Sequence[Study] = ()
+) -> None:
     lines = summarise(recording, analysis)
     # Inside a script element, "<" could close it.
     data = orjson.dumps(_data(recording, analysis)).decode().replace("<", "\\u003c")

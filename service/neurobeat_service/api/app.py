@@ -11,14 +11,36 @@ from fastapi_offline import FastAPIOffline
 from neurobeat_service import DISCLAIMER
 from neurobeat_service.alerting.background import keeping_watch
 from neurobeat_service.alerting.watchdog import Watchdog
-from neurobeat_service.api import alerts, health, history, ingest, journal, live, stays, summaries, thresholds, ward
+from neurobeat_service.api import (
+    alerts,
+    details,
+    exports,
+    fhir,
+    files,
+    gateway,
+    health,
+    history,
+    ingest,
+    journal,
+    live,
+    reports,
+    sessions,
+    stays,
+    studies,
+    summaries,
+    thresholds,
+    tokens,
+    ward,
+)
 from neurobeat_service.api.auth import signed_in
 from neurobeat_service.api.bodies import BodyLimit
 from neurobeat_service.api.context import Parts
 from neurobeat_service.api.metrics import Metrics
 from neurobeat_service.api.problems import MEDIA_TYPE, Problem, answer_with_problems
+from neurobeat_service.api.workshop import Workshop
 from neurobeat_service.dashboard.routes import add_dashboard
 from neurobeat_service.data_folder import DataFolder, admin_tokens, database_url, redis_url
+from neurobeat_service.ingesting import Ingest
 from neurobeat_service.settings import Settings
 from neurobeat_service.store.database import Database
 from neurobeat_streaming.transport.connection import connect, connect_async
@@ -37,6 +59,24 @@ _PROBLEM = {
     "content": {MEDIA_TYPE: {"schema": {"$ref": "#/components/schemas/Problem"}}},
 }
 _PROBLEMS: dict[int | str, dict[str, Any]] = {"4XX": _PROBLEM, "5XX": _PROBLEM}
+_ROUTES = (
+    ingest,
+    files,
+    ward,
+    history,
+    details,
+    summaries,
+    studies,
+    alerts,
+    thresholds,
+    stays,
+    journal,
+    exports,
+    reports,
+    fhir,
+    sessions,
+    tokens,
+)
 
 
 def create_app(settings: Settings) -> FastAPI:
@@ -52,9 +92,10 @@ def create_app(settings: Settings) -> FastAPI:
     app.state.parts = _connect(settings)
     answer_with_problems(app)
     app.add_middleware(BodyLimit)
-    for routes in (ingest, ward, history, summaries, alerts, thresholds, stays, journal):
+    for routes in _ROUTES:
         app.include_router(routes.router, prefix=PREFIX, dependencies=[Depends(signed_in)])
     app.include_router(live.router, prefix=PREFIX)
+    app.include_router(gateway.router, prefix=PREFIX)
     app.include_router(health.router)
     app.include_router(health.router, prefix=PREFIX, include_in_schema=False)
     add_dashboard(app)
@@ -64,16 +105,20 @@ def create_app(settings: Settings) -> FastAPI:
 
 def _connect(settings: Settings) -> Parts:
     client, database = connect(redis_url(settings)), Database(database_url(settings))
+    intake, is_demo = Intake(client, settings.thresholds), DataFolder(settings.data_dir).is_demo
     return Parts(
         tokens=admin_tokens(settings),
         webhooks=settings.webhooks,
-        is_demo=DataFolder(settings.data_dir).is_demo,
+        is_demo=is_demo,
         database=database,
         client=client,
         async_client=connect_async(redis_url(settings)),
-        intake=Intake(client, settings.thresholds),
+        intake=intake,
         announcer=Announcer(client),
         metrics=Metrics(client, database),
+        settings=settings,
+        ingest=Ingest(client, intake, is_demo=is_demo),
+        workshop=Workshop(settings),
     )
 
 

@@ -9,7 +9,9 @@ from fastapi import Depends, Path
 from starlette.requests import HTTPConnection
 
 from neurobeat_service.api.metrics import Metrics
-from neurobeat_service.settings import Webhook
+from neurobeat_service.api.workshop import Workshop
+from neurobeat_service.ingesting import Ingest
+from neurobeat_service.settings import Settings, Webhook
 from neurobeat_service.store.database import Database
 from neurobeat_streaming.core.stays.stay import BED_PATTERN
 from neurobeat_streaming.transport.intake import Intake
@@ -27,6 +29,9 @@ class Parts:
     intake: Intake
     announcer: Announcer
     metrics: Metrics
+    settings: Settings
+    ingest: Ingest
+    workshop: Workshop
 
 
 async def _parts(connection: HTTPConnection) -> Parts:

@@ -8,7 +8,8 @@ from pydantic import BaseModel, ConfigDict, Field, TypeAdapter, ValidationError
 
 from neurobeat_service.api.moments import Moment
 from neurobeat_service.api.problems import invalid
-from neurobeat_service.times import to_iso, to_us
+from neurobeat_service.ingesting import ahead_message, is_ahead
+from neurobeat_service.times import to_us
 from neurobeat_streaming.core.channels import ChannelError, channel_name, check_rate, unit_factor
 from neurobeat_streaming.core.chunks import SECOND_US, BeatTimes, Chunk, Floats, Samples
 
@@ -17,7 +18,6 @@ MOST_CHUNKS = 10_000
 MOST_VALUES = 2_000_000
 LONGEST_CHUNK_S = 7 * 86_400
 LONGEST_POST_DAYS = 100
-FURTHEST_AHEAD_S = 15 * 60
 LARGEST_VALUE = 1e12
 # No heart beats this fast, so a shorter typical interval was sent in the wrong unit.
 SHORTEST_MEDIAN_RR_MS = 100
@@ -94,9 +94,8 @@ def _chunk(posted: PostedChunk, now_us: int) -> Chunk | None:
     chunk = _beats(channel, posted, values) if channel in ("rr", "beats") else _samples(channel, posted, values)
     if not len(values):
         return None
-    if chunk.cut(len(chunk) - 1).start_us > now_us + FURTHEST_AHEAD_S * SECOND_US:
-        limit = f"over {FURTHEST_AHEAD_S // 60} min in the future; here it is {to_iso(now_us)}"
-        raise _FieldError("start", f"The last value would lie {limit}. Check the sender's clock and zone")
+    if is_ahead(chunk, now_us):
+        raise _FieldError("start", f"The last value {ahead_message(now_us)}")
     return chunk
 
 

@@ -14,6 +14,7 @@ from sqlalchemy.exc import TimeoutError as PoolTimeoutError
 from starlette.exceptions import HTTPException
 
 from neurobeat_streaming.core.stays.stay import StayConflictError
+from neurobeat_streaming.transport.intake import BacklogFullError
 
 MEDIA_TYPE = "application/problem+json"
 _MOST_ERRORS = 10
@@ -47,6 +48,7 @@ def answer_with_problems(app: FastAPI) -> None:
     app.exception_handler(HTTPException)(_refused)
     app.exception_handler(RequestValidationError)(_invalid)
     app.exception_handler(StayConflictError)(_conflict)
+    app.exception_handler(BacklogFullError)(_full)
     app.exception_handler(redis.RedisError)(_unavailable)
     app.exception_handler(OperationalError)(_unavailable)
     app.exception_handler(PoolTimeoutError)(_unavailable)
@@ -64,6 +66,10 @@ async def _invalid(_: Request, error: RequestValidationError) -> Response:
 
 async def _conflict(_: Request, error: StayConflictError) -> Response:
     return problem(409, str(error))
+
+
+async def _full(_: Request, __: BacklogFullError) -> Response:
+    return problem(429, "The workers are behind. Send the same request again.", headers={"Retry-After": "1"})
 
 
 async def _unavailable(_: Request, error: Exception) -> Response:

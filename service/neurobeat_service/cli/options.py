@@ -1,11 +1,12 @@
 """Flags that several commands share. A flag left out is None, so that a variable or the TOML file can set it."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
-from typer import Argument, Option
+from typer import Argument, BadParameter, Option
 
 from neurobeat_service import settings
+from neurobeat_service.settings.reading import DateOrder
 
 Config = Annotated[Path | None, Option(envvar="NEUROBEAT_CONFIG", help="A TOML file of options.")]
 Host = Annotated[str | None, Option(help="The address to listen on.", show_default="127.0.0.1")]
@@ -18,3 +19,30 @@ RepairRule = Annotated[settings.RepairRule | None, Option(help="How intervals ar
 Files = Annotated[list[Path], Argument(help="One recording, in one file or several.", show_default=False)]
 Rate = Annotated[float | None, Option(metavar="HZ", help="The sampling rate of a file that does not state it.")]
 Timezone = Annotated[str | None, Option(metavar="ZONE", help="The zone of the file's clock, such as Europe/Lisbon.")]
+Dates = Annotated[DateOrder | None, Option(help="How to read a date such as 03/04/2026.")]
+Channels = Annotated[
+    list[str] | None, Option("--channel", metavar="LABEL=NAME", help="Our name for a label, such as P2=icp.")
+]
+Units = Annotated[
+    list[str] | None, Option("--unit", metavar="LABEL=UNIT", help="The unit of a label's values, such as P2=kPa.")
+]
+BedNames = Annotated[
+    list[str] | None, Option("--bed-name", metavar="THEIRS=OURS", help="The bed that a folder or HL7 location means.")
+]
+Url = Annotated[str | None, Option(help="The service.", show_default="http://127.0.0.1:8000")]
+Token = Annotated[str | None, Option(help="Its token.", show_default="that of the service on this machine")]
+
+
+def reading(
+    rate: float | None, timezone: str | None, dates: str | None, channels: list[str] | None, units: list[str] | None
+) -> dict[str, Any]:
+    """The flags on reading files, as settings."""
+    mapped = {"channels": pairs(channels, "--channel"), "units": pairs(units, "--unit")}
+    return {"rate": rate, "timezone": timezone, "dates": dates, **mapped}
+
+
+def pairs(texts: list[str] | None, flag: str) -> dict[str, str] | None:
+    split = [text.rpartition("=") for text in texts or []]
+    if not all(theirs.strip() for theirs, _, _ in split):
+        raise BadParameter("Write it as THEIRS=OURS.", param_hint=flag)
+    return {theirs.strip(): ours.strip() for theirs, _, ours in split} or None

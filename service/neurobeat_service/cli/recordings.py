@@ -23,6 +23,9 @@ def analyze(
     out: Annotated[Path, Option(metavar="DIR", help="The folder for the report and the four tables.")],
     rate: options.Rate = None,
     timezone: options.Timezone = None,
+    dates: options.Dates = None,
+    channels: options.Channels = None,
+    units: options.Units = None,
     engine: options.Engine = None,
     repair_rule: options.RepairRule = None,
     config: options.Config = None,
@@ -31,7 +34,9 @@ def analyze(
     from neurobeat_service.analysis.folder import FILES, analyze_into
     from neurobeat_service.analysis.summary import summarise
 
-    settings = load_settings(config, rate=rate, timezone=timezone, engine=engine, repair_rule=repair_rule)
+    settings = load_settings(
+        config, **options.reading(rate, timezone, dates, channels, units), engine=engine, repair_rule=repair_rule
+    )
     with _opened(files, settings) as recording, progress_bar("Analysing", recording.duration_us / 1e6) as progress:
         analysis = analyze_into(out, files, recording, settings, progress)
     show([*summarise(recording, analysis), ("Written", f"{out}: {', '.join(FILES)}")])
@@ -40,21 +45,28 @@ def analyze(
 def replay(
     files: options.Files,
     bed: Annotated[str, Option(metavar="ID", help="The bed to send it to.")],
-    url: Annotated[str | None, Option(help="The service.", show_default="http://127.0.0.1:8000")] = None,
-    token: Annotated[str | None, Option(help="Its token.", show_default="that of the service on this machine")] = None,
+    url: options.Url = None,
+    token: options.Token = None,
     speed: Annotated[str, Option(metavar="N|max", help="How many times faster than real time.")] = "1",
     now: Annotated[bool, Option("--now", help="Stamp it as of now, even if it has a clock of its own.")] = False,
     rate: options.Rate = None,
     timezone: options.Timezone = None,
+    dates: options.Dates = None,
+    channels: options.Channels = None,
+    units: options.Units = None,
     config: options.Config = None,
 ) -> None:
     """Send a recording to a running service, as if from a bed."""
     from neurobeat_service import replaying
     from neurobeat_service.analysis.summary import describe
+    from neurobeat_service.data_folder import client_token
     from neurobeat_service.sender import Sender
 
-    settings, factor = load_settings(config, url=url, token=token, rate=rate, timezone=timezone), _speed(speed)
-    with _opened(files, settings) as recording, closing(Sender(settings.url, _token(settings))) as sender:
+    settings, factor = (
+        load_settings(config, url=url, token=token, **options.reading(rate, timezone, dates, channels, units)),
+        _speed(speed),
+    )
+    with _opened(files, settings) as recording, closing(Sender(settings.url, client_token(settings))) as sender:
         shift_us = 0 if recording.has_clock and not now else replaying.shift_to_now_us(recording, factor, now_us())
         with progress_bar("Sending", recording.duration_us / 1e6) as progress:
             replaying.replay(recording, sender, bed, speed=factor, shift_us=shift_us, progress=progress)
@@ -69,10 +81,10 @@ def replay(
 @contextmanager
 def _opened(files: list[Path], settings: Settings) -> Iterator["Recording"]:
     """A recording is read in pieces, so a fault in it may show long after it is opened."""
-    from neurobeat_streaming.readers import ReadError, ReadOptions, open_recording
+    from neurobeat_streaming.readers import ReadError, open_recording
 
     try:
-        yield open_recording(files, ReadOptions(rate_hz=settings.rate, timezone=settings.timezone))
+        yield open_recording(files, settings.read_options())
     except ReadError as error:
         raise RefusalError(str(error)) from None
 
@@ -85,16 +97,3 @@ def _speed(text: str) -> float:
     if not speed >= 0.01:
         raise BadParameter("Give a number from 0.01 up, or max.", param_hint="--speed")
     return speed
-
-
-def _token(settings: Settings) -> str:
-    from neurobeat_service.data_folder import DataFolder
-
-    if given := settings.token or settings.admin_token:
-        return given.get_secret_value()
-    # The local token is offered to the local service alone.
-    if settings.url.startswith(("http://127.0.0.1:", "http://localhost:")) and (
-        own := DataFolder(settings.data_dir).token()
-    ):
-        return own
-    raise RefusalError("The service needs a token. Set --token or NEUROBEAT_TOKEN.")

@@ -38,7 +38,8 @@ def demo(
     # Whatever the variables and the TOML file say, the demo stays out of a real service's storage and pages nobody.
     data_dir = data_dir or platformdirs.user_cache_path("neurobeat") / "demo"
     settings = load_settings(config, host=host, port=port, data_dir=data_dir, workers=True)
-    settings = settings.model_copy(update={"redis_url": None, "database_url": None, "webhooks": []})
+    outside = ("redis_url", "database_url", "watch", "hl7_port", "export_dir", "tls_cert", "tls_key")
+    settings = settings.model_copy(update={**dict.fromkeys(outside), "webhooks": []})
     folder = DataFolder(settings.data_dir)
     with folder.held(demo=True):
         folder.empty_demo()
@@ -58,6 +59,26 @@ def serve(
     database_url: options.DatabaseUrl = None,
     workers: Annotated[bool | None, Option(help="Run the workers here too, or leave them to other machines.")] = None,
     fitters: Annotated[int | None, Option(help="How many fitter processes to run.", show_default="1")] = None,
+    watch: Annotated[Path | None, Option(metavar="DIR", help="Follow the files in DIR/BED.")] = None,
+    hl7_port: Annotated[int | None, Option(help="Take HL7 v2 over MLLP on this port.", show_default="off")] = None,
+    hl7_senders: Annotated[
+        list[str] | None, Option("--hl7-sender", metavar="ADDRESS", help="An address or network that may send HL7.")
+    ] = None,
+    export_dir: Annotated[Path | None, Option(metavar="DIR", help="Keep ICM+-style files of results here.")] = None,
+    rate: options.Rate = None,
+    timezone: options.Timezone = None,
+    dates: options.Dates = None,
+    channels: options.Channels = None,
+    units: options.Units = None,
+    bed_names: options.BedNames = None,
+    tls_cert: Annotated[Path | None, Option(metavar="FILE", help="Serve HTTPS with this PEM certificate.")] = None,
+    tls_key: Annotated[Path | None, Option(metavar="FILE", help="Its key.", show_default="in the same file")] = None,
+    proxies: Annotated[
+        list[str] | None, Option("--proxy", metavar="ADDRESS", help="A proxy whose X-Forwarded headers are believed.")
+    ] = None,
+    origins: Annotated[
+        list[str] | None, Option("--origin", metavar="URL", help="A site whose pages may call the API.")
+    ] = None,
     engine: options.Engine = None,
     repair_rule: options.RepairRule = None,
     config: options.Config = None,
@@ -68,13 +89,19 @@ def serve(
 
     storage = {"data_dir": data_dir, "redis_url": redis_url, "database_url": database_url}
     work = {"workers": workers, "fitters": fitters, "engine": engine, "repair_rule": repair_rule}
-    settings = load_settings(config, host=host, port=port, **storage, **work)
+    feeds = {"watch": watch, "hl7_port": hl7_port, "hl7_senders": hl7_senders, "export_dir": export_dir}
+    naming = options.reading(rate, timezone, dates, channels, units)
+    naming["bed_names"] = options.pairs(bed_names, "--bed-name")
+    access = {"tls_cert": tls_cert, "tls_key": tls_key, "proxies": proxies, "origins": origins}
+    settings = load_settings(config, host=host, port=port, **storage, **work, **feeds, **naming, **access)
     folder = DataFolder(settings.data_dir)
     with folder.held(demo=False), running(settings, _stop_on_signal()) as service:
         is_new = not settings.admin_token and not folder.token()
         token = folder.make_token() if is_new else folder.token()
         if service.wait_for("/healthz"):
             _say(f"{DISCLAIMER}\nServing at {service.url}, with data in {folder.path}")
+            if service.hl7_port:
+                _say(f"Taking HL7 on port {service.hl7_port}")
             # After the first start the link is for a terminal only, so that the token stays out of logs.
             if is_new or (not settings.admin_token and sys.stdout.isatty()):
                 _say(f"Sign in: {service.url}/#token={token}")
@@ -119,7 +146,7 @@ def compile_kernels() -> None:
 
 def api(fd: Annotated[int, Option()]) -> None:
     """Run the API on a socket that `serve` holds."""
-    from neurobeat_service.roles import run_api
+    from neurobeat_service.api.listening import run_api
 
     run_api(load_settings(None), fd)
 

@@ -104,6 +104,12 @@ def windows_in(connection: Connection, stay_id: str, span: Span, limit: int | No
     return connection.execute(query.order_by(windows.c.end_us).limit(limit)).all()
 
 
+def beats_in(connection: Connection, stay_id: str, span: Span, limit: int | None = None) -> Sequence[Any]:
+    query = select(beats.c.time_us, beats.c.rr_ms, beats.c.status).filter_by(stay=stay_id)
+    query = query.where(beats.c.time_us.between(span.start_us, span.end_us))
+    return connection.execute(query.order_by(beats.c.time_us).limit(limit)).all()
+
+
 def trends_in(connection: Connection, stay_id: str, span: Span, names: Sequence[str] = ()) -> TrendTable:
     """With no names, of every channel that the stay has."""
     series = {}

@@ -30,6 +30,7 @@ class Service:
     url: str
     children: list[Child]
     stop: threading.Event
+    hl7_port: int | None
 
     def tend(self) -> bool:
         """Keep the children running for a moment. False once we are told to stop."""
@@ -40,7 +41,8 @@ class Service:
         return not self.stop.wait(_POLL_S)
 
     def wait_for(self, path: str) -> bool:
-        with httpx.Client(base_url=self.url, trust_env=False, timeout=1) as client:
+        # Our own socket, under a certificate that is made out to another name.
+        with httpx.Client(base_url=self.url, trust_env=False, timeout=1, verify=False) as client:
             while self.tend():
                 try:
                     if client.get(path).is_success:
@@ -56,30 +58,34 @@ def running(settings: Settings, stop: threading.Event) -> Iterator[Service]:
     folder = DataFolder(settings.data_dir)
     with ExitStack() as stack:
         # Ours, not the API's: a taken port is refused at once, and callers queue while the API restarts.
-        listener = stack.enter_context(_listen(settings.host, settings.port))
+        listener = stack.enter_context(_listen(settings.host, settings.port, "--port"))
+        hl7 = None
+        if settings.hl7_port is not None:
+            hl7 = stack.enter_context(_listen(settings.host, settings.hl7_port, "--hl7-port"))
         with closing(Database(database_url(settings))) as database:
             database.migrate()
         queue = [] if settings.redis_url else [Child("Valkey server", valkey_command(folder), dict(os.environ))]
         stack.callback(stop_all, queue)
         _wait_for_redis(settings, queue, stop)
-        roles = _roles(settings, folder, listener.fileno())
+        roles = _roles(settings, folder, listener.fileno(), hl7.fileno() if hl7 else None)
         stack.callback(stop_all, roles)
-        yield Service(_url(listener), queue + roles, stop)
+        url = _url("https" if settings.tls_cert else "http", listener)
+        yield Service(url, queue + roles, stop, hl7.getsockname()[1] if hl7 else None)
 
 
-def _listen(host: str, port: int) -> socket.socket:
+def _listen(host: str, port: int, flag: str) -> socket.socket:
     try:
         return socket.create_server(
             (host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET, backlog=2048
         )
     except OSError as error:
-        raise RefusalError(f"Cannot listen on {host}, port {port}: {error.strerror}. Set --host or --port.") from None
+        raise RefusalError(f"Cannot listen on {host}, port {port}: {error.strerror}. Set --host or {flag}.") from None
 
 
-def _url(listener: socket.socket) -> str:
+def _url(scheme: str, listener: socket.socket) -> str:
     host, port = listener.getsockname()[:2]
     host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(host, host)
-    return f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
+    return f"{scheme}://[{host}]:{port}" if ":" in host else f"{scheme}://{host}:{port}"
 
 
 def _wait_for_redis(settings: Settings, embedded: list[Child], stop: threading.Event) -> None:
@@ -101,11 +107,17 @@ def _wait_for_redis(settings: Settings, embedded: list[Child], stop: threading.E
             log.warning("Redis does not show `appendonly yes` and `appendfsync always`. Its crash may lose samples.")
 
 
-def _roles(settings: Settings, folder: DataFolder, listener_fd: int) -> list[Child]:
+def _roles(settings: Settings, folder: DataFolder, listener_fd: int, hl7_fd: int | None) -> list[Child]:
     program, environment = [sys.executable, "-P", "-m", "neurobeat_service"], settings.environment()
     children = [Child("API", [*program, "api", "--fd", str(listener_fd)], environment, (listener_fd,))]
     for place, role in enumerate(["monitor", "recorder", *["fitter"] * settings.fitters] if settings.workers else []):
         # The same name after a restart, so that it gets its partitions back without waiting to be missed.
         name = f"{socket.gethostname()}-{folder.fingerprint}-{place}"
         children.append(Child(role, [*program, "worker", role, "--name", name], environment))
+    if hl7_fd is not None:
+        children.append(Child("feed reader", [*program, "feeds", "--fd", str(hl7_fd)], environment, (hl7_fd,)))
+    elif settings.watch:
+        children.append(Child("feed reader", [*program, "feeds"], environment))
+    if settings.export_dir:
+        children.append(Child("exporter", [*program, "exporter"], environment))
     return children

@@ -9,6 +9,7 @@ import numpy as np
 
 from neurobeat_streaming.core.chunks import SECOND_US, BeatTimes, Chunk
 from neurobeat_streaming.readers.errors import reading
+from neurobeat_streaming.readers.marks import Mark
 from neurobeat_streaming.readers.source import Part
 
 _LONGEST_BATCH_S = 300
@@ -27,6 +28,7 @@ class Recording:
     simulated: bool
     notes: tuple[str, ...]
     _parts: Sequence[tuple[Path, Part]] = field(repr=False)
+    marks: tuple[Mark, ...] = ()
 
     def batches(self) -> Iterator[list[Chunk]]:
         """Every channel over one span after another, each of at most 5 min and 200,000 values. None is empty."""

@@ -12,6 +12,10 @@ from pydantic import BaseModel, ConfigDict, Field, HttpUrl, SecretStr, Validatio
 from pydantic_settings import BaseSettings, SettingsConfigDict, SettingsError
 
 from neurobeat_service.errors import RefusalError
+from neurobeat_service.settings.access import AccessSettings
+from neurobeat_service.settings.exporting import ExportSettings
+from neurobeat_service.settings.feeds import FeedSettings
+from neurobeat_service.settings.reading import ReadingSettings
 
 PREFIX = "NEUROBEAT_"
 
@@ -42,7 +46,7 @@ class Webhook(BaseModel):
         return self
 
 
-class Settings(BaseSettings):
+class Settings(BaseSettings, ReadingSettings, FeedSettings, ExportSettings, AccessSettings):
     model_config = SettingsConfigDict(env_prefix=PREFIX, env_ignore_empty=True, frozen=True)
 
     host: str = "127.0.0.1"
@@ -57,8 +61,6 @@ class Settings(BaseSettings):
     repair_rule: RepairRule = "pattern"
     url: str = "http://127.0.0.1:8000"
     token: SecretStr | None = None
-    rate: Annotated[float, Field(gt=0, allow_inf_nan=False)] | None = None
-    timezone: str | None = None
     thresholds: dict[str, Any] = {}
     webhooks: list[Webhook] = []
 

@@ -1,0 +1,5 @@
+"""Files, uploaded and watched."""
+
+from fastapi import APIRouter
+
+router = APIRouter(tags=["feeds"])

@@ -1,0 +1,5 @@
+"""Ingest over a websocket."""
+
+from fastapi import APIRouter
+
+router = APIRouter(tags=["feeds"])

@@ -1,0 +1,5 @@
+"""A stay's report."""
+
+from fastapi import APIRouter
+
+router = APIRouter(tags=["exports"])

@@ -1,0 +1,5 @@
+"""The commands that study many people: cohort and evaluate."""
+
+from typer import Typer
+
+commands = Typer()

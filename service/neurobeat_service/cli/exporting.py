@@ -1,0 +1,5 @@
+"""The commands that write stays to files."""
+
+from typer import Typer
+
+commands = Typer()

@@ -1,0 +1,5 @@
+"""The command that shows what was understood of a file."""
+
+from typer import Typer
+
+commands = Typer()

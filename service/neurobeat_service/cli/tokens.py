@@ -1,0 +1,5 @@
+"""The commands that manage tokens."""
+
+from typer import Typer
+
+commands = Typer()

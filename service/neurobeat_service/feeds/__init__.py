@@ -1,0 +1,1 @@
+"""The watched folder and HL7 over MLLP."""

@@ -1,0 +1,1 @@
+"""The papers' studies, on one stay or recording."""
