@@ -1,0 +1,1 @@
+"""Why a window has the numbers that it has."""
