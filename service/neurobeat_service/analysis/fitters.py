@@ -21,14 +21,16 @@ _WAITING_TASKS_A_CORE = 8
 class Fitters:
     """Processes, started at the first full task. Threads would queue for the interpreter's lock."""
 
-    def __init__(self, engine: str) -> None:
-        self._engine = engine
-        self._cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    def __init__(self, engine: str, cores: int | None = None) -> None:
+        self._engine, self._cores = engine, cores or core_count()
         self._pool: ProcessPoolExecutor | None = None
         self._unsent: list[Window] = []
         self._tasks: deque[Future[list[WindowFit]]] = deque()
 
     def push(self, windows: list[Window]) -> Iterator[WindowFit]:
+        if self._cores == 1:
+            yield from _fit_all(windows, self._engine)
+            return
         self._unsent += windows
         while len(self._unsent) >= _WINDOWS_A_TASK:
             task, self._unsent = self._unsent[:_WINDOWS_A_TASK], self._unsent[_WINDOWS_A_TASK:]
@@ -47,11 +49,20 @@ class Fitters:
 
     def _started(self) -> ProcessPoolExecutor:
         if self._pool is None:
-            # Here, so that the kernels compile once and a fork inherits them. Only Linux forks safely.
+            # Here, so that the kernels compile once and a fork inherits them.
             warm_up()
-            context = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
-            self._pool = ProcessPoolExecutor(self._cores, context, _follow_parent, (os.getpid(),))
+            self._pool = process_pool(self._cores)
         return self._pool
+
+
+def core_count() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def process_pool(processes: int) -> ProcessPoolExecutor:
+    """Its processes end with this one, and leave Ctrl-C to it."""
+    context = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")  # Only Linux forks safely.
+    return ProcessPoolExecutor(processes, context, _follow_parent, (os.getpid(),))
 
 
 def _follow_parent(parent: int) -> None:

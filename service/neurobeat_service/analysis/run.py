@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from neurobeat_service.analysis.beat_log import BeatLog
 from neurobeat_service.analysis.fitters import Fitters
 from neurobeat_service.settings import Settings
 from neurobeat_service.thinning import TrendTable
@@ -25,10 +26,12 @@ _USUAL_CHANNELS = ("icp", "abp", "cpp", "hr", "amp", "prx", "rap", "cppopt", "ic
 
 @dataclass
 class Analysis:
-    """All that a recording gave, but for the beats themselves, which are too many to hold."""
+    """All that a recording gave."""
 
     heart: Heart
     limits: Thresholds
+    engine: str = "numba"
+    beats: BeatLog = field(default_factory=BeatLog)
     hrv: HrvAlerts = field(default_factory=HrvAlerts)
     beat_counts: Counter[str] = field(default_factory=Counter)
     windows: list[WindowFit] = field(default_factory=list)
@@ -49,6 +52,7 @@ class Analysis:
 
     def add(self, findings: Findings) -> None:
         for beats in findings.beats:
+            self.beats.add(beats)
             counts = np.bincount(beats.status, minlength=len(STATUSES)).tolist()
             self.beat_counts.update(dict(zip(STATUSES, counts, strict=True)))
         for mean in findings.means:
@@ -69,12 +73,13 @@ class Analysis:
 def analyze(
     recording: Recording,
     settings: Settings,
-    on_beats: Callable[[Beats], object],
-    progress: Callable[[float], object],
+    on_beats: Callable[[Beats], object] = lambda beats: None,
+    progress: Callable[[float], object] = lambda seconds: None,
+    cores: int | None = None,
 ) -> Analysis:
-    """`progress` is told the seconds of the recording read so far."""
+    """`progress` is told the seconds of the recording read so far. Fits use every core, or that many."""
     monitor = BedMonitor(Heart(settings=HeartSettings(repair_rule=settings.repair_rule)))
-    analysis = Analysis(monitor.heart, Thresholds(**settings.thresholds))
+    analysis = Analysis(monitor.heart, Thresholds(**settings.thresholds), settings.engine)
 
     def take(findings: Findings) -> None:
         analysis.add(findings)
@@ -82,7 +87,7 @@ def analyze(
             on_beats(beats)
         analysis.add_fits(fitters.push(findings.windows))
 
-    with closing(Fitters(settings.engine)) as fitters:
+    with closing(Fitters(settings.engine, cores)) as fitters:
         for batch in recording.batches():
             take(monitor.push(batch, analysis.limits))
             progress((max(chunk.end_us for chunk in batch) - recording.start_us) / SECOND_US)

@@ -1,8 +1,16 @@
 """What a study gives, alike for files, the report and the API."""
 
+import csv
+import io
+import math
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from typing import Any, Self
+
+from neurobeat_service.spreadsheets import as_text
 
 Cell = float | int | bool | str | None
+Row = dict[str, Any]
 
 
 @dataclass(frozen=True)
@@ -13,6 +21,19 @@ class Table:
     title: str
     columns: list[str]
     rows: list[list[Cell]]
+
+    @classmethod
+    def of(cls, name: str, title: str, columns: Sequence[str], rows: Iterable[Row]) -> Self:
+        """From rows by column name, which may lack some columns and have others."""
+        return cls(name, title, list(columns), [[_plain(row.get(column)) for column in columns] for row in rows])
+
+    def as_csv(self) -> str:
+        text = io.StringIO()
+        safe = (
+            [as_text(cell) if isinstance(cell, str) else cell for cell in row] for row in [self.columns, *self.rows]
+        )
+        csv.writer(text).writerows(safe)
+        return text.getvalue()
 
 
 @dataclass(frozen=True)
@@ -33,3 +54,8 @@ class Study:
     notes: list[str]
     tables: list[Table]
     figures: list[Figure]
+
+
+def _plain(value: Any) -> Cell:
+    cell: Cell = value.item() if hasattr(value, "item") else value
+    return None if isinstance(cell, float) and not math.isfinite(cell) else cell

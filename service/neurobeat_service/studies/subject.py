@@ -1,0 +1,89 @@
+"""What every study is given: one patient, from a recording or from the store."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from neurobeat_service.studies.events import Event, kind_of
+from neurobeat_service.studies.findings import Row
+from neurobeat_service.thinning import TrendTable
+from neurobeat_service.times import duration, to_iso
+from neurobeat_streaming.core.chunks import SECOND_US, Floats, Times
+from neurobeat_streaming.core.fitting import WindowFit
+from neurobeat_streaming.core.heart import Beats, HeartSettings
+from neurobeat_streaming.core.trends.grid import STEP_US
+
+if TYPE_CHECKING:
+    from neurobeat_service.analysis.run import Analysis
+    from neurobeat_streaming.readers import Recording
+
+MINUTE_US = 60 * SECOND_US
+HOUR_US = 60 * MINUTE_US
+DAY_US = 24 * HOUR_US
+
+
+@dataclass(frozen=True)
+class Subject:
+    """`beats(start_us, end_us)` reads those of a span, ends included. Windows and events are in time order."""
+
+    start_us: int
+    has_clock: bool
+    beats: Callable[[int, int], Beats]
+    means: TrendTable
+    windows: Sequence[WindowFit]
+    events: Sequence[Event]
+    heart: HeartSettings
+    engine: str
+
+    @property
+    def end_us(self) -> int:
+        """Where the data ends."""
+        ends_us = [*self.means.times_us[-1:].tolist(), *(window.end_us for window in self.windows[-1:])]
+        return max([self.start_us, *ends_us])
+
+    def channel(self, name: str, start_us: int = -(2**62), end_us: int = 2**62) -> tuple[Times, Floats]:
+        """The 10 s means that end within a span, after its start, each with the time of its end."""
+        if name not in self.means.channels:
+            return np.empty(0, np.int64), np.empty(0)
+        rows = slice(*np.searchsorted(self.means.times_us, [start_us, end_us], "right"))
+        values = self.means.values[rows, self.means.channels.index(name)]
+        return self.means.times_us[rows][~np.isnan(values)], values[~np.isnan(values)]
+
+    def mean(self, name: str, start_us: int, end_us: int) -> float | None:
+        """None unless the channel covers half of the span."""
+        values = self.channel(name, start_us, end_us)[1]
+        return float(values.mean()) if 2 * len(values) * STEP_US >= max(end_us - start_us, 1) else None
+
+    def elapsed_s(self, time_us: int) -> float:
+        return (time_us - self.start_us) / SECOND_US
+
+    def span(self, start_us: int, end_us: int) -> Row:
+        """The cells that place a row in time."""
+        time = to_iso(start_us) if self.has_clock else None
+        return {"time": time, "elapsed_s": self.elapsed_s(start_us), "duration_s": (end_us - start_us) / SECOND_US}
+
+    def spoken(self, time_us: int) -> str:
+        if self.has_clock:
+            return to_iso(time_us // SECOND_US * SECOND_US)
+        return duration(abs(self.elapsed_s(time_us))) + (" before the start" if time_us < self.start_us else "")
+
+
+def subject_of_recording(recording: "Recording", analysis: "Analysis", events: Sequence[Event] = ()) -> Subject:
+    """`events` join those that the files mark, and replace one of the same kind and time."""
+    marked = [
+        Event(f"mark-{number}", kind_of(mark.name), mark.start_us, mark.end_us or mark.start_us, mark.name)
+        for number, mark in enumerate(recording.marks, 1)
+    ]
+    distinct = {(event.start_us, event.kind): event for event in (*marked, *events)}
+    return Subject(
+        start_us=recording.start_us,
+        has_clock=recording.has_clock,
+        beats=analysis.beats.between,
+        means=analysis.trends,
+        windows=analysis.windows,
+        events=[distinct[key] for key in sorted(distinct)],
+        heart=analysis.heart.settings,
+        engine=analysis.engine,
+    )
