@@ -1,0 +1,1 @@
+"""Results as read-only FHIR R4 Observations."""
