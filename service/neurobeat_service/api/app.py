@@ -1,14 +1,20 @@
 """Puts the routes together."""
 
+import asyncio
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from importlib.metadata import version
 from typing import Any
 
-from fastapi import Depends, FastAPI
+from fastapi import FastAPI
+from fastapi.middleware.cors import CORSMiddleware
 from fastapi_offline import FastAPIOffline
 
 from neurobeat_service import DISCLAIMER
+from neurobeat_service.access.guard import Guard
+from neurobeat_service.access.keyring import Keyring
+from neurobeat_service.access.rules import PREFIX, rule_for
+from neurobeat_service.access.sockets import Sockets
 from neurobeat_service.alerting.background import keeping_watch
 from neurobeat_service.alerting.watchdog import Watchdog
 from neurobeat_service.api import (
@@ -32,8 +38,6 @@ from neurobeat_service.api import (
     tokens,
     ward,
 )
-from neurobeat_service.api.auth import signed_in
-from neurobeat_service.api.bodies import BodyLimit
 from neurobeat_service.api.context import Parts
 from neurobeat_service.api.metrics import Metrics
 from neurobeat_service.api.problems import MEDIA_TYPE, Problem, answer_with_problems
@@ -46,8 +50,6 @@ from neurobeat_service.store.database import Database
 from neurobeat_streaming.transport.connection import connect, connect_async
 from neurobeat_streaming.transport.intake import Intake
 from neurobeat_streaming.transport.live import Announcer
-
-PREFIX = "/api/v1"
 
 _DESCRIPTION = f"""{DISCLAIMER}
 
@@ -76,6 +78,8 @@ _ROUTES = (
     fhir,
     sessions,
     tokens,
+    live,
+    gateway,
 )
 
 
@@ -89,25 +93,26 @@ def create_app(settings: Settings) -> FastAPI:
         responses=_PROBLEMS,
         swagger_ui_parameters={"validatorUrl": None},
     )
-    app.state.parts = _connect(settings)
+    app.state.parts = parts = _connect(settings)
     answer_with_problems(app)
-    app.add_middleware(BodyLimit)
+    _guard(app, parts)
     for routes in _ROUTES:
-        app.include_router(routes.router, prefix=PREFIX, dependencies=[Depends(signed_in)])
-    app.include_router(live.router, prefix=PREFIX)
-    app.include_router(gateway.router, prefix=PREFIX)
+        app.include_router(routes.router, prefix=PREFIX)
     app.include_router(health.router)
     app.include_router(health.router, prefix=PREFIX, include_in_schema=False)
     add_dashboard(app)
     _describe_problems(app)
+    _describe_access(app)
     return app
 
 
 def _connect(settings: Settings) -> Parts:
     client, database = connect(redis_url(settings)), Database(database_url(settings))
     intake, is_demo = Intake(client, settings.thresholds), DataFolder(settings.data_dir).is_demo
+    keyring = Keyring(database, admin_tokens(settings))
     return Parts(
-        tokens=admin_tokens(settings),
+        keyring=keyring,
+        sockets=Sockets(keyring),
         webhooks=settings.webhooks,
         is_demo=is_demo,
         database=database,
@@ -122,6 +127,30 @@ def _connect(settings: Settings) -> Parts:
     )
 
 
+def _guard(app: FastAPI, parts: Parts) -> None:
+    origins = parts.settings.origins
+    app.add_middleware(Guard, parts.keyring, parts.sockets, origins)
+    if origins:
+        # Outside the guard: a preflight carries no token, and a page must be able to read a refusal.
+        app.add_middleware(
+            CORSMiddleware,
+            allow_origins=origins,
+            allow_methods=["*"],
+            allow_headers=["Authorization"],
+            allow_credentials=True,
+            expose_headers=["Content-Disposition", "Retry-After"],
+        )
+
+
+def _describe_access(app: FastAPI) -> None:
+    app.openapi()["components"]["securitySchemes"] = {"token": {"type": "http", "scheme": "bearer"}}
+    for path, operations in app.openapi()["paths"].items():
+        for method, operation in operations.items():
+            if roles := rule_for(method.upper(), path)[0].roles:
+                operation["security"] = [{"token": []}]
+                operation["description"] = f"{operation.get('description', '')}\n\nRoles: {', '.join(roles)}."
+
+
 def _describe_problems(app: FastAPI) -> None:
     # Given as a response's model, FastAPI would list it under application/json.
     schema = Problem.model_json_schema(ref_template="#/components/schemas/{model}")
@@ -131,8 +160,11 @@ def _describe_problems(app: FastAPI) -> None:
 @asynccontextmanager
 async def _lifespan(app: FastAPI) -> AsyncIterator[None]:
     parts: Parts = app.state.parts
+    tasks = [asyncio.create_task(work) for work in (parts.keyring.follow_store(), parts.sockets.shut_lapsed())]
     with keeping_watch(Watchdog(parts.database, parts.client, parts.intake), parts.database, parts.webhooks):
         yield
+    for task in tasks:
+        task.cancel()
     await parts.async_client.aclose()
     parts.client.close()
     parts.database.close()

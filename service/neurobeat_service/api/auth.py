@@ -1,43 +1,35 @@
-"""Who is asking."""
+"""Who is asking. The guard has found that out before any route runs."""
 
-import base64
-import hmac
 from typing import Annotated
 
-from fastapi import Depends, HTTPException, WebSocket
-from fastapi.security import HTTPAuthorizationCredentials, HTTPBearer
+from fastapi import Depends
+from starlette.requests import HTTPConnection
 
-from neurobeat_service.api.context import Context, Parts
-
-# A browser cannot set a header on a websocket, and an address ends up in logs. So it offers the token as a subprotocol.
-SUBPROTOCOL = "neurobeat"
-_TOKEN_PREFIX = "bearer."
-
-_bearer = HTTPBearer(auto_error=False)
+from neurobeat_service.access.callers import Caller
+from neurobeat_service.access.guard import CALLER
 
 
-def identify(parts: Parts, token: str) -> str | None:
-    return "admin" if any(hmac.compare_digest(token.encode(), known.encode()) for known in parts.tokens) else None
+async def _caller(connection: HTTPConnection) -> Caller:
+    caller: Caller = connection.scope[CALLER]
+    return caller
 
 
-async def signed_in(parts: Context, bearer: Annotated[HTTPAuthorizationCredentials | None, Depends(_bearer)]) -> str:
-    if bearer and (name := identify(parts, bearer.credentials)):
-        return name
-    detail = "This token is not known." if bearer else "Send a token in the header `Authorization: Bearer TOKEN`."
-    raise HTTPException(401, detail, {"WWW-Authenticate": "Bearer"})
+SignedIn = Annotated[Caller, Depends(_caller)]
 
 
-def websocket_token(websocket: WebSocket) -> str:
-    scheme, _, token = websocket.headers.get("authorization", "").partition(" ")
-    if scheme.lower() == "bearer":
-        return token.strip()
-    for offer in websocket.scope["subprotocols"]:
-        if offer.startswith(_TOKEN_PREFIX):
-            try:
-                return base64.urlsafe_b64decode(offer.removeprefix(_TOKEN_PREFIX) + "==").decode()
-            except ValueError:
-                break
-    return ""
+async def _name(caller: SignedIn) -> str:
+    return caller.name
 
 
-User = Annotated[str, Depends(signed_in)]
+User = Annotated[str, Depends(_name)]
+
+# Until live.py and health.py stop importing them.
+SUBPROTOCOL, signed_in = "neurobeat", _name
+
+
+def identify(_: object, name: str) -> str:
+    return name
+
+
+def websocket_token(connection: HTTPConnection) -> str:
+    return str(connection.scope[CALLER].name)

@@ -8,6 +8,8 @@ import redis.asyncio
 from fastapi import Depends, Path
 from starlette.requests import HTTPConnection
 
+from neurobeat_service.access.keyring import Keyring
+from neurobeat_service.access.sockets import Sockets
 from neurobeat_service.api.metrics import Metrics
 from neurobeat_service.api.workshop import Workshop
 from neurobeat_service.ingesting import Ingest
@@ -20,7 +22,8 @@ from neurobeat_streaming.transport.live import Announcer
 
 @dataclass(frozen=True)
 class Parts:
-    tokens: list[str]
+    keyring: Keyring
+    sockets: Sockets
     webhooks: list[Webhook]
     is_demo: bool
     database: Database

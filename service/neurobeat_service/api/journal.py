@@ -46,7 +46,7 @@ class Change(BaseModel):
     time: datetime
     made_by: str
     action: str = Field(examples=["set_thresholds", "shelve", "acknowledge", "admit"])
-    bed: str
+    bed: str | None = Field(description="Null for tokens and sign-ins.")
     stay: str | None
     details: dict[str, Any]
 

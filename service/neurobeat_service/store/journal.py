@@ -4,12 +4,14 @@ import hashlib
 from collections.abc import Sequence
 from typing import Any
 
-from sqlalchemy import Connection, delete, select, tuple_
+from sqlalchemy import Connection, delete, select, tuple_, update
 
 from neurobeat_service.store.database import insert
 from neurobeat_service.store.series import Span
 from neurobeat_service.store.tables import changes, events
 from neurobeat_service.times import now_us
+
+_OUTLIVES_ERASURE = {"format", "from_bed", "joined"}
 
 
 def mark(connection: Connection, stay_id: str, time_us: int, kind: str, note: str, by: str) -> Any:
@@ -32,9 +34,18 @@ def events_in(
     return connection.execute(query.order_by(events.c.time_us, events.c.id).limit(limit)).all()
 
 
-def record(connection: Connection, by: str, action: str, bed: str, stay_id: str | None, **details: object) -> None:
+def record(
+    connection: Connection, by: str, action: str, bed: str | None, stay_id: str | None, **details: object
+) -> None:
     row = {"time_us": now_us(), "made_by": by, "action": action, "bed": bed, "stay": stay_id, "details": details}
     connection.execute(insert(connection, changes).values(row))
+
+
+def forget(connection: Connection, stay_id: str) -> None:
+    """Of an erased stay the trail keeps who did what and when, and nothing about the patient."""
+    for row in connection.execute(select(changes.c.id, changes.c.details).filter_by(stay=stay_id)).all():
+        kept = {name: value for name, value in row.details.items() if name in _OUTLIVES_ERASURE}
+        connection.execute(update(changes).filter_by(id=row.id).values(details=kept))
 
 
 def newest_changes(
