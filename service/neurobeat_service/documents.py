@@ -1,9 +1,11 @@
 """Windows, trends, alerts and stays as programs see them, alike over REST and the websocket."""
 
+from collections.abc import Mapping
 from dataclasses import fields
 from datetime import datetime
 from typing import Any, Literal, Self, get_type_hints
 
+import orjson
 from pydantic import BaseModel, ConfigDict, Field, create_model
 
 from neurobeat_models import Measures
@@ -38,16 +40,26 @@ class Window(_MeasuredWindow):
 
     @classmethod
     def of(cls, row: Any, stay_start_us: int) -> Self:
-        return cls(
-            time=to_datetime(row.end_us),
-            elapsed_s=(row.end_us - stay_start_us) / SECOND_US,
-            start=to_datetime(row.start_us),
-            stay=row.stay,
-            beats=row.beats,
-            repaired=row.repaired,
-            reason=row.reason,
-            **row.measures,
-        )
+        return cls(**window_document(row._mapping, stay_start_us))
+
+
+_NO_MEASURES = dict.fromkeys(field.name for field in fields(Measures))
+
+
+def window_document(row: Mapping[str, Any], stay_start_us: int) -> dict[str, Any]:
+    """A `Window`, without the cost of checking what we stored ourselves."""
+    times = {
+        "time": to_datetime(row["end_us"]),
+        "elapsed_s": (row["end_us"] - stay_start_us) / SECOND_US,
+        "start": to_datetime(row["start_us"]),
+    }
+    frame = {name: row[name] for name in ("stay", "beats", "repaired", "reason")}
+    return {**times, **frame, **_NO_MEASURES, **row["measures"]}
+
+
+def json_bytes(document: object) -> bytes:
+    """As pydantic would write it. NaN becomes null."""
+    return orjson.dumps(document, BaseModel.model_dump, orjson.OPT_UTC_Z | orjson.OPT_SERIALIZE_NUMPY)
 
 
 class Trend(BaseModel):

@@ -1,5 +1,8 @@
 """The one way in for samples, whichever feed brought them."""
 
+import asyncio
+from concurrent.futures import ThreadPoolExecutor
+
 import anyio.to_thread
 import redis
 
@@ -8,17 +11,25 @@ from neurobeat_service.times import now_us, to_iso
 from neurobeat_streaming.core.chunks import SECOND_US, Chunk, in_stretches
 from neurobeat_streaming.core.stays.coverage import Tally
 from neurobeat_streaming.core.stays.stay import StayConflictError
-from neurobeat_streaming.transport.intake import BACKFILL_ROOM, LIVE_ROOM, Intake, Room
+from neurobeat_streaming.transport.intake import BACKFILL_ROOM, LIVE_ROOM, Intake, Room, Update
+from neurobeat_streaming.transport.tallies import count
 
 LONGEST_LIVE_US = 120 * SECOND_US
 STRETCH_US = 1800 * SECOND_US
 FURTHEST_AHEAD_S = 15 * 60
 _PATIENCE_S = 3
+_GATHERING_S = 0.02
+
+_Waiting = tuple[Update[list[Tally]], asyncio.Future[None]]
 
 
 class Ingest:
     def __init__(self, client: redis.Redis, intake: Intake, *, is_demo: bool) -> None:
         self._client, self._intake, self._is_demo = client, intake, is_demo
+        self._waiting: list[_Waiting] = []
+        self._writing: asyncio.Task[None] | None = None
+        # Its own thread, so that slow queries never leave live data without one.
+        self._thread = ThreadPoolExecutor(1, "ingest")
 
     async def take(self, bed: str, chunks: list[Chunk], *, simulated: bool = False, final: bool = False) -> list[Tally]:
         """Return a tally for each chunk, once all are on disk. No chunk may be empty.
@@ -29,7 +40,8 @@ class Ingest:
         flags = {"simulated": simulated, "final": final}
         starts, ends = [chunk.start_us for chunk in chunks], [chunk.reached_us for chunk in chunks]
         if not chunks or max(ends) - min(starts) <= LONGEST_LIVE_US:
-            return await self._append(bed, chunks, LIVE_ROOM, flags)
+            await self._take_live(update := _entering(bed, chunks, LIVE_ROOM, flags))
+            return _counted(update)
         # A trial on a copy, so that a conflict is found before the first stretch is stored.
         (await anyio.to_thread.run_sync(self._intake.ledger, bed)).enter(chunks, now_us(), **flags)
         return await self._take_backfill(bed, chunks, flags)
@@ -50,19 +62,61 @@ class Ingest:
             # Workers that are down hold up no alert, so the rest may as well queue.
             is_paced = is_paced and await caught_up(self._client, bed, _PATIENCE_S, recorder_too=True)
             own = flags | {"final": flags["final"] and stretch is stretches[-1]}
-            taken = await self._append(bed, list(stretch.values()), BACKFILL_ROOM, own)
-            for index, tally in zip(stretch, taken, strict=True):
+            update = _entering(bed, list(stretch.values()), BACKFILL_ROOM, own)
+            await anyio.to_thread.run_sync(self._intake.apply, [update])
+            for index, tally in zip(stretch, _counted(update), strict=True):
                 tallies[index] += tally
         return tallies
 
-    async def _append(self, bed: str, chunks: list[Chunk], room: Room, flags: dict[str, bool]) -> list[Tally]:
-        return await anyio.to_thread.run_sync(
-            self._intake.update, bed, lambda ledger: ledger.enter(chunks, now_us(), **flags), room
-        )
+    async def _take_live(self, update: Update[list[Tally]]) -> None:
+        loop = asyncio.get_running_loop()
+        self._waiting.append((update, done := loop.create_future()))
+        if self._writing is None:
+            self._writing = loop.create_task(self._write_waiting())
+        await done
+
+    async def _write_waiting(self) -> None:
+        """The beds that are waiting share one wait for the disk."""
+        try:
+            while self._waiting:
+                batch = self._next_batch()
+                await self._write(batch)
+                if self._waiting or len(batch) > 1:
+                    await asyncio.sleep(_GATHERING_S)
+        finally:
+            self._writing = None
+
+    def _next_batch(self) -> list[_Waiting]:
+        by_bed: dict[str, _Waiting] = {}
+        self._waiting = [item for item in self._waiting if by_bed.setdefault(item[0].bed, item) is not item]
+        return list(by_bed.values())
+
+    async def _write(self, batch: list[_Waiting]) -> None:
+        updates = [update for update, _ in batch]
+        try:
+            await asyncio.get_running_loop().run_in_executor(self._thread, self._intake.apply, updates)
+        except Exception as error:
+            for update in updates:
+                update.outcome = error
+        for _, done in batch:
+            if not done.done():
+                done.set_result(None)
+
+
+def _entering(bed: str, chunks: list[Chunk], room: Room, flags: dict[str, bool]) -> Update[list[Tally]]:
+    return Update(bed, lambda ledger: ledger.enter(chunks, now_us(), **flags), room)
+
+
+def _counted(update: Update[list[Tally]]) -> list[Tally]:
+    tallies = update.result()
+    for outcome in ("accepted", "duplicate", "late"):
+        count("values", outcome, sum(getattr(tally, outcome) for tally in tallies))
+    return tallies
 
 
 def is_ahead(chunk: Chunk, time_us: int) -> bool:
-    return chunk.cut(len(chunk) - 1).start_us > time_us + FURTHEST_AHEAD_S * SECOND_US
+    limit_us = time_us + FURTHEST_AHEAD_S * SECOND_US
+    return chunk.end_us > limit_us and chunk.cut(len(chunk) - 1).start_us > limit_us
 
 
 def ahead_message(time_us: int) -> str:

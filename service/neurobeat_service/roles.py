@@ -38,9 +38,10 @@ def _fitter(settings: Settings, client: redis.Redis) -> Hire:
 
 
 def _recorder(settings: Settings, client: redis.Redis) -> Hire:
-    from neurobeat_service.recorder import RecorderWorker
+    from neurobeat_service.recorder import Recorder, RecorderWorker
     from neurobeat_service.store.database import Database
 
     database = Database(database_url(settings))
     database.migrate()
-    return lambda partition: RecorderWorker(client, partition, database)
+    recorder = Recorder(client, database)
+    return lambda partition: RecorderWorker(client, partition, recorder)

@@ -1,12 +1,14 @@
 from contextlib import closing
+from dataclasses import replace
 
+import numpy as np
 import pytest
 from alembic.autogenerate import compare_metadata
 from alembic.migration import MigrationContext
 from sqlalchemy import select, text
 
 from neurobeat_service.errors import RefusalError
-from neurobeat_service.store import tables
+from neurobeat_service.store import points, series, tables
 from neurobeat_service.store.database import Database
 from neurobeat_service.store.results import store
 from neurobeat_streaming.core.fitting import unfitted
@@ -49,15 +51,15 @@ def test_migrations_build_the_tables_that_the_code_uses(connection):
 def test_a_second_delivery_stores_nothing_new(connection):
     monitor, results = BedMonitor(), []
     simulator = Simulator(SCENARIOS["plateau-waves"], span_s=600)
-    for _ in range(5):
+    for _ in range(15):
         findings = monitor.push(simulator.advance(300))
-        results += [Observed(STAY, monitor.heart.status, findings)]
+        results += [Observed(replace(STAY, latest_us=simulator.time_us), monitor.heart.status, findings)]
         results += [Fitted(STAY, unfitted(window, "test")) for window in findings.windows]
     store(connection, results, 0)
     once = contents(connection)
     store(connection, results, 0)
     assert contents(connection) == once
-    assert all(once[name] for name in ("stays", "beats", "means", "windows", "alerts"))
+    assert all(once[name] for name in ("stays", "points", "blocks", "windows", "alerts"))
 
 
 @pytest.mark.parametrize("order", [(True, False), (False, True)])
@@ -65,7 +67,36 @@ def test_a_supplied_mean_wins_whichever_comes_first(connection, order):
     for supplied in order:
         findings = Findings(means=[Mean("cpp", 10, 70.0 if supplied else 80.0, supplied)])
         store(connection, [Observed(STAY, BedMonitor().heart.status, findings)], 0)
-    assert connection.scalars(select(tables.means.c.value)).all() == [70]
+    assert series.trends_in(connection, STAY.id, series.Span()).values.tolist() == [[70]]
+    assert series.last_value(connection, STAY.id, "cpp") == 70
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_series_reads_the_same_however_much_of_it_is_packed(connection, seed):
+    random, expected = np.random.default_rng(seed), {}
+    for _ in range(12):
+        times_us = (random.choice(3000, 80, replace=False) * 10**7 - 10**10).tolist()
+        rows = [
+            {
+                "stay": "s",
+                "series": "icp",
+                "time_us": time_us,
+                "value": random.random(),
+                "flag": int(random.integers(2)),
+            }
+            for time_us in times_us
+        ]
+        points.add(connection, rows)
+        for row in rows:
+            if row["flag"] > expected.get(row["time_us"], (0, -1))[1]:
+                expected[row["time_us"]] = row["value"], row["flag"]
+        points.pack(connection, "s", points.packed_until_us("s", times_us[0]))
+        span, limit = series.Span(*sorted(times_us[1:3])), [None, 3, 300][random.integers(3)]
+        found = points.read(connection, "s", "icp", span, limit)
+        wanted = sorted(
+            (time_us, *rest) for time_us, rest in expected.items() if span.start_us <= time_us <= span.end_us
+        )
+        assert list(zip(*(column.tolist() for column in vars(found).values()), strict=True)) == wanted[:limit]
 
 
 def test_a_database_from_a_newer_version_is_refused(tmp_path):

@@ -1,19 +1,24 @@
-import asyncio
 from contextlib import closing
+from dataclasses import replace
 
 import numpy as np
 import pytest
 
 from neurobeat_streaming.core.chunks import BeatTimes, Samples
 from neurobeat_streaming.core.heart import HeartSettings
+from neurobeat_streaming.core.monitor import BedMonitor
 from neurobeat_streaming.core.saving import load
+from neurobeat_streaming.core.stays.stay import StayConflictError
+from neurobeat_streaming.simulation import SCENARIOS, Simulator
 from neurobeat_streaming.transport import jobs, live
-from neurobeat_streaming.transport.backlog import Backlog, read_backlog
-from neurobeat_streaming.transport.connection import connect, connect_async, is_durable
-from neurobeat_streaming.transport.intake import LIVE_ROOM, BacklogFullError, Intake, Room
+from neurobeat_streaming.transport.aside import newest_set_aside
+from neurobeat_streaming.transport.backlog import read_backlog
+from neurobeat_streaming.transport.connection import connect, is_durable
+from neurobeat_streaming.transport.intake import LIVE_ROOM, BacklogFullError, Intake, Room, Update
 from neurobeat_streaming.transport.keys import LIVE, Partition
-from neurobeat_streaming.transport.results import Results
+from neurobeat_streaming.transport.results import commit_results, read_results
 from neurobeat_streaming.transport.samples import OwnershipLostError
+from neurobeat_streaming.workers import tending
 from neurobeat_streaming.workers.fitter import FitterWorker
 from neurobeat_streaming.workers.monitor import MonitorWorker
 from tests.support.servers import valkey
@@ -41,6 +46,11 @@ def post(client, *chunks, room=LIVE_ROOM):
 
 def monitor(client):
     return MonitorWorker(client, PARTITION, HeartSettings())
+
+
+def drain(worker, client):
+    while read_backlog(client).samples:
+        worker.step()
 
 
 def results(client):
@@ -86,9 +96,9 @@ def test_an_entry_that_breaks_the_monitor_is_set_aside_and_the_bed_goes_on(clien
     post(client, levels("icp", (10, 10)))
     post(client, Samples("abp", 0, 1.0, np.array(["not a number"] * 10)))
     post(client, levels("icp", (11, 10), start_s=10))
-    monitor(client).step()
+    drain(monitor(client), client)
     assert icp_means(client) == [10, 11]
-    assert read_backlog(client) == Backlog(samples=0, jobs=0, results=2, set_aside=1)
+    assert [(item.failure.role, item.failure.bed) for item in newest_set_aside(client)] == [("monitor", "1")]
 
 
 def test_fits_leave_in_order_and_once_though_a_fitter_stalls(client, monkeypatch):
@@ -106,27 +116,92 @@ def test_fits_leave_in_order_and_once_though_a_fitter_stalls(client, monkeypatch
     assert waiting > len(taken)
 
 
-def test_two_recorders_announce_a_result_once(client):
+def test_an_entry_that_cannot_be_decoded_stops_neither_monitor_nor_fitter(client):
+    for stream in ("samples", "jobs"):
+        client.xadd(PARTITION.key(stream), {"at": 1, "data": b"\xff\xfe"}, "0-*")
+    post(client, BeatTimes(np.cumsum(np.random.default_rng(0).normal(800_000, 9000, 1100)).astype(np.int64)))
+    drain(monitor(client), client)
+    FitterWorker(client, PARTITION, "numba").step()
+    assert [item.fit.beats for item in results(client)[1:]] == [1024, 1088]
+    assert sorted(item.failure.role for item in newest_set_aside(client)) == ["fitter", "monitor"]
+
+
+def test_a_stay_whose_saved_state_is_broken_starts_afresh(client):
     post(client, levels("icp", (10, 10)))
     monitor(client).step()
-    recorders = [Results(client, PARTITION), Results(client, PARTITION)]
-    for recorder, batch in [(recorder, recorder.read()) for recorder in recorders]:
-        recorder.commit(batch, [live.Announcement("trend", "1", "a", "{}")])
-    assert (client.xlen(LIVE), read_backlog(client).results) == (1, 0)
+    client.hset(PARTITION.key("states"), client.hkeys(PARTITION.key("states"))[0], b"\x01broken")
+    for step in range(1, 6):
+        post(client, levels("icp", (10 + step, 10), start_s=10 * step))
+    drain(monitor(client), client)
+    assert (icp_means(client), read_backlog(client).set_aside) == ([10, 14, 15], 3)
+
+
+def test_a_monitor_that_takes_over_between_saves_goes_on_exactly(client):
+    simulator, whole, worker = Simulator(SCENARIOS["plateau-waves"]), BedMonitor(), monitor(client)
+    expected = []
+    for second in range(90):
+        expected += whole.push(chunks := simulator.advance(1)).means
+        post(client, *chunks)
+        if second % 25 == 24:
+            assert client.hlen(PARTITION.key("unsaved"))
+            worker = monitor(client)
+        worker.step()
+    assert [mean for result in results(client) for mean in result.findings.means] == expected != []
+
+
+def test_raw_waveforms_are_kept_for_half_a_minute_and_expire_once_the_state_is_saved(client, monkeypatch):
+    monkeypatch.setattr(tending, "SAVE_EVERY_S", 0)
+    for second in range(100):
+        post(client, levels("icp", (10, 1), start_s=second))
+    monitor(client).step()
+    (key,) = client.keys("*:recent:*")
+    assert (client.llen(key), 0 < client.ttl(key) <= 300) == (30, True)
+
+
+def test_beds_past_the_limit_are_refused_until_one_is_discharged(client):
+    def admit(bed):
+        return Intake(client, {}, most_beds=2).update(bed, lambda ledger: ledger.admit(None, 1))
+
+    admit("1"), admit("2")
+    with pytest.raises(StayConflictError, match="All 2 beds are taken"):
+        admit("3")
+    Intake(client, {}).update("1", lambda ledger: ledger.discharge(None, 2))
+    assert admit("3").bed == "3"
+
+
+def test_one_bed_in_conflict_leaves_the_others_of_its_batch_alone(client):
+    updates = [Update("1", lambda ledger: ledger.discharge(None, 1)), Update("2", lambda ledger: ledger.admit(None, 1))]
+    Intake(client, {}).apply(updates)
+    assert isinstance(updates[0].outcome, StayConflictError)
+    assert [ledger.stay for ledger in Intake(client, {}).ledgers()] == [updates[1].result()]
+
+
+def test_two_recorders_announce_a_result_once(client):
+    def batch():
+        return replace(read_results(client, PARTITION), announcements=[live.Announcement("trend", "1", "a", "{}")])
+
+    post(client, levels("icp", (10, 10)))
+    monitor(client).step()
+    first = batch()
+    post(client, levels("icp", (10, 10), start_s=10))
+    monitor(client).step()
+    for each in (first, batch()):
+        commit_results(client, [each])
+    assert (client.xlen(LIVE), read_backlog(client).results) == (1, 1)
 
 
 @pytest.mark.parametrize(
-    "forget", [lambda client: client.xtrim(LIVE, 1, approximate=False), lambda client: client.flushall()]
+    "forget",
+    [
+        lambda client: client.xtrim(LIVE, 1, approximate=False),
+        lambda client: client.xtrim(LIVE, 0, approximate=False),
+        lambda client: client.flushall(),
+    ],
 )
-def test_a_follower_is_told_when_it_has_missed_something(client, url, forget):
+def test_a_follower_is_told_when_it_has_missed_something(client, forget):
     announcer = live.Announcer(client)
     cursor = announcer.latest_cursor()
     announcer.announce([live.Announcement("trend", "1", "a", "{}")] * 2)
     forget(client)
-
-    async def first():
-        async with connect_async(url) as follower:
-            await anext(live.follow(follower, cursor))
-
     with pytest.raises(live.CursorLostError):
-        asyncio.run(first())
+        announcer.after(cursor, wait=False)

@@ -6,7 +6,8 @@ from neurobeat_streaming.core.alerts.thresholds import Thresholds
 from neurobeat_streaming.core.chunks import SECOND_US
 from neurobeat_streaming.core.stays.ledger import Ledger
 
-KINDS = ("feed_stalled", "feed_lagging", "pipeline_behind")
+KINDS = ("feed_stalled", "feed_lagging", "pipeline_behind", "input_set_aside")
+SET_ASIDE_SHOWN_S = 15 * 60
 BEHIND_S = 30
 CAUGHT_UP_S = 10
 # One upload of an old file is no lagging feed.
@@ -31,6 +32,11 @@ def feed_alerts(ledger: Ledger, limits: Thresholds, waited_s: int, in_force: set
         message = f"Data comes stamped {duration(lag_s)} ago. Check the export's delay and its time zone."
         found.append(_alert("feed_lagging", message, lag_s, limits.feed_lagging_s, now_us))
     return found
+
+
+def set_aside_alert(now_us: int) -> Alert:
+    message = "neurobeat failed on some of this bed's data and set it aside. The status page says where."
+    return Alert("input_set_aside", "technical", now_us, now_us, message)
 
 
 def outage_alert(silent_s: float, now_us: int) -> Alert:

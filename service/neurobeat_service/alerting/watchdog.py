@@ -1,5 +1,6 @@
 """Does what no arriving data would prompt. It runs beside the API, so it still speaks when the workers are down."""
 
+from collections import defaultdict
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,14 +14,18 @@ from neurobeat_service.store.database import Database
 from neurobeat_streaming.core.alerts.alert import Alert
 from neurobeat_streaming.core.chunks import SECOND_US
 from neurobeat_streaming.core.stays.ledger import Ledger
-from neurobeat_streaming.transport.backlog import longest_wait_s
+from neurobeat_streaming.transport.aside import newest_set_aside
+from neurobeat_streaming.transport.backlog import read_backlogs
 from neurobeat_streaming.transport.intake import Intake
 from neurobeat_streaming.transport.keys import Partition
 from neurobeat_streaming.transport.live import Announcer
+from neurobeat_streaming.transport.tallies import send_tallies
 
 # A bed whose signal time gains less than this in so long is no backfill, but has caught up with its input.
 _WATCHED_US = 3 * SECOND_US
 _MOST_GAIN_US = 60 * SECOND_US
+# A look takes longer with each bed, so a large ward is looked at less often.
+_PAUSE_A_BED_US, _LONGEST_PAUSE_US = 10_000, 5 * SECOND_US
 _FROM_WINDOWS = ("hrv_plateau_pattern", "hrv_shift", "volatility_loss")
 
 
@@ -35,11 +40,14 @@ class Watchdog:
         self._database, self._client, self._intake, self._announcer = database, client, intake, Announcer(client)
         self._sightings: dict[str, _Sighting] = {}
         self._outage_us: int | None = None
+        self._beds_due_us = 0
 
     def look(self, now_us: int) -> None:
         self.remind(now_us)
         try:
-            self._look_at_beds(now_us)
+            if now_us >= self._beds_due_us:
+                self._look_at_beds(now_us)
+            send_tallies(self._client)
             self._outage_us = None
         except redis.RedisError:
             self._outage_us = self._outage_us or now_us
@@ -60,6 +68,7 @@ class Watchdog:
             held = alerts.held(connection, now_us)
             technical = alerts.newest(connection, now_us, state="open", technical=True)
         ledgers = {joined.get(item.stay.id, item.stay.id): item for item in self._intake.ledgers() if item.stay}
+        self._beds_due_us = now_us + min(len(ledgers) * _PAUSE_A_BED_US, _LONGEST_PAUSE_US)
         self._sightings = {row.id: self._sightings[row.id] for row in held if row.id in self._sightings}
         current = [row for row in held if self._has_caught_up(row, ledgers.get(row.stay), now_us)]
         if current:
@@ -94,12 +103,17 @@ class Watchdog:
         return now_us - before.wall_us >= _WATCHED_US and (received_us or 0) - (stay.latest_us or 0) <= _MOST_GAIN_US
 
     def _watch_feeds(self, ledgers: dict[str, Ledger], open_alerts: list[Any], now_us: int) -> None:
-        partitions = {Partition.of(ledger.bed) for ledger in ledgers.values()}
-        waits_s = {item: longest_wait_s(self._client, item) for item in partitions}
+        backlogs, kinds = read_backlogs(self._client), defaultdict(set)
+        for row in open_alerts:
+            kinds[row.stay].add(row.kind)
+        troubled = set()
+        if any(backlog.set_aside for backlog in backlogs.values()):
+            since_us = now_us - feeds.SET_ASIDE_SHOWN_S * SECOND_US
+            troubled = {item.failure.stay for item in newest_set_aside(self._client, since_us)}
         for stay_id, ledger in ledgers.items():
-            in_force = {row.kind for row in open_alerts if row.stay == stay_id}
-            limits = self._intake.limits(ledger)
-            holding = feeds.feed_alerts(ledger, limits, waits_s[Partition.of(ledger.bed)], in_force, now_us)
+            in_force, waited_s = kinds[stay_id], backlogs[Partition.of(ledger.bed)].longest_wait_s
+            holding = feeds.feed_alerts(ledger, self._intake.limits(ledger), waited_s, in_force, now_us)
+            holding += [feeds.set_aside_alert(now_us)] if ledger.occupant().id in troubled else []
             if {alert.kind for alert in holding} != in_force:
                 self._update(ledger, holding, now_us)
 

@@ -6,11 +6,12 @@ from fastapi import APIRouter, Depends, HTTPException, Response
 from prometheus_client import CONTENT_TYPE_LATEST
 from pydantic import BaseModel
 from sqlalchemy import select
+from sqlalchemy.exc import SQLAlchemyError
 
+from neurobeat_service.alerting.pipeline import look
 from neurobeat_service.api.auth import signed_in
 from neurobeat_service.api.context import Context
 from neurobeat_service.store.tables import stays
-from neurobeat_streaming.transport.members import ROLES, Members
 
 router = APIRouter(tags=["operations"])
 
@@ -27,11 +28,15 @@ async def healthz() -> Health:
 
 @router.get("/readyz")
 def readyz(parts: Context) -> Health:
-    """Redis and the database answer, and each role has a living worker."""
-    with parts.database.reading() as connection:
-        connection.execute(select(stays.c.id).limit(1)).all()
-    if missing := [role for role in ROLES if not Members(parts.client, role).alive()]:
-        raise HTTPException(503, f"No {' or '.join(missing)} is running yet.", {"Retry-After": "1"})
+    """Redis and the database answer, each role has a living worker, and no work has waited for 30 s."""
+    faults = [] if (pipeline := look(parts.client).pipeline).ok else [pipeline.message]
+    try:
+        with parts.database.reading() as connection:
+            connection.execute(select(stays.c.id).limit(1)).all()
+    except SQLAlchemyError:
+        faults.append("The database does not answer.")
+    if faults:
+        raise HTTPException(503, " ".join(faults), {"Retry-After": "1"})
     return Health()
 
 

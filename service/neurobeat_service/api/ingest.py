@@ -13,6 +13,9 @@ from neurobeat_service.times import now_us
 from neurobeat_streaming.core.chunks import Chunk
 from neurobeat_streaming.core.stays.coverage import Tally
 
+# Parsed sooner than a thread could be asked to.
+_SMALL_BYTES = 2**16
+
 router = APIRouter(tags=["samples"])
 
 # The route reads its own body, to parse it faster, so FastAPI cannot describe it.
@@ -38,7 +41,10 @@ async def post_samples(
     simulated: Annotated[bool, Query(description="The data is not from a patient.")] = False,
 ) -> Receipt:
     """Add samples to a bed. Nothing of a faulty request is stored, and sending one again is harmless."""
-    chunks = await run_in_threadpool(parse_post, await _read_body(request), now_us())
+    body = await _read_body(request)
+    chunks = (
+        parse_post(body, now_us()) if len(body) < _SMALL_BYTES else await run_in_threadpool(parse_post, body, now_us())
+    )
     return receipt(chunks, await parts.ingest.take(bed, list(chunks.values()), simulated=simulated, final=final))
 
 

@@ -1,8 +1,9 @@
-"""The websocket. Each client reads the announcements for itself, so a slow one holds up nobody."""
+"""The websocket that tells of windows, trends and alerts."""
 
 import asyncio
 import re
 from contextlib import suppress
+from functools import cache
 from typing import Annotated
 
 import redis
@@ -12,11 +13,16 @@ from fastapi.concurrency import run_in_threadpool
 from neurobeat_service.api.auth import SUBPROTOCOL, identify, websocket_token
 from neurobeat_service.api.context import Context, Parts
 from neurobeat_service.api.problems import problem
+from neurobeat_service.api.relay import Relay
 from neurobeat_streaming.core.stays.stay import BED_PATTERN
-from neurobeat_streaming.transport.live import CURSOR, CursorLostError, follow
+from neurobeat_streaming.transport.live import CURSOR, CursorLostError
+from neurobeat_streaming.transport.tallies import count
 
 RELOAD = 4410
 TRY_AGAIN_LATER = 1013
+LONGEST_STALL_S = 10
+
+_relay = cache(Relay)
 
 router = APIRouter()
 
@@ -36,13 +42,18 @@ async def live(
         await websocket.send_denial_response(problem(503, "Redis is not available. Connect again."))
         return
     await websocket.accept(SUBPROTOCOL if SUBPROTOCOL in websocket.scope["subprotocols"] else None)
-    sending = asyncio.create_task(_send(websocket, parts, wanted, cursor))
+    tasks = [asyncio.create_task(work) for work in (_send(websocket, parts, wanted, cursor), _listen(websocket))]
     try:
-        # Only a reader notices that the client has gone.
-        while (await websocket.receive())["type"] != "websocket.disconnect":
-            pass
+        await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
     finally:
-        sending.cancel()
+        for task in tasks:
+            task.cancel()
+
+
+async def _listen(websocket: WebSocket) -> None:
+    """Only a reader notices that the client has gone."""
+    while (await websocket.receive())["type"] != "websocket.disconnect":
+        pass
 
 
 def _refusal(websocket: WebSocket, parts: Parts, beds: set[str], cursor: str | None) -> tuple[int, str] | None:
@@ -57,13 +68,19 @@ def _refusal(websocket: WebSocket, parts: Parts, beds: set[str], cursor: str | N
 
 async def _send(websocket: WebSocket, parts: Parts, beds: set[str], start: str) -> None:
     # Starlette raises RuntimeError on a send that loses the race with a disconnect.
-    with suppress(WebSocketDisconnect, RuntimeError):
+    with suppress(WebSocketDisconnect, RuntimeError, TimeoutError):
         try:
-            async for cursor, item in follow(parts.async_client, start):
-                if not beds or item.bed in beds:
-                    head = f'"type":"{item.type}","bed":"{item.bed}","stay":"{item.stay}","cursor":"{cursor}"'
-                    await websocket.send_text(f'{{{head},"data":{item.json}}}')
+            async for messages in _relay(parts.announcer).follow(start):
+                async with asyncio.timeout(LONGEST_STALL_S):
+                    for message in messages:
+                        if not beds or message.bed in beds:
+                            await websocket.send_text(message.text)
         except CursorLostError:
-            await websocket.close(RELOAD, "Messages after this cursor are no longer kept. Reload over REST.")
+            ending = RELOAD, "Messages after this cursor are no longer kept. Reload over REST."
         except redis.RedisError:
-            await websocket.close(TRY_AGAIN_LATER, "Redis is not available. Connect again with your last cursor.")
+            ending = TRY_AGAIN_LATER, "Redis is not available. Connect again with your last cursor."
+        except TimeoutError:
+            count("refusals", "slow_client")
+            ending = TRY_AGAIN_LATER, "You read too slowly. Connect again with your last cursor."
+        async with asyncio.timeout(1):
+            await websocket.close(*ending)

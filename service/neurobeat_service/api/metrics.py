@@ -1,31 +1,65 @@
-"""What Prometheus is told."""
+"""What Prometheus is told. The figures are those of the whole service, whichever API process is asked."""
 
+from collections.abc import Iterator, Mapping
 from dataclasses import asdict
+from itertools import accumulate
 
 import redis
-from prometheus_client import CollectorRegistry, Counter, Gauge, generate_latest
+from prometheus_client import generate_latest
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily, Metric
+from prometheus_client.utils import floatToGoString
 
-from neurobeat_service.store import notices
+from neurobeat_service.store import notices, stays
 from neurobeat_service.store.database import Database
 from neurobeat_streaming.transport.backlog import read_backlog
 from neurobeat_streaming.transport.members import ROLES, Members
+from neurobeat_streaming.transport.tallies import BOUNDS_S, read_tallies, send_tallies
+
+_COUNTERS = {
+    "values": ("outcome", "Values that came in, by their fate."),
+    "refusals": ("reason", "Requests and connections that were refused."),
+    "set_aside": ("role", "Entries that made a worker fail."),
+}
+_HISTOGRAMS = {
+    "latency": "From when samples were taken until what came of them was stored and announced.",
+    "fit": "Processor time for all the measures of one window.",
+}
 
 
 class Metrics:
     def __init__(self, client: redis.Redis, database: Database) -> None:
         self._client, self._database = client, database
-        self._registry = registry = CollectorRegistry()
-        self.values = Counter("neurobeat_values", "Posted values, by their fate.", ["outcome"], registry=registry)
-        self.refused_posts = Counter("neurobeat_posts_refused", "Posts refused by a full backlog.", registry=registry)
-        self._backlog = Gauge("neurobeat_backlog_entries", "Entries waiting.", ["stream"], registry=registry)
-        self._workers = Gauge("neurobeat_workers", "Living worker processes.", ["role"], registry=registry)
-        self._webhooks = Gauge("neurobeat_webhooks_waiting", "Messages not yet delivered.", registry=registry)
 
     def render(self) -> bytes:
-        for stream, entries in asdict(read_backlog(self._client)).items():
-            self._backlog.labels(stream).set(entries)
-        for role in ROLES:
-            self._workers.labels(role).set(len(Members(self._client, role).alive()))
+        return generate_latest(self)
+
+    def collect(self) -> Iterator[Metric]:
+        yield from self._gauges()
+        send_tallies(self._client)
+        tallies = read_tallies(self._client)
+        for name, (label, meaning) in _COUNTERS.items():
+            yield _labelled(CounterMetricFamily(f"neurobeat_{name}", meaning, labels=[label]), tallies.get(name, {}))
+        for name, meaning in _HISTOGRAMS.items():
+            counts = tallies.get(name, {})
+            totals = accumulate(counts.get(str(bound), 0) for bound in BOUNDS_S)
+            buckets = list(zip(map(floatToGoString, BOUNDS_S), totals, strict=True))
+            yield HistogramMetricFamily(f"neurobeat_{name}_seconds", meaning, buckets, counts.get("sum", 0))
+
+    def _gauges(self) -> Iterator[Metric]:
+        backlog = asdict(read_backlog(self._client))
+        yield GaugeMetricFamily("neurobeat_backlog_seconds", "The longest wait.", backlog.pop("longest_wait_s"))
+        yield _labelled(GaugeMetricFamily("neurobeat_backlog_entries", "Entries waiting.", labels=["stream"]), backlog)
+        workers = {role: len(Members(self._client, role).alive()) for role in ROLES}
+        yield _labelled(GaugeMetricFamily("neurobeat_workers", "Living worker processes.", labels=["role"]), workers)
         with self._database.reading() as connection:
-            self._webhooks.set(notices.count(connection))
-        return generate_latest(self._registry)
+            yield GaugeMetricFamily("neurobeat_beds", "Occupied beds.", len(stays.current(connection)))
+            yield GaugeMetricFamily(
+                "neurobeat_webhooks_waiting", "Messages not yet delivered.", notices.count(connection)
+            )
+        yield GaugeMetricFamily("neurobeat_database_bytes", "The size of the store.", self._database.size_bytes())
+
+
+def _labelled(family: CounterMetricFamily | GaugeMetricFamily, values: Mapping[str, float]) -> Metric:
+    for label, value in sorted(values.items()):
+        family.add_metric([label], value)
+    return family

@@ -4,16 +4,21 @@ import re
 from collections import defaultdict
 from collections.abc import Sequence
 from datetime import datetime
+from functools import cache
 from typing import Any
 
-from fastapi import APIRouter, HTTPException
+import redis
+from fastapi import APIRouter, HTTPException, Response
 from pydantic import BaseModel, Field
 
+from neurobeat_service.alerting.pipeline import NO_REDIS, Pipeline, PipelineWatch
+from neurobeat_service.api import status, waveforms
 from neurobeat_service.api.alerts import Shelf
 from neurobeat_service.api.context import Context, Parts
 from neurobeat_service.api.pages import Page
+from neurobeat_service.api.replies import json_reply
 from neurobeat_service.api.scope import CurrentStayRow
-from neurobeat_service.documents import Alert, Stay, Window
+from neurobeat_service.documents import Alert, Stay, Window, window_document
 from neurobeat_service.store import alerts, series, shelves, stays
 from neurobeat_service.times import now_us, to_datetime
 from neurobeat_streaming.core.channels import unit_of
@@ -21,7 +26,12 @@ from neurobeat_streaming.core.chunks import SECOND_US
 from neurobeat_streaming.core.heart.events import REASONS
 from neurobeat_streaming.core.trends import UNITS
 
+Document = dict[str, Any]
+
 router = APIRouter(tags=["beds"])
+router.include_router(waveforms.router)
+router.include_router(status.router)
+_watch = cache(PipelineWatch)
 
 
 class Reading(BaseModel):
@@ -55,27 +65,32 @@ class Bed(BaseModel):
 
 class Ward(Page[Bed]):
     time: datetime = Field(description="The server's clock, from which the ages are counted.")
-    cursor: str = Field(description="Follow the websocket from here to miss nothing that came after this reply.")
+    cursor: str | None = Field(description="Follow the websocket from here to miss nothing. Null while Redis is away.")
+    pipeline: Pipeline = Field(description="Unless it is `ok`, show its message: the numbers are not live.")
 
 
-@router.get("/beds")
-def list_beds(parts: Context) -> Ward:
+@router.get("/beds", response_model=Ward)
+def list_beds(parts: Context) -> Response:
     """Every occupied bed with its latest values, their age and its open alerts."""
-    # Taken first: a follower may then see something twice, but never misses it.
-    cursor = parts.announcer.latest_cursor()
+    try:
+        # Taken first: a follower may then see something twice, but never misses it.
+        cursor, pipeline = parts.announcer.latest_cursor(), _watch(parts.client).now()
+    except redis.RedisError:
+        cursor, pipeline = None, Pipeline(False, NO_REDIS)
     time_us = now_us()
-    return Ward(items=_beds(parts, None, time_us), next=None, time=to_datetime(time_us), cursor=cursor)
+    frame = {"next": None, "time": to_datetime(time_us), "cursor": cursor, "pipeline": pipeline}
+    return json_reply({"items": _beds(parts, None, time_us), **frame})
 
 
-@router.get("/beds/{bed}")
-def get_bed(stay: CurrentStayRow, parts: Context) -> Bed:
+@router.get("/beds/{bed}", response_model=Bed)
+def get_bed(stay: CurrentStayRow, parts: Context) -> Response:
     """One bed of that list."""
     if not (found := _beds(parts, stay.bed, now_us())):
         raise HTTPException(404, f"Bed {stay.bed} is empty.")
-    return found[0]
+    return json_reply(found[0])
 
 
-def _beds(parts: Parts, only: str | None, time_us: int) -> list[Bed]:
+def _beds(parts: Parts, only: str | None, time_us: int) -> list[Document]:
     with parts.database.reading() as connection:
         rows = sorted(stays.current(connection, only), key=lambda stay: _natural(stay.bed))
         means = _by_stay(series.latest_means(connection, stays.current_in(only)))
@@ -85,30 +100,28 @@ def _beds(parts: Parts, only: str | None, time_us: int) -> list[Bed]:
     return [_bed(row, means[row.id], windows.get(row.id), on_show[row.id], shelved[row.id], time_us) for row in rows]
 
 
-def _bed(stay: Any, means: list[Any], window: Any, on_show: list[Any], shelved: list[Any], time_us: int) -> Bed:
-    return Bed(
-        bed=stay.bed,
-        simulated=stay.simulated,
-        stay=Stay.of(stay),
-        age_s=None if stay.latest_us is None else _age_s(stay.latest_us, time_us),
-        latest={mean.channel: _reading(mean, time_us) for mean in means},
-        hrv=Hrv(state=stay.hrv_state or "missing", message=stay.hrv_message or REASONS["missing"]),
-        window=Window.of(window, stay.start_us) if window else None,
-        window_age_s=_age_s(window.end_us, time_us) if window else None,
-        alerts=[Alert.of(alert) for alert in on_show if alert.priority != "technical"],
-        technical_alerts=[Alert.of(alert) for alert in on_show if alert.priority == "technical"],
-        shelves=[Shelf(kind=shelf.kind, until=to_datetime(shelf.until_us)) for shelf in shelved],
-    )
+def _bed(stay: Any, means: list[Any], window: Any, on_show: list[Any], shelved: list[Any], time_us: int) -> Document:
+    return {
+        "bed": stay.bed,
+        "simulated": stay.simulated,
+        "stay": Stay.of(stay),
+        "age_s": None if stay.latest_us is None else _age_s(stay.latest_us, time_us),
+        "latest": {
+            channel: _reading(channel, end_us, value, supplied, time_us)
+            for _, channel, end_us, value, supplied in means
+        },
+        "hrv": {"state": stay.hrv_state or "missing", "message": stay.hrv_message or REASONS["missing"]},
+        "window": window_document(window._mapping, stay.start_us) if window else None,
+        "window_age_s": _age_s(window.end_us, time_us) if window else None,
+        "alerts": [Alert.of(alert) for alert in on_show if alert.priority != "technical"],
+        "technical_alerts": [Alert.of(alert) for alert in on_show if alert.priority == "technical"],
+        "shelves": [Shelf(kind=shelf.kind, until=to_datetime(shelf.until_us)) for shelf in shelved],
+    }
 
 
-def _reading(mean: Any, time_us: int) -> Reading:
-    return Reading(
-        value=mean.value,
-        unit=UNITS.get(mean.channel) or unit_of(mean.channel),
-        time=to_datetime(mean.end_us),
-        age_s=_age_s(mean.end_us, time_us),
-        supplied=mean.supplied,
-    )
+def _reading(channel: str, end_us: int, value: float, supplied: bool, time_us: int) -> Document:
+    unit, age_s = UNITS.get(channel) or unit_of(channel), _age_s(end_us, time_us)
+    return {"value": value, "unit": unit, "time": to_datetime(end_us), "age_s": age_s, "supplied": supplied}
 
 
 def _age_s(then_us: int, time_us: int) -> float:

@@ -21,6 +21,7 @@ PREFIX = "NEUROBEAT_"
 
 Engine = Literal["numba", "arch"]
 RepairRule = Literal["pattern", "mad", "median_sd"]
+Days = Annotated[float | None, Field(gt=0, le=100_000)]
 
 
 class Webhook(BaseModel):
@@ -56,6 +57,11 @@ class Settings(BaseSettings, ReadingSettings, FeedSettings, ExportSettings, Acce
     database_url: SecretStr | None = None
     admin_token: SecretStr | None = None
     workers: bool = True
+    most_beds: Annotated[int, Field(ge=1, le=100_000)] = 2000
+    log_format: Literal["json", "text"] | None = None
+    keep_stays_days: Days = None
+    keep_beats_days: Days = None
+    keep_audit_days: Days = None
     fitters: Annotated[int, Field(ge=1, le=64)] = 1
     engine: Engine = "numba"
     repair_rule: RepairRule = "pattern"

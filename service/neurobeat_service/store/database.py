@@ -6,6 +6,7 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
+import orjson
 from sqlalchemy import URL, Connection, Table, create_engine, event, make_url, text
 from sqlalchemy.dialects import postgresql, sqlite
 from sqlalchemy.exc import ArgumentError, DBAPIError
@@ -14,17 +15,25 @@ from neurobeat_service.errors import RefusalError
 
 _DRIVERS = {"sqlite": "sqlite", "postgres": "postgresql+psycopg", "postgresql": "postgresql+psycopg"}
 _MIGRATION_LOCK = 0x6E62
+# By default a server that vanishes from the network is waited for a quarter of an hour or more.
+_POSTGRES_WAITS = {"connect_timeout": 5, "tcp_user_timeout": 10_000, "keepalives_idle": 5, "keepalives_interval": 2}
 
 
 class Database:
     def __init__(self, url: str | URL) -> None:
         url = _with_driver(url)
         self._is_sqlite = url.drivername == "sqlite"
-        waits = {"timeout": 30} if self._is_sqlite else {"connect_timeout": 5}
+        waits = {"timeout": 30} if self._is_sqlite else _POSTGRES_WAITS
         try:
             # Parameters are hidden since they are patient data, and errors reach the log.
             self._engine = create_engine(
-                url, pool_pre_ping=not self._is_sqlite, hide_parameters=True, connect_args=waits
+                url,
+                pool_pre_ping=not self._is_sqlite,
+                hide_parameters=True,
+                connect_args=waits,
+                max_overflow=20,
+                json_serializer=_json_text,
+                json_deserializer=orjson.loads,
             )
         except ImportError:
             raise RefusalError("PostgreSQL needs its driver. Install neurobeat with the extra `postgres`.") from None
@@ -44,6 +53,9 @@ class Database:
             if self._is_sqlite:
                 # A reader that turns writer fails at once when the file is busy. This way it waits.
                 connection.exec_driver_sql("BEGIN IMMEDIATE")
+            else:
+                # Or a frozen recorder would hold its stays' locks against the one that took over.
+                connection.exec_driver_sql("SET LOCAL idle_in_transaction_session_timeout = '8s'")
             yield connection
 
     def migrate(self) -> None:
@@ -68,6 +80,13 @@ class Database:
             with self._writer, self._engine.connect() as connection:
                 connection.exec_driver_sql("PRAGMA wal_checkpoint(TRUNCATE)")
 
+    def size_bytes(self) -> int:
+        in_sqlite = "SELECT page_count * page_size FROM pragma_page_count(), pragma_page_size()"
+        with self.reading() as connection:
+            return int(
+                connection.scalar(text(in_sqlite if self._is_sqlite else "SELECT pg_database_size(current_database())"))
+            )
+
     def close(self) -> None:
         self._engine.dispose()
 
@@ -75,6 +94,10 @@ class Database:
 def insert(connection: Connection, table: Table) -> sqlite.Insert | postgresql.Insert:
     """An insert that can say what to do on a conflict."""
     return sqlite.insert(table) if connection.dialect.name == "sqlite" else postgresql.insert(table)
+
+
+def _json_text(value: object) -> str:
+    return orjson.dumps(value, option=orjson.OPT_SERIALIZE_NUMPY).decode()
 
 
 def _with_driver(url: str | URL) -> URL:
@@ -90,3 +113,5 @@ def _configure_sqlite(connection: Any, _: object) -> None:
     # The queue forgets a result once it is stored, so the store must have it on disk.
     connection.execute("PRAGMA synchronous = FULL")
     connection.execute("PRAGMA secure_delete = ON")
+    # The log grows while a long read lasts, and would otherwise keep that size.
+    connection.execute(f"PRAGMA journal_size_limit = {64 * 2**20}")

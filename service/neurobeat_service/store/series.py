@@ -2,32 +2,40 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
-from sqlalchemy import ColumnElement, Connection, Table, and_, func, select
+from sqlalchemy import ColumnElement, Connection, and_, delete, func, select, tuple_
 
+from neurobeat_service.store import points
 from neurobeat_service.store.database import insert
-from neurobeat_service.store.tables import beats, channels, means, stays, windows
+from neurobeat_service.store.points import Span as Span
+from neurobeat_service.store.tables import channels, stays, windows
 from neurobeat_service.thinning import TrendTable
 from neurobeat_streaming.core.fitting import WindowFit
 from neurobeat_streaming.core.heart.events import STATUSES
 from neurobeat_streaming.core.monitor import Findings
 
+# No channel of means can have these names. The second has the few intervals that the models see otherwise.
+BEATS, MODELLED = "beats", "rr"
+CHARTED = ("d", "d_se", "u", "v", "u_plus_v", "lfn", "hfn")
+
 Row = dict[str, Any]
 
 
-@dataclass(frozen=True)
-class Span:
-    """Both ends count."""
-
-    start_us: int = -(2**62)
-    end_us: int = 2**62
+class Beat(NamedTuple):
+    time_us: int
+    rr_ms: float | None
+    status: str
+    modelled_ms: float | None
 
 
 @dataclass
 class NewRows:
-    """Gathered over a batch, so that each table takes one statement."""
+    """Gathered over a batch, so that each table takes one statement.
+
+    A beat's flag is its status, and a mean's says that it was supplied.
+    """
 
     beats: list[Row] = field(default_factory=list)
     means: list[Row] = field(default_factory=list)
@@ -37,54 +45,75 @@ class NewRows:
     def joined(cls, parts: list["NewRows"]) -> "NewRows":
         return cls(*([row for part in parts for row in getattr(part, name)] for name in ("beats", "means", "windows")))
 
+    @property
+    def earliest_us(self) -> int | None:
+        return min((row["time_us"] for row in (*self.beats, *self.means)), default=None)
+
     def add_findings(self, stay_id: str, findings: Findings, earlier_dose: float) -> None:
-        self.beats += [
-            {"stay": stay_id, "time_us": time_us, "rr_ms": None if math.isnan(rr) else rr, "status": STATUSES[code]}
-            for run in findings.beats
-            for time_us, rr, code in zip(run.times_us.tolist(), run.rr_ms.tolist(), run.status.tolist(), strict=True)
-        ]
-        self.means += [
-            {"stay": stay_id, **vars(mean), "value": mean.value + earlier_dose * (mean.channel == "icp_dose")}
-            for mean in findings.means
-        ]
+        for run in findings.beats:
+            columns = run.times_us, run.rr_ms, run.status, run.modelled_ms
+            for time_us, rr_ms, code, modelled_ms in zip(*(column.tolist() for column in columns), strict=True):
+                self.beats.append(_point(stay_id, BEATS, time_us, _known(rr_ms), code))
+                if _known(modelled_ms) != _known(rr_ms):
+                    self.beats.append(_point(stay_id, MODELLED, time_us, _known(modelled_ms), 0))
+        for mean in findings.means:
+            value = mean.value + earlier_dose * (mean.channel == "icp_dose")
+            self.means.append(_point(stay_id, mean.channel, mean.end_us, value, int(mean.supplied)))
 
     def add_fit(self, stay_id: str, fit: WindowFit) -> None:
-        self.windows.append({"stay": stay_id, **vars(fit)})
+        charted = {name: fit.measures.get(name) for name in (*CHARTED, "valid")}
+        self.windows.append({"stay": stay_id, **vars(fit), **charted})
 
     def store(self, connection: Connection) -> None:
-        seen = sorted({(row["stay"], row["channel"]) for row in self.means})
-        _insert_new(connection, channels, [{"stay": stay, "channel": channel} for stay, channel in seen])
-        _insert_new(connection, beats, self.beats)
-        _insert_new(connection, windows, self.windows)
-        _insert_new(connection, means, [row for row in self.means if not row["supplied"]])
-        if supplied := [row for row in self.means if row["supplied"]]:
-            new = insert(connection, means)
-            values = {"value": new.excluded.value, "supplied": True}
-            replacing = new.on_conflict_do_update(
-                index_elements=list(means.primary_key), set_=values, where=~means.c.supplied
-            )
-            connection.execute(replacing, supplied)
+        points.add(connection, self.beats + self.means)
+        _keep_latest(connection, self.means)
+        if self.windows:
+            connection.execute(insert(connection, windows).on_conflict_do_nothing(), self.windows)
 
 
-def _insert_new(connection: Connection, table: Table, rows: list[Row]) -> None:
+def _known(value: float) -> float | None:
+    return None if math.isnan(value) else value
+
+
+def _point(stay_id: str, name: str, time_us: int, value: float | None, flag: int) -> Row:
+    return {"stay": stay_id, "series": name, "time_us": time_us, "value": value, "flag": flag}
+
+
+def _keep_latest(connection: Connection, means: list[Row]) -> None:
+    last = {(row["stay"], row["series"]): row for row in sorted(means, key=lambda row: (row["time_us"], row["flag"]))}
+    rows = [
+        {"stay": stay, "channel": channel, "end_us": row["time_us"], "value": row["value"], "supplied": row["flag"] > 0}
+        for (stay, channel), row in last.items()
+    ]
     if rows:
-        connection.execute(insert(connection, table).on_conflict_do_nothing(), rows)
+        new = insert(connection, channels)
+        values = {name: new.excluded[name] for name in ("end_us", "value", "supplied")}
+        is_newer = tuple_(new.excluded.end_us, new.excluded.supplied) > tuple_(channels.c.end_us, channels.c.supplied)
+        connection.execute(
+            new.on_conflict_do_update(index_elements=channels.primary_key, set_=values, where=is_newer), rows
+        )
+
+
+def absorb(connection: Connection, later_id: str, earlier_id: str, earlier_dose: float) -> None:
+    """Give one stay's beats and means to another, whose ICP dose they carry on."""
+    latest = connection.execute(delete(channels).filter_by(stay=later_id).returning(channels)).all()
+    for name in (BEATS, MODELLED, *(row.channel for row in latest)):
+        moved = points.read(connection, later_id, name, Span())
+        points.remove(connection, later_id, name)
+        points.merge(
+            connection, earlier_id, name, replace(moved, values=moved.values + earlier_dose * (name == "icp_dose"))
+        )
+    dosed = [(row, row.value + earlier_dose * (row.channel == "icp_dose")) for row in latest]
+    _keep_latest(connection, [_point(earlier_id, row.channel, row.end_us, value, row.supplied) for row, value in dosed])
 
 
 def latest_means(connection: Connection, which_stays: ColumnElement[bool]) -> Sequence[Any]:
-    other = means.alias()
-    last_us = select(func.max(other.c.end_us)).where(
-        other.c.stay == channels.c.stay, other.c.channel == channels.c.channel
-    )
-    lasts = select(channels, last_us.scalar_subquery().label("end_us")).join(stays, stays.c.id == channels.c.stay)
-    # Materialized, or a planner may walk every mean of a stay to find the last.
-    heads = lasts.where(which_stays).cte().prefix_with("MATERIALIZED")
-    at_head = and_(means.c.stay == heads.c.stay, means.c.channel == heads.c.channel, means.c.end_us == heads.c.end_us)
-    return connection.execute(select(means).join(heads, at_head)).all()
+    return connection.execute(select(channels).where(channels.c.stay.in_(select(stays.c.id).where(which_stays)))).all()
 
 
 def latest_windows(connection: Connection, which_stays: ColumnElement[bool]) -> Sequence[Any]:
     last_us = select(func.max(windows.c.end_us)).where(windows.c.stay == stays.c.id).scalar_subquery()
+    # Materialized, or a planner may walk every window of a stay to find the last.
     heads = select(stays.c.id, last_us.label("end_us")).where(which_stays).cte().prefix_with("MATERIALIZED")
     at_head = and_(windows.c.stay == heads.c.id, windows.c.end_us == heads.c.end_us)
     return connection.execute(select(windows).join(heads, at_head)).all()
@@ -95,26 +124,47 @@ def last_window_us(connection: Connection, stay_id: str) -> Any:
 
 
 def last_value(connection: Connection, stay_id: str, channel: str) -> Any:
-    query = select(means.c.value).filter_by(stay=stay_id, channel=channel)
-    return connection.scalar(query.order_by(means.c.end_us.desc()).limit(1))
+    return connection.scalar(select(channels.c.value).filter_by(stay=stay_id, channel=channel))
 
 
 def windows_in(connection: Connection, stay_id: str, span: Span, limit: int | None = None) -> Sequence[Any]:
-    query = select(windows).where(windows.c.stay == stay_id, windows.c.end_us.between(span.start_us, span.end_us))
-    return connection.execute(query.order_by(windows.c.end_us).limit(limit)).all()
+    return connection.execute(_windows_query(stay_id, span, windows).limit(limit)).all()
 
 
-def beats_in(connection: Connection, stay_id: str, span: Span, limit: int | None = None) -> Sequence[Any]:
-    query = select(beats.c.time_us, beats.c.rr_ms, beats.c.status).filter_by(stay=stay_id)
-    query = query.where(beats.c.time_us.between(span.start_us, span.end_us))
-    return connection.execute(query.order_by(beats.c.time_us).limit(limit)).all()
+def charted_windows_in(connection: Connection, stay_id: str, span: Span) -> Sequence[Any]:
+    """Rows of the end, the reason, `valid` and then the charted measures."""
+    columns = [windows.c[name] for name in ("end_us", "reason", "valid", *CHARTED)]
+    return connection.execute(_windows_query(stay_id, span, *columns)).all()
+
+
+def _windows_query(stay_id: str, span: Span, *columns: Any) -> Any:
+    query = select(*columns).where(windows.c.stay == stay_id, windows.c.end_us.between(span.start_us, span.end_us))
+    return query.order_by(windows.c.end_us)
+
+
+def beats_in(connection: Connection, stay_id: str, span: Span, limit: int | None = None) -> Sequence[Beat]:
+    found = points.read(connection, stay_id, BEATS, span, limit)
+    others = points.read(connection, stay_id, MODELLED, span, limit)
+    modelled_ms = dict(zip(others.times_us.tolist(), others.values.tolist(), strict=True))
+    return [
+        Beat(time_us, _known(rr), STATUSES[code], _known(modelled_ms.get(time_us, rr)))
+        for time_us, rr, code in zip(found.times_us.tolist(), found.values.tolist(), found.flags.tolist(), strict=True)
+    ]
+
+
+def channels_of(connection: Connection, stay_id: str) -> list[str]:
+    return sorted(connection.scalars(select(channels.c.channel).filter_by(stay=stay_id)))
+
+
+def first_mean_us(connection: Connection, stay_id: str, from_us: int) -> int | None:
+    firsts = (points.read(connection, stay_id, name, Span(from_us), 1) for name in channels_of(connection, stay_id))
+    return min((time_us for first in firsts for time_us in first.times_us.tolist()), default=None)
 
 
 def trends_in(connection: Connection, stay_id: str, span: Span, names: Sequence[str] = ()) -> TrendTable:
     """With no names, of every channel that the stay has."""
-    series = {}
-    for name in names or sorted(connection.scalars(select(channels.c.channel).filter_by(stay=stay_id))):
-        query = select(means.c.end_us, means.c.value).filter_by(stay=stay_id, channel=name)
-        rows = connection.execute(query.where(means.c.end_us.between(span.start_us, span.end_us))).all()
-        series[name] = ([row[0] for row in rows], [row[1] for row in rows])
-    return TrendTable.of(series)
+    found = {
+        name: points.read(connection, stay_id, "" if name in (BEATS, MODELLED) else name, span)
+        for name in names or channels_of(connection, stay_id)
+    }
+    return TrendTable.of({name: (means.times_us, means.values) for name, means in found.items()})

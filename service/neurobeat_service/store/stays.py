@@ -4,17 +4,15 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from sqlalchemy import ColumnElement, Connection, and_, delete, select, tuple_, update
+from sqlalchemy import ColumnElement, Connection, Table, and_, bindparam, delete, select, tuple_, update
 
 from neurobeat_service.store import alerts, series
 from neurobeat_service.store.database import insert
-from neurobeat_service.store.tables import CURRENT, channels, former_stays, means, metadata, shelves, stays
-from neurobeat_streaming.core.chunks import SECOND_US
+from neurobeat_service.store.tables import CURRENT, former_stays, metadata, shelves, stays
 from neurobeat_streaming.core.heart.events import HeartStatus
 from neurobeat_streaming.core.stays.stay import Stay, StayConflictError
 
-_EDGE_US = 120 * SECOND_US
-_OWNED = [table for table in metadata.sorted_tables if "stay" in table.c and table is not former_stays]
+_FOLLOWED = ("bed", "revision", "latest_us", "ended_us", "thresholds", "hrv_state", "hrv_message", "admitted")
 
 
 @dataclass(frozen=True)
@@ -26,13 +24,35 @@ class Home:
     start_us: int
     ended_us: int | None
     earlier_dose: float
+    former_latest_us: int | None
+    latest_us: int | None
 
 
-def follow(connection: Connection, stay: Stay, status: HeartStatus | None = None) -> Home | None:
-    """Bring the row up to this copy of the stay, and lock it. None if the stay was erased.
+def follow(connection: Connection, stay: Stay) -> Home | None:
+    """Bring the row up to this copy of the stay, and lock it. None if the stay was erased."""
+    return follow_all(connection, [(stay, None)])[0]
 
-    A `status` comes from the monitor, and says that the data up to the copy's latest time is being stored.
-    """
+
+def follow_all(connection: Connection, copies: Sequence[tuple[Stay, HeartStatus | None]]) -> list[Home | None]:
+    """As `follow`. A status, from the monitor, says that the data up to the copy's latest time is being stored."""
+    # In one order, so that two recorders never wait for each other.
+    wanted = select(stays).where(stays.c.id.in_([stay.id for stay, _ in copies])).order_by(stays.c.id)
+    rows = {row.id: row for row in connection.execute(wanted.with_for_update())}
+    homes: dict[int, Home | None] = {}
+    usual = []
+    for index, (stay, status) in enumerate(copies):
+        if (row := rows.get(stay.id)) and row.revision == stay.revision:
+            usual.append({"key": row.id, **(values := _brought_up(row, stay, status))})
+            homes[index] = _home(row, values, 0.0)
+    if usual:
+        connection.execute(update(stays).where(stays.c.id == bindparam("key")), usual)
+    # Oldest first, as one of these may end another.
+    for index in sorted(set(range(len(copies))) - homes.keys(), key=lambda index: copies[index][0].revision):
+        homes[index] = _follow_change(connection, *copies[index])
+    return [homes[index] for index in range(len(copies))]
+
+
+def _follow_change(connection: Connection, stay: Stay, status: HeartStatus | None) -> Home | None:
     row, earlier_dose = _locked(connection, stay.id), 0.0
     if row is None and (former := connection.execute(select(former_stays).filter_by(id=stay.id)).first()):
         if former.stay is None:
@@ -44,10 +64,16 @@ def follow(connection: Connection, stay: Stay, status: HeartStatus | None = None
             insert(connection, stays).values(**fixed, revision=-1, thresholds={}).on_conflict_do_nothing()
         )
         row = _locked(connection, stay.id)
-    values: dict[str, Any] = {
-        "start_us": min(row.start_us, stay.start_us),
-        "simulated": row.simulated or stay.simulated,
-    }
+    values = _brought_up(row, stay, status)
+    connection.execute(update(stays).filter_by(id=row.id).values(values))
+    if stay.revision > row.revision:
+        _settle_bed(connection, stay, row.id)
+    return _home(row, values, earlier_dose)
+
+
+def _brought_up(row: Any, stay: Stay, status: HeartStatus | None) -> dict[str, Any]:
+    values = {name: getattr(row, name) for name in _FOLLOWED}
+    values |= {"start_us": min(row.start_us, stay.start_us), "simulated": row.simulated or stay.simulated}
     if stay.revision >= row.revision:
         values |= {"bed": stay.bed, "revision": stay.revision, "admitted": row.admitted or stay.admitted}
         if status:
@@ -57,12 +83,12 @@ def follow(connection: Connection, stay: Stay, status: HeartStatus | None = None
         values["ended_us"] = stay.ended_us
     if status and stay.latest_us is not None:
         values["latest_us"] = stay.latest_us if row.latest_us is None else max(stay.latest_us, row.latest_us)
-    connection.execute(update(stays).filter_by(id=row.id).values(values))
-    if stay.revision > row.revision:
-        _settle_bed(connection, stay, row.id)
-    return Home(
-        row.id, values.get("bed", row.bed), values["start_us"], values.get("ended_us", row.ended_us), earlier_dose
-    )
+    return values
+
+
+def _home(row: Any, values: dict[str, Any], earlier_dose: float) -> Home:
+    reach_us = row.latest_us, values["latest_us"]
+    return Home(row.id, values["bed"], values["start_us"], values["ended_us"], earlier_dose, *reach_us)
 
 
 def _settle_bed(connection: Connection, stay: Stay, stay_id: str) -> None:
@@ -85,26 +111,14 @@ def join(connection: Connection, later: Any) -> str:
     if earlier is None or earlier.simulated != later.simulated:
         raise StayConflictError("The stay before this one was erased, or only one of the two is simulated.")
     dose = series.last_value(connection, earlier.id, "icp_dose") or 0.0
-    connection.execute(update(means).filter_by(stay=later.id, channel="icp_dose").values(value=means.c.value + dose))
-    known = select(channels.c.channel).filter_by(stay=earlier.id)
-    connection.execute(delete(channels).where(channels.c.stay == later.id, channels.c.channel.in_(known)))
+    series.absorb(connection, later.id, earlier.id, dose)
     connection.execute(delete(shelves).filter_by(stay=earlier.id))
-    # Late data can fill the silence right up to the later stay's first means.
-    firsts = (
-        select(means.c.channel, means.c.end_us)
-        .filter_by(stay=later.id)
-        .where(means.c.end_us < later.start_us + _EDGE_US)
-    )
-    connection.execute(
-        delete(means).filter_by(stay=earlier.id).where(tuple_(means.c.channel, means.c.end_us).in_(firsts))
-    )
-    for table in _OWNED:
+    for table in _owned():
         connection.execute(update(table).filter_by(stay=later.id).values(stay=earlier.id))
     rejoined = {"stay": earlier.id, "earlier_dose": former_stays.c.earlier_dose + dose}
     connection.execute(update(former_stays).filter_by(stay=later.id).values(rejoined))
     connection.execute(insert(connection, former_stays).values(id=later.id, stay=earlier.id, earlier_dose=dose))
-    carried = ("bed", "revision", "latest_us", "ended_us", "thresholds", "hrv_state", "hrv_message")
-    values = {name: getattr(later, name) for name in carried} | {
+    values = {name: getattr(later, name) for name in _FOLLOWED} | {
         "label": earlier.label or later.label,
         "admitted": earlier.admitted or later.admitted,
     }
@@ -115,7 +129,7 @@ def join(connection: Connection, later: Any) -> str:
 
 def erase(connection: Connection, stay_id: str) -> None:
     """Only the id is kept, so that results still on their way are dropped."""
-    for table in _OWNED:
+    for table in _owned():
         connection.execute(delete(table).filter_by(stay=stay_id))
     connection.execute(delete(stays).filter_by(id=stay_id))
     connection.execute(update(former_stays).filter_by(stay=stay_id).values(stay=None, earlier_dose=0))
@@ -153,6 +167,10 @@ def newest(connection: Connection, bed: str | None, before: tuple[int, str] | No
 
 def current_in(bed: str | None) -> ColumnElement[bool]:
     return CURRENT if bed is None else and_(CURRENT, stays.c.bed == bed)
+
+
+def _owned() -> list[Table]:
+    return [table for table in metadata.sorted_tables if "stay" in table.c and table is not former_stays]
 
 
 def _locked(connection: Connection, stay_id: str) -> Any:

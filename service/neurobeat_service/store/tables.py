@@ -33,36 +33,40 @@ former_stays = Table(
     Column("earlier_dose", Double, nullable=False),
 )
 
-beats = Table(
-    "beats",
+# A stay's beats, and each channel's means, are a series. Its last hour or so is here, and the rest in `blocks`.
+points = Table(
+    "points",
     metadata,
     Column("stay", Text, primary_key=True),
+    Column("series", Text, primary_key=True),
     Column("time_us", BigInteger, primary_key=True),
-    Column("rr_ms", Double),
-    Column("status", Text, nullable=False),
+    Column("value", Double),
+    Column("flag", Integer, nullable=False),
     sqlite_with_rowid=False,
 )
 
-means = Table(
-    "means",
+blocks = Table(
+    "blocks",
     metadata,
     Column("stay", Text, primary_key=True),
-    Column("channel", Text, primary_key=True),
-    Column("end_us", BigInteger, primary_key=True),
-    Column("value", Double, nullable=False),
-    Column("supplied", Boolean, nullable=False),
-    sqlite_with_rowid=False,
+    Column("series", Text, primary_key=True),
+    Column("start_us", BigInteger, primary_key=True),
+    Column("points", LargeBinary, nullable=False),
 )
 
-# Which channels a stay has, so that the ward is listed without a scan of the means.
+# Each channel's latest mean, so that the ward is listed without a search.
 channels = Table(
     "channels",
     metadata,
     Column("stay", Text, primary_key=True),
     Column("channel", Text, primary_key=True),
+    Column("end_us", BigInteger, nullable=False),
+    Column("value", Double, nullable=False),
+    Column("supplied", Boolean, nullable=False),
     sqlite_with_rowid=False,
 )
 
+# The charted measures stand twice, so that a whole stay is drawn from the index alone.
 windows = Table(
     "windows",
     metadata,
@@ -72,7 +76,16 @@ windows = Table(
     Column("beats", Integer, nullable=False),
     Column("repaired", Integer, nullable=False),
     Column("reason", Text),
+    Column("valid", Boolean, nullable=False),
+    Column("d", Double),
+    Column("d_se", Double),
+    Column("u", Double),
+    Column("v", Double),
+    Column("u_plus_v", Double),
+    Column("lfn", Double),
+    Column("hfn", Double),
     Column("measures", JSON, nullable=False),
+    Index("windows_charted", "stay", "end_us", "reason", "valid", "d", "d_se", "u", "v", "u_plus_v", "lfn", "hfn"),
 )
 
 # What the HRV alert rules remember. It commits with the windows that they have seen.
@@ -140,7 +153,7 @@ changes = Table(
     Column("id", Integer, primary_key=True),
     Column("time_us", BigInteger, nullable=False),
     Column("made_by", Text, nullable=False),
-    Column("bed", Text, nullable=False),
+    Column("bed", Text),
     Column("stay", Text),
     Column("action", Text, nullable=False),
     Column("details", JSON, nullable=False),

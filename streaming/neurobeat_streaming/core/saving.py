@@ -11,10 +11,11 @@ FORMAT_VERSION = 1
 _ARRAY, _OBJECT = 1, 2
 _T = TypeVar("_T")
 _classes: dict[str, type] = {}
+_fields: dict[type, tuple[str, ...]] = {}
 
 
 class FormatError(ValueError):
-    """The bytes were not written by this version of the format."""
+    """The bytes were written by a newer version."""
 
 
 def saved(cls: type[_T]) -> type[_T]:
@@ -25,6 +26,7 @@ def saved(cls: type[_T]) -> type[_T]:
     if cls.__name__ in _classes:
         raise TypeError(f"Two saved classes are named {cls.__name__}.")
     _classes[cls.__name__] = cls
+    _fields[cls] = tuple(field.name for field in dataclasses.fields(cls))  # type: ignore[arg-type]
     return cls
 
 
@@ -33,14 +35,18 @@ def dump(value: object) -> bytes:
 
 
 def load(data: bytes) -> Any:
-    if data[:1] != bytes([FORMAT_VERSION]):
-        found = data[0] if data else None
-        raise FormatError(f"Saved data has format {found}, and this version reads {FORMAT_VERSION}. Upgrade neurobeat.")
+    if not data or not 0 < data[0] < 32:
+        raise ValueError("The bytes are not saved data.")
+    if data[0] > FORMAT_VERSION:
+        raise FormatError(
+            f"Saved data has format {data[0]}, and this version reads {FORMAT_VERSION}. Upgrade neurobeat."
+        )
     return _unpack(data[1:])
 
 
 def _pack(value: object) -> bytes:
-    return bytes(msgpack.packb(value, default=_encode))
+    # The packer's default buffer is far larger than most objects need.
+    return bytes(msgpack.Packer(default=_encode, buf_size=1024).pack(value))
 
 
 def _unpack(data: bytes) -> Any:
@@ -53,10 +59,9 @@ def _encode(value: Any) -> Any:
     if isinstance(value, np.generic):
         return value.item()
     name = type(value).__name__
-    if _classes.get(name) is not type(value) or not dataclasses.is_dataclass(value):
+    if (names := _fields.get(type(value))) is None:
         raise TypeError(f"{name} is not marked as saved.")
-    fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
-    return msgpack.ExtType(_OBJECT, _pack([name, fields]))
+    return msgpack.ExtType(_OBJECT, _pack([name, {field: getattr(value, field) for field in names}]))
 
 
 def _decode(code: int, data: bytes) -> Any:

@@ -1,9 +1,18 @@
-"""Redis clients, set up for blocking reads and for writes that are never repeated unseen."""
+"""Redis clients, set up for blocking reads and for writes that are never repeated unseen.
 
-from typing import Any
+Scripts are sent whole, with EVAL: a restarted server or a new node of a cluster knows none by its digest.
+"""
+
+import threading
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import closing, contextmanager
+from typing import Any, cast
 
 import redis
 import redis.asyncio
+from redis.backoff import NoBackoff
+from redis.exceptions import RedisClusterException
+from redis.retry import Retry
 
 BLOCK_MS = 1000
 
@@ -11,14 +20,84 @@ BLOCK_MS = 1000
 _OPTIONS: dict[str, Any] = {"protocol": 2, "socket_timeout": 10, "socket_connect_timeout": 3, "max_connections": 1000}
 
 Entry = tuple[bytes, dict[bytes, bytes]]
+Command = tuple[Any, ...]
 
 
 def connect(url: str) -> redis.Redis:
-    return redis.Redis.from_url(url, **_OPTIONS)
+    """To one server, or to the cluster that it is part of. Nothing is sent until the client is used."""
+    return redis.Redis.from_url(url, **_OPTIONS) if url.startswith("unix:") else cast(redis.Redis, _Remote(url))
 
 
 def connect_async(url: str) -> redis.asyncio.Redis:
     return redis.asyncio.Redis.from_url(url, **_OPTIONS)
+
+
+class _Remote:
+    """Stands for a client until the server can be asked which kind it needs."""
+
+    def __init__(self, url: str) -> None:
+        self._url, self._lock = url, threading.Lock()
+        self._client: Any = None
+
+    def __getattr__(self, command: str) -> Callable[..., Any]:
+        def send(*arguments: Any, **options: Any) -> Any:
+            with _as_redis_errors():
+                return getattr(self._client or self._connect(), command)(*arguments, **options)
+
+        return send
+
+    def servers(self) -> list[redis.Redis]:
+        with _as_redis_errors():
+            client = self._client or self._connect()
+        if isinstance(client, redis.RedisCluster):
+            return [client.get_redis_connection(node) for node in client.get_nodes()]
+        return [client]
+
+    def close(self) -> None:
+        if self._client:
+            self._client.close()
+
+    def _connect(self) -> Any:
+        with closing(redis.Redis.from_url(self._url, **_OPTIONS)) as first:
+            # INFO may be denied to this user, but HELLO never is.
+            is_cluster = b"cluster" in first.execute_command("HELLO")[1::2]  # type: ignore[no-untyped-call]
+        with self._lock:
+            if self._client is None and is_cluster:
+                options = {"retry": Retry(NoBackoff(), 0), "require_full_coverage": False, **_OPTIONS}
+                self._client = redis.RedisCluster.from_url(self._url, **options)
+            elif self._client is None:
+                self._client = redis.Redis.from_url(self._url, **_OPTIONS)
+            return self._client
+
+
+@contextmanager
+def _as_redis_errors() -> Iterator[None]:
+    try:
+        yield
+    except RedisClusterException as error:  # It is no RedisError.
+        raise redis.ConnectionError(str(error)) from None
+
+
+def servers(client: redis.Redis) -> list[redis.Redis]:
+    """A client for each node of a cluster, or the one."""
+    return client.servers() if isinstance(client, _Remote) else [client]
+
+
+def script(source: str, keys: Sequence[str], *arguments: object) -> Command:
+    return ("EVAL", source, len(keys), *keys, *arguments)
+
+
+def send(client: redis.Redis, command: Command) -> Any:
+    return client.execute_command(*command)  # type: ignore[no-untyped-call]
+
+
+def send_all(client: redis.Redis, commands: Iterable[Command]) -> list[Any]:
+    """In one round trip, and so with one wait for the disk. After an error, any of them may have been run."""
+    with _as_redis_errors():
+        pipeline = client.pipeline(transaction=False)
+        for command in commands:
+            send(pipeline, command)
+        return pipeline.execute()
 
 
 def entries(reply: Any) -> list[Entry]:
@@ -26,15 +105,24 @@ def entries(reply: Any) -> list[Entry]:
     return list(reply[0][1]) if reply else []
 
 
+def by_name(flat: Sequence[Any]) -> dict[Any, Any]:
+    """A script gives a hash, or an entry's fields, as names and values in turn."""
+    return dict(zip(flat[::2], flat[1::2], strict=True))
+
+
 def serial(entry_id: bytes | str) -> int:
-    """Our streams number their entries 1, 2, 3 in the second half of the id."""
+    """Samples, jobs and announcements are numbered 1, 2, 3 in the second half of the id."""
     return int((entry_id.decode() if isinstance(entry_id, bytes) else entry_id).partition("-")[2])
 
 
 def is_durable(client: redis.Redis) -> bool | None:
-    """Whether the server has each write on disk before it answers, or None if it will not say."""
+    """Whether every server has each write on disk before it answers, and evicts nothing. None if it will not say."""
     try:
-        config: Any = client.config_get("append*")
+        return all(_keeps_all(server.config_get("append*", "maxmemory*")) for server in servers(client))
     except redis.ResponseError:
         return None
-    return bool(config.get("appendonly") == "yes" and config.get("appendfsync") == "always")
+
+
+def _keeps_all(config: Any) -> bool:
+    never_evicts = config.get("maxmemory") == "0" or config.get("maxmemory-policy") == "noeviction"
+    return bool(config.get("appendonly") == "yes" and config.get("appendfsync") == "always" and never_evicts)

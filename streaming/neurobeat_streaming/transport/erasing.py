@@ -1,22 +1,22 @@
 """Clears what Redis still holds of an erased stay, beyond its monitor's state."""
 
 from contextlib import suppress
-from typing import Any
 
 import redis
 
-from neurobeat_streaming.core.saving import load
-from neurobeat_streaming.transport.keys import ALL_PARTITIONS, LIVE
+from neurobeat_streaming.transport.aside import newest_set_aside
+from neurobeat_streaming.transport.connection import servers
+from neurobeat_streaming.transport.keys import LIVE
 
 
-def erase_traces(client: redis.Redis, stay_ids: list[str]) -> None:
-    for partition in ALL_PARTITIONS:
-        entries: Any = client.xrange(partition.key("set_aside"))
-        for entry_id, fields in entries:
-            if any(delivery.stay.id in stay_ids for delivery in load(fields[b"data"])):
-                client.xdel(partition.key("set_aside"), entry_id)
-    # All of them, since a hole would end every follower's cursor just the same.
-    client.xtrim(LIVE, 0, approximate=False)
+def erase_traces(client: redis.Redis, stay_ids: list[str], *, announcements_too: bool = True) -> None:
+    for item in newest_set_aside(client):
+        if item.failure.stay in stay_ids:
+            client.xdel(item.partition.key("set_aside"), item.id)
+    if announcements_too:
+        # All of them, since a hole would end every follower's cursor just the same.
+        client.xtrim(LIVE, 0, approximate=False)
     # The append-only file keeps old writes until it is rewritten. A hosted Redis may refuse the command.
-    with suppress(redis.ResponseError):
-        client.bgrewriteaof()
+    for server in servers(client):
+        with suppress(redis.ResponseError):
+            server.bgrewriteaof()

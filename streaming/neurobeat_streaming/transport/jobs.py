@@ -5,7 +5,7 @@ from typing import Any
 
 import redis
 
-from neurobeat_streaming.transport.connection import BLOCK_MS, Entry, entries, serial
+from neurobeat_streaming.transport.connection import BLOCK_MS, Entry, entries, script, send, serial
 from neurobeat_streaming.transport.keys import Partition
 
 ABANDONED_MS = 5000
@@ -14,7 +14,7 @@ _GROUP = "fitters"
 _CONSUMER = "any"
 _BATCH = 4
 
-_FINISH = """
+_FINISH = """#!lua flags=allow-oom
 local jobs, finished, results, counters = unpack(KEYS)
 for i = 2, #ARGV, 2 do
   redis.call('XACK', jobs, ARGV[1], '0-' .. ARGV[i])
@@ -24,7 +24,7 @@ while true do
   local due = string.format('%.0f', (redis.call('HGET', counters, 'fits_passed_on') or 0) + 1)
   local result = redis.call('HGET', finished, due)
   if not result then return end
-  redis.call('XADD', results, '0-*', 'at', redis.call('TIME')[1], 'data', result)
+  if result ~= '' then redis.call('XADD', results, '*', 'at', redis.call('TIME')[1], 'data', result) end
   redis.call('HDEL', finished, due)
   redis.call('HSET', counters, 'fits_passed_on', due)
 end
@@ -34,7 +34,6 @@ end
 class Jobs:
     def __init__(self, client: redis.Redis, partition: Partition) -> None:
         self._client, self._partition, self._key = client, partition, partition.key("jobs")
-        self._finish = client.register_script(_FINISH)
         self._search_at = 0.0
         try:
             client.xgroup_create(self._key, _GROUP, "0", mkstream=True)
@@ -50,9 +49,10 @@ class Jobs:
         return entries(self._client.xreadgroup(_GROUP, _CONSUMER, {self._key: ">"}, _BATCH, BLOCK_MS))
 
     def finish(self, results: dict[bytes, bytes]) -> None:
-        """Hand in results by job id. One that another fitter has handed in already is dropped."""
+        """Hand in results by job id. An empty one, or one that another fitter has handed in, is dropped."""
         arguments = [part for job_id, result in results.items() for part in (b"%d" % serial(job_id), result)]
-        self._finish(self._partition.keys("jobs", "finished", "results", "counters"), [_GROUP, *arguments])
+        keys = self._partition.keys("jobs", "finished", "results", "counters")
+        send(self._client, script(_FINISH, keys, _GROUP, *arguments))
 
     def _claim_abandoned(self) -> list[Entry]:
         cursor = b"0-0"

@@ -8,6 +8,7 @@ PARTITIONS = 16
 
 LIVE = "neurobeat:{live}:stream"
 LIVE_POSITIONS = "neurobeat:{live}:positions"
+TALLIES = "neurobeat:{members}:tallies"
 
 
 @dataclass(frozen=True)
@@ -20,6 +21,9 @@ class Partition:
 
     def key(self, name: str) -> str:
         return f"neurobeat:{{p{self.number}}}:{name}"
+
+    def recent(self, state_name: str) -> str:
+        return self.key(f"recent:{state_name}")
 
     def keys(self, *names: str) -> list[str]:
         return [self.key(name) for name in names]

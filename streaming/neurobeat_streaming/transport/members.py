@@ -1,15 +1,14 @@
 """Which workers are alive, by the Redis server's clock."""
 
-from typing import Any
-
 import redis
 
+from neurobeat_streaming.transport.connection import script, send
 from neurobeat_streaming.transport.keys import members_key
 
 ROLES = ("monitor", "fitter", "recorder")
 SILENCE_S = 6
 
-_ALIVE = """
+_ALIVE = """#!lua flags=allow-oom
 local now = redis.call('TIME')
 now = now[1] + now[2] / 1e6
 if ARGV[2] then
@@ -23,7 +22,6 @@ return redis.call('ZRANGEBYSCORE', KEYS[1], now - ARGV[1], '+inf')
 class Members:
     def __init__(self, client: redis.Redis, role: str) -> None:
         self._client, self._key = client, members_key(role)
-        self._alive = client.register_script(_ALIVE)
 
     def alive(self) -> list[str]:
         return self._names()
@@ -36,5 +34,5 @@ class Members:
         self._client.zrem(self._key, name)
 
     def _names(self, *joining: str) -> list[str]:
-        names: Any = self._alive([self._key], [SILENCE_S, *joining])
+        names = send(self._client, script(_ALIVE, [self._key], SILENCE_S, *joining))
         return sorted(name.decode() for name in names)

@@ -1,4 +1,4 @@
-"""What the streams carry after the monitor."""
+"""What the streams carry after the monitor. `received_us` is when ingest took the samples, by the wall clock."""
 
 from dataclasses import dataclass
 
@@ -17,6 +17,7 @@ class Observed:
     stay: Stay
     status: HeartStatus
     findings: Findings
+    received_us: int = 0
 
 
 @saved
@@ -24,6 +25,7 @@ class Observed:
 class Job:
     stay: Stay
     window: Window
+    received_us: int = 0
 
 
 @saved
@@ -31,6 +33,7 @@ class Job:
 class Fitted:
     stay: Stay
     fit: WindowFit
+    received_us: int = 0
 
 
 Result = Observed | Fitted

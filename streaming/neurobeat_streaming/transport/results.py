@@ -1,36 +1,41 @@
-"""The recorder's side of a partition: read results, and announce each exactly once after it is stored."""
+"""The recorder's side of the partitions: read results, and announce each exactly once after it is stored."""
 
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 
 import redis
 
-from neurobeat_streaming.transport.connection import BLOCK_MS, Entry, entries, serial
-from neurobeat_streaming.transport.keys import LIVE_POSITIONS, Partition
-from neurobeat_streaming.transport.live import Announcement, Announcer
+from neurobeat_streaming.transport.connection import BLOCK_MS, Entry, entries, send_all
+from neurobeat_streaming.transport.keys import Partition
+from neurobeat_streaming.transport.live import Announcement, announcing
 
-_BATCH = 200
+BATCH = 500
 
 
-class Results:
-    def __init__(self, client: redis.Redis, partition: Partition) -> None:
-        self._client, self._partition, self._key = client, partition, partition.key("results")
-        self._announcer = Announcer(client)
-        self._resume()
+@dataclass
+class Batch:
+    partition: Partition
+    entries: list[Entry]
+    announcements: list[Announcement] = field(default_factory=list)
 
-    def read(self) -> list[Entry]:
-        return entries(self._client.xread({self._key: "0"}, _BATCH, BLOCK_MS))
 
-    def commit(self, batch: list[Entry], announcements: list[Announcement]) -> None:
-        """Announce, unless another recorder has got there first, and move on."""
-        first, last = serial(batch[0][0]), serial(batch[-1][0])
-        if self._announcer.announce_once(announcements, str(self._partition.number), first, last):
-            self._trim(last)
-        else:
-            self._resume()
+def read_results(client: redis.Redis, partition: Partition) -> Batch:
+    return Batch(partition, entries(client.xread({partition.key("results"): "0"}, BATCH, BLOCK_MS)))
 
-    def _resume(self) -> None:
-        position: Any = self._client.hget(LIVE_POSITIONS, str(self._partition.number))
-        self._trim(int(position or 0))
 
-    def _trim(self, position: int) -> None:
-        self._client.xtrim(self._key, minid=f"0-{position + 1}", approximate=False)
+def commit_results(client: redis.Redis, batches: Sequence[Batch]) -> None:
+    """Announce batches that are stored, and drop them. Of one that was announced in part, the rest is read again."""
+    commands = [
+        announcing(item.announcements, str(item.partition.number), *(_sortable(item.entries[at][0]) for at in (0, -1)))
+        for item in batches
+    ]
+    trims = []
+    for batch, announced in zip(batches, send_all(client, commands), strict=True):
+        # Never past what we have just stored: in a cluster the position and the stream may not fail together.
+        time_ms, number = map(int, min(announced.decode(), _sortable(batch.entries[-1][0])).split("-"))
+        trims.append(("XTRIM", batch.partition.key("results"), "MINID", f"{time_ms}-{number + 1}"))
+    send_all(client, trims)
+
+
+def _sortable(entry_id: bytes) -> str:
+    return "-".join(part.zfill(16) for part in entry_id.decode().split("-"))

@@ -6,34 +6,63 @@ from typing import Any
 
 import redis
 
-from neurobeat_streaming.transport.connection import BLOCK_MS, Entry, entries, serial
+from neurobeat_streaming.transport.aside import SET_ASIDE, Failure
+from neurobeat_streaming.transport.checkpoints import EXPIRY_S
+from neurobeat_streaming.transport.connection import BLOCK_MS, Entry, entries, script, send, serial
 from neurobeat_streaming.transport.keys import Partition
 
-_BATCH = 200
+BATCH = 200
 
-_COMMIT = """
-local counters, samples, states, jobs, results, set_aside = unpack(KEYS)
+# Workers go on in a server that is out of memory, since only they can free some.
+_COMMIT = f"""#!lua flags=allow-oom
+{SET_ASIDE}
+local counters, samples, states, unsaved, jobs, results, set_aside = unpack(KEYS, 1, 7)
 local owner, first, position, bytes = unpack(ARGV, 1, 4)
 if redis.call('HGET', counters, 'owner') ~= owner
     or (redis.call('HGET', counters, 'position') or '0') ~= first then
   return 0
 end
-local streams, now = {job = jobs, result = results, set_aside = set_aside}, redis.call('TIME')[1]
-for i = 5, #ARGV, 2 do
-  local place, data = ARGV[i], ARGV[i + 1]
-  if streams[place] then
-    redis.call('XADD', streams[place], '0-*', 'at', now, 'data', data)
-  elseif data == '' then
-    redis.call('HDEL', states, place)
+local now, at = redis.call('TIME')[1], 5
+local function take(count)
+  at = at + count
+  return unpack(ARGV, at - count, at - 1)
+end
+while at <= #ARGV do
+  local step = take(1)
+  if step == 'result' then
+    redis.call('XADD', results, '*', 'at', now, 'data', (take(1)))
+  elseif step == 'job' then
+    redis.call('XADD', jobs, '0-*', 'at', now, 'data', (take(1)))
+  elseif step == 'aside' then
+    put_aside(set_aside, take(5))
   else
-    redis.call('HSET', states, place, data)
+    local name, key = take(2)
+    local recent = KEYS[tonumber(key)]
+    if step == 'note' then
+      redis.call('RPUSH', recent, (take(1)))
+      if redis.call('HINCRBY', unsaved, name, 1) == 1 then redis.call('PERSIST', recent) end
+    elseif step == 'save' then
+      local state, kept = take(2)
+      redis.call('HSET', states, name, state)
+      redis.call('HDEL', unsaved, name)
+      redis.call('LTRIM', recent, -kept, -1)
+      redis.call('EXPIRE', recent, {EXPIRY_S})
+    else
+      redis.call('HDEL', states, name)
+      redis.call('HDEL', unsaved, name)
+      redis.call('DEL', recent)
+    end
   end
 end
-redis.call('HSET', counters, 'position', position)
-redis.call('HINCRBY', counters, 'sample_bytes', '-' .. bytes)
-redis.call('XTRIM', samples, 'MINID', string.format('0-%.0f', position + 1))
+if position ~= first then
+  redis.call('HSET', counters, 'position', position)
+  redis.call('HINCRBY', counters, 'sample_bytes', '-' .. bytes)
+  redis.call('XTRIM', samples, 'MINID', string.format('0-%.0f', position + 1))
+end
 return 1
 """
+_TAKE = "#!lua flags=allow-oom\nredis.call('HSET', KEYS[1], 'owner', ARGV[1])"
+_KEYS = ("counters", "samples", "states", "unsaved", "jobs", "results", "set_aside")
 
 
 class OwnershipLostError(Exception):
@@ -41,18 +70,33 @@ class OwnershipLostError(Exception):
 
 
 @dataclass
-class Outputs:
-    """What one bed's entries gave, encoded. An empty state is one to forget."""
+class Writes:
+    """What one commit does, in order."""
 
-    states: dict[str, bytes] = field(default_factory=dict)
-    results: list[bytes] = field(default_factory=list)
-    jobs: list[bytes] = field(default_factory=list)
-    set_aside: list[bytes] = field(default_factory=list)
+    arguments: list[bytes | str | int] = field(default_factory=list)
+    names: dict[str, int] = field(default_factory=dict)
 
-    def arguments(self) -> list[bytes | str]:
-        streams = {"result": self.results, "job": self.jobs, "set_aside": self.set_aside}
-        writes = [*self.states.items(), *((stream, item) for stream, items in streams.items() for item in items)]
-        return [part for write in writes for part in write]
+    def result(self, result: bytes) -> None:
+        self.arguments += ["result", result]
+
+    def job(self, job: bytes) -> None:
+        self.arguments += ["job", job]
+
+    def set_aside(self, failure: Failure, entry: bytes) -> None:
+        self.arguments += ["aside", *failure.arguments(entry)]
+
+    def note(self, name: str, entry: bytes) -> None:
+        """Add to a stay's recent input. Unless `save` follows, it is taken again when the monitor is restored."""
+        self.arguments += ["note", name, self._key(name), entry]
+
+    def save(self, name: str, state: bytes, recent_kept: int) -> None:
+        self.arguments += ["save", name, self._key(name), state, max(recent_kept, 1)]
+
+    def forget(self, name: str) -> None:
+        self.arguments += ["forget", name, self._key(name)]
+
+    def _key(self, name: str) -> int:
+        return self.names.setdefault(name, len(_KEYS) + len(self.names) + 1)
 
 
 def committed_position(client: redis.Redis, partition: Partition) -> int:
@@ -60,32 +104,25 @@ def committed_position(client: redis.Redis, partition: Partition) -> int:
     return int(position or 0)
 
 
-def committed_state(client: redis.Redis, partition: Partition, name: str) -> bytes | None:
-    state: Any = client.hget(partition.key("states"), name)
-    return bytes(state) if state else None
-
-
 class OwnedSamples:
     """Making one takes the partition from whoever had it."""
 
     def __init__(self, client: redis.Redis, partition: Partition) -> None:
         self._client, self._partition = client, partition
-        self._commit = client.register_script(_COMMIT)
         self._owner = secrets.token_hex(8)
-        client.hset(partition.key("counters"), "owner", self._owner)
+        send(client, script(_TAKE, [partition.key("counters")], self._owner))
         self._position = committed_position(client, partition)
 
     def read(self) -> list[Entry]:
         # From the start, since a commit trims what it used. So a server that came back empty is read too.
-        return entries(self._client.xread({self._partition.key("samples"): "0"}, _BATCH, BLOCK_MS))
+        return entries(self._client.xread({self._partition.key("samples"): "0"}, BATCH, BLOCK_MS))
 
-    def state(self, name: str) -> bytes | None:
-        return committed_state(self._client, self._partition, name)
-
-    def commit(self, batch: list[Entry], outputs: list[Outputs]) -> None:
-        keys = self._partition.keys("counters", "samples", "states", "jobs", "results", "set_aside")
-        position, size = serial(batch[-1][0]), sum(len(fields[b"data"]) for _, fields in batch)
-        writes = [argument for output in outputs for argument in output.arguments()]
-        if not self._commit(keys, [self._owner, self._position, position, size, *writes]):
+    def commit(self, batch: list[Entry], writes: Writes) -> None:
+        keys = [*self._partition.keys(*_KEYS), *map(self._partition.recent, writes.names)]
+        position = serial(batch[-1][0]) if batch else self._position
+        size = sum(len(fields.get(b"data", b"")) for _, fields in batch)
+        if not send(
+            self._client, script(_COMMIT, keys, self._owner, self._position, position, size, *writes.arguments)
+        ):
             raise OwnershipLostError
         self._position = position

@@ -2,26 +2,32 @@
 
 import logging
 import threading
+import time
 import traceback
 from collections.abc import Callable
 from contextlib import suppress
+from pathlib import Path
 from typing import Protocol
 
 import redis
 
+from neurobeat_streaming.core.stays.stay import Stay
+from neurobeat_streaming.transport.aside import Failure
 from neurobeat_streaming.transport.keys import ALL_PARTITIONS, Partition
 from neurobeat_streaming.transport.members import Members
 from neurobeat_streaming.transport.samples import OwnershipLostError
+from neurobeat_streaming.transport.tallies import count, send_tallies
 
 log = logging.getLogger(__name__)
 
+GATHERING_S = 0.1
 _BEAT_S = 1.0
 _RETRY_S = 0.5
 
 
 class Worker(Protocol):
-    def step(self) -> None:
-        """Wait a short while for work, and do it."""
+    def step(self) -> bool:
+        """Wait a short while for work, and do it. True if more should gather before the next step."""
 
 
 class Crew:
@@ -31,6 +37,7 @@ class Crew:
         self, client: redis.Redis, role: str, name: str, hire: Callable[[Partition], Worker], *, exclusive: bool
     ) -> None:
         self._members, self._name, self._hire, self._exclusive = Members(client, role), name, hire, exclusive
+        self._client = client
         self._assigned = {partition: threading.Event() for partition in ALL_PARTITIONS}
         self._last_failure = ""
 
@@ -49,6 +56,8 @@ class Crew:
     def _beat(self) -> None:
         try:
             names = self._members.beat(self._name)
+            with suppress(redis.ResponseError):
+                send_tallies(self._client)
         except redis.RedisError as error:
             self._report(error)
             return
@@ -67,7 +76,9 @@ class Crew:
             try:
                 worker = self._hire(partition)
                 while assigned.is_set() and not stop.is_set():
-                    worker.step()
+                    if worker.step():
+                        # On the clock's beat, so that all partitions' commits share one wait for the disk.
+                        time.sleep(GATHERING_S - time.time() % GATHERING_S)
                     self._last_failure = ""
             except OwnershipLostError:
                 stop.wait(_RETRY_S)
@@ -82,7 +93,14 @@ class Crew:
             log.error("Will try again. %s", failure)
 
 
+def failed(role: str, stay: Stay | None, error: Exception) -> Failure:
+    """Count and log an entry that is being set aside."""
+    log.error("The %s set an entry aside. %s", role, describe(error))
+    count("set_aside", role)
+    return Failure(role, stay.bed if stay else "", stay.id if stay else "", describe(error))
+
+
 def describe(error: Exception) -> str:
     """An error's kind and place. Its message is left out, since that may quote a patient's values."""
     frame = traceback.extract_tb(error.__traceback__)[-1]
-    return f"{type(error).__name__} in {frame.name} ({frame.filename}, line {frame.lineno})"
+    return f"{type(error).__name__} in {frame.name} ({Path(frame.filename).name}, line {frame.lineno})"

@@ -1,31 +1,44 @@
 """The fitter role: one window in, one result out."""
 
-import logging
+import time
 
 import redis
 
 from neurobeat_streaming.core.fitting import fit_window, unfitted
-from neurobeat_streaming.core.saving import dump, load
+from neurobeat_streaming.core.saving import FormatError, dump, load
+from neurobeat_streaming.transport import tallies
+from neurobeat_streaming.transport.aside import set_aside
 from neurobeat_streaming.transport.jobs import Jobs
 from neurobeat_streaming.transport.keys import Partition
 from neurobeat_streaming.transport.messages import Fitted, Job
-from neurobeat_streaming.workers.crew import describe
-
-log = logging.getLogger(__name__)
+from neurobeat_streaming.workers.crew import failed
 
 
 class FitterWorker:
     def __init__(self, client: redis.Redis, partition: Partition, engine: str) -> None:
-        self._jobs, self._engine = Jobs(client, partition), engine
+        self._client, self._partition, self._jobs, self._engine = client, partition, Jobs(client, partition), engine
 
-    def step(self) -> None:
+    def step(self) -> bool:
         if jobs := self._jobs.take():
-            self._jobs.finish({job_id: dump(self._fit(load(fields[b"data"]))) for job_id, fields in jobs})
+            self._jobs.finish({job_id: self._result(fields.get(b"data", b"")) for job_id, fields in jobs})
+        return False
 
-    def _fit(self, job: Job) -> Fitted:
+    def _result(self, entry: bytes) -> bytes:
+        """Later windows wait for this one, so it needs an answer whatever happens."""
         try:
-            return Fitted(job.stay, fit_window(job.window, self._engine))
+            return dump(self._fit(load(entry), entry))
+        except (FormatError, redis.RedisError):
+            raise
         except Exception as error:
-            # Later windows wait for this one, so it needs a result whatever happens.
-            log.error("A window could not be fitted. %s", describe(error))
-            return Fitted(job.stay, unfitted(job.window, "fit_failed"))
+            set_aside(self._client, self._partition, failed("fitter", None, error), entry)
+            return b""
+
+    def _fit(self, job: Job, entry: bytes) -> Fitted:
+        started_s = time.thread_time()
+        try:
+            fit = fit_window(job.window, self._engine)
+            tallies.observe("fit", time.thread_time() - started_s)
+        except Exception as error:
+            fit = unfitted(job.window, "fit_failed")
+            set_aside(self._client, self._partition, failed("fitter", job.stay, error), entry)
+        return Fitted(job.stay, fit, job.received_us)

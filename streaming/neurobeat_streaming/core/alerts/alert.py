@@ -22,6 +22,7 @@ PRIORITIES: dict[str, Priority] = {
     "feed_stalled": "technical",
     "feed_lagging": "technical",
     "pipeline_behind": "technical",
+    "input_set_aside": "technical",
 }
 
 

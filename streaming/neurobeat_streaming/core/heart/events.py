@@ -43,11 +43,15 @@ RHYTHM_REASONS = ("fibrillation", "paced", "ectopy")
 @saved
 @dataclass(frozen=True)
 class Beats:
-    """Decided beats, in strictly rising time. `rr_ms` is the interval that ends at each, after repair, or NaN."""
+    """Decided beats, in strictly rising time. `rr_ms` is the interval that ends at each, after repair, or NaN.
+
+    `modelled_ms` is what windows hold in its place. The two differ only at some repaired beats.
+    """
 
     times_us: Times
     rr_ms: Floats
     status: NDArray[np.uint8]
+    modelled_ms: Floats
 
 
 @saved

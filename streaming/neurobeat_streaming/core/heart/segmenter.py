@@ -28,7 +28,7 @@ class Segmenter:
         return int(self.cursor[END_US])
 
     def push(self, intervals: Intervals, settings: HeartSettings) -> list[Window]:
-        column = SINUS_MS if settings.repair_rule == "pattern" else MEASURED_MS
+        column = modelled_column(settings)
         longest_gap_us = round(settings.longest_gap_s * SECOND_US)
         windows: list[Window] = []
         done = 0
@@ -76,6 +76,10 @@ class Segmenter:
         if np.count_nonzero(repaired) > settings.largest_repaired_share * len(rr_ms):
             withheld = withheld or _main_cause(status[repaired])
         return Window(start_us, end_us, rr_ms, repaired, withheld)
+
+
+def modelled_column(settings: HeartSettings) -> int:
+    return SINUS_MS if settings.repair_rule == "pattern" else MEASURED_MS
 
 
 def _main_cause(statuses: Series) -> str:

@@ -9,7 +9,7 @@ from neurobeat_streaming.core.heart.detector import Detector
 from neurobeat_streaming.core.heart.events import REASONS, Beats, HeartOutput, HeartStatus
 from neurobeat_streaming.core.heart.marks import Decided
 from neurobeat_streaming.core.heart.repair import RR_MS, Repairer
-from neurobeat_streaming.core.heart.segmenter import Segmenter
+from neurobeat_streaming.core.heart.segmenter import Segmenter, modelled_column
 from neurobeat_streaming.core.heart.settings import HeartSettings
 from neurobeat_streaming.core.heart.sources import Sources
 from neurobeat_streaming.core.heart.usage import Usage
@@ -69,5 +69,6 @@ class Heart:
         if decided.until_us is not None:
             settled_us = self.repairer.settled_us(decided.until_us)
             self.decided_us = settled_us if self.decided_us is None else max(settled_us, self.decided_us)
-        beats = Beats(intervals.times_us, intervals.values[:, RR_MS].copy(), intervals.status)
+        modelled_ms = intervals.values[:, modelled_column(self.settings)].copy()
+        beats = Beats(intervals.times_us, intervals.values[:, RR_MS].copy(), intervals.status, modelled_ms)
         return HeartOutput(beats, windows, self.decided_us)

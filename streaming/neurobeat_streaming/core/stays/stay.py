@@ -43,7 +43,7 @@ class Stay:
 @saved
 @dataclass
 class Delivery:
-    """New data of one stay. `carried` is its monitor's state in another bed, and `forget` drops its state here."""
+    """New data of one stay. `carried` is its monitor's checkpoint in another bed, and `forget` drops its state here."""
 
     stay: Stay
     chunks: list[Chunk] = field(default_factory=list)

@@ -32,26 +32,28 @@ def upgrade() -> None:
         Column("earlier_dose", Double, nullable=False),
     )
     op.create_table(
-        "beats",
+        "points",
         Column("stay", Text, primary_key=True),
+        Column("series", Text, primary_key=True),
         Column("time_us", BigInteger, primary_key=True),
-        Column("rr_ms", Double),
-        Column("status", Text, nullable=False),
+        Column("value", Double),
+        Column("flag", Integer, nullable=False),
         sqlite_with_rowid=False,
     )
     op.create_table(
-        "means",
+        "blocks",
         Column("stay", Text, primary_key=True),
-        Column("channel", Text, primary_key=True),
-        Column("end_us", BigInteger, primary_key=True),
-        Column("value", Double, nullable=False),
-        Column("supplied", Boolean, nullable=False),
-        sqlite_with_rowid=False,
+        Column("series", Text, primary_key=True),
+        Column("start_us", BigInteger, primary_key=True),
+        Column("points", LargeBinary, nullable=False),
     )
     op.create_table(
         "channels",
         Column("stay", Text, primary_key=True),
         Column("channel", Text, primary_key=True),
+        Column("end_us", BigInteger, nullable=False),
+        Column("value", Double, nullable=False),
+        Column("supplied", Boolean, nullable=False),
         sqlite_with_rowid=False,
     )
     op.create_table(
@@ -62,7 +64,16 @@ def upgrade() -> None:
         Column("beats", Integer, nullable=False),
         Column("repaired", Integer, nullable=False),
         Column("reason", Text),
+        Column("valid", Boolean, nullable=False),
+        Column("d", Double),
+        Column("d_se", Double),
+        Column("u", Double),
+        Column("v", Double),
+        Column("u_plus_v", Double),
+        Column("lfn", Double),
+        Column("hfn", Double),
         Column("measures", JSON, nullable=False),
+        Index("windows_charted", "stay", "end_us", "reason", "valid", "d", "d_se", "u", "v", "u_plus_v", "lfn", "hfn"),
     )
     op.create_table(
         "hrv_states",
@@ -119,7 +130,7 @@ def upgrade() -> None:
         Column("id", Integer, primary_key=True),
         Column("time_us", BigInteger, nullable=False),
         Column("made_by", Text, nullable=False),
-        Column("bed", Text, nullable=False),
+        Column("bed", Text),
         Column("stay", Text),
         Column("action", Text, nullable=False),
         Column("details", JSON, nullable=False),

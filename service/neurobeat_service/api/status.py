@@ -1,0 +1,81 @@
+"""How the service is doing, for whoever keeps it running."""
+
+import shutil
+from datetime import datetime
+from importlib.metadata import version
+
+from fastapi import APIRouter
+from pydantic import BaseModel, Field
+
+from neurobeat_service.alerting.pipeline import Pipeline, look
+from neurobeat_service.api.context import Context
+from neurobeat_service.store import notices, stays
+from neurobeat_service.times import now_us, to_datetime
+from neurobeat_streaming.transport.aside import newest_set_aside
+from neurobeat_streaming.transport.backlog import Backlog
+
+_MOST_LISTED = 50
+_VERSION = version("neurobeat")
+
+router = APIRouter(tags=["operations"])
+
+
+class SetAside(BaseModel):
+    """An entry that made a worker fail."""
+
+    time: datetime
+    role: str
+    bed: str | None
+    cause: str = Field(description="The kind of error, and its place in the code.")
+
+
+class Storage(BaseModel):
+    database: str = Field(examples=["sqlite", "postgresql"])
+    database_bytes: int
+    free_bytes: int | None = Field(description="On the data folder's disk, if the store or the queue is kept there.")
+
+
+class Status(BaseModel):
+    version: str
+    time: datetime
+    pipeline: Pipeline
+    beds: int
+    workers: dict[str, list[str]] | None = Field(description="The living ones by role. Null while Redis is away.")
+    backlog: Backlog | None
+    set_aside: list[SetAside] = Field(description=f"The newest {_MOST_LISTED}.")
+    webhooks_waiting: int
+    storage: Storage
+
+
+@router.get("/status")
+def get_status(parts: Context) -> Status:
+    """Workers, backlog, entries that were set aside, and storage."""
+    seen, settings = look(parts.client), parts.settings
+    aside = newest_set_aside(parts.client, most_each=_MOST_LISTED) if seen.backlog and seen.backlog.set_aside else []
+    is_local = not (settings.redis_url and settings.database_url) and settings.data_dir.is_dir()
+    with parts.database.reading() as connection:
+        storage = Storage(
+            database=connection.dialect.name,
+            database_bytes=parts.database.size_bytes(),
+            free_bytes=shutil.disk_usage(settings.data_dir).free if is_local else None,
+        )
+        counts = {"beds": len(stays.current(connection)), "webhooks_waiting": notices.count(connection)}
+    listed = [
+        SetAside(
+            time=to_datetime(item.time_us),
+            role=item.failure.role,
+            bed=item.failure.bed or None,
+            cause=item.failure.cause,
+        )
+        for item in aside[:_MOST_LISTED]
+    ]
+    return Status(
+        version=_VERSION,
+        time=to_datetime(now_us()),
+        pipeline=seen.pipeline,
+        workers=seen.workers,
+        backlog=seen.backlog,
+        set_aside=listed,
+        storage=storage,
+        **counts,
+    )
