@@ -7,8 +7,9 @@ HIGHEST_RATE_HZ = 2000.0
 LOWEST_ECG_RATE_HZ = 100.0
 
 _PRESSURE = {"mmhg": 1.0, "mm_hg": 1.0, "mm[hg]": 1.0, "torr": 1.0, "kpa": 7.500617, "cmh2o": 0.735559}
-_VOLTAGE = {"mv": 1.0, "uv": 1e-3, "μv": 1e-3, "v": 1e3, "counts": 1.0, "adu": 1.0, "nu": 1.0}
-_PER_MINUTE = {"/min": 1.0, "1/min": 1.0, "bpm": 1.0}
+_PRESSURE |= {"cm_h2o": 0.735559, "cm[h2o]": 0.735559, "mmh2o": 0.0735559, "hpa": 0.7500617, "mbar": 0.7500617}
+_VOLTAGE = {"mv": 1.0, "uv": 1e-3, "μv": 1e-3, "v": 1e3, "counts": 1.0, "adu": 1.0, "nu": 1.0, "au": 1.0, "a.u.": 1.0}
+_PER_MINUTE = dict.fromkeys(("/min", "1/min", "bpm", "b/min", "beats/min", "{beat}/min", "min-1"), 1.0)
 _UNITS = {
     "ecg": ("mV", _VOLTAGE),
     "hr": ("/min", _PER_MINUTE),
@@ -17,7 +18,9 @@ _UNITS = {
     **dict.fromkeys(("icp", "abp", "cpp", "etco2", "pbto2"), ("mmHg", _PRESSURE)),
 }
 _ALIASES = {
-    "ekg": "ecg",
+    **dict.fromkeys(("ekg", "ecg_ecg", "ecg_ekg"), "ecg"),
+    **dict.fromkeys(("icpmean", "icp_mean"), "icp"),
+    **dict.fromkeys(("pbo2", "ptio2", "pbtio2"), "pbto2"),
     **dict.fromkeys(("art", "map", "abpmean", "abp_mean", "artmean", "art_mean"), "abp"),
     **dict.fromkeys(("heart_rate", "heartrate", "ecg_hr", "ecg_rate"), "hr"),
 }
@@ -32,6 +35,9 @@ _LEAD_LABELS = [
         r"(\w+)_e[ck]g",
     )
 ]
+_UNIT_AFTER_LABEL = re.compile(
+    r"(.+?)(?:\s*\[(.*)\]|\s*\((.*)\)|[ _,/]+(mm_?hg|kpa|cm_?h2o|[muµμ]v|bpm)| (1?/min|%|cm/s|°c))", re.IGNORECASE
+)
 _LONGEST_NAME = 32
 _RESERVED = {"time", "elapsed_s"}
 
@@ -50,6 +56,17 @@ def channel_name(label: str) -> str:
             f"{label[:40]!r} cannot name a channel. Use up to 32 letters and digits, a letter first, and not 'time'."
         )
     return name
+
+
+def split_label(heading: str) -> tuple[str, str | None]:
+    """The label and the unit in `icp[mmHg]`, `ICP (kPa)` or `icp_mmHg`. `ECG (II)` has a lead, and no unit."""
+    heading = heading.strip()[:200]
+    if not (parts := _UNIT_AFTER_LABEL.fullmatch(heading)):
+        return heading, None
+    unit = parts[parts.lastindex or 0].strip()
+    if unit.casefold() != "v" and re.fullmatch(rf"(lead )?{_LEAD}|mean", unit.casefold()):
+        return heading, None
+    return parts[1].strip(), unit if unit.strip("-") else None
 
 
 def _lead_name(name: str) -> str | None:

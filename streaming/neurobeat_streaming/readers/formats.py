@@ -1,7 +1,7 @@
-"""Knows a file's format by its content. A new format is a module with two functions and a row in `_READERS`."""
+"""Knows a file's format by its content. A new format is a module that returns a `Source`, and a row here."""
 
 import re
-from collections.abc import Callable
+from importlib import import_module
 from pathlib import Path
 
 from neurobeat_streaming.readers.errors import reading, refusal
@@ -9,49 +9,71 @@ from neurobeat_streaming.readers.options import ReadOptions
 from neurobeat_streaming.readers.physionet.annotations import is_annotation_file, open_annotations
 from neurobeat_streaming.readers.physionet.header import is_header
 from neurobeat_streaming.readers.physionet.record import is_signal_file, open_header, open_signal_file
+from neurobeat_streaming.readers.remarks import Remarks, is_markup, read_remarks
 from neurobeat_streaming.readers.source import Source
 from neurobeat_streaming.readers.text.columns import open_text
 from neurobeat_streaming.readers.text.decoding import is_text
 
 _HEAD_BYTES = 4096
-_CONVERT = "Save it as a WFDB record, an ECG column or an RR list."
+# Version 4 has no signature: a type, two sizes, a flag and the length of a name, in either byte order.
+_MAT4 = (
+    rb"(?s:[\0\n\x14\x1e(2\x01\x0b\x15\x1f)3]\0{3}.{8}[\0\1]\0{3}[\x02-@]\0{3}"
+    rb"|\0\0[\3\4].{9}\0{3}[\0\1]\0{3}[\x02-@])[A-Za-z]"
+)
+# Each is imported only when a file needs it.
+_SIGNED = {
+    rb"(?s:(0 {7}|\xffBIOSEMI).{160}[ \d]\d.[ \d]\d.)": ("edf.record", "open_edf"),
+    rb"MATLAB \d|" + _MAT4: ("matlab.record", "open_matlab"),
+    rb"(?s:(.{512}|.{1024}|.{2048})?\x89HDF\r\n)": ("hdf5.record", "open_hdf5"),
+    rb"PAR1": ("tables.parquet", "open_parquet"),
+}
 _NOT_READ = {
-    rb"0 {7}[ -~]{160}\d\d.\d\d.|\xffBIOSEMI": f"EDF and BDF files are not read yet. {_CONVERT}",
-    rb"\x89HDF\r\n": f"HDF5 files are not read yet. {_CONVERT}",
-    rb"MATLAB \d": f"MATLAB files are not read yet, except with a WFDB header that names them. {_CONVERT}",
-    rb"\W{0,4}(MSH|FHS|BHS)\|\^|(?s:.*)[\r\n]OBX\|\d": f"HL7 messages are not read yet. {_CONVERT}",
-    rb"(\xef\xbb\xbf)?\s*<[?!A-Za-z][ -~]{5}": "it is XML or HTML, which is not read. Name the recording itself.",
+    rb"\W{0,4}(MSH|FHS|BHS)\|\^|(?s:.*)[\r\n]OBX\|\d": "HL7 messages are not read from files.",
     rb"PK\x03\x04|\xd0\xcf\x11\xe0": "it is a zip archive or a spreadsheet. Unpack it, or save the sheet as CSV.",
     rb"\x1f\x8b\x08|BZh\d|\xfd7zXZ": "it is compressed. Unpack it first.",
     rb"version https://git-lfs": "it is only a Git LFS pointer. Run git lfs pull to get the file.",
 }
 
 
-def _reason_not_read(head: bytes) -> str | None:
-    return next((reason for mark, reason in _NOT_READ.items() if re.match(mark, head)), None)
-
-
-# In order: a signal file can hold any bytes, and so can look like any other format.
-_READERS: list[tuple[Callable[[Path, bytes], bool], Callable[[Path, ReadOptions], Source]]] = [
-    (is_header, open_header),
-    (is_signal_file, open_signal_file),
-    (lambda path, head: not _reason_not_read(head) and is_annotation_file(path), open_annotations),
-    (lambda path, head: not _reason_not_read(head) and is_text(head), open_text),
-]
-
-
-def open_source(path: Path, options: ReadOptions) -> Source:
+def open_source(path: Path, options: ReadOptions) -> Source | Remarks:
     with reading(path):
         path = _existing(path)
-        with path.open("rb") as file:
-            head = file.read(_HEAD_BYTES)
-        if not head:
+        if not (head := head_of(path)):
             raise refusal(path, "the file is empty. Check that it was saved or copied whole.")
-        for recognises, open_format in _READERS:
-            if recognises(path, head):
-                return open_format(path, options)
-    unknown = "its format is not known. WFDB signal and annotation files need their .hea file beside them."
-    raise refusal(path, _reason_not_read(head) or f"{unknown} Text needs to be an ECG column or an RR list.")
+        if is_plain_text(path, head):
+            return open_text(path, options)
+        # WFDB comes first: a signal file can hold any bytes, and so can look like any other format.
+        if is_header(path, head):
+            return open_header(path, options)
+        if is_signal_file(path, head):
+            return open_signal_file(path, options)
+        return _open_marked(path, head, options)
+
+
+def head_of(path: Path) -> bytes:
+    with path.open("rb") as file:
+        return file.read(_HEAD_BYTES)
+
+
+def is_plain_text(path: Path, head: bytes) -> bool:
+    """Whether the file is text in no format of its own: a table or a list."""
+    if not is_text(head) or is_markup(head) or any(re.match(mark, head) for mark in (*_SIGNED, *_NOT_READ)):
+        return False
+    return not (is_header(path, head) or is_signal_file(path, head) or is_annotation_file(path))
+
+
+def _open_marked(path: Path, head: bytes, options: ReadOptions) -> Source | Remarks:
+    for mark, (module, function) in _SIGNED.items():
+        if re.match(mark, head):
+            source: Source = getattr(import_module(f"{__package__}.{module}"), function)(path, options)
+            return source
+    if is_markup(head):
+        return read_remarks(path, options)
+    if reason := next((reason for mark, reason in _NOT_READ.items() if re.match(mark, head)), None):
+        raise refusal(path, reason)
+    if is_annotation_file(path):
+        return open_annotations(path, options)
+    raise refusal(path, "its format is not known. WFDB signal and annotation files need their .hea file beside them.")
 
 
 def _existing(path: Path) -> Path:

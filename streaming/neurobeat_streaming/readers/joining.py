@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from heapq import heapify, heappop, heappush
 
 from neurobeat_streaming.core.channels import is_ecg
 from neurobeat_streaming.core.chunks import SECOND_US, BeatTimes
@@ -30,6 +31,9 @@ def joined(sources: Sequence[Source], notes: Sequence[str]) -> Recording:
             for source, at_us in placed
             for part in source.parts
         ],
+        marks=tuple(
+            sorted((m.delayed(at_us) for source, at_us in placed for m in source.marks), key=lambda m: m.start_us)
+        ),
     )
 
 
@@ -66,15 +70,31 @@ def _signals(source: Source) -> set[str]:
 
 def _by_clock(sources: Sequence[Source]) -> Iterator[tuple[Source, int]]:
     latest: dict[str, tuple[Source, int]] = {}
-    for source in sorted(sources, key=lambda source: source.clock_us or 0):
-        at_us = source.clock_us or 0
-        for channel in source.channels:
-            earlier, end_us = latest.get(channel, (source, at_us))
-            if end_us - at_us > _LARGEST_OVERLAP_US:
-                overlap = f"{(end_us - at_us) / SECOND_US:,.0f} s before that of {earlier.path.name} ends"
-                raise refusal(source.path, f"its {channel} starts {overlap}. Read the files separately.")
-            latest[channel] = source, at_us + source.duration_us
+    ahead = [(source.clock_us or 0, order, source) for order, source in enumerate(sources)]
+    heapify(ahead)
+    while ahead:
+        at_us, order, source = heappop(ahead)
+        spans = _spans(source, at_us)
+        overlaps = [(latest[name][1] - span[0], name) for name, span in spans.items() if name in latest]
+        overlap_us, channel = max(overlaps, default=(0, ""))
+        if overlap_us > _LARGEST_OVERLAP_US and source.fold_us:
+            heappush(ahead, (at_us + source.fold_us, order, replace(source, fold_us=0)))
+            continue
+        if overlap_us > _LARGEST_OVERLAP_US:
+            overlap = f"{overlap_us / SECOND_US:,.0f} s before that of {latest[channel][0].path.name} ends"
+            raise refusal(source.path, f"its {channel} starts {overlap}. Read the files separately.")
+        latest |= {name: (source, span[1]) for name, span in spans.items()}
         yield source, at_us
+
+
+def _spans(source: Source, at_us: int) -> dict[str, tuple[int, int]]:
+    """When each channel starts and ends."""
+    spans: dict[str, tuple[int, int]] = {}
+    for part in source.parts:
+        for name in part.rates_hz:
+            start_us, end_us = spans.get(name, (at_us + part.start_us, at_us))
+            spans[name] = min(start_us, at_us + part.start_us), max(end_us, at_us + part.end_us)
+    return spans
 
 
 def _in_turn(sources: Sequence[Source]) -> Iterator[tuple[Source, int]]:

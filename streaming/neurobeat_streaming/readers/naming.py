@@ -7,11 +7,21 @@ from itertools import count
 
 from neurobeat_streaming.core.channels import ChannelError, channel_name, check_rate, is_ecg, unit_factor, unit_of
 from neurobeat_streaming.readers.errors import quoted
+from neurobeat_streaming.readers.options import ReadOptions
+from neurobeat_streaming.readers.source import Channel
 
 _SAYS_NOTHING = re.compile(
-    r"(record \S+ )?(signal|sig|channel|chan|ch|column|col|lead|data|val|unknown)?[ _#-]*\d*", re.IGNORECASE
+    r"(record \S+ )?(signal|sig|channel|chan|ch|column|col|lead|data|val|values?|x|y|amplitude|voltage|[mu]v|unknown)?"
+    r"[ _#-]*\d*",
+    re.IGNORECASE,
+)
+_IDENTIFIES = re.compile(
+    r"(.*_)?(patient|subject|pat(?=_?(id|n[or]))|hospital|nhs|birth|surname|admission|encounter|postcode).*"
+    r"|(.*_)?(id|uid|pid|mrn|dob|ssn|nhi|name|age|sex|gender|zip|phone|case|bed|room|stay)(_(id|no|nr|num|number))?"
+    r"|(date_?of_?birth|(case|study|record|stay|bed)(id|no|nr|number)|(first|last|full)name)"
 )
 _NOT_SAMPLED = ("rr", "beats")
+_DEFAULTS = ReadOptions()
 
 
 @dataclass(frozen=True)
@@ -23,40 +33,49 @@ class Described:
     rate_hz: float
 
 
-@dataclass(frozen=True)
-class Channel:
-    name: str
-    factor: float
+def identifies(label: str) -> bool:
+    """Whether a column or variable of this name is about who the patient is. Such a one is never read."""
+    return bool(_IDENTIFIES.fullmatch(re.sub(r"[^a-z0-9]+", "_", label[:100].casefold()).strip("_")))
 
 
-def named(signals: Sequence[Described]) -> tuple[list[Channel | None], list[str]]:
-    """A channel for each signal that can be used, no two of one name, and notes on the rest."""
-    names = [_name(signal.label) for signal in signals]
-    has_ecg = any(name and is_ecg(name) for name in names)
-    channels: list[Channel | None] = []
-    notes, taken = [], set[str]()
-    for number, (signal, name) in enumerate(zip(signals, names, strict=True), start=1):
-        title = f"Signal {quoted(signal.label) if signal.label else number}"
-        if not has_ecg and _SAYS_NOTHING.fullmatch(signal.label) and _could_be_ecg(signal):
-            name = f"ecg_{number}"
-            notes.append(f"{title} does not say what it is, and was taken as ECG.")
-        try:
-            channel = _channel(name or f"signal_{number}", signal, taken)
-        except ChannelError as error:
-            channels.append(None)
-            notes.append(f"{title} was left out: {error}")
-            continue
-        channels.append(channel)
-        taken.add(channel.name)
-        notes += [f"{title} {remark}." for remark in _remarks(signal, name, channel)]
-    return channels, notes
+def says_nothing(label: str) -> bool:
+    return bool(_SAYS_NOTHING.fullmatch(label))
 
 
-def _name(label: str) -> str | None:
+def name_of(label: str, options: ReadOptions) -> str | None:
+    """None for a label that cannot name a channel, and empty for one that --channel leaves out."""
     try:
-        return channel_name(label)
+        return channel_name(label) if (name := options.name_for(label)) is None else name
     except ChannelError:
         return None
+
+
+def named(
+    signals: Sequence[Described], options: ReadOptions = _DEFAULTS, in_use: Sequence[str] = ()
+) -> tuple[list[Channel | None], list[str]]:
+    """A channel for each signal that can be used, no two of one name, and notes on the rest."""
+    names = [name_of(signal.label, options) for signal in signals]
+    has_ecg = any(name and is_ecg(name) for name in (*names, *in_use))
+    channels: list[Channel | None] = [None] * len(signals)
+    notes, taken = [], set(in_use)
+    # A name that --channel gives goes before the same name in the file.
+    for index in sorted(range(len(signals)), key=lambda index: not options.name_for(signals[index].label)):
+        signal, name, is_mapped = signals[index], names[index], bool(options.name_for(signals[index].label))
+        title = f"Signal {quoted(signal.label) if signal.label else index + 1}"
+        signal = Described(signal.label, options.unit_for(signal.label) or signal.unit, signal.rate_hz)
+        if name == "":
+            continue
+        if not has_ecg and not is_mapped and says_nothing(signal.label) and _could_be_ecg(signal):
+            name = f"ecg_{index + 1}"
+            notes.append(f"{title} does not say what it is, and was taken as ECG. --channel can name it.")
+        try:
+            channels[index] = channel = _channel(name or f"signal_{index + 1}", signal, taken)
+        except ChannelError as error:
+            notes.append(f"{title} was left out: {error}")
+            continue
+        taken.add(channel.name)
+        notes += [f"{title} {remark}." for remark in _remarks(name, channel)]
+    return channels, notes
 
 
 def _could_be_ecg(signal: Described) -> bool:
@@ -69,16 +88,19 @@ def _could_be_ecg(signal: Described) -> bool:
 
 def _channel(name: str, signal: Described, taken: Container[str]) -> Channel:
     if name in _NOT_SAMPLED:
-        raise ChannelError(f"the name {name} is kept for lists of heartbeats.")
+        raise ChannelError(f"the name {name} is kept for lists of heartbeats. --channel can give it another.")
     check_rate(name, signal.rate_hz)
     numbered = (f"{name[:27].rstrip('_')}_{number}" for number in count(2))
     free = next(other for other in numbered if other not in taken) if name in taken else name
-    return Channel(free, unit_factor(name, signal.unit))
+    try:
+        return Channel(free, unit_factor(name, signal.unit), signal.label, signal.unit)
+    except ChannelError as error:
+        raise ChannelError(f"{error} --unit can set it.") from error
 
 
-def _remarks(signal: Described, name: str | None, channel: Channel) -> list[str]:
+def _remarks(name: str | None, channel: Channel) -> list[str]:
     if channel.name != name:
         return [f"is called {channel.name}, as its own label is taken or cannot name a channel"]
-    if signal.unit is None and not is_ecg(channel.name) and (unit := unit_of(channel.name)):
+    if channel.unit is None and not is_ecg(channel.name) and (unit := unit_of(channel.name)):
         return [f"states no unit, and was taken to be in {unit}"]
     return []

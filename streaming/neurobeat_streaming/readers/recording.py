@@ -29,21 +29,31 @@ class Recording:
     notes: tuple[str, ...]
     _parts: Sequence[tuple[Path, Part]] = field(repr=False)
     marks: tuple[Mark, ...] = ()
+    files: tuple[Path, ...] = ()  # Every file that is read, also those that a header names.
 
     def batches(self) -> Iterator[list[Chunk]]:
         """Every channel over one span after another, each of at most 5 min and 200,000 values. None is empty."""
-        step_us = _step_us([part for _, part in self._parts])
-        ahead = deque(sorted(self._parts, key=lambda placed: placed[1].start_us))
-        current: list[tuple[Path, Part]] = []
-        to_us = self.start_us
-        while ahead or current:
-            from_us = to_us if current else max(to_us, ahead[0][1].start_us)
-            to_us = from_us + step_us
-            while ahead and ahead[0][1].start_us < to_us:
-                current.append(ahead.popleft())
-            if chunks := [chunk for path, part in current for chunk in _read(path, part, from_us, to_us)]:
-                yield _with_beats_joined(chunks)
-            current = [(path, part) for path, part in current if part.end_us > to_us]
+        return batches_of(self._parts, self.start_us)
+
+
+def parts_of(recording: Recording) -> list[Part]:
+    return [part for _, part in recording._parts]
+
+
+def batches_of(parts: Sequence[tuple[Path, Part]], start_us: int) -> Iterator[list[Chunk]]:
+    """What the parts hold from that time on."""
+    ahead = deque(sorted((placed for placed in parts if placed[1].end_us > start_us), key=lambda p: p[1].start_us))
+    step_us = _step_us([part for _, part in ahead]) if ahead else 0
+    current: list[tuple[Path, Part]] = []
+    to_us = start_us
+    while ahead or current:
+        from_us = to_us if current else max(to_us, ahead[0][1].start_us)
+        to_us = from_us + step_us
+        while ahead and ahead[0][1].start_us < to_us:
+            current.append(ahead.popleft())
+        if chunks := [chunk for path, part in current for chunk in _read(path, part, from_us, to_us)]:
+            yield _with_beats_joined(chunks)
+        current = [(path, part) for path, part in current if part.end_us > to_us]
 
 
 def _step_us(parts: Sequence[Part]) -> int:

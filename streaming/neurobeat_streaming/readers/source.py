@@ -5,9 +5,24 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from neurobeat_streaming.core.chunks import SECOND_US, Chunk
+from neurobeat_streaming.readers.errors import refusal
+from neurobeat_streaming.readers.marks import Mark
 
 LONGEST_DAYS = 400
 LONGEST_US = LONGEST_DAYS * 86_400 * SECOND_US
+
+_ALWAYS_ALLOWED_BYTES = 1 << 27
+_MOST_PACKED = 200
+
+
+@dataclass(frozen=True)
+class Channel:
+    """Our name for a signal, what brings its values to our unit, and its label and unit in the file."""
+
+    name: str
+    factor: float
+    label: str = ""
+    unit: str | None = None
 
 
 @dataclass(frozen=True)
@@ -22,6 +37,7 @@ class Part:
     duration_us: int
     rates_hz: Mapping[str, float]
     read: Callable[[int, int], list[Chunk]]
+    channels: Sequence[Channel] = ()
 
     @property
     def end_us(self) -> int:
@@ -42,10 +58,19 @@ class Source:
     simulated: bool = False
     companions: Sequence[Path] = ()  # The other files that are read along with this one.
     annotates: Path | None = None
+    marks: Sequence[Mark] = ()
+    fold_us: int = 0  # It may have started this much later, when the clock showed the same time again.
 
     @property
     def channels(self) -> tuple[str, ...]:
         return tuple(dict.fromkeys(channel for part in self.parts for channel in part.rates_hz))
+
+
+def check_size(path: Path, unpacked_bytes: int) -> None:
+    """No recording packs as well as a compression bomb does."""
+    if unpacked_bytes > max(_ALWAYS_ALLOWED_BYTES, _MOST_PACKED * path.stat().st_size):
+        claim = f"it claims {unpacked_bytes / 1e6:,.0f} MB of values, over {_MOST_PACKED} times its own size"
+        raise refusal(path, f"{claim}. If that is right, save it without compression.")
 
 
 def samples_before(time_us: int, rate_hz: float) -> int:

@@ -36,3 +36,17 @@ def write_wfdb(folder, name, signals, *, rate=250, start="", count=1000):
     lines += [f"{name}.dat 16 {gain} 16 0 0 0 0 {label}" for gain, label in signals]
     (folder / f"{name}.hea").write_text("\n".join(lines), encoding="utf-8")
     return folder / f"{name}.hea"
+
+
+def times_s(batches, channel):
+    """The time of each of a channel's samples."""
+    chunks = [chunk for batch in batches for chunk in batch if chunk.channel == channel]
+    return np.concatenate([chunk.start_us / 1e6 + np.arange(len(chunk)) / chunk.rate_hz for chunk in chunks])
+
+
+def assert_timed(recording, channel, expected_s, within_s=2e-6):
+    np.testing.assert_allclose(times_s(recording.batches(), channel), expected_s, rtol=0, atol=within_s)
+
+
+def rates_hz(recording):
+    return {(chunk.channel, chunk.rate_hz) for batch in recording.batches() for chunk in batch}

@@ -1,11 +1,20 @@
-"""Every real file against an independent reading: the wfdb package, or plain numpy."""
+"""Every real file against an independent reading: the format's usual library, or plain numpy."""
 
+from dataclasses import replace
+from datetime import UTC, datetime
+from xml.etree import ElementTree
+
+import edfio
+import h5py
 import numpy as np
 import pytest
 import wfdb
+from scipy.io import loadmat
 
-from neurobeat_streaming.readers import ReadError
-from tests.streaming.readers.reading import read
+from neurobeat_streaming.readers import ReadError, ReadOptions
+from neurobeat_streaming.readers.following import read_marks
+from neurobeat_streaming.readers.marks import Mark
+from tests.streaming.readers.reading import rates_hz, read
 
 
 def found(folder, pattern):
@@ -75,10 +84,39 @@ def test_no_real_rr_passes_for_ecg(real_data, tmp_path):
             read(tmp_path / "rr.txt", rate_hz=250)
 
 
-@pytest.mark.parametrize(
-    ("pattern", "words"), [("*/*.edf", "EDF"), ("*/*.hdf5", "HDF5"), ("icp/*.mat", "MATLAB"), ("hl7/*", "HL7")]
-)
-def test_other_formats_are_refused_by_name(real_data, pattern, words):
-    for path in found(real_data, pattern):
-        with pytest.raises(ReadError, match=f"{words} .*not read yet"):
-            read(path)
+def test_the_edf_file_equals_edfio(real_data):
+    path = real_data / "ecg-files" / "eegmat_Subject01_2.edf"
+    (recording, values), expected = read(path), edfio.read_edf(path, lazy_load_data=False)
+    assert (recording.format, recording.channels[-1], recording.duration_us) == ("EDF+", "ecg", 62e6)
+    assert recording.start_us == expected.startdatetime.replace(tzinfo=UTC).timestamp() * 1e6
+    for channel, signal in zip(recording.channels, expected.signals, strict=True):
+        np.testing.assert_allclose(values[channel], signal.data, atol=1e-9)
+    assert "Subject1" not in repr(replace(recording, files=()))
+
+
+def test_the_matlab_file_equals_scipy(real_data):
+    (recording, values), expected = read(real_data / "icp" / "ABPICP.mat"), loadmat(real_data / "icp" / "ABPICP.mat")
+    assert rates_hz(recording) == {("abp", 125), ("icp", 125)}
+    assert all(np.array_equal(values[name], expected[name][:, 0]) for name in ("abp", "icp"))
+
+
+@pytest.mark.parametrize("names", [["TBI_example.hdf5"], ["TBI_example.artf", "TBI_example.hdf5"]])
+def test_the_icm_file_equals_h5py_less_its_artefacts(real_data, names):
+    recording, values = read(*(real_data / "icmplus" / name for name in names))
+    groups = ElementTree.parse(real_data / "icmplus" / "TBI_example.artf").getroot()
+    assert (recording.start_us, recording.duration_us) == (1629359804860000, 3600e6)
+    for label, channel in (("icp", "icp"), ("art", "abp")):
+        with h5py.File(real_data / "icmplus" / "TBI_example.hdf5") as file:
+            expected = file["waves"][label][()]
+        for artefact in groups.findall(f"*[@Name='{label}']/Artefact") if len(names) > 1 else ():
+            edges = (datetime.strptime(f"{artefact.get(key)}Z", "%d/%m/%Y %X.%f%z") for key in ("StartTime", "EndTime"))
+            expected[slice(*(round(100 * edge.timestamp() - 162935980486) for edge in edges))] = np.nan
+        assert np.array_equal(values[channel], expected, equal_nan=True)
+
+
+def test_the_events_file_gives_its_four_events(real_data):
+    at_us = datetime(2020, 1, 25, 9, tzinfo=UTC).timestamp() * 1e6
+    assert read_marks(real_data / "icmplus" / "events.xml", ReadOptions(timezone="Europe/Paris")) == [
+        Mark(at_us, at_us + 1200e6, "Infusion"),
+        *(Mark(at_us + 300e6 * number, None, "Movement") for number in (1, 2, 3)),
+    ]

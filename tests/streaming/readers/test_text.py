@@ -33,15 +33,6 @@ def column(values, template="{}"):
     return "".join(template.format(value) + "\n" for value in values)
 
 
-@pytest.fixture
-def saved(tmp_path):
-    def save(content, name="file.txt"):
-        (tmp_path / name).write_bytes(content if isinstance(content, bytes) else content.encode())
-        return tmp_path / name
-
-    return save
-
-
 RR_LISTS = {
     "ms": rows("{ms}"),
     "s": rows("{s}"),
@@ -232,10 +223,9 @@ def with_line(text, number, line):
         (with_line(column(ECG_MV) * 40, 110_000, "lead off"), 250, "line 110000: 'lead off'"),
         ("rr (ms)\n" + rows("{s}"), None, "no RR interval in ms"),
         ("t,rr\n" + rows("{q},{s}", q=lambda field: field["i"] / 4), None, "do not keep pace"),
-        ("ICP\n" + rows("{s}"), None, "headed 'ICP'"),
+        ("ICP\n" + rows("{s}"), None, "no time column.*--rate"),
         (rows("{hr:.0f}", hr=lambda field: 60 / field["s"]), None, "not RR intervals"),
-        (column(1024 + np.rint(ECG_MV * 200), "{0:.0f},{0:.0f}"), 250, "Tables of signals"),
-        ("DateTime;ICP;Prx\n46027,333333;14,2;0,62\n46027,334028;14,9;0,7\n", None, r"ICM\+ text"),
+        (column(1024 + np.rint(ECG_MV * 200), "{0:.0f},{0:.0f}"), 250, "do not say what they are.*--channel"),
         (column(ECG_MV), 20, "--rate is out of range"),
         ("rr_ms\n", None, "no rows of numbers"),
         ("", None, "empty"),

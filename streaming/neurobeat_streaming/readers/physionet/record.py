@@ -5,8 +5,9 @@ from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 
+from neurobeat_streaming.readers.clock import repeat_us
 from neurobeat_streaming.readers.errors import ReadError, quoted, refusal
-from neurobeat_streaming.readers.options import ReadOptions
+from neurobeat_streaming.readers.options import ReadOptions, zone_of
 from neurobeat_streaming.readers.physionet.annotations import is_annotation_file, open_annotations
 from neurobeat_streaming.readers.physionet.header import NO_FILE, Header, read_header
 from neurobeat_streaming.readers.physionet.segment import open_segment
@@ -21,7 +22,7 @@ def open_header(path: Path, options: ReadOptions) -> Source:
     header = read_header(path)
     if not header.signals and not header.segments:
         return open_annotations(_only_annotations(path), options)
-    parts, notes, companions = _segments(header) if header.segments else _single(header)
+    parts, notes, companions = (_segments if header.segments else _single)(header, options)
     if not parts:
         raise refusal(path, " ".join(["no signal can be used. Check that the record is whole.", *notes[:4]]))
     clock_us, clock_notes = header.clock(options)
@@ -36,6 +37,7 @@ def open_header(path: Path, options: ReadOptions) -> Source:
             *(["It states its own rates, so --rate was not used."] if options.rate_hz else []),
         ],
         clock_us=clock_us,
+        fold_us=repeat_us(clock_us, zone_of(options)),
         simulated=header.simulated,
         companions=[file for file in companions if not file.samefile(path)],
     )
@@ -82,13 +84,13 @@ def _only_annotations(header: Path) -> Path:
     return found[0]
 
 
-def _single(header: Header) -> tuple[list[Part], list[str], list[Path]]:
-    part, notes = open_segment(header)
+def _single(header: Header, options: ReadOptions) -> tuple[list[Part], list[str], list[Path]]:
+    part, notes = open_segment(header, options)
     files = {header.path.parent / signal.file for signal in header.signals}
     return [part] if part else [], list(dict.fromkeys(notes)), list(filter(Path.is_file, files))
 
 
-def _segments(header: Header) -> tuple[list[Part], list[str], list[Path]]:
+def _segments(header: Header, options: ReadOptions) -> tuple[list[Part], list[str], list[Path]]:
     if len(header.segments) > _MOST_SEGMENTS:
         raise refusal(header.path, f"it has over {_MOST_SEGMENTS:,} segments. Name some of their headers instead.")
     parts, notes, companions, frame = [], [], [], 0
@@ -102,7 +104,7 @@ def _segments(header: Header) -> tuple[list[Part], list[str], list[Path]]:
         companions.append(path)
         # A segment of no length only lays out which signals the others may have.
         if frames:
-            found, found_notes, files = _single(replace(_segment_header(header, path), frames=frames))
+            found, found_notes, files = _single(replace(_segment_header(header, path), frames=frames), options)
             parts += [replace(part, start_us=start_us) for part in found]
             notes += found_notes
             companions += files

@@ -8,11 +8,12 @@ import numpy as np
 from neurobeat_streaming.core.channels import is_ecg, unit_of
 from neurobeat_streaming.core.chunks import Chunk, Samples
 from neurobeat_streaming.readers.errors import quoted, refusal
-from neurobeat_streaming.readers.naming import Channel, Described, named
+from neurobeat_streaming.readers.naming import Described, named
+from neurobeat_streaming.readers.options import ReadOptions
 from neurobeat_streaming.readers.physionet.header import NO_FILE, Header, Signal
 from neurobeat_streaming.readers.physionet.packing import FLAC_BITS, PACKINGS
 from neurobeat_streaming.readers.physionet.signal_files import SignalFile, open_signals
-from neurobeat_streaming.readers.source import Part, samples_before, time_of
+from neurobeat_streaming.readers.source import Channel, Part, samples_before, time_of
 
 _DEFAULT_GAIN = 200.0
 _LEAST_SHARE_PRESENT = 0.01
@@ -28,13 +29,13 @@ class _Track:
     place: int  # Among the signals of its file.
 
 
-def open_segment(header: Header) -> tuple[Part | None, list[str]]:
+def open_segment(header: Header, options: ReadOptions) -> tuple[Part | None, list[str]]:
     """The header's signals, if any can be used, and notes on the others."""
     rates_hz = [header.frame_rate_hz * signal.width for signal in header.signals]
     if sum(rates_hz) > _MOST_SAMPLES_A_SECOND:
         raise refusal(header.path, f"it claims {sum(rates_hz):.3g} samples a second. Check its rate.")
     described = zip(header.signals, rates_hz, strict=True)
-    channels, notes = named([Described(signal.label, signal.unit, rate_hz) for signal, rate_hz in described])
+    channels, notes = named([Described(signal.label, signal.unit, rate_hz) for signal, rate_hz in described], options)
     tracks = []
     for name in dict.fromkeys(signal.file for signal in header.signals):
         members = [(signal, channels[index]) for index, signal in enumerate(header.signals) if signal.file == name]
@@ -43,7 +44,9 @@ def open_segment(header: Header) -> tuple[Part | None, list[str]]:
         return None, notes
     frames = _frames(header, tracks, notes)
     rates = {track.channel.name: track.rate_hz for track in tracks}
-    return Part(0, header.duration_us(frames), rates, partial(_read, tracks, frames)), notes
+    return Part(
+        0, header.duration_us(frames), rates, partial(_read, tracks, frames), [track.channel for track in tracks]
+    ), notes
 
 
 def _tracks(header: Header, members: list[tuple[Signal, Channel | None]], notes: list[str]) -> list[_Track]:

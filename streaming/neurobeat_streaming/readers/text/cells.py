@@ -8,7 +8,7 @@ import unicodedata
 SPACES = " "  # As a separator: any run of white space.
 
 _SHEET_ERROR = r"#(?:N/A|[A-Z/0]{3,6}[!?])"
-_MISSING = re.compile(rf"|[-+]?(nan|inf(inity)?)|n/?a|null|none|--?|\?|{_SHEET_ERROR}", re.IGNORECASE)
+_MISSING = re.compile(rf"|[-+]?(nan|inf(inity)?)|n/?a|null|none|-{{1,3}}|\?|{_SHEET_ERROR}", re.IGNORECASE)
 _COMMENT = re.compile(rf'(?:^[ \t"]*|\s)(?!{_SHEET_ERROR})#|^[ \t"]*(?:%|//)')
 _TIDY = str.maketrans({"\u2212": "-", "\u2013": "-"} | dict.fromkeys("\ufeff\u200b\0\x1a"))
 _NUMBER = re.compile(r"([-+]?(?:\d+(?:[.,]\d*)?|[.,]\d+)(?:[eE][-+]?\d+)?)(?: ?m?s)?", re.ASCII)

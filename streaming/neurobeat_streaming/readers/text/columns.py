@@ -5,19 +5,19 @@ from pathlib import Path
 
 import numpy as np
 
+from neurobeat_streaming.core.channels import split_label
 from neurobeat_streaming.core.chunks import Floats
-from neurobeat_streaming.readers.errors import quoted, refusal
+from neurobeat_streaming.readers.errors import refusal
 from neurobeat_streaming.readers.options import ReadOptions
 from neurobeat_streaming.readers.source import Source
 from neurobeat_streaming.readers.text.beat_times import open_beat_times
 from neurobeat_streaming.readers.text.ecg_column import open_ecg_column
 from neurobeat_streaming.readers.text.headings import Heading, Holds, heading_of
 from neurobeat_streaming.readers.text.layout import Kind
+from neurobeat_streaming.readers.text.routing import first_lines, is_table
 from neurobeat_streaming.readers.text.rr_list import open_rr_list
 from neurobeat_streaming.readers.text.shapes import excerpts_of, interval_unit_s, is_waveform, keeps_rising
 from neurobeat_streaming.readers.text.table import Table, read_table
-
-_TABLES = "Tables of signals are not read yet. Save the ECG column alone and give --rate, or head an RR column 'rr'."
 
 
 @dataclass(frozen=True)
@@ -54,9 +54,22 @@ class _Numbers:
 
 
 def open_text(path: Path, options: ReadOptions) -> Source:
-    table = read_table(path, options)
+    lines, layout = first_lines(path, options)
+    if layout is None:
+        raise refusal(path, "it holds no rows of numbers. Name a table of signals, an ECG column or an RR list.")
+    if not is_table(layout, options) and (source := _open_list(read_table(path, layout, options), options)):
+        return source
+    from neurobeat_streaming.readers.tables.text import open_table
+
+    return open_table(path, lines, layout, options)
+
+
+def _open_list(table: Table, options: ReadOptions) -> Source | None:
+    """None if it turns out to be a table of signals."""
     numbers = [
-        _Numbers(index, heading_of(column.heading), excerpts_of(table.rows, index), len(table.rows))
+        _Numbers(
+            index, heading_of(_mapped(column.heading, index, options)), excerpts_of(table.rows, index), len(table.rows)
+        )
         for index, column in enumerate(table.layout.columns)
         if column.kind is Kind.NUMBER
     ]
@@ -69,8 +82,15 @@ def open_text(path: Path, options: ReadOptions) -> Source:
     if rr := _rr_column(table, values, options, is_alone=len(values) == 1 and not clocks):
         return open_rr_list(table, rr.index, rr.heading, clocks, options)
     if len(values) > 1 or clocks:
-        raise refusal(path, f"none of its {len(table.layout.columns)} columns is plainly RR intervals. {_TABLES}")
+        return None
     return open_ecg_column(table, values[0].index, _ecg_heading(table, values[0], options), options)
+
+
+def _mapped(heading: str, index: int, options: ReadOptions) -> str:
+    """The heading as --channel and --unit would have it."""
+    label, unit = split_label(heading or str(index + 1))
+    name, given = options.name_for(label), options.unit_for(label)
+    return f"{name or label} [{given or unit or ''}]" if name or given else heading
 
 
 def _stamp_columns(table: Table) -> list[int]:
@@ -110,9 +130,6 @@ def _is_heart_rate(column: _Numbers, rr: _Numbers) -> bool:
 
 
 def _ecg_heading(table: Table, column: _Numbers, options: ReadOptions) -> Heading:
-    if column.heading.holds is Holds.OTHER_SIGNAL:
-        heading = quoted(table.layout.columns[column.index].heading)
-        raise refusal(table.path, f"its column is headed {heading}. Only ECG and RR columns are read from text.")
     if options.rate_hz is None:
         is_plain = column.heading.holds is Holds.ECG or is_waveform(column.excerpts)
         what = "it looks like ECG" if is_plain else "its values are not RR intervals in s or ms"

@@ -8,23 +8,26 @@ from typing import TextIO
 _HEAD_BYTES = 4096
 # UTF-32 comes first, as its little-endian mark starts with that of UTF-16.
 _MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8-sig",
+    codecs.BOM_UTF32_LE: "utf-32-le",
+    codecs.BOM_UTF32_BE: "utf-32-be",
+    codecs.BOM_UTF16_LE: "utf-16-le",
+    codecs.BOM_UTF16_BE: "utf-16-be",
+    codecs.BOM_UTF8: "utf-8",
 }
 _CONTROL = re.compile(r"[\x00-\x08\x0e-\x19\x1c-\x1f]")
 
 
 def open_decoded(path: Path) -> TextIO:
     with path.open("rb") as file:
-        encoding = _encoding(file.read(_HEAD_BYTES))
-    return path.open(encoding=encoding, errors="replace")
+        codec, mark_bytes = codec_of(file.read(_HEAD_BYTES))
+    text = path.open(encoding=codec, errors="replace")
+    text.buffer.seek(mark_bytes)
+    return text
 
 
 def decoded(head: bytes) -> str:
-    return head.decode(_encoding(head), "replace")
+    codec, mark_bytes = codec_of(head)
+    return head[mark_bytes:].decode(codec, "replace")
 
 
 def is_text(head: bytes) -> bool:
@@ -32,10 +35,12 @@ def is_text(head: bytes) -> bool:
     return bool(text := decoded(head).rstrip("\0")) and not _CONTROL.search(text)
 
 
-def _encoding(head: bytes) -> str:
-    for mark, encoding in _MARKS.items():
-        if head.startswith(mark):
-            return encoding
+def codec_of(head: bytes) -> tuple[str, int]:
+    """And the length of the file's byte-order mark."""
+    return next(((codec, len(mark)) for mark, codec in _MARKS.items() if head.startswith(mark)), (_unmarked(head), 0))
+
+
+def _unmarked(head: bytes) -> str:
     body = head.rstrip(b"\0")
     for encoding, high_bytes in (("utf-16-le", body[1::2]), ("utf-16-be", body[::2])):
         if high_bytes.count(0) > 0.7 * len(high_bytes):

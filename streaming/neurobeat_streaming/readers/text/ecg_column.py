@@ -1,31 +1,30 @@
 """One column of ECG, at the rate that --rate gives."""
 
 from neurobeat_streaming.core.channels import ChannelError, check_rate, unit_factor
-from neurobeat_streaming.core.chunks import Chunk, Samples
 from neurobeat_streaming.readers.errors import counted, refusal
 from neurobeat_streaming.readers.options import ReadOptions
-from neurobeat_streaming.readers.source import Part, Source, samples_before, time_of
+from neurobeat_streaming.readers.sampled import sampled_part
+from neurobeat_streaming.readers.source import Channel, Source
 from neurobeat_streaming.readers.text.headings import Heading, Holds
 from neurobeat_streaming.readers.text.table import Table
 
 
 def open_ecg_column(table: Table, column: int, heading: Heading, options: ReadOptions) -> Source:
     rate_hz, is_headed = options.rate_hz or 0.0, heading.holds is Holds.ECG
+    label = table.layout.columns[column].heading if is_headed else str(column + 1)
+    unit = options.unit_for(label) or options.unit_for("ecg") or (heading.unit if is_headed else None)
     try:
         check_rate("ecg", rate_hz)
     except ChannelError as error:
         raise refusal(table.path, f"--rate is out of range: {error}") from error
     try:
-        factor = unit_factor("ecg", heading.unit if is_headed else None)
+        factor = unit_factor("ecg", unit)
     except ChannelError as error:
         raise refusal(table.path, f"the heading cannot be used: {error}") from error
 
-    def read(from_us: int, to_us: int) -> list[Chunk]:
-        first, stop = samples_before(from_us, rate_hz), samples_before(to_us, rate_hz)
-        return [Samples("ecg", time_of(first, rate_hz), rate_hz, table.rows.column(column, first, stop) * factor)]
-
-    part = Part(0, time_of(len(table.rows), rate_hz), {"ecg": rate_hz}, read)
-    notes = [] if is_headed and heading.unit else ["It states no unit, and was taken as ECG in mV."]
+    channels = [Channel("ecg", factor, label, unit)]
+    part = sampled_part(0, rate_hz, range(len(table.rows)), channels, lambda *rows: [table.rows.column(column, *rows)])
+    notes = [] if unit else ["It states no unit, and was taken as ECG in mV."]
     if table.blank_lines:
         notes.append(f"Passed over: {counted(table.blank_lines, 'blank line')}. Write NaN for a missing sample.")
     return Source(table.path, "ECG column", [part], part.duration_us, [*notes, *table.notes])

@@ -4,7 +4,9 @@ import re
 from dataclasses import dataclass
 from enum import Enum, auto
 
-from neurobeat_streaming.core.channels import ChannelError, channel_name, is_ecg, unit_of
+from neurobeat_streaming.core.channels import ChannelError, channel_name, is_ecg, split_label, unit_of
+from neurobeat_streaming.readers.naming import name_of
+from neurobeat_streaming.readers.options import ReadOptions
 
 
 class Holds(Enum):
@@ -44,6 +46,15 @@ def heading_of(text: str) -> Heading:
     name = re.sub(r"\W+", "_", text[: unit.start()] if unit else text).strip("_")
     stated = (unit[1] or unit[2] or "").strip() if unit else ""
     return Heading(_holds(name, stated), name, stated or None)
+
+
+def is_signal(heading: str, options: ReadOptions) -> bool:
+    """Whether --channel names the column, or its heading is that of a signal that we know."""
+    label = split_label(heading)[0]
+    name = name_of(label, options) or ""
+    # A lone i or v is more often a counter or a model's term than a lead.
+    is_known = unit_of(name) and name not in ("rr", "beats") and len(label) > 1 and "rr" not in name
+    return bool(options.name_for(label) or is_known or re.fullmatch(_OTHER_SIGNALS, name))
 
 
 def _holds(name: str, unit: str) -> Holds:

@@ -10,9 +10,14 @@ import numpy as np
 
 from neurobeat_streaming.readers.text.cells import SPACES, is_number, number, split, thousands_marks, tidied
 from neurobeat_streaming.readers.text.separators import mostly, separator_of
-from neurobeat_streaming.readers.text.stamps import date_spelling, is_stamp
+from neurobeat_streaming.readers.text.stamps import date_spelling, is_stamp, with_time
 
 _RUNS, _RUN_LINES = 8, 150
+_UNIT = re.compile(
+    r"[(\[].*[)\]]|m?s(ec)?|(milli)?seconds|[muµμ]?v|min|days?|bpm|-|%|°c|a\.?u\.?|units?|mm[ _]?hg|kpa|cm ?h2o"
+    r"|\w*/(min|s)|[dmy]{2,4}[-/.].*|hh?:mm.*",
+    re.IGNORECASE,
+)
 _PANDAS_HEADING = ["", *map(str, range(8))]  # Its start is also an empty line as a spreadsheet saves it.
 
 
@@ -42,21 +47,43 @@ class Layout:
     titles: int
 
 
-def layout_of(lines: Sequence[str]) -> Layout | None:
+def layout_of(lines: Sequence[str], dates: str | None) -> Layout | None:
     """None if the lines are not rows with a number in them."""
     judged = [line for line in map(tidied, _spread(lines)) if re.search(r"\d", line)]
     separator = separator_of(judged, [tidied(line) for line in lines[:50]])
-    rows = [row for row in (split(line, separator) for line in judged) if any(map(is_number, row))]
+    rows = [row for row in (split(line, separator) for line in judged) if any(map(is_number, row)) or _is_dated(row)]
     if len(rows) <= len(judged) / 10:
         return None
     width = Counter(map(len, rows)).most_common(1)[0][0]
+    if (headed := _headed_width(lines, separator)) > width:
+        # Spreadsheets leave out the empty cells at the end of a row.
+        width, rows = headed, [_padded(row, headed) for row in rows]
     cells = [list(column) for column in zip(*(row for row in rows if len(row) == width), strict=True)]
     kinds = [_kind(column) for column in cells]
-    starts = (index for index, line in enumerate(map(tidied, lines)) if line and _fits(split(line, separator), kinds))
-    if Kind.NUMBER not in kinds or (first := next(starts, None)) is None:
+    starts = (
+        index
+        for index, line in enumerate(map(tidied, lines))
+        if line and _fits(_padded(split(line, separator), headed), kinds)
+    )
+    if (Kind.NUMBER not in kinds and (Kind.STAMP not in kinds or not headed)) or (first := next(starts, None)) is None:
         return None
     headings, titles = _headings(lines[:first], separator, width)
-    return Layout(separator, list(map(_column, kinds, headings, cells)), first, titles)
+    return Layout(separator, [_column(*one, dates) for one in zip(kinds, headings, cells, strict=True)], first, titles)
+
+
+def _is_dated(row: list[str]) -> bool:
+    return len(row) > 1 and is_stamp(row[0])
+
+
+def _headed_width(lines: Sequence[str], separator: str | None) -> int:
+    """The number of headings in a line that starts with one for the time."""
+    rows = (split(tidied(line), separator) for line in lines[:50] if re.match(r"(?i)\W*(date)? ?time", line))
+    widths = [len(row) for row in rows if all(cell[:1].isalpha() for cell in row)]
+    return widths[-1] if widths and separator not in (None, SPACES) else 0
+
+
+def _padded(row: list[str], width: int) -> list[str]:
+    return row + [""] * (width - len(row))
 
 
 def _spread(lines: Sequence[str]) -> list[str]:
@@ -75,9 +102,10 @@ def _kind(cells: list[str]) -> Kind:
     return Kind.STAMP if mostly(map(is_stamp, filled)) else Kind.TEXT
 
 
-def _column(kind: Kind, heading: str, cells: list[str]) -> Column:
-    spelling = date_spelling(cells) if kind is Kind.STAMP else None
-    return Column(kind, heading, thousands_marks(cells), spelling, cells[len(cells) // 2])
+def _column(kind: Kind, heading: str, cells: list[str], dates: str | None) -> Column:
+    spelling = date_spelling(cells, dates) if kind is Kind.STAMP else None
+    filled = list(filter(None, cells)) or [""]
+    return Column(kind, heading, thousands_marks(cells), spelling, filled[len(filled) // 2])
 
 
 def _fits(row: list[str], kinds: list[Kind]) -> bool:
@@ -87,8 +115,8 @@ def _fits(row: list[str], kinds: list[Kind]) -> bool:
     if any(row[len(kinds) :]) or len(numbers) < kinds.count(Kind.NUMBER) or row == _PANDAS_HEADING[: len(row)]:
         return False
     if len(kinds) == 1:
-        return number(row[0]) is not None and row[0] not in ("-", "--")
-    if any(kind is Kind.STAMP and is_stamp(cell) for cell, kind in cells):
+        return number(row[0]) is not None and row[0] not in ("-", "--", "---")
+    if any(kind is Kind.STAMP and is_stamp(with_time(cell)) for cell, kind in cells):
         return True
     has_words = any(number(cell) is None and not re.match(r"\W*\d", cell) for cell in numbers)
     return Kind.STAMP not in kinds and any(map(is_number, numbers)) and not has_words
@@ -99,8 +127,8 @@ def _headings(above: Sequence[str], separator: str | None, width: int) -> tuple[
     lines = [line for line in above if re.search(r"\w", line)]
     rows = [_heading_cells(line, separator, width) for line in lines[-2:]]
     used = [rows[-1]] if rows and rows[-1] else []
-    if used and len(rows) == 2 and rows[0] and all(map(_is_unit, used[0])):
-        used.insert(0, rows[0])
+    if used and len(rows) == 2 and rows[0] and mostly(map(_is_unit, filter(None, used[0])), 0.49):
+        used = [rows[0], [f"[{cell}]" if cell[:1] not in "([" else cell for cell in used[0]]]
     headings = [" ".join(row[index] for row in used).strip() for index in range(width)]
     return headings, sum(bool(tidied(line)) for line in lines[: len(lines) - len(used)])
 
@@ -116,4 +144,4 @@ def _heading_cells(line: str, separator: str | None, width: int) -> list[str]:
 
 
 def _is_unit(cell: str) -> bool:
-    return bool(re.fullmatch(r"[(\[].*[)\]]|m?s(ec)?|(milli)?seconds|[muµμ]?v|min|bpm|-?", cell, re.IGNORECASE))
+    return bool(_UNIT.fullmatch(cell))

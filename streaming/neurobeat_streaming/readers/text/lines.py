@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator
 from pathlib import Path
 
-from neurobeat_streaming.readers.errors import quoted, refusal
+from neurobeat_streaming.readers.errors import refusal
 from neurobeat_streaming.readers.text.cells import is_number, tidied
 from neurobeat_streaming.readers.text.decoding import open_decoded
 
@@ -39,7 +39,7 @@ class Lines:
             return []
         shapes = [_shape(line) for line in earlier[-_COMPARED_LINES:] if re.match(r"\W*\d", line) and tidied(line)]
         if len(shapes) >= _FEWEST_COMPARED and re.match(r"\W*(\d|$)", last) and _shape(last) < min(shapes):
-            self.notes = [f"Its last line, {quoted(last)}, looks cut off and was left out."]
+            self.notes = ["Its last line looks cut off and was left out."]
             return []
         return [last]
 

@@ -7,7 +7,7 @@ from neurobeat_streaming.core.chunks import SECOND_US, Floats
 from neurobeat_streaming.readers.beats import beat_part
 from neurobeat_streaming.readers.clock import UTC_NOTE
 from neurobeat_streaming.readers.errors import counted, refusal
-from neurobeat_streaming.readers.options import ReadOptions
+from neurobeat_streaming.readers.options import DATES_ADVICE, ReadOptions
 from neurobeat_streaming.readers.source import Source
 from neurobeat_streaming.readers.text.beat_times import UNIT_NAMES, check_rising, unix_time_us
 from neurobeat_streaming.readers.text.headings import Heading
@@ -102,7 +102,7 @@ def _clock(clock: Column, start_s: float, options: ReadOptions) -> tuple[int | N
     if clock.date_spelling:
         return round(start_s * SECOND_US), [] if has_zone(clock.example) or options.timezone else [UTC_NOTE]
     if has_date(clock.example):
-        return None, ["Its dates can be read in more than one way, and went unused. Write them as YYYY-MM-DD."]
+        return None, [f"Its dates can be read in more than one way, and went unused. {DATES_ADVICE}"]
     return unix_time_us(start_s), []
 
 

@@ -9,12 +9,12 @@ import numpy as np
 from neurobeat_streaming.core.chunks import Floats
 
 _IN_MEMORY_BYTES = 1 << 23
-_PIECE_VALUES = 1 << 20
+_BLOCK_VALUES = 1 << 18
 
 
 class Spool:
     def __init__(self, width: int) -> None:
-        self._width, self._rows = width, 0
+        self.width, self._rows = width, 0
         self._file = SpooledTemporaryFile(_IN_MEMORY_BYTES)  # noqa: SIM115 (it lives as long as this object)
         weakref.finalize(self, self._file.close)
 
@@ -22,15 +22,17 @@ class Spool:
         return self._rows
 
     def append(self, rows: Floats) -> None:
-        self._file.seek(self._rows * self._width * 8)
-        self._file.write(rows.tobytes())
+        self._file.seek(self._rows * self.width * 8)
+        self._file.write(np.ascontiguousarray(rows, np.float64).reshape(-1).data)
         self._rows += len(rows)
 
-    def column(self, index: int, first: int = 0, stop: int | None = None) -> Floats:
-        return np.concatenate([np.empty(0), *self._pieces(index, first, self._rows if stop is None else stop)])
+    def rows(self, first: int, stop: int) -> Floats:
+        self._file.seek(first * self.width * 8)
+        return np.frombuffer(self._file.read((stop - first) * self.width * 8)).reshape(-1, self.width)
 
-    def _pieces(self, index: int, first: int, stop: int) -> Iterator[Floats]:
-        step, stop = max(_PIECE_VALUES // self._width, 1), min(stop, self._rows)
-        for start in range(first, stop, step):
-            self._file.seek(start * self._width * 8)
-            yield np.frombuffer(self._file.read(min(step, stop - start) * self._width * 8))[index :: self._width].copy()
+    def blocks(self, first: int = 0, stop: int | None = None) -> Iterator[Floats]:
+        step, stop = max(_BLOCK_VALUES // self.width, 1), self._rows if stop is None else min(stop, self._rows)
+        return (self.rows(start, min(start + step, stop)) for start in range(first, stop, step))
+
+    def column(self, index: int, first: int = 0, stop: int | None = None) -> Floats:
+        return np.concatenate([np.empty(0), *(block[:, index].copy() for block in self.blocks(first, stop))])

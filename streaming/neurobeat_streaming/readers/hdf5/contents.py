@@ -1,0 +1,134 @@
+"""What an ICM+ HDF5 file holds. These calls run apart, and never touch `patient.*`, comments or logs."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from neurobeat_streaming.readers.errors import refusal
+from neurobeat_streaming.readers.hdf5.safety import datasets_of, opened
+
+SUMMARIES = "summaries/minutes"
+
+Numbers = NDArray[np.float64]
+
+_GROUPS = ("waves", "numerics", "summaries", "annotations", "aux")
+_SETTINGS = ("invalidValue", "timeZone", "simulated")
+_MOST_ROWS = 1_000_000
+_MOST_SIGNALS = 512
+
+
+@dataclass(frozen=True)
+class Stored:
+    """`index` has rows of first sample, time, length and rate; `quality` has rows of time and bits."""
+
+    name: str
+    unit: str | None
+    length: int
+    index: Numbers
+    quality: Numbers
+
+
+@dataclass(frozen=True)
+class Contents:
+    """An event is its time, duration and name. Our own exports also give some times in UTC."""
+
+    settings: dict[str, str]
+    signals: list[Stored]
+    summary_units: dict[str, str | None]
+    summary_rows: int
+    events: list[tuple[float, float, str]]
+    first_row_utc_us: list[int]
+    events_utc_us: list[int]
+
+
+def contents_of(path: Path) -> Contents:
+    with opened(path) as file:
+        datasets = datasets_of(path, file, _GROUPS)
+        names = [name for name, dataset in datasets.items() if _is_signal(name, dataset)]
+        if len(names) > _MOST_SIGNALS:
+            raise refusal(path, f"it holds {len(names):,} signals. At most {_MOST_SIGNALS} are read.")
+        summaries = datasets.get(SUMMARIES)
+        return Contents(
+            {key: "".join(_texts(file.attrs[key])[:1]) for key in _SETTINGS if key in file.attrs},
+            [_stored(path, datasets, name) for name in sorted(names, key=lambda name: name[0] not in "wW")],
+            _summary_units(summaries) if summaries is not None and summaries.ndim == 1 else {},
+            0 if summaries is None else summaries.size,
+            _events(path, datasets.get("annotations/events")),
+            *(_whole_numbers(datasets.get(f"aux/neurobeat/{name}")) for name in ("firstRowUtc", "eventsUtc")),
+        )
+
+
+def samples_of(path: Path, name: str, first: int, stop: int) -> Numbers:
+    with opened(path) as file:
+        dataset = file[name]
+        is_row = dataset.ndim == 2 and dataset.shape[0] == 1
+        return np.asarray(dataset[0, first:stop] if is_row else dataset[first:stop], np.float64).reshape(stop - first)
+
+
+def summaries_of(path: Path, fields: list[str], first: int, stop: int) -> Numbers:
+    with opened(path) as file:
+        rows = file[SUMMARIES].fields(fields)[first:stop]
+        return np.column_stack([rows[name].astype(np.float64) for name in fields])
+
+
+def _is_signal(name: str, dataset: Any) -> bool:
+    is_vector = dataset.ndim == 1 or (dataset.ndim == 2 and 1 in dataset.shape)
+    is_inside = name.casefold().startswith(("waves/", "numerics/")) and not name.endswith((".index", ".quality"))
+    return is_inside and is_vector and dataset.dtype.kind in "fiu"
+
+
+def _stored(path: Path, datasets: dict[str, Any], name: str) -> Stored:
+    dataset = datasets[name]
+    index, quality = (datasets.get(f"{name}.{key}", dataset.attrs.get(key)) for key in ("index", "quality"))
+    unit = "".join(_texts(dataset.attrs.get("units", dataset.attrs.get("unit", [])))[:1])
+    return Stored(
+        name,
+        unit or None,
+        dataset.size,
+        _table(path, index, ("startidx", "starttime", "length", "frequency")),
+        _table(path, quality, ("time", "value")),
+    )
+
+
+def _table(path: Path, table: Any, fields: tuple[str, ...]) -> Numbers:
+    if table is None:
+        return np.empty((0, len(fields)))
+    if table.size > _MOST_ROWS:
+        raise refusal(path, f"one of its tables has over {_MOST_ROWS:,} rows. Export a shorter span.")
+    if not (names := {name.casefold(): name for name in table.dtype.names or ()}):
+        return np.asarray(table, np.float64).reshape(-1, len(fields))
+    return np.column_stack([np.asarray(table[names[field]], np.float64).reshape(-1) for field in fields])
+
+
+def _texts(value: Any) -> list[str]:
+    """ICM+ writes even one string as an array."""
+    items = np.asarray(value, object).reshape(-1).tolist()
+    return [(_decoded(item) if isinstance(item, bytes) else str(item)).strip("\0 ")[:200] for item in items]
+
+
+def _decoded(text: bytes) -> str:
+    try:
+        return text.decode()
+    except UnicodeDecodeError:
+        return text.decode("cp1252", "replace")
+
+
+def _summary_units(summaries: Any) -> dict[str, str | None]:
+    names = summaries.dtype.names or ()
+    units = _texts(summaries.attrs.get("units", []))
+    units = [""] * (len(names) - len(units)) + units if len(names) - len(units) in (0, 1) else [""] * len(names)
+    return {name: unit or None for name, unit in zip(names, units, strict=True) if summaries.dtype[name].kind in "fiu"}
+
+
+def _events(path: Path, events: Any) -> list[tuple[float, float, str]]:
+    if events is None or not events.size:
+        return []
+    times = _table(path, events, ("starttime", "duration")).tolist()
+    return [(start, duration, name) for (start, duration), name in zip(times, _texts(events["eventname"]), strict=True)]
+
+
+def _whole_numbers(dataset: Any) -> list[int]:
+    return [] if dataset is None or dataset.size > _MOST_ROWS else np.asarray(dataset, np.int64).reshape(-1).tolist()

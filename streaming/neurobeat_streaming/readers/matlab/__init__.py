@@ -1,0 +1,1 @@
+"""MATLAB files, from version 4 to 7.3."""

@@ -1,0 +1,149 @@
+"""Sorts a table's columns by the rows that they fill. A slower channel leaves empty cells, and is timed apart."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import NDArray
+
+from neurobeat_streaming.core.chunks import SECOND_US, Floats
+from neurobeat_streaming.readers.sampled import MOST_STRETCHES
+from neurobeat_streaming.readers.tables.pace import Notation, Pace, guessed, refined
+from neurobeat_streaming.readers.tables.timing import RowError
+from neurobeat_streaming.readers.tables.tracking import Run, Tracker
+from neurobeat_streaming.readers.text.spool import Spool
+
+LONE_PACE = Pace(10.0 * SECOND_US)  # For a value with no other to show its period.
+
+_TREND_PERIODS_US = (4.9 * SECOND_US, 61 * SECOND_US)
+_MOST_WAITING = 2000
+
+
+@dataclass(frozen=True)
+class Stretches:
+    """Runs of rows in `values`, which holds each of `columns` at its place in `places`."""
+
+    values: Spool
+    columns: list[int]
+    places: list[int]
+    runs: list[Run]
+    is_trend: bool = False
+
+    @property
+    def rate_hz(self) -> float:
+        return max(self.runs, key=lambda run: len(run.rows)).rate_hz
+
+    @property
+    def dropped(self) -> int:
+        return len(self.values) - sum(len(run.rows) for run in self.runs)
+
+
+@dataclass
+class Lane:
+    """One column that fills only some rows. Its first values wait until they show its period."""
+
+    tracker: Tracker | None = None
+    waiting: list[tuple[float, float]] = field(default_factory=list)
+
+
+@dataclass
+class Lanes:
+    """`full` are the columns with a cell in every row, where an empty one is a missing sample."""
+
+    rows: Tracker
+    full: list[int]
+    sparse: dict[int, Lane]
+
+    @classmethod
+    def of(cls, pace: Pace, notation: Notation, values: Spool) -> "Lanes":
+        is_full: dict[int, bool] = {}
+        for block in values.blocks():
+            for column in (column for column in range(values.width) if column not in is_full):
+                if (filled := ~np.isnan(block[:, column])).any():
+                    is_full[column] = not _is_slower(filled)
+            if len(is_full) == values.width:
+                break
+        full = [c for c in range(values.width) if is_full.get(c) or pace.period_us >= _TREND_PERIODS_US[0]]
+        return cls(Tracker(pace, notation), full, {c: Lane() for c in range(values.width) if c not in full})
+
+    def stretches(self, times: Spool, values: Spool, *, is_last: bool) -> Iterator[Stretches]:
+        """Lay out the next rows. `is_last` says that no more may come, so that nothing is kept waiting."""
+        if filled := _filled(values, self.full, is_trend(self.rows.pace.period_us)):
+            yield Stretches(values, filled, filled, _runs(self.rows, times), is_trend=True)
+        for column, lane in self.sparse.items():
+            picked = _picked(times, values, column, lane.waiting)
+            lane.waiting = []
+            if len(picked) and (tracker := lane.tracker or self._tracker(lane, picked, is_last)):
+                yield Stretches(picked, [column], [1], _runs(tracker, picked))
+
+    def _tracker(self, lane: Lane, picked: Spool, is_last: bool) -> Tracker | None:
+        pace = pace_of(picked, self.rows.notation, self.rows.pace.period_us)
+        if pace and (pace.is_sure or len(picked) > _MOST_WAITING):
+            lane.tracker = Tracker(pace, self.rows.notation)
+        elif not is_last and len(picked) <= _MOST_WAITING:
+            lane.waiting = [(time_us, value) for time_us, value in picked.rows(0, len(picked)).tolist()]
+            return None
+        return lane.tracker or Tracker(pace or LONE_PACE, self.rows.notation)
+
+
+def is_trend(period_us: float) -> bool:
+    """Whether rows this far apart are means, each stamped at its period's end."""
+    return _TREND_PERIODS_US[0] <= period_us <= _TREND_PERIODS_US[1]
+
+
+def pace_of(times: Spool, notation: Notation, grid_us: float = 0.0) -> Pace | None:
+    pace = guessed(times.column(0, 0, 1 << 19), notation, grid_us) if len(times) else None
+    return pace and refined(pace, _stamps(times))
+
+
+def _stamps(times: Spool) -> Iterator[Floats]:
+    return (np.ascontiguousarray(block[:, 0]) for block in times.blocks())
+
+
+def _is_slower(filled: NDArray[np.bool_]) -> bool:
+    """Its empty cells outnumber its values, or come at even intervals, as when rows are shared by two rates."""
+    rows = np.flatnonzero(filled)
+    if len(rows) == 1 or np.median(np.diff(rows)) > 1:
+        return len(filled) > 1
+    holes = rows[:-1][np.diff(rows) > 1]
+    counts = np.sort(np.unique(np.diff(holes), return_counts=True)[1])
+    return bool(len(holes) > 8 and counts[-3:].sum() > 0.95 * counts.sum())
+
+
+def _filled(values: Spool, columns: list[int], may_be_empty: bool) -> list[int]:
+    """A trend has a column for each channel that it might have had."""
+    empty = columns if may_be_empty else []
+    for block in values.blocks():
+        if not (empty := [column for column in empty if np.isnan(block[:, column]).all()]):
+            break
+    return [column for column in columns if column not in empty]
+
+
+def _picked(times: Spool, values: Spool, column: int, waiting: list[tuple[float, float]]) -> Spool:
+    picked, row = Spool(2), 0
+    picked.append(np.array(waiting, np.float64).reshape(-1, 2))
+    for block in values.blocks():
+        if (filled := ~np.isnan(block[:, column])).any():
+            picked.append(np.column_stack([times.column(0, row, row + len(block))[filled], block[filled, column]]))
+        row += len(block)
+    return picked
+
+
+def _runs(tracker: Tracker, times: Spool) -> list[Run]:
+    runs: list[Run] = []
+    row = 0
+    for stamps_us in _stamps(times):
+        for run in tracker.runs(stamps_us, row):
+            if runs and _goes_on(last := runs[-1], run):
+                runs[-1] = Run(range(last.rows.start, run.rows.stop), last.start_us, last.period_us)
+            elif len(runs) < MOST_STRETCHES:
+                runs.append(run)
+            else:
+                raise RowError(f"its times show over {MOST_STRETCHES:,} gaps. Check them, or split the file.")
+        row += len(stamps_us)
+    return runs
+
+
+def _goes_on(run: Run, following: Run) -> bool:
+    is_adjacent = run.rows.stop == following.rows.start and run.period_us == following.period_us
+    return is_adjacent and abs(run.start_us + len(run.rows) * run.period_us - following.start_us) < 2

@@ -1,0 +1,160 @@
+"""Decides which columns of a text table hold its times, and which its signals."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import chain
+from pathlib import Path
+
+import numpy as np
+
+from neurobeat_streaming.core.channels import is_ecg, split_label
+from neurobeat_streaming.core.chunks import Floats
+from neurobeat_streaming.readers.errors import counted, quoted, refusal
+from neurobeat_streaming.readers.naming import identifies, name_of, says_nothing
+from neurobeat_streaming.readers.options import ReadOptions
+from neurobeat_streaming.readers.tables.blocks import sampled_lines
+from neurobeat_streaming.readers.tables.signals import Label
+from neurobeat_streaming.readers.tables.time_columns import TimeCells, text_times
+from neurobeat_streaming.readers.tables.time_units import is_row_label, is_time_label, scale_of
+from neurobeat_streaming.readers.tables.timing import Timing
+from neurobeat_streaming.readers.text.cells import number, split, thousands_marks, tidied
+from neurobeat_streaming.readers.text.headings import is_signal
+from neurobeat_streaming.readers.text.layout import Kind, Layout
+from neurobeat_streaming.readers.text.stamps import is_date, is_stamp
+
+_JUDGED_CELLS = 6000
+_MOST_SIGNALS = 512
+
+
+@dataclass(frozen=True)
+class Shape:
+    """`signals` are places in a row, each with its label. Text in one of `strict` is an error; elsewhere, no value."""
+
+    separator: str | None
+    width: int
+    first_line: int
+    has_decimal_comma: bool
+    thousands: str
+    time: TimeCells | None
+    signals: list[int]
+    labels: list[Label]
+    strict: list[int]
+    is_icm: bool
+    simulated: bool
+
+
+def shape_of(
+    path: Path, lines: Sequence[str], layout: Layout, options: ReadOptions
+) -> tuple[Shape, Timing | None, list[str]]:
+    """`lines` are the file's first. Raises RowError."""
+    width = len(layout.columns)
+    rows = _rows(lines[layout.first : layout.first + max(_JUDGED_CELLS // width, 50)], layout)
+    cells = [[row[index] for row in rows] for index in range(width)]
+    numeric = [
+        cell for index, one in enumerate(layout.columns) if one.kind is Kind.NUMBER for cell in cells[index][:300]
+    ]
+    thousands = thousands_marks(numeric)
+    numbers = [np.array([number(cell, thousands) for cell in column], np.float64) for column in cells]
+    headings = _headings(layout, numbers[0])
+    places = _time_places(layout, headings, cells, numbers, options)
+    signals, notes = _signals(path, layout, headings, numbers, places, options)
+    labels = [split_label(headings[index] or str(index + 1)) for index in signals]
+    time, timing = None, None
+    if places and (
+        len(places) > 1 or is_stamp(layout.columns[places[0]].example) or np.isnan(numbers[places[0]]).all()
+    ):
+        later = _rows(list(chain(lines[layout.first :: 50], sampled_lines(path))), layout)
+        time, timing = text_times(places, headings[places[-1]], [rows, later], options)
+    elif places:
+        has_ecg = any(is_ecg(name_of(label, options) or "") for label, _ in labels)
+        heading = headings[places[0]] or str(places[0] + 1)
+        scale, timing, remarks = scale_of(heading, numbers[places[0]], numbers[signals[0]], has_ecg, options)
+        time, notes = TimeCells(places, scale), notes + remarks
+    shape = Shape(
+        separator=layout.separator,
+        width=width,
+        first_line=layout.first,
+        has_decimal_comma="," not in thousands and any("," in cell for cell in numeric),
+        thousands=thousands,
+        time=time,
+        signals=signals,
+        labels=labels,
+        strict=[index for index in signals if not headings[index] or is_signal(headings[index], options)],
+        is_icm=bool(places) and split_label(headings[places[0]])[0].casefold() == "datetime",
+        simulated=any(re.match(r"\W*simulated", line, re.IGNORECASE) for line in lines[: layout.first]),
+    )
+    return (
+        shape,
+        timing,
+        notes + ([f"Passed over: {counted(layout.titles, 'line')} of text at its top."] * bool(layout.titles)),
+    )
+
+
+def _rows(lines: Sequence[str], layout: Layout) -> list[list[str]]:
+    width = len(layout.columns)
+    return [(split(line, layout.separator) + [""] * width)[:width] for line in map(tidied, lines) if line]
+
+
+def _counts_rows(values: Floats) -> bool:
+    return len(values) > 1 and bool(np.all(values[1:] == values[:-1] + 1))
+
+
+def _headings(layout: Layout, first_column: Floats) -> list[str]:
+    headings = [column.heading for column in layout.columns]
+    # R writes no heading for its row numbers, not even an empty one.
+    is_shifted = headings[0] and not headings[-1] and layout.columns[-1].kind is Kind.NUMBER
+    return ["", *headings[:-1]] if is_shifted and _counts_rows(first_column) else headings
+
+
+def _time_places(
+    layout: Layout, headings: list[str], cells: list[list[str]], numbers: list[Floats], options: ReadOptions
+) -> list[int]:
+    """A column of times, perhaps after one of dates."""
+    usable = [index for index, heading in enumerate(headings) if not identifies(heading)]
+    changing = [index for index in usable if len(set(cells[index])) > 1 or is_time_label(headings[index])]
+    if stamped := [index for index in changing or usable if layout.columns[index].kind is Kind.STAMP]:
+        place = next((index for index in stamped if is_time_label(headings[index])), stamped[0])
+        dates = [index for index in usable if index != place and is_date(layout.columns[index].example)]
+        return [*dates[:1], place] if is_stamp(f"2026-01-05 {layout.columns[place].example}") else [place]
+    numeric = [index for index in usable if layout.columns[index].kind is Kind.NUMBER]
+    rising = [index for index in numeric if _rises(numbers[index]) and not is_signal(headings[index], options)]
+    headed = [index for index in numeric if is_time_label(split_label(headings[index])[0])]
+    unheaded = [i for i in rising if i < 2 and not (is_row_label(headings[i]) and _counts_rows(numbers[i]))]
+    unread = [i for i in usable if layout.columns[i].kind is Kind.TEXT and is_time_label(headings[i])]
+    return ([index for index in headed if index in rising] or headed or unread or unheaded)[:1]
+
+
+def _rises(values: Floats) -> bool:
+    steps = np.diff(values[np.abs(values) < 1e30])
+    return bool(
+        len(steps) and np.mean(steps < 0) < 0.01 and np.mean(steps > 0) > 0 and len(steps) > 0.9 * len(values) - 1
+    )
+
+
+def _signals(
+    path: Path, layout: Layout, headings: list[str], numbers: list[Floats], times: list[int], options: ReadOptions
+) -> tuple[list[int], list[str]]:
+    signals, unused, has_headings = [], [], any(headings)
+    for index, (column, heading) in enumerate(zip(layout.columns, headings, strict=True)):
+        label = heading or str(index + 1)
+        is_order = is_time_label(split_label(label)[0]) or (is_row_label(heading) and _counts_rows(numbers[index]))
+        if index in times or options.name_for(label) == "" or (not heading and column.kind is Kind.EMPTY):
+            continue
+        if options.name_for(label) or is_signal(heading, options):
+            signals.append(index)
+        elif (
+            identifies(heading)
+            or column.kind in (Kind.TEXT, Kind.STAMP)
+            or (has_headings and not heading and not is_order)
+        ):
+            unused.append(str(index + 1))
+        elif not is_order:
+            signals.append(index)
+    if not 0 < len(signals) <= _MOST_SIGNALS:
+        raise refusal(path, f"it has {counted(len(signals), 'column')} of signals. From 1 to {_MOST_SIGNALS} are read.")
+    labels = [split_label(headings[index] or str(index + 1))[0] for index in signals]
+    if len(labels) > 1 and all(says_nothing(label) and not options.name_for(label) for label in labels):
+        advice = f"Head them, or name them as in --channel {quoted(labels[0])}=ecg."
+        raise refusal(path, f"its {len(labels)} columns of values do not say what they are. {advice}")
+    return signals, [f"Not read, as it is text or no signal: column {', '.join(unused)}."] if unused else []

@@ -1,0 +1,75 @@
+"""Reads many dates and times at once. Cells with their digits in the same places are read together."""
+
+import re
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import NDArray
+
+from neurobeat_streaming.core.chunks import Floats
+from neurobeat_streaming.readers.clock import epoch_us
+from neurobeat_streaming.readers.text.stamps import midnight, offset_s, stamp_of, with_time
+
+WIDEST_STAMP = 64
+
+Letters = NDArray[np.uint8]
+
+_MOST_SHAPES = 200
+_SHAPES = np.arange(256, dtype=np.uint8)
+_SHAPES[ord("0") : ord("9") + 1] = ord("0")
+
+
+def stamps_us(cells: NDArray[np.bytes_], spelling: str | None, *, starts_with_hours: bool) -> Floats:
+    """NaN for a cell that is no time. `starts_with_hours` says how to read one with two fields, such as 08:15."""
+    letters = np.ascontiguousarray(cells).view(np.uint8).reshape(len(cells), -1)
+    shapes = _SHAPES[letters].view(cells.dtype)[:, 0]
+    times_us, left = np.full(len(cells), np.nan), np.arange(len(cells))
+    for _ in range(_MOST_SHAPES):
+        if not len(left):
+            break
+        alike = shapes == shapes[0]
+        times_us[left[alike]] = _alike_us(letters if alike.all() else letters[alike], spelling, starts_with_hours)
+        left, letters, shapes = left[~alike], letters[~alike], shapes[~alike]
+    return times_us
+
+
+def _alike_us(letters: Letters, spelling: str | None, starts_with_hours: bool) -> Floats | float:
+    text = letters[0].tobytes().decode("latin-1").rstrip("\0 ")
+    letters, cell = letters[:, len(text) - len(text.lstrip()) :], text.strip()
+    if not (stamp := stamp_of(cell) or stamp_of(with_time(cell))) or bool(stamp["date"]) != bool(spelling):
+        return np.nan
+    times_us = _time_us(letters, stamp, starts_with_hours) if stamp.string == cell else np.zeros(len(letters))
+    if spelling:
+        times_us += _each(letters, stamp.span("date"), lambda date: _midnight_us(date, spelling))
+    if stamp["offset"]:
+        times_us -= _each(letters, stamp.span("offset"), lambda offset: offset_s(offset) * 1e6)
+    return times_us
+
+
+def _time_us(letters: Letters, stamp: re.Match[str], starts_with_hours: bool) -> Floats:
+    def field(name: str) -> Floats:
+        value = np.zeros(len(letters))
+        for place in range(*stamp.span(name)):
+            value = value * 10 + (letters[:, place] - ord("0"))
+        return value
+
+    hours, minutes, seconds = field("hours"), field("minutes"), field("seconds")
+    if not stamp["hours"] and starts_with_hours:
+        hours, minutes, seconds = minutes, seconds, hours
+    if stamp["half"]:
+        hours = hours % 12 + (12 if stamp["half"][0] in "Pp" else 0)
+    is_time = ((minutes < 60) | (not stamp["hours"] and not starts_with_hours)) & (seconds <= 60)
+    fraction_us = field("fraction") * 10.0 ** (6 - len(stamp["fraction"] or ""))
+    return np.where(is_time, (hours * 3600 + minutes * 60 + seconds) * 1e6 + fraction_us, np.nan)
+
+
+def _each(letters: Letters, span: tuple[int, int], value_of: Callable[[str], float]) -> Floats:
+    """A date changes seldom, so it is read only where it does."""
+    texts = np.ascontiguousarray(letters[:, slice(*span)]).view(f"S{span[1] - span[0]}")[:, 0]
+    starts = np.flatnonzero(np.append(True, texts[1:] != texts[:-1]))
+    values = [value_of(text.decode("latin-1")) for text in texts[starts].tolist()]
+    return np.repeat(values, np.diff(starts, append=len(texts)))
+
+
+def _midnight_us(date: str, spelling: str) -> float:
+    return float(epoch_us(day)) if (day := midnight(date, spelling)) else np.nan

@@ -1,0 +1,121 @@
+"""Works out what a column of numbers that rise stands for: serial days, Unix time or time elapsed, in which unit."""
+
+import re
+from dataclasses import dataclass
+
+import numpy as np
+
+from neurobeat_streaming.core.chunks import Floats
+from neurobeat_streaming.readers.clock import DAY_US, EXCEL_1970
+from neurobeat_streaming.readers.errors import quoted
+from neurobeat_streaming.readers.options import ReadOptions
+from neurobeat_streaming.readers.tables.timing import RowError, Timing
+
+_UNITS_US = {
+    r"s|secs?|seconds?": 1e6,
+    r"ms|msecs?|millis|milliseconds?": 1e3,
+    r"[uμ]s|usecs?|micros|microseconds?": 1.0,
+    r"ns|nanoseconds?": 1e-3,
+    r"mins?|minutes?": 6e7,
+    r"h|hrs|hours?": 36e8,
+    r"days?": float(DAY_US),
+}
+_UNIT = "|".join(_UNITS_US)
+_TIME = re.compile(
+    rf"((date|sample|abs|rel|local|unix|epoch|elapsed|utc|clock)_?)*(t|time(_?stamp)?s?|date|elapsed|epoch|unix|ts|clock"
+    rf"|zeit|uhrzeit|datum|temps|tempo|tiempo|tijd|tid|hora|fecha)(_?(in_)?({_UNIT}|utc|local))*|{_UNIT}"
+)
+_ROW_NUMBERS = re.compile(r"|n|no|nr|row|line|index|idx|samples?(_?(no|nr|number|index))?|unnamed_\d+")
+_UNIX_S = (6e8, 4e9)  # From 1989 to 2096.
+_DAY_ZEROS = (EXCEL_1970, 719_529)  # 1970 in a spreadsheet and in MATLAB.
+
+
+@dataclass(frozen=True)
+class Scale:
+    """What makes a time column's numbers into microseconds."""
+
+    unit_us: float = 1.0
+    zero: float = 0.0
+
+    def stamps_us(self, numbers: Floats) -> Floats:
+        return (np.clip(numbers, -1e30, 1e30) - self.zero) * self.unit_us
+
+
+def _slug(label: str) -> str:
+    return re.sub(r"[\W_]+", "_", label[:80].casefold()).strip("_")
+
+
+def is_time_label(label: str) -> bool:
+    return bool(_TIME.fullmatch(_slug(label)))
+
+
+def is_row_label(label: str) -> bool:
+    return bool(_ROW_NUMBERS.fullmatch(_slug(label)))
+
+
+def is_utc(heading: str) -> bool:
+    return "utc" in _slug(heading).split("_")
+
+
+def unit_us_of(text: str | None) -> float | None:
+    last = _slug(text or "").rpartition("_")[2]
+    return next((size for names, size in _UNITS_US.items() if re.fullmatch(names, last)), None)
+
+
+def scale_of(
+    heading: str, numbers: Floats, signal: Floats, has_ecg: bool, options: ReadOptions
+) -> tuple[Scale, Timing, list[str]]:
+    """`numbers` is the start of the time column, and `signal` that of the first signal. Raises RowError."""
+    if not len(numbers := numbers[np.abs(numbers) < 1e30]):
+        raise RowError("its time column is empty. Fill it, or remove it and give --rate.")
+    given = options.unit_for(heading)
+    if given and not unit_us_of(given):
+        raise RowError(f"--unit gives its times the unit {quoted(given)}. Use s, ms, us, min, h or days.")
+    stated_us, first, step = unit_us_of(given or heading), float(np.median(numbers[:9])), _step(numbers)
+    for zero in _DAY_ZEROS:
+        if 0 < first - zero < 47_000 and (stated_us == DAY_US or (not stated_us and _are_days(heading, step))):
+            return Scale(DAY_US, zero), Timing("days", has_clock=True, is_local=not is_utc(heading)), []
+    for unit_us in [stated_us] if stated_us else (1e6, 1e3, 1.0, 1e-3):
+        if _UNIX_S[0] < first * unit_us / 1e6 < _UNIX_S[1]:
+            return Scale(unit_us), Timing("count", has_clock=True), []
+    unit_us = stated_us or _elapsed_unit_us(heading, step, signal, has_ecg, options)
+    notes = [] if stated_us else [f"Its times state no unit, and were taken as {'s' if unit_us == 1e6 else 'ms'}."]
+    return Scale(unit_us), Timing("count", has_clock=False), notes
+
+
+def _step(numbers: Floats) -> float:
+    lag = max(len(numbers) // 8, 1)
+    steps = np.diff(numbers)
+    if len(steps) and np.all(steps != 0):
+        return float(np.median(steps))
+    return float(np.median(numbers[lag:] - numbers[:-lag])) / lag if len(steps) else 0.0
+
+
+def _are_days(heading: str, step: float) -> bool:
+    """In seconds, so small a step would be a rate that no monitor has."""
+    minutes = step * 1440
+    is_minutes = step < 0.05 and abs(minutes - round(minutes)) < 0.02 and abs(step * 1e4 - round(step * 1e4)) > 0.01
+    return "date" in _slug(heading) or step < 4e-4 or is_minutes
+
+
+def _elapsed_unit_us(heading: str, step: float, signal: Floats, has_ecg: bool, options: ReadOptions) -> float:
+    for unit_us in (1e6, 1e3):
+        if options.rate_hz and abs(step * unit_us * options.rate_hz / 1e6 - 1) < 0.05:
+            return unit_us
+    if step < 0.45:
+        return 1e6
+    # Steps of 1 beside an ECG are as likely to count its samples.
+    if (has_ecg and step != 1) or (step >= 250 and step % 250 == 0):
+        return 1e3
+    if has_ecg or (step <= 50 and _pulses(signal, step)):
+        advice = f"Give --unit {heading or '1'}=s or =ms, or the rows per second with --rate."
+        raise RowError(f"its times rise by {step:g} a row, in a unit that is not stated. {advice}")
+    return 1e6
+
+
+def _pulses(values: Floats, step_ms: float) -> bool:
+    """Whether the values would be a pressure wave if their times were in ms."""
+    if len(values := values[np.abs(values) < 1e30]) < 20 or not np.ptp(values):
+        return False
+    crossings = np.count_nonzero(np.diff(values > values.mean()))
+    return bool(np.diff(values).std() < 0.6 * values.std() and crossings >= 0.8 * len(values) * step_ms / 1000)

@@ -1,0 +1,197 @@
+"""Every sample of a table gets its true time, however the times were written."""
+
+import numpy as np
+import pytest
+
+from neurobeat_streaming.readers import ReadError
+from neurobeat_streaming.readers.tables.lanes import pace_of
+from neurobeat_streaming.readers.text.spool import Spool
+from tests.streaming.readers.exports import AUTUMN_S, BERLIN, SPRING_S, START_S, ramp, serial, spelled, table, wall_s
+from tests.streaming.readers.reading import assert_timed, has_note, rates_hz, read, times_s
+
+ISO = "%Y-%m-%dT%H:%M:%S.%f"
+
+
+def even(rate_hz, seconds, start_s=START_S):
+    return start_s + np.arange(round(rate_hz * seconds)) / rate_hz
+
+
+def assert_read(path, expected_s, within_s=2e-6, **options):
+    recording, values = read(path, **options)
+    assert np.array_equal(values["icp"], ramp(len(expected_s)))
+    assert_timed(recording, "icp", expected_s, within_s)
+    return recording
+
+
+def export(stamps, heading="DateTime"):
+    return table(f"{heading},icp[mmHg]", stamps, ramp(len(stamps)))
+
+
+@pytest.mark.parametrize("decimals", [5, 6, 7, 8, 10])
+@pytest.mark.parametrize("rate_hz", [1, 62.5, 100, 128, 250, 360])
+def test_rounded_serial_days_give_the_exact_rate_and_keep_gaps(saved, rate_hz, decimals):
+    true_s = np.append(even(rate_hz, 2000 / rate_hz + 8), even(rate_hz, 2000 / rate_hz + 8, START_S + 3000))
+    recording = assert_read(saved(export(serial(true_s, decimals))), true_s)
+    assert rates_hz(recording) == {("icp", rate_hz)}
+    assert recording.format == "ICM+ text"
+
+
+@pytest.mark.parametrize("decimals", [6, 7, 10])
+def test_gaps_at_any_moment_are_placed_to_a_sample(saved, decimals):
+    true_s = np.delete(even(250, 40, START_S + 0.3217), np.r_[1234:1500, 5000:5060, 7777:9000])
+    assert_read(saved(export(serial(true_s, decimals))), true_s, 0.004)
+
+
+@pytest.mark.parametrize("stamps", [serial, lambda times: [f"{time:.2f}" for time in times]])
+def test_single_lost_rows_are_gaps(saved, stamps):
+    true_s = np.delete(even(100, 30), [5, 700, 702, 1900, 2500])
+    assert_read(saved(export(stamps(true_s), "time")), true_s)
+
+
+@pytest.mark.parametrize("rate_hz", [250, 249.9871])
+def test_the_rate_does_not_drift_over_hours(rate_hz):
+    stamps = Spool(1)
+    stamps.append(np.rint((START_S + np.arange(2_000_000) / rate_hz) / 0.0864) * 86_400)
+    assert 1e6 / pace_of(stamps, "days").period_us == pytest.approx(rate_hz, rel=1e-6)
+
+
+def test_a_clock_that_wanders_is_followed_with_no_sample_lost(saved):
+    true_s = START_S + np.cumsum(0.02 * (1 + 0.002 * np.sin(np.arange(20_000) / 3000)))
+    assert_read(saved(export(serial(true_s))), true_s, 0.035)
+
+
+@pytest.mark.parametrize(
+    "delay_s", [lambda rng, t: rng.uniform(-0.003, 0.003, len(t)), lambda rng, t: 0.9 * (-t % 0.08)]
+)
+def test_a_logger_that_stamps_rows_late_leaves_no_gaps(saved, delay_s):
+    true_s = even(100, 60)
+    stamps = [f"{time:.6f}" for time in true_s + delay_s(np.random.default_rng(0), true_s - START_S + 0.001)]
+    assert rates_hz(assert_read(saved(export(stamps, "time")), true_s, 0.05)) == {("icp", 100)}
+
+
+@pytest.mark.parametrize("rates", [(100, 250), (250, 100)])
+def test_a_change_of_rate_is_followed(saved, rates):
+    true_s = np.append(even(rates[0], 50), even(rates[1], 50, START_S + 60))
+    assert_read(saved(export(serial(true_s))), true_s)
+
+
+@pytest.mark.parametrize(
+    "spelling",
+    [
+        *(ISO, f"{ISO}Z", f"{ISO}+00:00", "%Y-%m-%d %H:%M:%S", "%Y/%m/%d %H:%M:%S.%f", "%Y%m%d%H%M%S.%f"),
+        *("%d/%m/%Y %H:%M:%S.%f", "%d.%m.%y %H:%M:%S", "%-m/%-d/%Y %-I:%M:%S %p", "%d-%b-%Y %X", '"%a, %d %B %Y %X"'),
+        *("%d/%m/%Y %H:%M", "%Y-%m-%d,%H:%M:%S.%f"),
+    ],
+)
+def test_any_spelling_of_dates_gives_the_same_times(saved, spelling):
+    true_s = even(10, 240, START_S + 16 * 3600 - 120)
+    assert_read(saved(export(spelled(true_s, spelling), "Date,Time" if ",%H" in spelling else "Time")), true_s)
+
+
+def test_midnight_may_be_written_as_the_date_alone(saved):
+    true_s = even(1, 50, START_S - 8 * 3600)
+    assert_read(saved(export([cell.removesuffix(" 00:00:00") for cell in spelled(true_s, "%d/%m/%Y %X")])), true_s)
+
+
+@pytest.mark.parametrize("per_second", [1, 1e3, 1e6, 1e9])
+def test_unix_times_need_no_unit(saved, per_second):
+    true_s = even(4, 60)
+    assert_read(saved(export([f"{time * per_second:.2f}" for time in true_s], "timestamp")), true_s, timezone=BERLIN)
+
+
+@pytest.mark.parametrize(
+    ("heading", "per_second"), [("time", 1), ("t [ms]", 1e3), ("elapsed_min", 1 / 60), ("Zeit", 1)]
+)
+def test_elapsed_times_give_no_clock(saved, heading, per_second):
+    true_s = even(125, 20, 0)
+    assert not assert_read(saved(export(np.round(true_s * per_second, 8), heading)), true_s).has_clock
+
+
+def test_times_of_day_pass_midnight(saved):
+    assert_read(saved(export(spelled(even(50, 60, 86_370), "%H:%M:%S.%f"), "time")), even(50, 60, 0))
+
+
+def test_times_with_no_unit_are_judged_by_the_signal_or_refused(saved):
+    wave = np.round(12 + 3 * np.sin(np.arange(2000) / 15), 2)
+    assert rates_hz(read(saved(table("time,ecg", 4 * np.arange(2000), wave)))[0]) == {("ecg", 250)}
+    path = saved(table("time,icp", 10 * np.arange(2000), wave))
+    with pytest.raises(ReadError, match="--unit time=s or =ms"):
+        read(path)
+    assert rates_hz(read(path, units={"time": "ms"})[0]) == rates_hz(read(path, rate_hz=100)[0]) == {("icp", 100)}
+
+
+def test_a_date_that_could_be_either_way_needs_its_flag(saved):
+    true_s = even(1, 100, START_S + 68 * 86_400)
+    path = saved(export(spelled(true_s, "%d/%m/%Y %X")))
+    with pytest.raises(ReadError, match=r"'03/04/2026'.*--dates day-first"):
+        read(path)
+    assert_read(path, true_s, dates="day-first")
+    assert_read(path, true_s - 30 * 86_400, dates="month-first")
+
+
+@pytest.mark.parametrize("spelling", ["%d/%m/%Y %X", "%m/%d/%Y %X"])
+def test_the_next_day_settles_the_order_of_a_date(saved, spelling):
+    true_s = even(1, 30_000, START_S + 68 * 86_400 + 8 * 3600)
+    assert_read(saved(export(spelled(true_s, spelling))), true_s)
+
+
+@pytest.mark.parametrize("period_s", [10, 60])
+@pytest.mark.parametrize("decimals", [5, 6, 10])
+def test_a_trend_row_is_the_period_that_ends_at_its_time(saved, period_s, decimals):
+    ends_s = START_S + period_s * np.delete(np.arange(1, 500), np.r_[40, 100:130, 200:300:2])
+    assert_read(saved(export(serial(ends_s, decimals))), ends_s - period_s)
+
+
+def test_values_at_odd_times_keep_their_times(saved):
+    true_s = START_S + np.cumsum([0, 300, 412, 3, 3600, 77, 901])
+    assert_read(saved(export(spelled(true_s, ISO))), true_s)
+
+
+@pytest.mark.parametrize("change_s", [SPRING_S, AUTUMN_S])
+@pytest.mark.parametrize("stamps", [serial, lambda t: serial(t, 5), lambda t: spelled(t, "%d/%m/%Y %X")])
+@pytest.mark.parametrize(("from_s", "to_s"), [(-3700, 3700), (-20, 20), (3500, 3700), (3600, 3620)])
+def test_local_times_pass_a_clock_change(saved, change_s, stamps, from_s, to_s):
+    true_s = even(50 if to_s - from_s < 100 else 0.5, to_s - from_s, change_s + from_s)
+    assert_read(saved(export(stamps(wall_s(true_s)))), true_s, timezone=BERLIN)
+
+
+@pytest.mark.parametrize("gap_s", [(-600, 600), (-2400, 2400), (-5000, 1800), (-1800, 5000)])
+def test_a_clock_change_may_fall_in_a_gap(saved, gap_s):
+    true_s = np.append(even(0.5, 2000, AUTUMN_S + gap_s[0] - 2000), even(0.5, 4000, AUTUMN_S + gap_s[1]))
+    assert_read(saved(export(serial(wall_s(true_s)))), true_s, timezone=BERLIN)
+
+
+def test_two_files_of_the_repeated_hour_follow_one_another(saved):
+    true_s = even(0.5, 7200, AUTUMN_S - 3600)
+    paths = [saved(export(serial(wall_s(half))), f"{number}.csv") for number, half in enumerate(np.split(true_s, 2))]
+    assert_timed(read(*paths, timezone=BERLIN)[0], "icp", true_s)
+
+
+def test_a_clock_change_with_no_zone_names_the_flag(saved):
+    with pytest.raises(ReadError, match=r"line 102: .*--timezone"):
+        read(saved(export(serial(wall_s(even(1, 200, AUTUMN_S - 100))))))
+
+
+@pytest.mark.parametrize("decimals", [6, 10])
+@pytest.mark.parametrize("slow_hz", [125, 100, 1])
+def test_a_slower_channel_has_its_own_rate(saved, decimals, slow_hz):
+    true_s, slow = even(250, 30), np.full(7500, np.nan)
+    slow[np.rint(np.arange(30 * slow_hz) * 250 / slow_hz).astype(int)] = ramp(30 * slow_hz)
+    path = saved(table("DateTime,ecg,icp", serial(true_s, decimals), ramp(7500), slow))
+    recording = assert_read(path, even(slow_hz, 30), 0.004)
+    assert rates_hz(recording) == {("ecg", 250), ("icp", slow_hz)}
+    assert_timed(recording, "ecg", true_s)
+
+
+def test_two_rates_may_each_have_rows_of_their_own(saved):
+    ticks = np.union1d(np.arange(0, 20_000, 4), np.arange(0, 20_000, 10))
+    ecg, icp = (np.where(ticks % step, np.nan, ticks // step % 997 / 10) for step in (4, 10))
+    recording = assert_read(saved(table("DateTime,ecg,icp", serial(START_S + ticks / 1000), ecg, icp)), even(100, 20))
+    assert_timed(recording, "ecg", even(250, 20))
+
+
+def test_rows_that_were_written_twice_are_read_once(saved):
+    lines = export(serial(even(100, 20))).splitlines(keepends=True)
+    recording = assert_read(saved("".join(lines[:500] + lines[499:900] + lines[850:])), even(100, 20))
+    assert has_note(recording, "51 rows")
+    assert np.all(np.diff(times_s(recording.batches(), "icp")) > 0)
