@@ -4,35 +4,55 @@ import re
 import time
 from collections import Counter
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 import httpx
 import numpy as np
 import orjson
 
+from neurobeat_service.access.tls import client_context, is_loopback
 from neurobeat_service.errors import RefusalError
 from neurobeat_service.times import to_iso
 from neurobeat_streaming.core.chunks import SECOND_US, BeatTimes, Chunk
 from neurobeat_streaming.core.stays.stay import BED_PATTERN
 
 PATIENCE_S = 120
-_BUSY = (429, 502, 503, 504)
+_BUSY = (408, 429, 502, 503, 504)
+
+
+def service_client(url: str, token: str, ca_cert: Path | None = None) -> httpx.Client:
+    """Its paths start at the service's root."""
+    try:
+        address = httpx.URL(url.rstrip("/").removesuffix("/api/v1"))
+    except httpx.InvalidURL:
+        address = httpx.URL()
+    if address.scheme not in ("http", "https") or not address.host:
+        raise RefusalError(f"--url must look like http://127.0.0.1:8000, and {url!r} does not.")
+    return httpx.Client(
+        base_url=address,
+        headers={"Authorization": f"Bearer {token}"},
+        timeout=30,
+        verify=client_context(ca_cert),
+        # A proxy set for the outside world cannot reach this machine's loopback.
+        trust_env=not is_loopback(address.host),
+    )
+
+
+def unreachable(client: httpx.Client, error: httpx.TransportError) -> RefusalError:
+    if "CERTIFICATE_VERIFY_FAILED" in str(error):
+        return RefusalError(
+            f"The certificate of {_url(client)} is not trusted: {error}. Set --ca-cert, or check --url."
+        )
+    return RefusalError(f"{_url(client)} does not answer: {error}. Start `neurobeat serve`, or set --url.")
 
 
 class Sender:
-    def __init__(self, url: str, token: str) -> None:
-        self.url = url.rstrip("/").removesuffix("/api/v1")
+    def __init__(self, url: str, token: str, ca_cert: Path | None = None) -> None:
+        self._client = service_client(url, token, ca_cert)
+        self._client.headers["Content-Type"] = "application/json"
+        self.url = _url(self._client)
         self.totals: Counter[str] = Counter()
-        try:
-            address = httpx.URL(self.url)
-        except httpx.InvalidURL:
-            address = httpx.URL()
-        if address.scheme not in ("http", "https") or not address.host:
-            raise RefusalError(f"--url must look like http://127.0.0.1:8000, and {url!r} does not.")
-        headers = {"Authorization": f"Bearer {token}", "Content-Type": "application/json"}
-        # A proxy set for the outside world cannot reach this machine's loopback.
-        is_local = address.host in ("127.0.0.1", "localhost", "::1")
-        self._client = httpx.Client(base_url=self.url, headers=headers, timeout=30, trust_env=not is_local)
         self._has_answered = False
 
     def send(self, bed: str, chunks: Sequence[Chunk], *, simulated: bool, final: bool = False) -> None:
@@ -60,10 +80,12 @@ class Sender:
                     return reply
             except httpx.TransportError as error:
                 if not self._has_answered or time.monotonic() > deadline:
-                    raise RefusalError(
-                        f"{self.url} does not answer: {error}. Start `neurobeat serve`, or set --url."
-                    ) from None
+                    raise unreachable(self._client, error) from None
             time.sleep(1)
+
+
+def _url(client: httpx.Client) -> str:
+    return str(client.base_url).rstrip("/")
 
 
 def _posted(chunk: Chunk) -> dict[str, Any]:

@@ -1,12 +1,12 @@
 """Marked events, and the record of changes."""
 
 from datetime import datetime
-from typing import Any, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
-from fastapi import APIRouter, HTTPException
+from fastapi import APIRouter, HTTPException, Query
 from pydantic import BaseModel, Field
 
-from neurobeat_service.api.auth import User
+from neurobeat_service.api.auth import SignedIn, User
 from neurobeat_service.api.bodies import Body, Note
 from neurobeat_service.api.context import Context
 from neurobeat_service.api.moments import PastMoment
@@ -90,9 +90,19 @@ def remove_event(id: Id, parts: Context, user: User) -> None:
 
 @router.get("/changes")
 def list_changes(
-    parts: Context, bed: BedFilter = None, stay: StayFilter = None, limit: Limit = 1000, cursor: NumberCursor = None
+    parts: Context,
+    caller: SignedIn,
+    span: Span,
+    bed: BedFilter = None,
+    stay: StayFilter = None,
+    action: Annotated[str | None, Query(pattern="^[a-z_]{1,64}$")] = None,
+    limit: Limit = 1000,
+    cursor: NumberCursor = None,
 ) -> Page[Change]:
-    """Who changed what, newest first."""
+    """The audit trail, newest first. Only admins see tokens and sign-ins in it."""
+    before = min(max(int(cursor or 2**31), 0), 2**31 - 1)
     with parts.database.reading() as connection:
-        rows = journal.newest_changes(connection, bed, stay, min(max(int(cursor or 2**31), 0), 2**31 - 1), limit + 1)
+        rows = journal.newest_changes(
+            connection, before, limit + 1, span, of_beds_only=caller.role != "admin", bed=bed, stay=stay, action=action
+        )
     return paged(rows, limit, Change.of, "id")

@@ -1,22 +1,55 @@
 """Runs the API on a socket."""
 
+import resource
 import socket
 
 import uvicorn
 
+from neurobeat_service.access import limits
+from neurobeat_service.access.protocols import BoundedHttp, BoundedWebSocket
+from neurobeat_service.access.tls import server_context
 from neurobeat_service.api.app import create_app
 from neurobeat_service.settings import Settings
 
 
 def run_api(settings: Settings, listener_fd: int) -> None:
-    # No access log: addresses name beds.
+    _allow_open_files(2 * limits.CONNECTIONS)
+    listener = socket.socket(fileno=listener_fd)
+    # Closing waits for what is unsent, so only the kernel can drop a client that has stopped reading. Linux only.
+    if option := getattr(socket, "TCP_USER_TIMEOUT", None):
+        listener.setsockopt(socket.IPPROTO_TCP, option, limits.UNREAD_S * 1000)
+    api_server(settings).run([listener])
+
+
+def api_server(settings: Settings) -> uvicorn.Server:
+    tls = server_context(settings)
     config = uvicorn.Config(
         create_app(settings),
+        http=BoundedHttp,
+        ws=BoundedWebSocket,
+        ssl_context_factory=(lambda *_: tls) if tls else None,
+        proxy_headers=bool(settings.proxies),
+        forwarded_allow_ips=settings.proxies,
+        server_header=False,
         log_config=None,
-        log_level="warning",
+        # Its warnings are all about faulty requests, which /metrics counts and anyone could fill the log with.
+        log_level="error",
+        # Addresses name beds.
         access_log=False,
-        ws_max_size=16 * 2**20,
-        timeout_keep_alive=75,
+        # Until a socket is let in, and then as its route has it.
+        ws_max_size=limits.SMALL_BODY_BYTES,
+        # One read of deflated messages can unpack to a thousand times its size.
+        ws_per_message_deflate=False,
+        timeout_keep_alive=limits.IDLE_S,
         timeout_graceful_shutdown=3,
     )
-    uvicorn.Server(config).run([socket.socket(fileno=listener_fd)])
+    return uvicorn.Server(config)
+
+
+def _allow_open_files(count: int) -> None:
+    """The usual soft limit of 1,024 is too few for a large ward."""
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    if soft != resource.RLIM_INFINITY and soft < count:
+        resource.setrlimit(
+            resource.RLIMIT_NOFILE, (count if hard == resource.RLIM_INFINITY else min(count, hard), hard)
+        )

@@ -148,7 +148,7 @@ def erase_stay(id: Id, parts: Context, user: User) -> None:
     erase_traces(parts.client, ids)
     with parts.database.writing() as connection:
         stays.erase(connection, _found(connection, id, lock=True).id)
-        journal.record(connection, user, "erase", row.bed, None, erased=id)
+        journal.record(connection, user, "erase", row.bed, id)
     parts.database.drop_old_pages()
 
 

@@ -8,7 +8,7 @@ from sqlalchemy import Connection, delete, select, tuple_, update
 
 from neurobeat_service.store.database import insert
 from neurobeat_service.store.series import Span
-from neurobeat_service.store.tables import changes, events
+from neurobeat_service.store.tables import changes, events, stays
 from neurobeat_service.times import now_us
 
 _OUTLIVES_ERASURE = {"format", "from_bed", "joined"}
@@ -18,7 +18,9 @@ def mark(connection: Connection, stay_id: str, time_us: int, kind: str, note: st
     """Marking the same thing again gives the same event."""
     key = hashlib.sha256(f"{stay_id} {time_us} {kind} {note}".encode()).hexdigest()[:16]
     new = insert(connection, events).values(id=key, stay=stay_id, time_us=time_us, kind=kind, note=note, marked_by=by)
-    connection.execute(new.on_conflict_do_nothing())
+    if connection.execute(new.on_conflict_do_nothing().returning(events.c.id)).first():
+        bed = connection.scalar(select(stays.c.bed).filter_by(id=stay_id))
+        record(connection, by, "mark_event", bed, stay_id, event=key, kind=kind)
     return connection.execute(select(events).filter_by(id=key)).one()
 
 
@@ -49,7 +51,9 @@ def forget(connection: Connection, stay_id: str) -> None:
 
 
 def newest_changes(
-    connection: Connection, bed: str | None, stay_id: str | None, before: int, limit: int
+    connection: Connection, before: int, limit: int, span: Span, *, of_beds_only: bool, **equal: str | None
 ) -> Sequence[Any]:
-    query = select(changes).filter_by(**{name: value for name, value in {"bed": bed, "stay": stay_id}.items() if value})
-    return connection.execute(query.where(changes.c.id < before).order_by(changes.c.id.desc()).limit(limit)).all()
+    query = select(changes).filter_by(**{name: value for name, value in equal.items() if value})
+    query = query.where(changes.c.id < before, changes.c.time_us.between(span.start_us, span.end_us))
+    query = query.where(changes.c.bed.is_not(None)) if of_beds_only else query
+    return connection.execute(query.order_by(changes.c.id.desc()).limit(limit)).all()
