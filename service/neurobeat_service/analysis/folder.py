@@ -1,42 +1,82 @@
 """Writes all of an analysis into a folder, or leaves the folder as it was."""
 
 import tempfile
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import closing, nullcontext, suppress
 from pathlib import Path
 
 from neurobeat_service.analysis import tables
 from neurobeat_service.analysis.report import write_report
 from neurobeat_service.analysis.run import Analysis, analyze
+from neurobeat_service.analysis.studying import FOLDER, Studying, write_studies, written_earlier
 from neurobeat_service.errors import RefusalError
 from neurobeat_service.settings import Settings
+from neurobeat_service.studies.drafts import Inquiry
+from neurobeat_service.studies.events import CRANIECTOMY, Event
+from neurobeat_service.studies.findings import Study
+from neurobeat_service.studies.requests import Segments, StudyOptions
+from neurobeat_service.studies.subject import subject_of_recording
 from neurobeat_streaming.readers import Recording
 
 FILES = ("report.html", "beats.csv", "windows.csv", "trends.csv", "alerts.csv")
 
 
 def analyze_into(
-    out: Path, sources: Sequence[Path], recording: Recording, settings: Settings, progress: Callable[[float], object]
-) -> Analysis:
-    if clash := {path.resolve() for path in sources} & {(out / name).resolve() for name in FILES}:
-        raise RefusalError(f"The results would overwrite the input {clash.pop()}. Set another --out.")
+    out: Path,
+    sources: Sequence[Path],
+    recording: Recording,
+    settings: Settings,
+    progress: Callable[[float], object],
+    *,
+    events: Sequence[Event] = (),
+    segments: Segments | None = "rolling",
+) -> tuple[Analysis, list[Study]]:
+    """`events` are studied beside any craniectomy that the files mark. With no `segments`, there are no studies."""
+    _spare(sources, [*(out / name for name in FILES), *written_earlier(out / FOLDER)])
+    asked = (CRANIECTOMY, *(event.id for event in events)) if events else ()
     try:
         out.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(prefix=".partial-", dir=out) as partial:
-            analysis = _write(Path(partial), ", ".join(path.name for path in sources), recording, settings, progress)
-            for name in FILES:
-                Path(partial, name).replace(out / name)
+        with (
+            tempfile.TemporaryDirectory(prefix=".partial-", dir=out) as name,
+            closing(Studying()) if segments else nullcontext() as studying,
+        ):
+            partial, coming = Path(name), iter(list[Study]())
+            with tables.open_table(partial / "beats.csv", recording, ["rr_ms", "status"]) as beats:
+                analysis = analyze(recording, settings, beats.add_beats, progress)
+            if studying and segments:
+                subject = subject_of_recording(recording, analysis, events)
+                coming = studying.start(Inquiry(subject, StudyOptions(asked, segments)))
+            studies = _write(partial, ", ".join(path.name for path in sources), recording, analysis, coming)
+            _move(partial, out, sources)
     except OSError as error:
         raise RefusalError(f"The results cannot be written to {out}: {error.strerror}. Set another --out.") from None
-    return analysis
+    return analysis, studies
 
 
-def _write(
-    folder: Path, title: str, recording: Recording, settings: Settings, progress: Callable[[float], object]
-) -> Analysis:
-    with tables.open_table(folder / "beats.csv", recording, ["rr_ms", "status"]) as beats:
-        analysis = analyze(recording, settings, beats.add_beats, progress)
+def _write(folder: Path, title: str, recording: Recording, analysis: Analysis, coming: Iterable[Study]) -> list[Study]:
     tables.write_windows(folder / "windows.csv", recording, analysis)
     tables.write_trends(folder / "trends.csv", recording, analysis)
     tables.write_alerts(folder / "alerts.csv", recording, analysis)
-    write_report(folder / "report.html", title, recording, analysis)
-    return analysis
+    write_studies(folder / FOLDER, studies := list(coming))
+    write_report(folder / "report.html", title, recording, analysis, studies)
+    return studies
+
+
+def _move(partial: Path, out: Path, sources: Sequence[Path]) -> None:
+    moves = {path: out / path.relative_to(partial) for path in partial.rglob("*") if path.is_file()}
+    _spare(sources, moves.values())
+    if (partial / FOLDER).exists():
+        (out / FOLDER).mkdir(exist_ok=True)
+    stale = set(written_earlier(out / FOLDER)) - set(moves.values())
+    for path, target in moves.items():
+        path.replace(target)
+    for path in stale:
+        path.unlink()
+    if stale:
+        with suppress(OSError):  # Unless something is left in it.
+            (out / FOLDER).rmdir()
+
+
+def _spare(sources: Sequence[Path], targets: Iterable[Path]) -> None:
+    if clash := {path.resolve() for path in sources} & {path.resolve() for path in targets}:
+        raise RefusalError(f"The results would overwrite the input {clash.pop()}. Set another --out.")

@@ -16,7 +16,7 @@ from neurobeat_streaming.core.alerts.alert import Alert
 from neurobeat_streaming.core.alerts.hrv import HrvAlerts
 from neurobeat_streaming.core.alerts.thresholds import Thresholds
 from neurobeat_streaming.core.chunks import SECOND_US
-from neurobeat_streaming.core.fitting import WindowFit
+from neurobeat_streaming.core.fitting import WindowFit, unfitted
 from neurobeat_streaming.core.heart import STATUSES, Beats, Heart, HeartSettings
 from neurobeat_streaming.core.monitor import BedMonitor, Findings
 from neurobeat_streaming.readers import Recording
@@ -76,8 +76,12 @@ def analyze(
     on_beats: Callable[[Beats], object] = lambda beats: None,
     progress: Callable[[float], object] = lambda seconds: None,
     cores: int | None = None,
+    fit: bool = True,
 ) -> Analysis:
-    """`progress` is told the seconds of the recording read so far. Fits use every core, or that many."""
+    """`progress` is told the seconds of the recording read so far. Fits use every core, or that many.
+
+    Without `fit`, each window has only its span and a reason: why it is withheld, or else `not_fitted`.
+    """
     monitor = BedMonitor(Heart(settings=HeartSettings(repair_rule=settings.repair_rule)))
     analysis = Analysis(monitor.heart, Thresholds(**settings.thresholds), settings.engine)
 
@@ -85,7 +89,10 @@ def analyze(
         analysis.add(findings)
         for beats in findings.beats:
             on_beats(beats)
-        analysis.add_fits(fitters.push(findings.windows))
+        if fit:
+            analysis.add_fits(fitters.push(findings.windows))
+        else:
+            analysis.windows += [unfitted(window, window.withheld or "not_fitted") for window in findings.windows]
 
     with closing(Fitters(settings.engine, cores)) as fitters:
         for batch in recording.batches():

@@ -12,6 +12,7 @@ from neurobeat_service.cli import options
 from neurobeat_service.cli.display import progress_bar, show
 from neurobeat_service.errors import RefusalError
 from neurobeat_service.settings import Settings, load_settings
+from neurobeat_service.studies.requests import Segments
 from neurobeat_service.times import now_us, to_iso
 
 if TYPE_CHECKING:
@@ -20,7 +21,17 @@ if TYPE_CHECKING:
 
 def analyze(
     files: options.Files,
-    out: Annotated[Path, Option(metavar="DIR", help="The folder for the report and the four tables.")],
+    out: Annotated[Path, Option(metavar="DIR", help="The folder for the report and the tables.")],
+    events: Annotated[
+        list[str] | None,
+        Option(
+            "--event",
+            metavar="KIND=TIME",
+            help="An event to study, such as craniectomy=2h30m or zero_flow=2026-01-05T08:00Z.",
+        ),
+    ] = None,
+    segments: Annotated[Segments, Option(help="The windows that the studies summarise.")] = "rolling",
+    studies: Annotated[bool, Option(help="Whether to run the papers' studies.")] = True,
     rate: options.Rate = None,
     timezone: options.Timezone = None,
     dates: options.Dates = None,
@@ -33,13 +44,26 @@ def analyze(
     """Turn a recording into tables and a report. It needs no server."""
     from neurobeat_service.analysis.folder import FILES, analyze_into
     from neurobeat_service.analysis.summary import summarise
+    from neurobeat_service.studies.events import parse_events
 
+    if not studies and (events or segments != "rolling"):
+        raise BadParameter(
+            "--event and --segments are for the studies. Leave them out, or this.", param_hint="--no-studies"
+        )
     settings = load_settings(
         config, **options.reading(rate, timezone, dates, channels, units), engine=engine, repair_rule=repair_rule
     )
     with _opened(files, settings) as recording, progress_bar("Analysing", recording.duration_us / 1e6) as progress:
-        analysis = analyze_into(out, files, recording, settings, progress)
-    show([*summarise(recording, analysis), ("Written", f"{out}: {', '.join(FILES)}")])
+        given = parse_events(events or [], recording, settings.read_options())
+        analysis, found = analyze_into(
+            out, files, recording, settings, progress, events=given, segments=segments if studies else None
+        )
+    findings = [
+        (study.title, study.notes[0]) for study in found if study.figures or (given and study.name == "before_after")
+    ]
+    show(
+        [*summarise(recording, analysis), *findings, ("Written", f"{out}: {', '.join(FILES)}{', studies/' * studies}")]
+    )
 
 
 def replay(

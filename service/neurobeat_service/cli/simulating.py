@@ -8,7 +8,9 @@ from typer import Argument, Option
 from neurobeat_service.cli.display import progress_bar, show
 from neurobeat_service.errors import RefusalError
 
-ScenarioName = Literal["stable", "plateau-waves", "craniectomy", "fading-volatility", "atrial-fibrillation", "lead-off"]
+ScenarioName = Literal[
+    "stable", "plateau-waves", "craniectomy", "fading-volatility", "atrial-fibrillation", "lead-off", "early-warning"
+]
 
 
 def simulate(
@@ -22,13 +24,14 @@ def simulate(
     u: Annotated[float | None, Option("--u", help="GARCH's weight on the last shock.")] = None,
     v: Annotated[float | None, Option("--v", help="GARCH's weight on the last variance.")] = None,
     sdnn: Annotated[float | None, Option(metavar="MS", help="The standard deviation of RR.")] = None,
+    lf_gain: Annotated[float | None, Option(help="Scales the LF rhythm; 1 is usual.")] = None,
     heart_rate: Annotated[float | None, Option(help="Beats a minute.")] = None,
 ) -> None:
     """Write simulated ECG, ICP and arterial pressure as a WFDB record, to try analyze and replay on."""
     from neurobeat_streaming.simulation import SCENARIOS, Simulator, write_record
 
     try:
-        story = SCENARIOS[scenario].adjusted(d=d, u=u, v=v, sdnn_ms=sdnn, heart_rate_bpm=heart_rate)
+        story = SCENARIOS[scenario].adjusted(d=d, u=u, v=v, sdnn_ms=sdnn, heart_rate_bpm=heart_rate, lf_gain=lf_gain)
         with progress_bar("Simulating", 60 * minutes) as progress:
             simulator = Simulator(story, seed=seed, span_s=60 * minutes)
             header = write_record(simulator, 60 * minutes, out or Path(scenario), progress)

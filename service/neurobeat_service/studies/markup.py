@@ -6,6 +6,8 @@ from html import escape
 
 from neurobeat_service.studies.findings import Cell, Figure, Study, Table
 
+_MOST_ROWS = 60
+
 
 def studies_html(studies: Iterable[Study]) -> str:
     return "".join(map(_study, studies))
@@ -13,7 +15,7 @@ def studies_html(studies: Iterable[Study]) -> str:
 
 def _study(study: Study) -> str:
     notes = "".join(f"<p>{escape(note)}</p>" for note in study.notes)
-    shown = "".join([*map(_figure, study.figures), *map(_table, study.tables)])
+    shown = "".join([*map(_figure, study.figures), *(_table(table) for table in study.tables if table.rows)])
     return f'<section class="study"><h2>{escape(study.title)}</h2>{notes}{shown}</section>'
 
 
@@ -24,10 +26,15 @@ def _figure(figure: Figure) -> str:
 
 def _table(table: Table) -> str:
     head = "".join(f'<th scope="col">{escape(column)}</th>' for column in table.columns)
-    rows = "".join(f"<tr>{''.join(f'<td>{_cell(cell)}</td>' for cell in row)}</tr>" for row in table.rows)
-    body = f"<caption>{escape(table.title)}</caption><thead><tr>{head}</tr></thead><tbody>{rows}</tbody>"
+    rows = "".join(f"<tr>{''.join(f'<td>{_cell(cell)}</td>' for cell in row)}</tr>" for row in table.rows[:_MOST_ROWS])
+    cut = f" (the first {_MOST_ROWS} of {len(table.rows):,} rows; its CSV has all)" * (len(table.rows) > _MOST_ROWS)
+    body = f"<caption>{escape(table.title)}{cut}</caption><thead><tr>{head}</tr></thead><tbody>{rows}</tbody>"
     return f'<div class="scroll" tabindex="0"><table>{body}</table></div>'
 
 
 def _cell(cell: Cell) -> str:
-    return "" if cell is None else f"{cell:.4g}" if isinstance(cell, float) else escape(str(cell))
+    if isinstance(cell, bool):
+        return "yes" if cell else "no"
+    if isinstance(cell, float):
+        return f"{cell:.4g}" if abs(cell) < 1000 else f"{cell:.0f}"
+    return "" if cell is None else escape(str(cell))

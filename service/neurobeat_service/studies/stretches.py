@@ -13,6 +13,8 @@ from neurobeat_streaming.core.heart.events import FIRST, NORMAL
 from neurobeat_streaming.core.heart.rhythm import Rhythms
 from neurobeat_streaming.core.heart.segmenter import Segmenter
 
+FEWEST_BEATS, FULL_BEATS = 512, 1024
+
 
 @dataclass(frozen=True)
 class Stretch:

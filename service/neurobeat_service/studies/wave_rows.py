@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from neurobeat_models import ModelError, classic_measures
 from neurobeat_models.spectra.bands import BandPowers
 from neurobeat_service.studies.findings import Row
-from neurobeat_service.studies.stretches import Stretch, stretches_in, stretches_of
+from neurobeat_service.studies.stretches import FEWEST_BEATS, FULL_BEATS, Stretch, stretches_in, stretches_of
 from neurobeat_service.studies.subject import HOUR_US, MINUTE_US, Subject
 from neurobeat_service.studies.waves import Wave
 from neurobeat_streaming.core.fitting import fit_window
@@ -19,7 +19,6 @@ _POWERS = ("tp", "lf", "hf", "lfn", "hfn", "lf_hf")
 PERIOD_MEASURES = (*_TIME_DOMAIN, *(f"{spectrum}_{name}" for spectrum in ("welch", "short_ar") for name in _POWERS))
 PERIODS = (*(f"b{k}" for k in range(1, 7)), "plw", *(f"a{k}" for k in range(1, 13)))
 
-FEWEST_BEATS, FULL_BEATS = 512, 1024
 _FEWEST_CLASSIC_BEATS = 120
 _PERIOD_US = 5 * MINUTE_US
 # ICP can stay high for days, which no one model describes.

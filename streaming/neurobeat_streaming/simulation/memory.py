@@ -23,23 +23,23 @@ _WHITTLE_BAND = (_CYCLES > 0.0005) & (_CYCLES < 0.225)
 
 
 @lru_cache(maxsize=64)
-def impulse_response(d: float, heart_rate_bpm: int) -> Floats:
-    gain = np.exp(-d * _LOG_DIFFERENCE) / np.fft.rfft(_ar_polynomial(heart_rate_bpm), 2 * MEMORY_BEATS)
+def impulse_response(d: float, heart_rate_bpm: int, lf_gain: float) -> Floats:
+    gain = np.exp(-d * _LOG_DIFFERENCE) / np.fft.rfft(_ar_polynomial(heart_rate_bpm, lf_gain), 2 * MEMORY_BEATS)
     variance = np.mean(np.abs(gain) ** 2 * _KEPT_BY_CENTRING)
     response: Floats = np.fft.irfft(gain)[:MEMORY_BEATS] / np.sqrt(variance)
     return response
 
 
 @lru_cache(maxsize=256)
-def _ar_polynomial(heart_rate_bpm: int) -> Floats:
+def _ar_polynomial(heart_rate_bpm: int, lf_gain: float) -> Floats:
     """The Yule-Walker fit to a spectrum with an LF and an HF peak."""
-    covariances = np.fft.irfft(_short_memory_spectrum(60 / heart_rate_bpm))[: _AR_ORDER + 1]
+    covariances = np.fft.irfft(_short_memory_spectrum(60 / heart_rate_bpm, lf_gain))[: _AR_ORDER + 1]
     lags = np.arange(_AR_ORDER)
     return np.append(1.0, -np.linalg.solve(covariances[abs(lags[:, None] - lags)], covariances[1:]))
 
 
-def _short_memory_spectrum(rr_s: float) -> Floats:
-    peaks = 1 + 5 * _peak(_LF_HZ * rr_s, 0.012) + 6 * _peak(BREATHING_HZ * rr_s, 0.012)
+def _short_memory_spectrum(rr_s: float, lf_gain: float) -> Floats:
+    peaks = 1 + 5 * lf_gain * _peak(_LF_HZ * rr_s, 0.012) + 6 * _peak(BREATHING_HZ * rr_s, 0.012)
     # Peaks tilt the spectrum, and local Whittle reads tilt as d. A shelf at the other end sets its score to zero.
     weights = np.log(_CYCLES[_WHITTLE_BAND])
     weights -= weights.mean()

@@ -11,6 +11,7 @@ _RANGES = {
     "d": (-0.45, 1.4),
     "u": (0, 1),
     "v": (0, 1),
+    "lf_gain": (0, 10),
     "noise_uv": (0, 2000),
     "wander_mv": (0, 5),
 }
@@ -23,6 +24,7 @@ class Physiology:
     d: float = 0.4
     u: float = 0.0
     v: float = 0.0
+    lf_gain: float = 1.0  # Scales the LF peak, and so the balance.
     fibrillation: float = 0.0  # 0 or 1
     lead_off: float = 0.0  # 0 or 1
     noise_uv: float = 10.0

@@ -47,7 +47,7 @@ class _SinusNode:
         return before + (after - before) * np.arange(1, _STEP_BEATS + 1) / _STEP_BEATS
 
     def _filtered_s(self, state: Physiology) -> Floats:
-        response = impulse_response(round(state.d, 3), round(state.heart_rate_bpm))
+        response = impulse_response(round(state.d, 3), round(state.heart_rate_bpm), round(state.lf_gain, 1))
         deviations = np.convolve(self._shocks, response, "valid")
         return np.asarray(60 / state.heart_rate_bpm + state.sdnn_ms / 1000 * deviations, np.float64)
 

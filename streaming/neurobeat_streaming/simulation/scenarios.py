@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -9,16 +10,21 @@ from neurobeat_streaming.core.chunks import Floats
 from neurobeat_streaming.simulation.physiology import Physiology
 
 _MINUTE_S = 60.0
+_RARE_ONSETS_S, _RARE_CYCLE_S = 3600 * np.array([3.0, 7.0, 11.75, 17.25, 21.5]), 3600 * 23.0
 
 
 @dataclass(frozen=True)
 class Scenario:
-    """`course(times_s, span_s)` is 0 where the patient is in the usual state and 1 in the changed one."""
+    """`course(times_s, span_s)` is 0 where the patient is in the usual state and 1 in the changed one.
+
+    With a `rhythm_course`, the RR intervals follow that one, and all else follows `course`.
+    """
 
     description: str
     usual: Physiology
     changed: Physiology
     course: Callable[[Floats, float], Floats]
+    rhythm_course: Callable[[Floats, float], Floats] | None = None
 
     def __post_init__(self) -> None:
         self.usual.check()
@@ -32,12 +38,13 @@ class Scenario:
         v: float | None = None,
         sdnn_ms: float | None = None,
         heart_rate_bpm: float | None = None,
+        lf_gain: float | None = None,
         noise_uv: float | None = None,
         wander_mv: float | None = None,
     ) -> "Scenario":
         """The same story with these values held throughout. Raises ValueError for a value out of range."""
         given = {"d": d, "u": u, "v": v, "sdnn_ms": sdnn_ms, "heart_rate_bpm": heart_rate_bpm}
-        given |= {"noise_uv": noise_uv, "wander_mv": wander_mv}
+        given |= {"lf_gain": lf_gain, "noise_uv": noise_uv, "wander_mv": wander_mv}
         chosen = {name: value for name, value in given.items() if value is not None}
         return replace(self, usual=replace(self.usual, **chosen), changed=replace(self.changed, **chosen))
 
@@ -59,8 +66,16 @@ def _never(times_s: Floats, span_s: float) -> Floats:
 
 def _waves(times_s: Floats, span_s: float) -> Floats:
     period_s = min(max(span_s / 4, 20 * _MINUTE_S), 45 * _MINUTE_S)
-    since_s = _since_onset_s(times_s, span_s - 4 * _MINUTE_S, period_s)
-    return _ramp(since_s, 0, 90) - _ramp(since_s, 90 + 7.5 * _MINUTE_S, 60)
+    return _wave(_since_onset_s(times_s, span_s - 4 * _MINUTE_S, period_s))
+
+
+def _rare_waves(times_s: Floats, span_s: float, lead_s: float = 0) -> Floats:
+    # Irregular, so that no shift in time lays one wave on another.
+    return np.asarray(_wave(times_s[:, None] % _RARE_CYCLE_S - _RARE_ONSETS_S, lead_s).sum(axis=1))
+
+
+def _wave(since_s: Floats, lead_s: float = 0) -> Floats:
+    return _ramp(since_s, -lead_s, 90) - _ramp(since_s, 90 + 7.5 * _MINUTE_S, 60)
 
 
 def _halfway(times_s: Floats, span_s: float) -> Floats:
@@ -85,6 +100,7 @@ def _stretches(times_s: Floats, span_s: float) -> Floats:
 
 _WELL = Physiology()
 _TIGHT = Physiology(heart_rate_bpm=76, sdnn_ms=14, d=0.35, icp_mmhg=16, icp_pulse_mmhg=6, abp_mmhg=92, reactivity=0)
+_IN_A_WAVE = replace(_TIGHT, sdnn_ms=36, d=0.8, u=0.2, v=0.77, icp_mmhg=52, icp_pulse_mmhg=18, reactivity=0.8)
 _VOLATILE = Physiology(heart_rate_bpm=80, sdnn_ms=28, d=0.6, u=0.15, v=0.82, icp_mmhg=14)
 
 SCENARIOS = {
@@ -92,13 +108,15 @@ SCENARIOS = {
     "plateau-waves": Scenario(
         "Recurring waves of ICP over 40 mmHg for 8 min, with low CPP and a rise in d and u + v.",
         _TIGHT,
-        replace(_TIGHT, sdnn_ms=36, d=0.8, u=0.2, v=0.77, icp_mmhg=52, icp_pulse_mmhg=18, reactivity=0.8),
+        _IN_A_WAVE,
         _waves,
     ),
     "craniectomy": Scenario(
         "High ICP, then a fall to normal with a weak ICP pulse.",
         Physiology(heart_rate_bpm=84, sdnn_ms=16, d=0.7, u=0.12, v=0.8, icp_mmhg=31, icp_pulse_mmhg=12, reactivity=0.6),
-        Physiology(heart_rate_bpm=76, sdnn_ms=28, d=0.45, icp_mmhg=9, icp_pulse_mmhg=0.8, abp_mmhg=85, reactivity=0),
+        Physiology(
+            heart_rate_bpm=76, sdnn_ms=28, d=0.45, lf_gain=2, icp_mmhg=9, icp_pulse_mmhg=0.8, abp_mmhg=85, reactivity=0
+        ),
         _halfway,
     ),
     "fading-volatility": Scenario(
@@ -119,6 +137,13 @@ SCENARIOS = {
         replace(_WELL, lead_off=1),
         _stretches,
     ),
+    "early-warning": Scenario(
+        "A plateau wave every 4 to 6 h, with a rise in d and u + v that starts 25 min before it.",
+        _TIGHT,
+        _IN_A_WAVE,
+        _rare_waves,
+        partial(_rare_waves, lead_s=25 * _MINUTE_S),
+    ),
 }
 
 
@@ -128,6 +153,9 @@ class Story:
 
     scenario: Scenario
     span_s: float
+
+    def of_the_rhythm(self) -> "Story":
+        return Story(replace(self.scenario, course=self.scenario.rhythm_course or self.scenario.course), self.span_s)
 
     def at(self, time_s: float) -> Physiology:
         share = float(self.scenario.course(np.array([time_s]), self.span_s)[0])

@@ -73,7 +73,7 @@ class Simulator:
         return np.random.default_rng([self._seed, stream])
 
     def _new_rhythm(self) -> Iterator[Floats]:
-        return beat_times(self._story, self._random(_RHYTHM))
+        return beat_times(self._story.of_the_rhythm(), self._random(_RHYTHM))
 
     def _count_before(self, channel: str, elapsed_us: int) -> int:
         return math.ceil(round(elapsed_us * self.rates_hz[channel] / SECOND_US, 6))

@@ -1,0 +1,147 @@
+"""The 24 h before and after a craniectomy or any marked event: the chapter's Figure 7 and Table 3."""
+
+from collections.abc import Callable, Iterable, Sequence
+
+from neurobeat_service.studies import testing
+from neurobeat_service.studies.charts import Boxes, Chart, Scatter
+from neurobeat_service.studies.drafts import Draft, Inquiry, counted, why_none_valid
+from neurobeat_service.studies.events import CRANIECTOMY, ZERO_FLOW, Event
+from neurobeat_service.studies.findings import Row, Table
+from neurobeat_service.studies.model_quality import QUALITY, quality_rows
+from neurobeat_service.studies.sides import MEASURES, SETS, SIDES, Sides
+from neurobeat_service.studies.subject import Subject
+from neurobeat_service.studies.windows import MODELS, valid
+
+MOST_UNASKED, MOST_EVENTS = 4, 20
+
+_EVENTS = ("kind", "note", "time", "elapsed_s", "duration_s")
+_SPREADS = ("measure", "model", "windows", "side", "count", "p5", "q1", "median", "q3", "p95")
+_TESTS = ("model", "measure", "median_before", "median_after", "n_before", "n_after", *testing.VERDICT)
+_CORRELATIONS = ("model", "side", "n", "rho", *testing.VERDICT)
+_LEGEND = dict(zip(SETS, ("AR, where both are valid", "ARFIMA, the same windows", "ARFIMA, all valid"), strict=True))
+_TITLES = MEASURES | {"tp": "TP, total power", "lf_hf": "B, the balance LF/HF"}
+_METHOD = (
+    "A window that holds the event counts on neither side. Tests take only windows that do not overlap, allow for slow"
+    " drift, and are corrected so that chance gives an event a finding in at most 5% of cases, in each table."
+    " A change at the time of an event need not be its effect."
+)
+
+
+def study(inquiry: Inquiry) -> Draft:
+    subject = inquiry.subject
+    events, left_out = _chosen(subject, inquiry.options.events)
+    studied = dict(enumerate((Sides(inquiry, event) for event in events), 1))
+    if not events:
+        which = "No such event is marked." if subject.events else "No event is marked."
+        return Draft([f"{which} Mark one on the bed, or give analyze --event craniectomy=TIME."], _tables(studied))
+    notes = [f"{_named(number, sides)} {_finding(sides)}" for number, sides in studied.items()]
+    if left_out:
+        notes.append(f"Not studied: {counted(left_out, 'more event')}. Choose one on the bed, or with --event.")
+    charts = [chart for number, sides in studied.items() for chart in _charts(number, sides)]
+    return Draft([*notes, f"{inquiry.basis} {_METHOD}"] if charts else notes, _tables(studied), charts)
+
+
+def _chosen(subject: Subject, asked: Sequence[str]) -> tuple[list[Event], int]:
+    """In time order, and how many there was no room for. Those with data on both sides come first."""
+
+    def rank(event: Event) -> tuple[bool, ...]:
+        is_inside = subject.start_us < event.start_us and event.end_us < subject.end_us
+        return event.id not in asked, event.kind != CRANIECTOMY, not is_inside, event.kind != ZERO_FLOW
+
+    events = [event for event in subject.events if not asked or event.id in asked or event.kind in asked]
+    kept = sorted(events, key=rank)[: MOST_EVENTS if asked else MOST_UNASKED]
+    return sorted(kept, key=lambda event: (event.start_us, event.kind)), len(events) - len(kept)
+
+
+def _tables(studied: dict[int, Sides]) -> list[Table]:
+    def table(name: str, title: str, columns: Sequence[str], rows: Callable[[Sides], Iterable[Row]]) -> Table:
+        numbered = ({"event": number} | row for number, sides in studied.items() for row in rows(sides))
+        return Table.of(name, title, ("event", *columns), numbered)
+
+    return [
+        table("events", "The events studied", _EVENTS, _event_rows),
+        table("tests", "Change across the event, on windows that do not overlap", _TESTS, lambda sides: sides.tests),
+        table(
+            "correlations",
+            "Spearman's correlation of B with ICP, 12 h a side",
+            _CORRELATIONS,
+            lambda sides: sides.correlations,
+        ),
+        table("measures", "Percentiles over 24 h a side, as in the box plots", _SPREADS, _spread_rows),
+        table("models", "How well each model fits, 24 h a side", ("side", *QUALITY), _quality_rows),
+    ]
+
+
+def _event_rows(sides: Sides) -> list[Row]:
+    return [vars(sides.event) | sides.inquiry.subject.span(sides.event.start_us, sides.event.end_us)]
+
+
+def _spread_rows(sides: Sides) -> list[Row]:
+    cells = ((*key, box.count, box.low, box.q1, box.median, box.q3, box.high) for key, box in sides.spreads.items())
+    return [dict(zip(_SPREADS, row, strict=True)) for row in cells]
+
+
+def _quality_rows(sides: Sides) -> list[Row]:
+    return [{"side": side} | row for side, windows in sides.windows.items() for row in quality_rows(windows)]
+
+
+def _named(number: int, sides: Sides) -> str:
+    return (
+        f"Event {number}, {sides.event.kind.replace('_', ' ')} at {sides.inquiry.subject.spoken(sides.event.start_us)}."
+    )
+
+
+def _finding(sides: Sides) -> str:
+    if not valid(sides.inquiry.windows):
+        return why_none_valid(sides.inquiry.windows)
+    if empty := [side for side, windows in sides.windows.items() if not valid(windows)]:
+        return f"No valid window lies wholly in the 24 h {' or '.join(empty)} it, so there is nothing to compare."
+    return f"{_changes(sides.tests)} {_correlations(sides)}"
+
+
+def _changes(tests: list[Row]) -> str:
+    if all(test["p"] is None for test in tests):
+        counts = " and ".join(f"{tests[0][f'n_{side}']} {side}" for side in SIDES)
+        return (
+            f"A test needs {testing.FEWEST_WINDOWS} valid windows that do not overlap on each side; there are {counts}."
+        )
+    changes = [
+        f"{MEASURES[test['measure']]}{' by AR' * (test['model'] == 'ar')} from {test['median_before']:.3g} to {test['median_after']:.3g}"
+        for test in tests
+        if test["significant"]
+    ]
+    return f"Beyond chance and slow drift, {'these medians changed: ' + '; '.join(changes) if changes else 'no change shows'}."
+
+
+def _correlations(sides: Sides) -> str:
+    verdicts = {True: "beyond chance", False: "within chance", None: "too few to test"}
+    found = [
+        f"{row['rho']:.2f} {row['side']} ({row['n']} windows, {verdicts[row['significant']]})"
+        for row in sides.correlations
+        if row["model"] == "arfima" and row["rho"] is not None
+    ]
+    if not found:
+        return f"Correlating B with ICP needs {testing.FEWEST_WINDOWS} separate windows with ICP, in which both vary."
+    return f"The correlation of B with ICP is {' and '.join(found)}."
+
+
+def _charts(number: int, sides: Sides) -> list[Chart]:
+    charts, name = [], _named(number, sides)
+    if sides.spreads:
+        title = f"{name} The 24 h before and after. Boxes span the quartiles, and whiskers 5% to 95%."
+        charts.append(Chart(f"boxes_{number}", title, [_boxes(sides, measure) for measure in MEASURES], columns=3))
+    if any(icp for icp, _ in sides.balances.values()):
+        title = f"{name} B against mean ICP in the 12 h before and after. A dot is a window, and none overlap."
+        charts.append(Chart(f"balance_{number}", title, [_scatter(sides, model) for model in MODELS]))
+    return charts
+
+
+def _boxes(sides: Sides, measure: str) -> Boxes:
+    series = {name: [sides.spreads.get((measure, *key, side)) for side in SIDES] for key, name in _LEGEND.items()}
+    is_power, ticks = measure == "tp", [side.title() for side in SIDES]
+    return Boxes(title=_TITLES[measure], y_label="ms²" * is_power, log_y=is_power, ticks=ticks, series=series)
+
+
+def _scatter(sides: Sides, model: str) -> Scatter:
+    series = {side.title(): sides.balances[model, side] for side in SIDES}
+    return Scatter(title=model.upper(), x_label="ICP, mmHg", y_label="B", series=series)

@@ -1,0 +1,55 @@
+"""What a study works from, and what it answers before its figures are drawn."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+
+from neurobeat_service.studies.charts import Chart
+from neurobeat_service.studies.findings import Table
+from neurobeat_service.studies.requests import StudyOptions
+from neurobeat_service.studies.segments import adaptive_windows
+from neurobeat_service.studies.subject import Subject
+from neurobeat_streaming.core.fitting import WindowFit
+
+
+@dataclass(frozen=True)
+class Inquiry:
+    """The studies of one inquiry share its windows, which are slow to find if adaptive."""
+
+    subject: Subject
+    options: StudyOptions
+
+    @property
+    def is_adaptive(self) -> bool:
+        return self.options.segments == "adaptive"
+
+    @cached_property
+    def windows(self) -> Sequence[WindowFit]:
+        return adaptive_windows(self.subject) if self.is_adaptive else self.subject.windows
+
+    @property
+    def basis(self) -> str:
+        if self.is_adaptive:
+            return "Windows are adaptive segments of 512 to 3000 beats, weighted by their beats."
+        return "Windows are the rolling ones, which overlap, weighted by their beats."
+
+
+@dataclass(frozen=True)
+class Draft:
+    """A study always has the same tables, though they may have no rows."""
+
+    notes: list[str]
+    tables: list[Table]
+    charts: list[Chart] = field(default_factory=list)
+
+
+def why_none_valid(windows: Sequence[WindowFit]) -> str:
+    if not windows:
+        return "There is no window: one needs an unbroken run of beats, from ECG or an RR list, of about 15 min."
+    fates = Counter(f"withheld for {w.reason.replace('_', ' ')}" if w.reason else "invalid" for w in windows)
+    return f"No window is valid: {', '.join(f'{count:,} {fate}' for fate, count in fates.most_common())}."
+
+
+def counted(count: int, thing: str) -> str:
+    return f"{count:,} {thing}{'s' * (count != 1)}"
