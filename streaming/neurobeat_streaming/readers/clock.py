@@ -51,7 +51,9 @@ def utc_us(wall_us: int, zone: tzinfo, not_before_us: int = EARLIEST_US) -> int:
 
 def repeat_us(time_us: int | None, zone: tzinfo) -> int:
     """How much later the clock showed this moment's time again. Nearly always 0."""
-    return 0 if time_us is None else max(_readings(moment_of(time_us).astimezone(zone), zone)[1] - time_us, 0)
+    # A file of that hour may start just before it, by rounding or by a trend's period.
+    near_us = () if time_us is None else (time_us, time_us + 61 * SECOND_US)
+    return max((_readings(moment_of(at_us).astimezone(zone), zone)[1] - at_us for at_us in near_us), default=0)
 
 
 def is_repeat(start_us: int, fold_us: int, after_us: int | None) -> bool:

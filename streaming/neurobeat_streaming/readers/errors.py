@@ -18,6 +18,11 @@ def quoted(text: str) -> str:
     return repr(text if len(text) <= 40 else f"{text[:40]}...")
 
 
+def shown(cell: str) -> str:
+    """A faulty cell. Words are not repeated, as they might name the patient."""
+    return "the text" if sum(map(str.isalpha, cell)) > 2 else quoted(cell)
+
+
 def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 

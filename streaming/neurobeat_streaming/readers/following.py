@@ -23,6 +23,7 @@ from neurobeat_streaming.readers.tables.blocks import blocks_of
 from neurobeat_streaming.readers.tables.growing import Place, advance, next_piece
 from neurobeat_streaming.readers.tables.parsing import Parser
 from neurobeat_streaming.readers.tables.shape import shape_of
+from neurobeat_streaming.readers.tables.text import PLAIN_TABLE
 from neurobeat_streaming.readers.tables.timing import rows_placed
 from neurobeat_streaming.readers.text.decoding import decoded
 from neurobeat_streaming.readers.text.routing import first_lines, is_table
@@ -54,6 +55,8 @@ def read_new(
         try:
             at.table = at.table or _table_in(path, options)
             opened = None if at.table else open_source(path, options)
+            if isinstance(opened, Source) and opened.format == PLAIN_TABLE:
+                at.table, opened = _table_in(path, options, is_known=True), None
         except ReadError:
             if is_settled:
                 raise
@@ -74,7 +77,8 @@ def start_of_file(path: Path, options: ReadOptions) -> int | None:
             for stamps_us, _ in Parser(path, place.shape).rows(whole):
                 with rows_placed(path):
                     place.timing.check_range(stamps_us[:1], 0)
-                return utc_us(round(stamps_us[0]), zone_of(options)) if place.timing.is_local else round(stamps_us[0])
+                first_us = round(stamps_us[0] / 1e6) * 1_000_000
+                return utc_us(first_us, zone_of(options)) if place.timing.is_local else first_us
             return None
         opened = open_source(path, options)
         return (
@@ -98,11 +102,11 @@ def read_marks(path: Path, options: ReadOptions) -> list[Mark]:
     return opened.marks()
 
 
-def _table_in(path: Path, options: ReadOptions) -> Place | None:
+def _table_in(path: Path, options: ReadOptions, *, is_known: bool = False) -> Place | None:
     if not path.is_file() or not is_plain_text(path, head_of(path)):
         return None
     lines, layout = first_lines(path, options)
-    if layout is None or not is_table(layout, options):
+    if layout is None or not (is_known or is_table(layout, options)):
         return None
     with rows_placed(path):
         shape, timing, _ = shape_of(path, lines, layout, options)

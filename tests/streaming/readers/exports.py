@@ -3,6 +3,7 @@
 from datetime import UTC, datetime
 from zoneinfo import ZoneInfo
 
+import edfio
 import h5py
 import numpy as np
 
@@ -60,4 +61,21 @@ def write_hdf5(path, signals, *, summaries=None, events=(), in_attributes=False)
             )
         fields = [("eventname", text), ("starttime", "<u8"), ("duration", "<u8"), ("comment", text)]
         file["annotations/events"] = np.array([(name, at * 1e6, s * 1e6, PATIENT) for name, at, s in events], fields)
+    return path
+
+
+def write_edf(path, *, start_s=START_S, seconds=10, kind="Edf"):
+    """ECG at 250 Hz and a pressure at 50 Hz, with one event."""
+    start, signal = datetime.fromtimestamp(start_s, UTC), getattr(edfio, f"{kind}Signal")
+    signals = [
+        signal(np.sin(np.arange(250 * seconds)) * 900, 250, label="ECG II", physical_dimension="uV"),
+        signal(ramp(50 * seconds), 50, label="ICP", physical_dimension="mmHg"),
+    ]
+    getattr(edfio, kind)(
+        signals,
+        patient=edfio.Patient(name=PATIENT.replace(" ", "_")),
+        recording=edfio.Recording(startdate=start.date()),
+        starttime=start.time(),
+        annotations=[edfio.EdfAnnotation(2.5, 1, "Suction")],
+    ).write(path)
     return path

@@ -220,7 +220,7 @@ def with_line(text, number, line):
         ("rr\n\n" + with_line(rows("{ms}"), 9, "-800"), None, "line 11: an interval cannot be negative"),
         (with_line(rows("{ms}"), 9, "0.812"), None, "line 9: 0.812 is not in the unit"),
         (with_line(rows("{t}"), 90, "3.5"), None, "line 90: the time is earlier"),
-        (with_line(column(ECG_MV) * 40, 110_000, "lead off"), 250, "line 110000: 'lead off'"),
+        (with_line(column(ECG_MV) * 40, 110_000, "lead off"), 250, "line 110000: the text is not a number"),
         ("rr (ms)\n" + rows("{s}"), None, "no RR interval in ms"),
         ("t,rr\n" + rows("{q},{s}", q=lambda field: field["i"] / 4), None, "do not keep pace"),
         ("ICP\n" + rows("{s}"), None, "no time column.*--rate"),

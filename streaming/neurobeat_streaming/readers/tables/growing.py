@@ -47,7 +47,15 @@ def advance(
     """Move the place past the blocks, and return what they hold. None if it is too early to judge them."""
     recent = b"".join(one.text for one in blocks_of(path, max(place.offset - _RECENT_BYTES, 0) // 4 * 4, place.offset))
     parser = Parser(path, place.shape, place.line, recent)
-    if blocks and not blocks[-1].is_ended and parser.is_cut(blocks[-1].text, *[one.text for one in blocks[-2:-1]]):
+    if blocks and place.offset and not recent.endswith(b"\n"):
+        # The file had settled in the middle of a line, which was taken as whole.
+        blocks = [Block(blocks[0].text.partition(b"\n")[2], blocks[0].stop), *blocks[1:]]
+    if (
+        blocks
+        and blocks[-1].text
+        and not blocks[-1].is_ended
+        and parser.is_cut(blocks[-1].text, *[one.text for one in blocks[-2:-1]])
+    ):
         blocks = blocks[:-1]
     if not blocks and not (place.is_last and place.lanes and any(one.waiting for one in place.lanes.sparse.values())):
         return None

@@ -1,7 +1,7 @@
 """Finds the period of rows from their stamps, which may be rounded more coarsely than that, or may jitter."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import Literal
 
@@ -43,7 +43,9 @@ class Pace:
 
     @property
     def tolerance_us(self) -> float:
-        return max(min(self.period_us, SECOND_US) / 2, 1.01 * self.blur_us + _FINEST_US, self.jitter_us)
+        # Any error in the period adds up over the rows that share a stamp.
+        rounding_us = (1.2 if self.is_coarse else 1.01) * self.blur_us + _FINEST_US
+        return max(min(self.period_us, SECOND_US) / 2, rounding_us, self.jitter_us)
 
 
 def ticks_of(stamps_us: Floats) -> Rows:
@@ -81,7 +83,7 @@ def _quantum_us(steps_us: Floats, notation: Notation) -> float:
     fitting = (
         size
         for size in quanta
-        if np.count_nonzero(np.abs(steps_us - np.rint(steps_us / size) * size) > 1.5) <= (len(steps_us) > 4)
+        if np.count_nonzero(np.abs(steps_us - np.rint(steps_us / size) * size) > 1.5) <= (len(steps_us) > 1)
     )
     return next(fitting, _FINEST_US)
 
@@ -98,7 +100,7 @@ def _of_repeats(steps: Floats, counts: Rows, quantum: float, lead: float) -> Pac
     whole = is_next & np.append(False, is_next[:-1])
     if not whole.any():
         return None
-    whole &= np.abs(counts - _low(counts[whole], 0.5)) <= 1
+    whole &= np.abs(counts - _low(counts[whole], 0.5)) <= 2
     pace = Pace(float(steps[whole].sum() / counts[whole].sum()), quantum, lead)
     return replace(pace, jitter_us=_jitter_us((steps - counts * pace.period_us)[is_next], pace))
 
@@ -129,21 +131,35 @@ def _jitter_us(unexplained_us: Floats, pace: Pace) -> float:
 def refined(pace: Pace, blocks: Iterable[Floats]) -> Pace:
     """The period over all unbroken stretches, as the roundest figure that the stamps allow."""
     span_us, rows, stretches = 0.0, 0, 0
-    for stamps_us in blocks:
-        ticks = ticks_of(stamps_us)
-        steps, counts = np.diff(stamps_us[ticks]), np.diff(ticks)
-        kept = np.abs(steps - counts * pace.period_us) <= pace.tolerance_us
-        if pace.is_coarse:
-            kept &= np.append(False, kept[:-1])[: len(kept)]
+    fitted, was_kept = False, False
+    for steps, counts in _steps(blocks):
+        fits = np.abs(steps - counts * pace.period_us) <= pace.tolerance_us
+        # After a gap, only some of the rows that share the first stamp are there.
+        kept = fits & np.append(fitted, fits[:-1]) if pace.is_coarse else fits
         span_us, rows = span_us + float(steps[kept].sum()), rows + int(counts[kept].sum())
-        stretches += np.count_nonzero(np.diff(kept, prepend=False) & kept)
+        stretches += int(np.count_nonzero(np.diff(kept, prepend=was_kept) & kept))
+        fitted, was_kept = fits[-1], kept[-1]
     if span_us <= 0:
         return replace(pace, is_sure=False)
     # A lost row or two can hide in rounded stamps, and is no reason to doubt a round rate.
-    doubt_us = max((pace.blur_us + pace.jitter_us + _FINEST_US) * math.sqrt(stretches), min(1e4, 1e-5 * span_us))
+    doubt_us = max(
+        (pace.blur_us + pace.jitter_us + _FINEST_US) * min(stretches, 2 * math.sqrt(stretches)),
+        min(1e4, 1e-5 * span_us),
+    )
     is_slow, doubt = pace.period_us > _SLOW_US, doubt_us / span_us
     is_sure = (rows >= 2 and doubt < 0.02) if is_slow else (rows >= 50 and doubt < 0.002)
     return replace(pace, period_us=_roundest_us(span_us / rows, doubt), is_sure=is_sure)
+
+
+def _steps(blocks: Iterable[Floats]) -> Iterator[tuple[Floats, Rows]]:
+    """From each new stamp to the next: the time, and the number of rows."""
+    latest_us, latest_row = np.empty(0), np.empty(0, np.intp)
+    for stamps_us in blocks:
+        ticks = ticks_of(stamps_us)[int(stamps_us[0] in latest_us) :]
+        times_us, ticks = np.append(latest_us, stamps_us[ticks]), np.append(latest_row, ticks)
+        latest_us, latest_row = times_us[-1:], ticks[-1:] - len(stamps_us)
+        if len(ticks) > 1:
+            yield np.diff(times_us), np.diff(ticks)
 
 
 def _roundest_us(period_us: float, doubt: float) -> float:
@@ -153,5 +169,5 @@ def _roundest_us(period_us: float, doubt: float) -> float:
     rate_hz, period_s = SECOND_US / period_us, period_us / SECOND_US
     whole = [rounded(max(rate_hz, period_s), digits) for digits in (1, 2)] + [round(max(rate_hz, period_s))]
     periods_s = [1 / value if rate_hz > 1 else value for value in whole]
-    periods_s += [one for n in range(1, 12) for one in (rounded(period_s, n), 1 / rounded(rate_hz, n))]
+    periods_s += [one for n in range(1, 5) for one in (rounded(period_s, n), 1 / rounded(rate_hz, n))]
     return SECOND_US * next((one for one in periods_s if abs(one - period_s) <= doubt * period_s), period_s)

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from neurobeat_streaming.core.chunks import Floats
-from neurobeat_streaming.readers.errors import ReadError, counted, quoted, refusal
+from neurobeat_streaming.readers.errors import ReadError, counted, refusal, shown
 from neurobeat_streaming.readers.tables.blocks import Block
 from neurobeat_streaming.readers.tables.regular import regular_rows
 from neurobeat_streaming.readers.tables.shape import Shape
@@ -98,7 +98,7 @@ class Parser:
         for place, (label, _), value in zip(shape.signals, shape.labels, values, strict=True):
             if value is None and place in shape.strict:
                 raise self._refusal(
-                    f"{_shown(padded[place])} in column {label} is not a number. Fix the cell or leave it empty."
+                    f"{shown(padded[place])} in column {label} is not a number. Fix the cell or leave it empty."
                 )
         return self.line, time, [math.nan if value is None else value for value in values]
 
@@ -126,15 +126,10 @@ class Parser:
         if len(bad := np.flatnonzero(np.isnan(stamps))):
             raise refusal(
                 self._path,
-                f"{_shown(cells[bad[0]])} is not a time like the others. Fix or remove the line.",
+                f"{shown(cells[bad[0]])} is not a time like the others. Fix or remove the line.",
                 lines[bad[0]],
             )
         return stamps
 
     def _refusal(self, reason: str) -> ReadError:
         return refusal(self._path, reason, self.line)
-
-
-def _shown(cell: str) -> str:
-    """Words are not repeated, as they might name the patient."""
-    return "the text" if len(re.findall(r"[^\W\d]", cell)) > 2 else quoted(cell)

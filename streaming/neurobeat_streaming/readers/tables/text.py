@@ -13,6 +13,8 @@ from neurobeat_streaming.readers.tables.signals import Rows, table_source
 from neurobeat_streaming.readers.tables.timing import rows_placed
 from neurobeat_streaming.readers.text.layout import Layout
 
+PLAIN_TABLE = "table of signals"
+
 
 def open_table(path: Path, lines: Sequence[str], layout: Layout, options: ReadOptions) -> Source:
     with rows_placed(path):
@@ -20,6 +22,6 @@ def open_table(path: Path, lines: Sequence[str], layout: Layout, options: ReadOp
     parser = Parser(path, shape)
     with rows_placed(path, parser.line_of):
         rows = Rows.of(len(shape.signals), parser.rows(blocks_of(path)))
-        format = "ICM+ text" if shape.is_icm else "table of signals"
+        format = "ICM+ text" if shape.is_icm else PLAIN_TABLE
         source = table_source(path, format, shape.labels, rows, timing, options)
     return replace(source, notes=[*source.notes, *notes, *parser.notes()], simulated=shape.simulated)

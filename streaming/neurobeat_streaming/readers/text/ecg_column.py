@@ -11,8 +11,10 @@ from neurobeat_streaming.readers.text.table import Table
 
 def open_ecg_column(table: Table, column: int, heading: Heading, options: ReadOptions) -> Source:
     rate_hz, is_headed = options.rate_hz or 0.0, heading.holds is Holds.ECG
-    label = table.layout.columns[column].heading if is_headed else str(column + 1)
-    unit = options.unit_for(label) or options.unit_for("ecg") or (heading.unit if is_headed else None)
+    label = table.layout.columns[column].heading if is_headed else ""
+    unit = (
+        options.unit_for(label or str(column + 1)) or options.unit_for("ecg") or (heading.unit if is_headed else None)
+    )
     try:
         check_rate("ecg", rate_hz)
     except ChannelError as error:
@@ -22,7 +24,7 @@ def open_ecg_column(table: Table, column: int, heading: Heading, options: ReadOp
     except ChannelError as error:
         raise refusal(table.path, f"the heading cannot be used: {error}") from error
 
-    channels = [Channel("ecg", factor, label, unit)]
+    channels = [Channel("ecg", factor, label or str(column + 1), unit)]
     part = sampled_part(0, rate_hz, range(len(table.rows)), channels, lambda *rows: [table.rows.column(column, *rows)])
     notes = [] if unit else ["It states no unit, and was taken as ECG in mV."]
     if table.blank_lines:

@@ -127,7 +127,7 @@ def _headings(above: Sequence[str], separator: str | None, width: int) -> tuple[
     lines = [line for line in above if re.search(r"\w", line)]
     rows = [_heading_cells(line, separator, width) for line in lines[-2:]]
     used = [rows[-1]] if rows and rows[-1] else []
-    if used and len(rows) == 2 and rows[0] and mostly(map(_is_unit, filter(None, used[0])), 0.49):
+    if used and len(rows) == 2 and rows[0] and mostly(map(_is_unit, filter(None, used[0]))):
         used = [rows[0], [f"[{cell}]" if cell[:1] not in "([" else cell for cell in used[0]]]
     headings = [" ".join(row[index] for row in used).strip() for index in range(width)]
     return headings, sum(bool(tidied(line)) for line in lines[: len(lines) - len(used)])

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from neurobeat_streaming.core.chunks import Floats
-from neurobeat_streaming.readers.errors import ReadError, counted, quoted, refusal
+from neurobeat_streaming.readers.errors import ReadError, counted, refusal, shown
 from neurobeat_streaming.readers.options import ReadOptions
 from neurobeat_streaming.readers.text.cells import SPACES, number, split, tidied
 from neurobeat_streaming.readers.text.layout import Column, Kind, Layout
@@ -106,7 +106,7 @@ class RowParser:
         if None in values:
             index = values.index(None)
             kind = "a number" if self._columns[index].kind is Kind.NUMBER else "a time"
-            return f"{quoted(cells[index])}{_place(self._columns, index)} is not {kind}. Fix it or remove the line."
+            return f"{shown(cells[index])}{_place(self._columns, index)} is not {kind}. Fix it or remove the line."
         # A note beside a row does no harm, but a further number or a lost one may have moved the others.
         lacks = any(column.kind is Kind.NUMBER for column in self._columns[len(cells) :])
         if lacks or any(cell and number(cell) is not None for cell in cells[len(self._columns) :]):

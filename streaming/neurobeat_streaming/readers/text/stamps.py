@@ -11,7 +11,10 @@ from neurobeat_streaming.readers.clock import YEARS
 from neurobeat_streaming.readers.options import ReadOptions, zone_of
 
 _DAY_S = 86_400
-_DATE = r"(?:[A-Za-z]{3,9},? )?(?P<date>\w{1,9}(?:[-/ ]|\. ?)\w{1,9}(?:[-/ ]|[.,] ?)\d{1,4}|\d{8})"
+_DATE = (
+    r"(?:(?i:mon|tue|wed|thu|fri|sat|sun)[A-Za-z]{0,6},? )?"
+    r"(?P<date>\w{1,9}(?:[-/ ]|\. ?)\w{1,9}(?:[-/ ]|[.,] ?)\d{1,4}|\d{8})"
+)
 _ZONE = r" ?(?P<half>[AaPp]\.?[Mm]\.?)? ?(?P<offset>[Zz]|(?:UTC|GMT)?[-+][01]\d(?::?[0-5]\d)?|UTC|GMT)?"
 _FRACTION = r"(?:[.,](?P<fraction>\d{1,12}))?"
 _STAMP = re.compile(

@@ -1,0 +1,83 @@
+"""Speed and peak memory of reading an ICM+ text export, against pandas.read_csv on the same file.
+
+python benchmarks/files.py [MEGABYTES]
+
+Each reading runs in a process of its own. The time is that of the processor, with the libraries already imported. Ours
+counts the opening and every batch. pandas only parses, in pieces if the file is over 500 MB.
+"""
+
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from neurobeat_streaming.simulation import SCENARIOS, Simulator
+
+RATE_HZ, PIECE_S, START = 250, 120, np.datetime64("2026-01-25T08:00:00", "ms")
+PANDAS = """
+import pandas
+began = time.process_time()
+style = {"sep": ";", "decimal": ","} if ";" in open(path).readline() else {}
+size = None if os.path.getsize(path) < 5e8 else 1 << 20
+frames = pandas.read_csv(path, chunksize=size, **style)
+rows = sum(map(len, frames)) if size else len(frames)
+"""
+OURS = """
+import neurobeat_streaming.readers.tables.text
+from neurobeat_streaming.readers import ReadOptions, open_recording
+began = time.process_time()
+batches = open_recording([path], ReadOptions(timezone="Europe/London")).batches()
+rows = sum(len(chunk) for batch in batches for chunk in batch if chunk.channel == "ecg")
+"""
+# ru_maxrss would start from the parent's peak.
+METERED = """
+import os, re, sys, time
+path = sys.argv[1]
+{}
+print(rows, time.process_time() - began, re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1])
+"""
+
+
+def serial_days(rows, decimals):
+    return [f"{day:.{decimals}f}" for day in (46_047 + 1 / 3 + rows / RATE_HZ / 86_400).tolist()]
+
+
+FORMS = {
+    "Serial days": lambda rows: serial_days(rows, 10),
+    "Serial days to 6 decimals, semicolons, pressures at 125 Hz": lambda rows: serial_days(rows, 6),
+    "Dates as text": lambda rows: np.datetime_as_string(START + rows * (1000 // RATE_HZ)).tolist(),
+}
+
+
+def write(path, form, megabytes):
+    chunks = Simulator(SCENARIOS["plateau-waves"], pressure_rate_hz=RATE_HZ).advance(PIECE_S)
+    frame = pd.DataFrame({f"{c.channel}[{'mV' if c.channel == 'ecg' else 'mmHg'}]": c.values.round(3) for c in chunks})
+    if "125 Hz" in form:
+        frame.iloc[1::2, 1:] = np.nan
+    marks = str.maketrans(",.", ";,") if "semicolons" in form else {}
+    heading, *cells = frame.to_csv(index=False).splitlines()
+    with path.open("w") as file:
+        file.write(f"DateTime,{heading}\n".translate(marks))
+        rows = np.arange(len(cells))
+        while file.tell() < megabytes * 1e6:
+            file.write(("\n".join(map(",".join, zip(FORMS[form](rows), cells, strict=True))) + "\n").translate(marks))
+            rows += len(cells)
+
+
+def measure(code, path):
+    done = subprocess.run([sys.executable, "-c", METERED.format(code), path], check=True, stdout=subprocess.PIPE)
+    rows, seconds, peak_kb = map(float, done.stdout.split())
+    return rows, path.stat().st_size / 1e6 / seconds, peak_kb * 1024 / 1e6
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as folder:
+        for form in FORMS:
+            write(path := Path(folder, "export.csv"), form, float(sys.argv[1]) if len(sys.argv) > 1 else 2000)
+            (rows, ours, peak_mb), (expected, theirs, _) = measure(OURS, path), measure(PANDAS, path)
+            assert rows == expected
+            speeds = f"{ours:.0f} MB/s, pandas {theirs:.0f} MB/s, ratio {ours / theirs:.2f}"
+            print(f"{form}, {path.stat().st_size / 1e6:,.0f} MB: {speeds}, peak {peak_mb:.0f} MB", flush=True)
