@@ -8,9 +8,10 @@ import secrets
 import shutil
 import tempfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
+from typing import TextIO
 from urllib.parse import quote
 
 from sqlalchemy import URL
@@ -56,30 +57,39 @@ class DataFolder:
         return self._marker.exists() and self._read_marker().get("kind") == "demo"
 
     @property
+    def is_held(self) -> bool:
+        with self._lock_file() as lock:
+            return not _take(lock)
+
+    @property
     def _marker(self) -> Path:
         return self.path / "neurobeat.json"
 
     @contextmanager
     def held(self, *, demo: bool) -> Iterator[None]:
         """Have the folder to ourselves. The system drops the lock when this process ends, however it ends."""
-        try:
-            self.path.mkdir(mode=0o700, parents=True, exist_ok=True)
-            lock = (self.path / "neurobeat.lock").open("a+")
-        except OSError as error:
-            raise RefusalError(f"{self.path} cannot be the data folder: {error.strerror}. Set --data-dir.") from None
-        with lock:
-            try:
-                fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError:
+        with self._lock_file() as lock:
+            if not _take(lock):
                 lock.seek(0)
                 raise RefusalError(
                     f"The data folder {self.path} is already in use by another neurobeat (process {lock.read()}). "
                     "Stop that one, or set another --data-dir."
-                ) from None
-            lock.truncate(0)
-            print(os.getpid(), end="", file=lock, flush=True)
+                )
+            # Only for that message, so a full disk need not stop the start.
+            with suppress(OSError):
+                lock.truncate(0)
+                os.write(lock.fileno(), b"%d" % os.getpid())
             self._claim("demo" if demo else "ward")
             yield
+
+    def check_has_service(self, *, queue: bool, store: bool) -> None:
+        """For a command that joins a service, and must not make an empty one by a slip in the path."""
+        if queue and not self.queue.exists():
+            raise RefusalError(f"No service has its queue in {self.path}. Set --redis-url or --data-dir.")
+        if store and not self.database.exists():
+            raise RefusalError(f"No service has its store in {self.path}. Set --database-url or --data-dir.")
+        if (queue or store) and self._marker.exists():
+            self._read_marker()
 
     def empty_demo(self) -> None:
         if self.is_demo:
@@ -95,23 +105,38 @@ class DataFolder:
         _write_private(self.token_file, token + "\n")
         return token
 
+    def _lock_file(self) -> TextIO:
+        try:
+            self.path.mkdir(mode=0o700, parents=True, exist_ok=True)
+            return (self.path / "neurobeat.lock").open("a+")
+        except OSError as error:
+            raise RefusalError(f"{self.path} cannot be the data folder: {error.strerror}. Set --data-dir.") from None
+
     def _claim(self, kind: str) -> None:
         if not self._marker.exists():
             # A store with no marker may be anyone's, and the demo would empty it.
             found = "ward" if self.database.exists() or self.queue.exists() else kind
             _write_private(self._marker, json.dumps({"format": FORMAT_VERSION, "kind": found}))
-        marker = self._read_marker()
-        if marker.get("format") != FORMAT_VERSION:
-            raise RefusalError(f"{self.path} was written by a newer neurobeat. Upgrade to open it.")
-        if marker.get("kind") != kind:
+        if self._read_marker().get("kind") != kind:
             holds = "the demo's simulated data" if kind == "ward" else "real data"
             raise RefusalError(f"{self.path} holds {holds}, and demo and real data never mix. Set another --data-dir.")
 
     def _read_marker(self) -> dict[str, object]:
         try:
-            return dict(json.loads(self._marker.read_text()))
+            marker = dict(json.loads(self._marker.read_text()))
         except (ValueError, TypeError):
             raise RefusalError(f"{self._marker} is damaged. Restore it, or set another --data-dir.") from None
+        if marker.get("format") != FORMAT_VERSION:
+            raise RefusalError(f"{self.path} was written by a newer neurobeat. Upgrade to open it.")
+        return marker
+
+
+def _take(lock: TextIO) -> bool:
+    try:
+        fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        return False
+    return True
 
 
 def _write_private(path: Path, text: str) -> None:

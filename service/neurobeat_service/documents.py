@@ -122,11 +122,16 @@ class Stay(BaseModel):
     label: str | None = Field(description="A pseudonym.")
     start: datetime
     end: datetime | None
+    latest: datetime | None = Field(description="The time of its newest sample.")
     admitted: bool = Field(description="False if data alone opened the stay.")
     provisional: bool = Field(description="Opened by data after an hour of silence, so perhaps the same patient.")
     simulated: bool
 
     @classmethod
     def of(cls, row: Any) -> Self:
-        times = {"start": to_datetime(row.start_us), "end": maybe_datetime(row.ended_us)}
+        times = {
+            "start": to_datetime(row.start_us),
+            "end": maybe_datetime(row.ended_us),
+            "latest": maybe_datetime(row.latest_us),
+        }
         return cls.model_validate({**row._mapping, **times, "provisional": row.follows is not None})

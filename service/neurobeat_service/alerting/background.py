@@ -7,6 +7,7 @@ from contextlib import contextmanager
 
 from neurobeat_service.alerting.watchdog import Watchdog
 from neurobeat_service.alerting.webhooks import Courier, address_notices
+from neurobeat_service.keeping.retention import EVERY_S, Retention
 from neurobeat_service.settings import Webhook
 from neurobeat_service.store.database import Database
 from neurobeat_service.times import now_us
@@ -16,11 +17,14 @@ log = logging.getLogger(__name__)
 
 
 @contextmanager
-def keeping_watch(watchdog: Watchdog, database: Database, webhooks: list[Webhook]) -> Iterator[None]:
+def keeping_watch(
+    watchdog: Watchdog, database: Database, webhooks: list[Webhook], retention: Retention | None = None
+) -> Iterator[None]:
     stop = threading.Event()
     tasks: list[tuple[Callable[[], object], float]] = [
         (lambda: watchdog.look(now_us()), 1.0),
         (lambda: address_notices(database, webhooks), 0.25 if webhooks else 5.0),
+        *([(retention.apply, EVERY_S)] if retention else []),
         *((Courier(database, webhook).deliver_next, 0.25) for webhook in webhooks),
     ]
     for task, pause_s in tasks:

@@ -12,7 +12,7 @@ from fastapi import APIRouter, HTTPException, Response
 from pydantic import BaseModel, Field
 
 from neurobeat_service.alerting.pipeline import NO_REDIS, Pipeline, PipelineWatch
-from neurobeat_service.api import status, waveforms
+from neurobeat_service.api import outlines, status, waveforms
 from neurobeat_service.api.alerts import Shelf
 from neurobeat_service.api.context import Context, Parts
 from neurobeat_service.api.pages import Page
@@ -31,6 +31,7 @@ Document = dict[str, Any]
 router = APIRouter(tags=["beds"])
 router.include_router(waveforms.router)
 router.include_router(status.router)
+router.include_router(outlines.router)
 _watch = cache(PipelineWatch)
 
 

@@ -10,7 +10,17 @@ from typing import Annotated
 import typer
 
 from neurobeat_service import DISCLAIMER
-from neurobeat_service.cli import cohorts, exporting, feeding, inspecting, recordings, serving, simulating, tokens
+from neurobeat_service.cli import (
+    backups,
+    cohorts,
+    exporting,
+    feeding,
+    inspecting,
+    recordings,
+    serving,
+    simulating,
+    tokens,
+)
 from neurobeat_service.errors import RefusalError
 
 app = typer.Typer(
@@ -28,7 +38,7 @@ for command in (
     simulating.simulate,
 ):
     app.command()(command)
-for module in (inspecting, cohorts, exporting, tokens, feeding):
+for module in (inspecting, cohorts, exporting, tokens, backups, feeding):
     app.add_typer(module.commands)
 app.command("compile")(serving.compile_kernels)
 app.command(hidden=True)(serving.api)

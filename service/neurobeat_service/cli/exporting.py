@@ -8,7 +8,7 @@ from typer import BadParameter, Option, Typer
 
 from neurobeat_service.cli import options
 from neurobeat_service.cli.display import show
-from neurobeat_service.cli.serving import _stop_on_signal
+from neurobeat_service.cli.lasting import stop_on_signal
 from neurobeat_service.settings import load_settings
 from neurobeat_service.settings.exporting import DecimalMark, ExportFormat, TableName
 
@@ -67,7 +67,7 @@ def export(
 @commands.command(hidden=True)
 def exporter() -> None:
     """Keep the export folder of `serve` current."""
-    stop = _stop_on_signal()
+    stop = stop_on_signal()
     from neurobeat_service.exporting.rolling import keep_exporting
 
     keep_exporting(load_settings(None), stop)

@@ -1,10 +1,8 @@
 """The commands that keep running: demo, serve and worker."""
 
 import os
-import signal
 import socket
 import sys
-import threading
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from pathlib import Path
@@ -16,7 +14,7 @@ from typer import Argument, Option
 from neurobeat_service import DISCLAIMER
 from neurobeat_service.cli import options
 from neurobeat_service.cli.display import progress_bar
-from neurobeat_service.errors import RefusalError
+from neurobeat_service.cli.lasting import settle_in, stop_on_signal
 from neurobeat_service.settings import load_settings
 
 if TYPE_CHECKING:
@@ -40,11 +38,12 @@ def demo(
     settings = load_settings(config, host=host, port=port, data_dir=data_dir, workers=True)
     outside = ("redis_url", "database_url", "watch", "hl7_port", "export_dir", "tls_cert", "tls_key")
     settings = settings.model_copy(update={**dict.fromkeys(outside), "webhooks": []})
+    settle_in("demo", settings)
     folder = DataFolder(settings.data_dir)
     with folder.held(demo=True):
         folder.empty_demo()
         token = folder.token() or folder.make_token()
-        with running(settings, _stop_on_signal()) as service:
+        with running(settings, stop_on_signal()) as service:
             _say(f"{DISCLAIMER}\nStarting. The first start compiles the numerical code, which takes about a minute.")
             if service.wait_for("/readyz"):
                 _say(f"Sign in to the simulated ward, and stop it with Ctrl-C:\n\n  {service.url}/#token={token}\n")
@@ -94,8 +93,9 @@ def serve(
     naming["bed_names"] = options.pairs(bed_names, "--bed-name")
     access = {"tls_cert": tls_cert, "tls_key": tls_key, "proxies": proxies, "origins": origins}
     settings = load_settings(config, host=host, port=port, **storage, **work, **feeds, **naming, **access)
+    settle_in("serve", settings)
     folder = DataFolder(settings.data_dir)
-    with folder.held(demo=False), running(settings, _stop_on_signal()) as service:
+    with folder.held(demo=False), running(settings, stop_on_signal()) as service:
         is_new = not settings.admin_token and not folder.token()
         token = folder.make_token() if is_new else folder.token()
         if service.wait_for("/healthz"):
@@ -127,12 +127,10 @@ def worker(
 
     storage = {"data_dir": data_dir, "redis_url": redis_url, "database_url": database_url}
     settings = load_settings(config, **storage, engine=engine, repair_rule=repair_rule)
-    folder = DataFolder(settings.data_dir)
-    if not settings.redis_url and not folder.queue.exists():
-        raise RefusalError(f"No service has its queue in {folder.path}. Set --redis-url or --data-dir.")
-    if role == "recorder" and not settings.database_url and not folder.database.exists():
-        raise RefusalError(f"No service has its store in {folder.path}. Set --database-url or --data-dir.")
-    run_worker(settings, role, name or f"{socket.gethostname()}-{os.getpid()}", _stop_on_signal)
+    settle_in(role, settings)
+    needs_store = role == "recorder" and not settings.database_url
+    DataFolder(settings.data_dir).check_has_service(queue=not settings.redis_url, store=needs_store)
+    run_worker(settings, role, name or f"{socket.gethostname()}-{os.getpid()}", stop_on_signal)
 
 
 def compile_kernels() -> None:
@@ -148,7 +146,8 @@ def api(fd: Annotated[int, Option()]) -> None:
     """Run the API on a socket that `serve` holds."""
     from neurobeat_service.api.listening import run_api
 
-    run_api(load_settings(None), fd)
+    settle_in("api", settings := load_settings(None))
+    run_api(settings, fd)
 
 
 def _feed(service: "Service", token: str) -> None:
@@ -169,14 +168,6 @@ def _feed(service: "Service", token: str) -> None:
         finally:
             service.stop.set()
         feeding.result()
-
-
-def _stop_on_signal() -> threading.Event:
-    stop = threading.Event()
-    for number in (signal.SIGINT, signal.SIGTERM):
-        # From a thread: the handler may have interrupted a wait that holds the event's lock.
-        signal.signal(number, lambda *_: threading.Thread(target=stop.set).start())
-    return stop
 
 
 def _say(text: str) -> None:

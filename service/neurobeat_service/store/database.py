@@ -22,13 +22,13 @@ _POSTGRES_WAITS = {"connect_timeout": 5, "tcp_user_timeout": 10_000, "keepalives
 class Database:
     def __init__(self, url: str | URL) -> None:
         url = _with_driver(url)
-        self._is_sqlite = url.drivername == "sqlite"
-        waits = {"timeout": 30} if self._is_sqlite else _POSTGRES_WAITS
+        self.is_sqlite = url.drivername == "sqlite"
+        waits = {"timeout": 30} if self.is_sqlite else _POSTGRES_WAITS
         try:
             # Parameters are hidden since they are patient data, and errors reach the log.
             self._engine = create_engine(
                 url,
-                pool_pre_ping=not self._is_sqlite,
+                pool_pre_ping=not self.is_sqlite,
                 hide_parameters=True,
                 connect_args=waits,
                 max_overflow=20,
@@ -38,8 +38,8 @@ class Database:
         except ImportError:
             raise RefusalError("PostgreSQL needs its driver. Install neurobeat with the extra `postgres`.") from None
         # SQLite has one writer, and its own wait is a poll that starves threads.
-        self._writer: AbstractContextManager[object] = threading.Lock() if self._is_sqlite else nullcontext()
-        if self._is_sqlite:
+        self._writer: AbstractContextManager[object] = threading.Lock() if self.is_sqlite else nullcontext()
+        if self.is_sqlite:
             event.listen(self._engine, "connect", _configure_sqlite)
 
     @contextmanager
@@ -50,7 +50,7 @@ class Database:
     @contextmanager
     def writing(self) -> Iterator[Connection]:
         with self._writer, self._engine.begin() as connection:
-            if self._is_sqlite:
+            if self.is_sqlite:
                 # A reader that turns writer fails at once when the file is busy. This way it waits.
                 connection.exec_driver_sql("BEGIN IMMEDIATE")
             else:
@@ -58,17 +58,17 @@ class Database:
                 connection.exec_driver_sql("SET LOCAL idle_in_transaction_session_timeout = '8s'")
             yield connection
 
-    def migrate(self) -> None:
+    def migrate(self, revision: str = "head") -> None:
         from alembic import command, config, util
 
         alembic = config.Config()
         alembic.set_main_option("script_location", str(Path(__file__).parent / "migrations").replace("%", "%%"))
         try:
             with self.writing() as connection:
-                if not self._is_sqlite:
+                if not self.is_sqlite:
                     connection.execute(text("SELECT pg_advisory_xact_lock(:key)"), {"key": _MIGRATION_LOCK})
                 alembic.attributes["connection"] = connection
-                command.upgrade(alembic, "head")
+                command.upgrade(alembic, revision)
         except util.CommandError as error:
             raise RefusalError(f"The database was written by a newer neurobeat. Upgrade to open it. {error}") from None
         except DBAPIError as error:
@@ -76,7 +76,7 @@ class Database:
 
     def drop_old_pages(self) -> None:
         """After an erasure: SQLite's log still holds the rows. PostgreSQL clears its own as it vacuums."""
-        if self._is_sqlite:
+        if self.is_sqlite:
             with self._writer, self._engine.connect() as connection:
                 connection.exec_driver_sql("PRAGMA wal_checkpoint(TRUNCATE)")
 
@@ -84,7 +84,7 @@ class Database:
         in_sqlite = "SELECT page_count * page_size FROM pragma_page_count(), pragma_page_size()"
         with self.reading() as connection:
             return int(
-                connection.scalar(text(in_sqlite if self._is_sqlite else "SELECT pg_database_size(current_database())"))
+                connection.scalar(text(in_sqlite if self.is_sqlite else "SELECT pg_database_size(current_database())"))
             )
 
     def close(self) -> None:

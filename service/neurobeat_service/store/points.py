@@ -96,10 +96,10 @@ def merge(connection: Connection, stay_id: str, name: str, new: Points) -> None:
     connection.execute(replacing, rows)
 
 
-def remove(connection: Connection, stay_id: str, name: str) -> int:
-    return sum(
-        connection.execute(delete(table).filter_by(stay=stay_id, series=name)).rowcount for table in (points, blocks)
-    )
+def remove(connection: Connection, stay_id: str, names: Sequence[str], before_us: int = 2**62) -> None:
+    """A block goes only once all of its hour lies before that time."""
+    for table, is_old in ((points, points.c.time_us < before_us), (blocks, blocks.c.start_us <= before_us - BLOCK_US)):
+        connection.execute(delete(table).filter_by(stay=stay_id).where(table.c.series.in_(names), is_old))
 
 
 def _block_start(stay_id: str, time_us: Any) -> Any:
@@ -117,12 +117,12 @@ def _blocks_in(connection: Connection, stay_id: str, name: str, span: Span, limi
         page = query.where(blocks.c.start_us > after_us, blocks.c.start_us <= span.end_us).limit(limit and 4)
         if not (rows := connection.execute(page).all()):
             break
-        found.append(_of_blocks(rows))
+        found.append(of_blocks(rows))
         after_us, count = rows[-1].start_us, count + int((found[-1].times_us >= span.start_us).sum())
     return found
 
 
-def _of_blocks(rows: Sequence[Any]) -> Points:
+def of_blocks(rows: Sequence[Any]) -> Points:
     stored = np.frombuffer(b"".join(row[1] for row in rows), _STORED)
     starts_us = np.repeat([row[0] for row in rows], [len(row[1]) // _STORED.itemsize for row in rows])
     return Points(starts_us + stored["offset_us"], stored["value"], stored["flag"])

@@ -99,7 +99,7 @@ def absorb(connection: Connection, later_id: str, earlier_id: str, earlier_dose:
     latest = connection.execute(delete(channels).filter_by(stay=later_id).returning(channels)).all()
     for name in (BEATS, MODELLED, *(row.channel for row in latest)):
         moved = points.read(connection, later_id, name, Span())
-        points.remove(connection, later_id, name)
+        points.remove(connection, later_id, [name])
         points.merge(
             connection, earlier_id, name, replace(moved, values=moved.values + earlier_dose * (name == "icp_dose"))
         )

@@ -8,7 +8,7 @@ from sqlalchemy import ColumnElement, Connection, Table, and_, bindparam, delete
 
 from neurobeat_service.store import alerts, series
 from neurobeat_service.store.database import insert
-from neurobeat_service.store.tables import CURRENT, former_stays, metadata, shelves, stays
+from neurobeat_service.store.tables import CURRENT, changes, former_stays, metadata, shelves, stays
 from neurobeat_streaming.core.heart.events import HeartStatus
 from neurobeat_streaming.core.stays.stay import Stay, StayConflictError
 
@@ -128,9 +128,10 @@ def join(connection: Connection, later: Any) -> str:
 
 
 def erase(connection: Connection, stay_id: str) -> None:
-    """Only the id is kept, so that results still on their way are dropped."""
+    """Only the id is kept, so that results still on their way are dropped, and the audit trail."""
     for table in _owned():
-        connection.execute(delete(table).filter_by(stay=stay_id))
+        if table is not changes:
+            connection.execute(delete(table).filter_by(stay=stay_id))
     connection.execute(delete(stays).filter_by(id=stay_id))
     connection.execute(update(former_stays).filter_by(stay=stay_id).values(stay=None, earlier_dose=0))
     connection.execute(insert(connection, former_stays).values(id=stay_id, stay=None, earlier_dose=0))

@@ -64,13 +64,23 @@ def running(settings: Settings, stop: threading.Event) -> Iterator[Service]:
             hl7 = stack.enter_context(_listen(settings.host, settings.hl7_port, "--hl7-port"))
         with closing(Database(database_url(settings))) as database:
             database.migrate()
-        queue = [] if settings.redis_url else [Child("Valkey server", valkey_command(folder), dict(os.environ))]
-        stack.callback(stop_all, queue)
-        _wait_for_redis(settings, queue, stop)
+        queue = stack.enter_context(queue_running(settings, stop))
         roles = _roles(settings, folder, listener.fileno(), hl7.fileno() if hl7 else None)
         stack.callback(stop_all, roles)
         url = _url("https" if settings.tls_cert else "http", listener)
         yield Service(url, queue + roles, stop, hl7.getsockname()[1] if hl7 else None)
+
+
+@contextmanager
+def queue_running(settings: Settings, stop: threading.Event) -> Iterator[list[Child]]:
+    """Wait until Redis answers. The list has the built-in server, if that is the one."""
+    folder = DataFolder(settings.data_dir)
+    queue = [] if settings.redis_url else [Child("Valkey server", valkey_command(folder), dict(os.environ))]
+    try:
+        _wait_for_redis(settings, queue, stop)
+        yield queue
+    finally:
+        stop_all(queue)
 
 
 def _listen(host: str, port: int, flag: str) -> socket.socket:
@@ -104,7 +114,9 @@ def _wait_for_redis(settings: Settings, embedded: list[Child], stop: threading.E
                     raise RefusalError(f"Redis cannot be used: {error} Check --redis-url.") from None
                 stop.wait(_POLL_S)
         if not stop.is_set() and not is_durable(client):
-            log.warning("Redis does not show `appendonly yes` and `appendfsync always`. Its crash may lose samples.")
+            log.warning(
+                "Redis may lose samples: it does not show `appendonly yes`, `appendfsync always` and no eviction."
+            )
 
 
 def _roles(settings: Settings, folder: DataFolder, listener_fd: int, hl7_fd: int | None) -> list[Child]:

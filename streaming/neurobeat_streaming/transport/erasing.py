@@ -9,13 +9,12 @@ from neurobeat_streaming.transport.connection import servers
 from neurobeat_streaming.transport.keys import LIVE
 
 
-def erase_traces(client: redis.Redis, stay_ids: list[str], *, announcements_too: bool = True) -> None:
+def erase_traces(client: redis.Redis, stay_ids: list[str]) -> None:
     for item in newest_set_aside(client):
         if item.failure.stay in stay_ids:
             client.xdel(item.partition.key("set_aside"), item.id)
-    if announcements_too:
-        # All of them, since a hole would end every follower's cursor just the same.
-        client.xtrim(LIVE, 0, approximate=False)
+    # All of them, since a hole would end every follower's cursor just the same.
+    client.xtrim(LIVE, 0, approximate=False)
     # The append-only file keeps old writes until it is rewritten. A hosted Redis may refuse the command.
     for server in servers(client):
         with suppress(redis.ResponseError):

@@ -1,0 +1,1 @@
+"""Keeping data and letting it go: backups, erasure and retention."""
