@@ -4,6 +4,7 @@ import fcntl
 import hashlib
 import json
 import os
+import re
 import secrets
 import shutil
 import tempfile
@@ -172,7 +173,7 @@ def client_token(settings: Settings) -> str:
     if given := settings.token or settings.admin_token:
         return given.get_secret_value()
     # The local token is offered to the local service alone.
-    if settings.url.startswith(("http://127.0.0.1:", "http://localhost:")) and (
+    if re.match(r"https?://(127\.0\.0\.1|localhost):\d+(/|$)", settings.url) and (
         own := DataFolder(settings.data_dir).token()
     ):
         return own

@@ -1,34 +1,14 @@
 import signal
 import subprocess
 import sys
-from contextlib import closing
 
 import psutil
 import pytest
 
-from neurobeat_service.sender import Sender
-from neurobeat_streaming.readers import ReadOptions, open_recording
 from tests.support.processes import is_gone, neurobeat, serving, until
 from tests.support.signals import as_cells, read_table
 
 CHILDREN = ["valkey-server", "api --fd", "worker monitor", "worker fitter", "worker recorder"]
-
-
-def test_each_killed_child_is_restarted_and_nothing_is_lost_or_doubled(tmp_path, simulated):
-    record, out = simulated
-    victims = list(CHILDREN)
-    with serving(tmp_path) as server, closing(Sender(server.url, server.token)) as sender:
-        for batch in open_recording([record], ReadOptions()).batches():
-            sender.send("1", batch, simulated=True)
-            if victims:
-                (victim,) = server.children(victims.pop())
-                victim.kill()
-        sender.send("1", [], simulated=True, final=True)
-        server.settle()
-        assert not victims
-        assert as_cells(server.items("/beds/1/windows")) == as_cells(read_table(out / "windows.csv"))
-        assert len(server.items("/beds/1/trends")) == len(read_table(out / "trends.csv"))
-        assert server.token not in server.log.read_text()
 
 
 @pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGTERM])

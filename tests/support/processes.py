@@ -138,12 +138,12 @@ class Server:
 
 
 @contextmanager
-def serving(folder, *flags, command="serve", token=TOKEN, env=None, port=0, ready=True):
+def serving(folder, *flags, command="serve", token=TOKEN, env=None, port=0, ready=True, data=None):
     """`serve` or `demo`, with its data in folder/data. With no token, the one that it prints is used."""
     folder.mkdir(parents=True, exist_ok=True)
     log = folder / f"{command}-{time.monotonic_ns()}.log"
     variables = environment(**env or {}) | ({"NEUROBEAT_ADMIN_TOKEN": token} if token else {})
-    arguments = [*COMMAND, command, "--port", port, "--data-dir", folder / "data", *flags]
+    arguments = [*COMMAND, command, "--port", port, "--data-dir", data or folder / "data", *flags]
     with started(arguments, log, env=variables, cwd=folder) as process:
         server = Server(process, log, token)
         with server.api:

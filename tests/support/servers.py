@@ -2,9 +2,11 @@
 
 import os
 import shutil
+import signal
 import subprocess
 import tempfile
-from contextlib import closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager
+from functools import partial
 from pathlib import Path
 
 import pytest
@@ -18,10 +20,14 @@ from tests.support.processes import free_port, started, until
 
 def answers(url):
     with closing(connect(url)) as client:
-        try:
-            return client.ping()
-        except redis.RedisError:
-            return False
+        return _pings(client)
+
+
+def _pings(client):
+    try:
+        return client.ping()
+    except redis.RedisError:
+        return False
 
 
 @contextmanager
@@ -38,31 +44,86 @@ def redis_server():
 
 
 @contextmanager
-def postgres(password):
-    """Yields the port of a server with the user and database `neurobeat`."""
-    found = sorted(Path("/usr/lib/postgresql").glob("*/bin/initdb")) or [shutil.which("initdb")]
-    if not found[-1]:
-        pytest.skip("needs PostgreSQL's initdb")
-    programs, port = Path(found[-1]).resolve().parent, free_port()
-    with tempfile.TemporaryDirectory() as name:
-        folder = Path(name)
+def redis_cluster(folder):
+    """Three nodes of Debian's Redis. Yields the URL of one, and a function that kills a node and starts it again."""
+    with ExitStack() as stack:
+        ports, nodes = [(free_port(), free_port()) for _ in range(3)], {}
+
+        def restart(index):
+            if index in nodes:
+                nodes[index].kill()
+                nodes[index].wait()
+            (home := folder / f"node{index}").mkdir(exist_ok=True)
+            address = ["--bind", "127.0.0.1", "--port", ports[index][0], "--cluster-port", ports[index][1]]
+            flags = ["--cluster-enabled", "yes", "--appendonly", "yes", "--appendfsync", "always", "--save", ""]
+            nodes[index] = stack.enter_context(started([redis_server(), *address, *flags], home / "log", cwd=home))
+
+        clients = [stack.enter_context(redis.Redis("127.0.0.1", port, protocol=2)) for port, _ in ports]
+        for index, client in enumerate(clients):
+            restart(index)
+            until(partial(_pings, client))
+            client.execute_command("CLUSTER", "ADDSLOTSRANGE", 16384 * index // 3, 16384 * (index + 1) // 3 - 1)
+            client.execute_command("CLUSTER", "MEET", "127.0.0.1", *ports[0])
+        until(lambda: all(client.execute_command("CLUSTER INFO")["cluster_state"] == "ok" for client in clients))
+        yield f"redis://127.0.0.1:{ports[0][0]}", restart
+
+
+class Postgres:
+    """A server with the user and database `neurobeat`."""
+
+    def __init__(self, folder, password):
+        found = sorted(Path("/usr/lib/postgresql").glob("*/bin/initdb")) or [shutil.which("initdb")]
+        if not found[-1]:
+            pytest.skip("needs PostgreSQL's initdb")
+        self.folder, self.password, self.programs = folder, password, Path(found[-1]).resolve().parent
+        self.port, self.running = free_port(), ExitStack()
+        self.url = f"postgresql://neurobeat:{password}@127.0.0.1:{self.port}/neurobeat"
         # PostgreSQL will not run as root.
-        options = {"cwd": folder, "user": "nobody" if os.geteuid() == 0 else None}
-        if options["user"]:
-            shutil.chown(folder, options["user"])
+        self.options = {"cwd": folder, "user": "nobody" if os.geteuid() == 0 else None}
+        if self.options["user"]:
+            shutil.chown(folder, self.options["user"])
         (folder / "password").write_text(password)
         (folder / "password").chmod(0o644)
         setup = ["-U", "neurobeat", "--pwfile", "password", "-A", "scram-sha-256", "-E", "UTF8", "--no-sync", "data"]
-        subprocess.run([programs / "initdb", *setup], check=True, capture_output=True, **options)
-        address = ["-h", "127.0.0.1", "-p", str(port)]
-        with started(
-            [programs / "postgres", "-D", "data", "-k", folder, *address], folder / "log", **options
-        ) as server:
-            create = [programs / "createdb", *address, "-U", "neurobeat", "neurobeat"]
-            variables = os.environ | {"PGPASSWORD": password}
-            until(lambda: subprocess.run(create, env=variables, capture_output=True).returncode == 0)
-            try:
-                yield port
-            finally:
-                # The fast shutdown, which does not wait for clients.
-                server.send_signal(2)
+        subprocess.run([self.programs / "initdb", *setup], check=True, capture_output=True, **self.options)
+
+    def start(self):
+        command = [self.programs / "postgres", "-D", "data", "-k", self.folder, "-h", "127.0.0.1", "-p", self.port]
+        server = self.running.enter_context(started(command, self.folder / "log", **self.options))
+        # The immediate shutdown, which is as good as a crash.
+        self.running.callback(server.send_signal, signal.SIGQUIT)
+        until(lambda: self._ask("pg_isready"))
+
+    def create(self, name):
+        """A new database's URL."""
+        assert self._ask("createdb", name)
+        return f"{self.url.rpartition('/')[0]}/{name}"
+
+    @contextmanager
+    def stopped(self):
+        self.running.close()
+        yield
+        self.start()
+
+    def _ask(self, program, *arguments):
+        command = [self.programs / program, "-h", "127.0.0.1", "-p", str(self.port), "-U", "neurobeat", *arguments]
+        return not subprocess.run(
+            command, env=os.environ | {"PGPASSWORD": self.password}, capture_output=True
+        ).returncode
+
+
+@contextmanager
+def postgres_server(password):
+    with tempfile.TemporaryDirectory() as name:
+        server = Postgres(Path(name), password)
+        with server.running:
+            server.start()
+            server.create("neurobeat")
+            yield server
+
+
+@contextmanager
+def postgres(password):
+    """Yields the port."""
+    with postgres_server(password) as server:
+        yield server.port

@@ -13,14 +13,14 @@ def live_through_a_stay(server, bed):
     provisional = server.get(f"/beds/{bed}")["stay"]
     assert (provisional["provisional"], provisional["label"]) == (True, None)
 
-    assert server.send("POST", f"/stays/{provisional['id']}/join") == stay
+    assert server.send("POST", f"/stays/{provisional['id']}/join") == stay | {"latest": provisional["latest"]}
     server.feed(bed, levels("icp", (40, 200), start_s=start_s + 5800))
     assert round(server.get(f"/beds/{bed}")["latest"]["icp_dose"]["value"], 3) == 3
     assert [item["id"] for item in server.items("/stays", bed=bed)] == [stay["id"]]
 
     server.send("PUT", f"/beds/{bed}/shelves/icp_high", {"minutes": 5})
     server.send("POST", f"/beds/{bed}/events", {"kind": "osmotherapy"})
-    assert server.send("POST", f"/beds/{bed}/move", {"to": other}) == stay | {"bed": other}
+    assert server.send("POST", f"/beds/{bed}/move", {"to": other}) | {"latest": None} == stay | {"bed": other}
     summary = server.get(f"/beds/{other}/summary")
     assert (round(summary["icp_dose"], 3), summary["plateau_waves"], len(summary["events"])) == (3, 2, 1)
     assert server.api.get(f"/beds/{bed}").status_code == 404
@@ -28,9 +28,12 @@ def live_through_a_stay(server, bed):
     assert server.send("POST", f"/beds/{other}/discharge")["end"]
     assert {alert["state"] for alert in server.items("/alerts", stay=stay["id"])} == {"ended"}
     actions = [change["action"] for change in server.items("/changes", stay=stay["id"], limit=2)]
-    assert actions == ["discharge", "move", "shelve", "join", "admit"]
+    assert actions == ["discharge", "move", "mark_event", "shelve", "join", "admit"]
 
     server.send("DELETE", f"/stays/{stay['id']}")
-    assert server.items("/alerts", stay=stay["id"]) == server.items("/changes", stay=stay["id"]) == []
+    assert server.items("/alerts", stay=stay["id"]) == []
+    trail = server.items("/changes", stay=stay["id"])
+    assert [change["action"] for change in trail] == ["erase", *actions]
+    assert {name for change in trail for name in change["details"]} <= {"from_bed", "joined"}
     assert server.feed(bed, levels("abp", (90, 20), start_s=start_s + 5800))["late"] == 20
     assert server.items("/stays", bed=bed) == server.items("/stays", bed=other) == []

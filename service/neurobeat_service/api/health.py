@@ -2,14 +2,13 @@
 
 from typing import Literal
 
-from fastapi import APIRouter, Depends, HTTPException, Response
+from fastapi import APIRouter, HTTPException, Response
 from prometheus_client import CONTENT_TYPE_LATEST
 from pydantic import BaseModel
 from sqlalchemy import select
 from sqlalchemy.exc import SQLAlchemyError
 
 from neurobeat_service.alerting.pipeline import look
-from neurobeat_service.api.auth import signed_in
 from neurobeat_service.api.context import Context
 from neurobeat_service.store.tables import stays
 
@@ -40,7 +39,7 @@ def readyz(parts: Context) -> Health:
     return Health()
 
 
-@router.get("/metrics", dependencies=[Depends(signed_in)], response_class=Response)
+@router.get("/metrics", response_class=Response)
 def metrics(parts: Context) -> Response:
     """Prometheus metrics."""
     return Response(parts.metrics.render(), media_type=CONTENT_TYPE_LATEST)

@@ -10,7 +10,6 @@ import redis
 from fastapi import APIRouter, Query, WebSocket, WebSocketDisconnect
 from fastapi.concurrency import run_in_threadpool
 
-from neurobeat_service.api.auth import SUBPROTOCOL, identify, websocket_token
 from neurobeat_service.api.context import Context, Parts
 from neurobeat_service.api.problems import problem
 from neurobeat_service.api.relay import Relay
@@ -32,7 +31,7 @@ async def live(
     websocket: WebSocket, parts: Context, beds: Annotated[list[str] | None, Query()] = None, cursor: str | None = None
 ) -> None:
     wanted = {bed for joined in beds or [] for bed in joined.split(",") if bed}
-    if refusal := _refusal(websocket, parts, wanted, cursor):
+    if refusal := _refusal(wanted, cursor):
         await websocket.send_denial_response(problem(*refusal))
         return
     try:
@@ -41,7 +40,7 @@ async def live(
     except redis.RedisError:
         await websocket.send_denial_response(problem(503, "Redis is not available. Connect again."))
         return
-    await websocket.accept(SUBPROTOCOL if SUBPROTOCOL in websocket.scope["subprotocols"] else None)
+    await websocket.accept()
     tasks = [asyncio.create_task(work) for work in (_send(websocket, parts, wanted, cursor), _listen(websocket))]
     try:
         await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
@@ -56,9 +55,7 @@ async def _listen(websocket: WebSocket) -> None:
         pass
 
 
-def _refusal(websocket: WebSocket, parts: Parts, beds: set[str], cursor: str | None) -> tuple[int, str] | None:
-    if not identify(parts, websocket_token(websocket)):
-        return 401, "Send a known token in the header `Authorization: Bearer TOKEN`."
+def _refusal(beds: set[str], cursor: str | None) -> tuple[int, str] | None:
     if not all(re.fullmatch(BED_PATTERN, bed) for bed in beds):
         return 422, "query.beds: Give bed ids joined by commas."
     if cursor and not CURSOR.fullmatch(cursor):

@@ -31,6 +31,7 @@ BedNames = Annotated[
 ]
 Url = Annotated[str | None, Option(help="The service.", show_default="http://127.0.0.1:8000")]
 Token = Annotated[str | None, Option(help="Its token.", show_default="that of the service on this machine")]
+CaCert = Annotated[Path | None, Option(metavar="FILE", help="The PEM certificate of a private authority to trust.")]
 
 
 def reading(

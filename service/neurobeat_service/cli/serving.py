@@ -15,7 +15,7 @@ from neurobeat_service import DISCLAIMER
 from neurobeat_service.cli import options
 from neurobeat_service.cli.display import progress_bar
 from neurobeat_service.cli.lasting import settle_in, stop_on_signal
-from neurobeat_service.settings import load_settings
+from neurobeat_service.settings import Settings, load_settings
 
 if TYPE_CHECKING:
     from neurobeat_service.supervision.service import Service
@@ -30,6 +30,7 @@ def demo(
     config: options.Config = None,
 ) -> None:
     """Run a simulated ward, with hours of history already there. It starts afresh each time."""
+    from neurobeat_service.access.tls import check_exposure
     from neurobeat_service.data_folder import DataFolder
     from neurobeat_service.supervision.service import running
 
@@ -39,6 +40,7 @@ def demo(
     outside = ("redis_url", "database_url", "watch", "hl7_port", "export_dir", "tls_cert", "tls_key")
     settings = settings.model_copy(update={**dict.fromkeys(outside), "webhooks": []})
     settle_in("demo", settings)
+    check_exposure(settings)
     folder = DataFolder(settings.data_dir)
     with folder.held(demo=True):
         folder.empty_demo()
@@ -83,6 +85,7 @@ def serve(
     config: options.Config = None,
 ) -> None:
     """Run the service: the API, the dashboard and the workers."""
+    from neurobeat_service.access.tls import check_exposure
     from neurobeat_service.data_folder import DataFolder
     from neurobeat_service.supervision.service import running
 
@@ -94,6 +97,8 @@ def serve(
     access = {"tls_cert": tls_cert, "tls_key": tls_key, "proxies": proxies, "origins": origins}
     settings = load_settings(config, host=host, port=port, **storage, **work, **feeds, **naming, **access)
     settle_in("serve", settings)
+    check_exposure(settings)
+    _check_reading(settings)
     folder = DataFolder(settings.data_dir)
     with folder.held(demo=False), running(settings, stop_on_signal()) as service:
         is_new = not settings.admin_token and not folder.token()
@@ -168,6 +173,16 @@ def _feed(service: "Service", token: str) -> None:
         finally:
             service.stop.set()
         feeding.result()
+
+
+def _check_reading(settings: Settings) -> None:
+    if settings.timezone or settings.channels or settings.units:
+        from neurobeat_streaming.readers import ReadError
+
+        try:
+            settings.read_options()
+        except ReadError as error:
+            raise RefusalError(str(error)) from None
 
 
 def _say(text: str) -> None:

@@ -49,9 +49,7 @@ class _Remote:
     def servers(self) -> list[redis.Redis]:
         with _as_redis_errors():
             client = self._client or self._connect()
-        if isinstance(client, redis.RedisCluster):
-            return [client.get_redis_connection(node) for node in client.get_nodes()]
-        return [client]
+        return list(map(client.get_redis_connection, client.get_nodes())) if hasattr(client, "get_nodes") else [client]
 
     def close(self) -> None:
         if self._client:
