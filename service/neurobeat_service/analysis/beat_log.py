@@ -1,6 +1,7 @@
-"""A recording's beats, at 17 bytes each."""
+"""A recording's beats, at 25 bytes each."""
 
 from array import array
+from typing import Any
 
 import numpy as np
 
@@ -9,14 +10,18 @@ from neurobeat_streaming.core.heart import Beats
 
 class BeatLog:
     def __init__(self) -> None:
-        self._times_us, self._rr_ms, self._status = array("q"), array("d"), array("B")
+        self._columns: dict[str, Any] = {
+            "times_us": array("q"),
+            "rr_ms": array("d"),
+            "status": array("B"),
+            "modelled_ms": array("d"),
+        }
 
     def add(self, beats: Beats) -> None:
-        self._times_us.frombytes(beats.times_us.tobytes())
-        self._rr_ms.frombytes(beats.rr_ms.tobytes())
-        self._status.frombytes(beats.status.tobytes())
+        for name, column in self._columns.items():
+            column.frombytes(getattr(beats, name).tobytes())
 
     def between(self, start_us: int, end_us: int) -> Beats:
         """Both ends count."""
-        rows = slice(*np.searchsorted(np.asarray(self._times_us), [start_us, end_us + 1]))
-        return Beats(np.asarray(self._times_us[rows]), np.asarray(self._rr_ms[rows]), np.asarray(self._status[rows]))
+        rows = slice(*np.searchsorted(np.asarray(self._columns["times_us"]), [start_us, end_us + 1]))
+        return Beats(**{name: np.asarray(column[rows]) for name, column in self._columns.items()})

@@ -1,15 +1,12 @@
 """Fits windows on every core, and returns the results in order."""
 
-import multiprocessing
 import os
-import signal
-import sys
 from collections import deque
 from collections.abc import Iterator
 from concurrent.futures import Future, ProcessPoolExecutor
 
 from neurobeat_models import warm_up
-from neurobeat_service.supervision.tether import tether
+from neurobeat_service.analysis.forking import core_count, follow_parent, process_context
 from neurobeat_streaming.core.fitting import WindowFit, fit_window
 from neurobeat_streaming.core.heart import Window
 
@@ -55,19 +52,8 @@ class Fitters:
         return self._pool
 
 
-def core_count() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
 def process_pool(processes: int) -> ProcessPoolExecutor:
-    """Its processes end with this one, and leave Ctrl-C to it."""
-    context = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")  # Only Linux forks safely.
-    return ProcessPoolExecutor(processes, context, _follow_parent, (os.getpid(),))
-
-
-def _follow_parent(parent: int) -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    tether(parent)
+    return ProcessPoolExecutor(processes, process_context(), follow_parent, (os.getpid(),))
 
 
 def _fit_all(windows: list[Window], engine: str) -> list[WindowFit]:

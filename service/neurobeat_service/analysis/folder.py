@@ -41,7 +41,7 @@ def analyze_into(
             closing(Studying()) if segments else nullcontext() as studying,
         ):
             partial, coming = Path(name), iter(list[Study]())
-            with tables.open_table(partial / "beats.csv", recording, ["rr_ms", "status"]) as beats:
+            with tables.open_table(partial / "beats.csv", recording) as beats:
                 analysis = analyze(recording, settings, beats.add_beats, progress)
             if studying and segments:
                 subject = subject_of_recording(recording, analysis, events)

@@ -10,6 +10,7 @@ import numpy as np
 
 from neurobeat_service.analysis.beat_log import BeatLog
 from neurobeat_service.analysis.fitters import Fitters
+from neurobeat_service.exporting.columns import USUAL_CHANNELS
 from neurobeat_service.settings import Settings
 from neurobeat_service.thinning import TrendTable
 from neurobeat_streaming.core.alerts.alert import Alert
@@ -20,8 +21,6 @@ from neurobeat_streaming.core.fitting import WindowFit, unfitted
 from neurobeat_streaming.core.heart import STATUSES, Beats, Heart, HeartSettings
 from neurobeat_streaming.core.monitor import BedMonitor, Findings
 from neurobeat_streaming.readers import Recording
-
-_USUAL_CHANNELS = ("icp", "abp", "cpp", "hr", "amp", "prx", "rap", "cppopt", "icp_dose", "etco2", "pbto2", "cbf")
 
 
 @dataclass
@@ -35,7 +34,7 @@ class Analysis:
     hrv: HrvAlerts = field(default_factory=HrvAlerts)
     beat_counts: Counter[str] = field(default_factory=Counter)
     windows: list[WindowFit] = field(default_factory=list)
-    means: dict[str, dict[int, float]] = field(default_factory=lambda: {name: {} for name in _USUAL_CHANNELS})
+    means: dict[str, dict[int, float]] = field(default_factory=lambda: {name: {} for name in USUAL_CHANNELS})
     alerts_by_name: dict[tuple[int, str, str], Alert] = field(default_factory=dict)
 
     @property
@@ -77,12 +76,13 @@ def analyze(
     progress: Callable[[float], object] = lambda seconds: None,
     cores: int | None = None,
     fit: bool = True,
+    heart: HeartSettings | None = None,
 ) -> Analysis:
     """`progress` is told the seconds of the recording read so far. Fits use every core, or that many.
 
     Without `fit`, each window has only its span and a reason: why it is withheld, or else `not_fitted`.
     """
-    monitor = BedMonitor(Heart(settings=HeartSettings(repair_rule=settings.repair_rule)))
+    monitor = BedMonitor(Heart(settings=heart or HeartSettings(repair_rule=settings.repair_rule)))
     analysis = Analysis(monitor.heart, Thresholds(**settings.thresholds), settings.engine)
 
     def take(findings: Findings) -> None:

@@ -59,7 +59,9 @@ def analyze(
             out, files, recording, settings, progress, events=given, segments=segments if studies else None
         )
     findings = [
-        (study.title, study.notes[0]) for study in found if study.figures or (given and study.name == "before_after")
+        ("Study", f"{study.title}: {study.notes[0]}")
+        for study in found
+        if study.figures or (given and study.name == "before_after")
     ]
     show(
         [*summarise(recording, analysis), *findings, ("Written", f"{out}: {', '.join(FILES)}{', studies/' * studies}")]

@@ -3,10 +3,10 @@
 from collections.abc import Callable, Iterable, Sequence
 
 from neurobeat_service.studies import testing
-from neurobeat_service.studies.charts import Boxes, Chart, Scatter
+from neurobeat_service.studies.charts import Boxes, Chart, Scatter, Spread
 from neurobeat_service.studies.drafts import Draft, Inquiry, counted, why_none_valid
 from neurobeat_service.studies.events import CRANIECTOMY, ZERO_FLOW, Event
-from neurobeat_service.studies.findings import Row, Table
+from neurobeat_service.studies.findings import Row, Table, shown
 from neurobeat_service.studies.model_quality import QUALITY, quality_rows
 from neurobeat_service.studies.sides import MEASURES, SETS, SIDES, Sides
 from neurobeat_service.studies.subject import Subject
@@ -18,8 +18,9 @@ _EVENTS = ("kind", "note", "time", "elapsed_s", "duration_s")
 _SPREADS = ("measure", "model", "windows", "side", "count", "p5", "q1", "median", "q3", "p95")
 _TESTS = ("model", "measure", "median_before", "median_after", "n_before", "n_after", *testing.VERDICT)
 _CORRELATIONS = ("model", "side", "n", "rho", *testing.VERDICT)
-_LEGEND = dict(zip(SETS, ("AR, where both are valid", "ARFIMA, the same windows", "ARFIMA, all valid"), strict=True))
+_LEGEND = dict(zip(SETS, ("ARFIMA", "AR", "ARFIMA, both valid", "AR, both valid"), strict=True))
 _TITLES = MEASURES | {"tp": "TP, total power", "lf_hf": "B, the balance LF/HF"}
+_COMPARATOR = "AR is shown on the same valid windows as ARFIMA, though its own residuals seldom pass the test: see the last table."
 _METHOD = (
     "A window that holds the event counts on neither side. Tests take only windows that do not overlap, allow for slow"
     " drift, and are corrected so that chance gives an event a finding in at most 5% of cases, in each table."
@@ -38,7 +39,7 @@ def study(inquiry: Inquiry) -> Draft:
     if left_out:
         notes.append(f"Not studied: {counted(left_out, 'more event')}. Choose one on the bed, or with --event.")
     charts = [chart for number, sides in studied.items() for chart in _charts(number, sides)]
-    return Draft([*notes, f"{inquiry.basis} {_METHOD}"] if charts else notes, _tables(studied), charts)
+    return Draft([*notes, f"{inquiry.basis} {_COMPARATOR}", _METHOD] if charts else notes, _tables(studied), charts)
 
 
 def _chosen(subject: Subject, asked: Sequence[str]) -> tuple[list[Event], int]:
@@ -101,16 +102,16 @@ def _finding(sides: Sides) -> str:
 
 def _changes(tests: list[Row]) -> str:
     if all(test["p"] is None for test in tests):
-        counts = " and ".join(f"{tests[0][f'n_{side}']} {side}" for side in SIDES)
-        return (
-            f"A test needs {testing.FEWEST_WINDOWS} valid windows that do not overlap on each side; there are {counts}."
-        )
-    changes = [
-        f"{MEASURES[test['measure']]}{' by AR' * (test['model'] == 'ar')} from {test['median_before']:.3g} to {test['median_after']:.3g}"
-        for test in tests
-        if test["significant"]
-    ]
-    return f"Beyond chance and slow drift, {'these medians changed: ' + '; '.join(changes) if changes else 'no change shows'}."
+        needed = f"A test needs {testing.FEWEST_WINDOWS} valid windows that do not overlap on each side"
+        return f"{needed}; there are {tests[0]['n_before']} before and {tests[0]['n_after']} after."
+    if changes := [_change(test) for test in tests if test["significant"]]:
+        return f"These medians changed beyond chance and slow drift: {'; '.join(changes)}."
+    return "No change goes beyond chance and slow drift."
+
+
+def _change(test: Row) -> str:
+    name = MEASURES[test["measure"]] + " by AR" * (test["model"] == "ar")
+    return f"{name} from {shown(test['median_before'], 3)} to {shown(test['median_after'], 3)}"
 
 
 def _correlations(sides: Sides) -> str:
@@ -120,6 +121,8 @@ def _correlations(sides: Sides) -> str:
         for row in sides.correlations
         if row["model"] == "arfima" and row["rho"] is not None
     ]
+    if not any(icp for icp, _ in sides.balances.values()):
+        return "No window has both ICP and B, to correlate."
     if not found:
         return f"Correlating B with ICP needs {testing.FEWEST_WINDOWS} separate windows with ICP, in which both vary."
     return f"The correlation of B with ICP is {' and '.join(found)}."
@@ -137,9 +140,15 @@ def _charts(number: int, sides: Sides) -> list[Chart]:
 
 
 def _boxes(sides: Sides, measure: str) -> Boxes:
-    series = {name: [sides.spreads.get((measure, *key, side)) for side in SIDES] for key, name in _LEGEND.items()}
+    boxes = {name: [sides.spreads.get((measure, *key, side)) for side in SIDES] for key, name in _LEGEND.items()}
+    # Windows in which both are valid get their boxes only where they allow a comparison.
+    series = {name: pair for name, pair in boxes.items() if (any if name.lower() in MODELS else _enough)(pair)}
     is_power, ticks = measure == "tp", [side.title() for side in SIDES]
     return Boxes(title=_TITLES[measure], y_label="ms²" * is_power, log_y=is_power, ticks=ticks, series=series)
+
+
+def _enough(boxes: Iterable[Spread | None]) -> bool:
+    return all(box and box.count >= testing.FEWEST_WINDOWS for box in boxes)
 
 
 def _scatter(sides: Sides, model: str) -> Scatter:

@@ -69,8 +69,8 @@ def _finding(time: str, test: Row) -> str:
     shares = f"Zero flow is marked at {time}: {test['share_before']:.0%} before it and {test['share_after']:.0%} after"
     if test["p"] is None:
         return f"{shares}. A test needs {testing.FEWEST_WINDOWS} valid windows that do not overlap on each side."
-    verdict = "more than" if test["significant"] else "within what"
-    return f"{shares}, a difference {verdict} chance and slow drift explain (p = {test['p']:.2g})."
+    verdict = "beyond" if test["significant"] else "within"
+    return f"{shares}, a difference {verdict} chance and slow drift (p = {test['p']:.2g})."
 
 
 def _chart(rows: list[Row]) -> Chart:

@@ -56,6 +56,11 @@ class Study:
     figures: list[Figure]
 
 
+def shown(number: float, digits: int) -> str:
+    """To that many significant digits, but a large number whole."""
+    return f"{number:.{digits}g}" if abs(number) < 10 ** (digits - 1) else f"{number:.0f}"
+
+
 def _plain(value: Any) -> Cell:
     cell: Cell = value.item() if hasattr(value, "item") else value
     return None if isinstance(cell, float) and not math.isfinite(cell) else cell

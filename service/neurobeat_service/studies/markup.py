@@ -4,7 +4,7 @@ import base64
 from collections.abc import Iterable
 from html import escape
 
-from neurobeat_service.studies.findings import Cell, Figure, Study, Table
+from neurobeat_service.studies.findings import Cell, Figure, Study, Table, shown
 
 _MOST_ROWS = 60
 
@@ -15,8 +15,8 @@ def studies_html(studies: Iterable[Study]) -> str:
 
 def _study(study: Study) -> str:
     notes = "".join(f"<p>{escape(note)}</p>" for note in study.notes)
-    shown = "".join([*map(_figure, study.figures), *(_table(table) for table in study.tables if table.rows)])
-    return f'<section class="study"><h2>{escape(study.title)}</h2>{notes}{shown}</section>'
+    parts = "".join([*map(_figure, study.figures), *(_table(table) for table in study.tables if table.rows)])
+    return f'<section class="study"><h2>{escape(study.title)}</h2>{notes}{parts}</section>'
 
 
 def _figure(figure: Figure) -> str:
@@ -36,5 +36,5 @@ def _cell(cell: Cell) -> str:
     if isinstance(cell, bool):
         return "yes" if cell else "no"
     if isinstance(cell, float):
-        return f"{cell:.4g}" if abs(cell) < 1000 else f"{cell:.0f}"
+        return shown(cell, 4)
     return "" if cell is None else escape(str(cell))

@@ -17,7 +17,11 @@ _HIGH_ORDER = 30
 def study(inquiry: Inquiry) -> Draft:
     windows = inquiry.windows
     rows = quality_rows(windows) if windows else []
-    tables = [Table.of("models", "ARFIMA beside AR; lengths and orders are those of the valid fits", QUALITY, rows)]
+    tables = [
+        Table.of(
+            "models", "ARFIMA beside AR; orders are compared on the windows in which ARFIMA is valid", QUALITY, rows
+        )
+    ]
     if inquiry.is_adaptive:
         tables.append(_segments(inquiry))
     if not rows or not rows[0]["fitted"]:
@@ -30,12 +34,12 @@ def study(inquiry: Inquiry) -> Draft:
 
 
 def quality_rows(windows: Sequence[WindowFit]) -> list[Row]:
-    """A row for each model. The valid share is of the windows that were fitted."""
+    """A row for each model. The valid share is of the fitted windows, and orders are of the valid windows."""
     fitted, rows = [window for window in windows if not window.reason], []
+    usable = valid(fitted)
     for model, prefix in MODELS.items():
-        good = valid(fitted, model)
-        orders = spread_of(good, f"{prefix}p")
-        high = [window for window in good if float(window.measures[f"{prefix}p"] or 0) > _HIGH_ORDER]
+        good, orders = valid(fitted, model), spread_of(usable, f"{prefix}p")
+        high = [window for window in usable if float(window.measures[f"{prefix}p"] or 0) > _HIGH_ORDER]
         counts = {
             "windows": len(windows),
             "fitted": len(fitted),
@@ -43,13 +47,13 @@ def quality_rows(windows: Sequence[WindowFit]) -> list[Row]:
             "valid_share": share(good, fitted),
         }
         lengths = {"median_beats": np.median([window.beats for window in good]) if good else None}
-        order = {"median_order": orders and orders.median, "share_over_30": share(high, good)}
+        order = {"median_order": orders and orders.median, "share_over_30": share(high, usable)}
         rows.append({"model": model} | counts | lengths | order)
     return rows
 
 
 def _finding(row: Row) -> str:
-    order = f", with a median order of {row['median_order']:g}" if row["valid"] else ""
+    order = f", with a median order of {row['median_order']:g}" if row["median_order"] else ""
     return f"{row['model'].upper()} is valid in {row['valid_share']:.0%} of them{order}."
 
 
@@ -66,11 +70,11 @@ def _chart(windows: Sequence[WindowFit], rows: list[Row]) -> Chart:
         heights = [None if row[column] is None else 100 * row[column] for row in rows]
         return Bars(title=title, y_label=y_label, ticks=names, y_range=(0, 100), series={"": heights})
 
-    orders = [spread_of(valid(windows, model), f"{prefix}p") for model, prefix in MODELS.items()]
+    orders = [spread_of(valid(windows), f"{prefix}p") for model, prefix in MODELS.items()]
     panels = (
         bars("Valid", "% of fitted windows", "valid_share"),
         Boxes(title="Order", y_label="beats", ticks=names, y_range=(4, 36), series={"": orders}),
-        bars("Order over 30", "% of valid fits", "share_over_30"),
+        bars("Order over 30", "% of valid windows", "share_over_30"),
     )
     title = "How well ARFIMA and the AR comparator fit. Boxes span the quartiles, and whiskers 5% to 95%."
     return Chart("comparison", title, panels, columns=3)

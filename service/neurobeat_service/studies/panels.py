@@ -63,7 +63,7 @@ def _side_by_side(panel: Boxes | Bars) -> list[tuple[str, float, float, Any]]:
     for tick in range(len(panel.ticks)):
         items = [(name, items[tick]) for name, items in panel.series.items()]
         items = [item for item in items if item[1] is not None or isinstance(panel, Boxes)]
-        width = min(0.8 / max(len(items), 1), 0.12 * max(len(panel.ticks), 3))
+        width = min(0.8 / max(len(items), 1), max(0.3, 0.05 * len(panel.ticks)))
         placed += [
             (name, tick + (k - (len(items) - 1) / 2) * width, width, item) for k, (name, item) in enumerate(items)
         ]
@@ -95,9 +95,11 @@ def _frame(axes: Any, panel: Panel, palette: Palette, width_in: float) -> None:
     axes.grid(axis="y")
     if not np.isfinite(axes.dataLim.intervaly).all():
         axes.text(0.5, 0.5, "No values", transform=axes.transAxes, ha="center", va="center")
-        axes.set_yticks([])
+        axes.set(xticks=[], yticks=[])
     elif panel.log_y and axes.dataLim.y0 > 0 and axes.dataLim.y1 > 10 * axes.dataLim.y0:
         axes.set_yscale("log")
+        if axes.dataLim.y1 < 300 * axes.dataLim.y0:
+            axes.yaxis.get_major_locator().set_params(subs=(1, 2, 5))
         axes.yaxis.set_major_formatter("{x:g}")
         axes.minorticks_off()
     for level in panel.levels:

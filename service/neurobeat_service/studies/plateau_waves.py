@@ -88,7 +88,8 @@ def _finding(test: Row) -> str:
     if test["p"] is None:
         verdict = f"A test needs {testing.FEWEST_PAIRS} such waves."
     else:
-        verdict = f"The difference is {'beyond' if test['significant'] else 'within'} chance (corrected p = {test['p_adjusted']:.2g})."
+        side = "beyond" if test["significant"] else "within"
+        verdict = f"The difference is {side} chance (corrected p = {test['p_adjusted']:.2g})."
     return f"Median {_TESTED[test['measure']]} is {medians}, and {higher}. {verdict}"
 
 

@@ -16,8 +16,8 @@ from neurobeat_streaming.core.fitting import WindowFit
 
 SIDES = ("before", "after")
 MEASURES = {"tp": "TP", "lf_hf": "B", "lfn": "LFn", "hfn": "HFn", "d": "d", "u_plus_v": "u + v"}
-# As in the chapter's Figure 7, the models meet on the same windows, and ARFIMA is also shown on all of its own.
-SETS = (("ar", "both_valid"), ("arfima", "both_valid"), ("arfima", "arfima_valid"))
+# The chapter's Figure 7 keeps to windows in which both models are valid, but the comparator seldom is.
+SETS = (("arfima", "valid"), ("ar", "valid"), ("arfima", "both_valid"), ("ar", "both_valid"))
 
 _SKEWED = ("tp", "lf_hf")
 _OF_ARFIMA_ALONE = ("d", "u_plus_v")
@@ -40,7 +40,7 @@ class Sides:
             for measure in MEASURES
             for model, which in SETS
             for side in SIDES
-            if which == "arfima_valid" or measure not in _OF_ARFIMA_ALONE
+            if (model, which) == SETS[0] or measure not in _OF_ARFIMA_ALONE
         }
         return {key: spread for key, spread in found.items() if spread}
 
@@ -67,14 +67,14 @@ class Sides:
 
     def _test(self, model: str, measure: str) -> Row:
         name = MODELS[model] + measure
-        values = {side: values_of(_tested(self.windows[side], model, name), name) for side in SIDES}
+        values = {side: values_of(_tested(self.windows[side], name), name) for side in SIDES}
         medians = {f"median_{side}": median(some) if some else None for side, some in values.items()}
         evened = ([math.log1p(value) for value in some] if measure in _SKEWED else some for some in values.values())
         return {"model": model, "measure": measure, **medians, **testing.shift(*evened)}
 
     def _balances(self, model: str, side: str) -> tuple[list[float], list[float]]:
         name, subject = f"{MODELS[model]}lf_hf", self.inquiry.subject
-        windows = _tested(self._within(side, DAY_US // 2), model, name)
+        windows = _tested(self._within(side, DAY_US // 2), name)
         icp = [subject.mean("icp", window.start_us, window.end_us) for window in windows]
         pairs = [(x, y) for x, y in zip(icp, values_of(windows, name), strict=True) if x is not None]
         return [x for x, _ in pairs], [y for _, y in pairs]
@@ -84,5 +84,5 @@ def _chosen(windows: list[WindowFit], which: str) -> list[WindowFit]:
     return valid(windows, *MODELS) if which == "both_valid" else valid(windows)
 
 
-def _tested(windows: list[WindowFit], model: str, measure: str) -> list[WindowFit]:
-    return separate(window for window in valid(windows, "arfima", model) if window.measures.get(measure) is not None)
+def _tested(windows: list[WindowFit], measure: str) -> list[WindowFit]:
+    return separate(window for window in valid(windows) if window.measures.get(measure) is not None)

@@ -43,4 +43,5 @@ def _beats(database: Database, stay_id: str, start_us: int, end_us: int) -> Beat
         np.array([row.time_us for row in rows], np.int64),
         np.array([row.rr_ms for row in rows], np.float64),
         np.array([_CODES[row.status] for row in rows], np.uint8),
+        np.array([row.modelled_ms for row in rows], np.float64),
     )

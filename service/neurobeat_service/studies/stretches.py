@@ -9,7 +9,7 @@ from neurobeat_service.studies.subject import Subject
 from neurobeat_streaming.core.chunks import SECOND_US, Times
 from neurobeat_streaming.core.heart import Beats, Window
 from neurobeat_streaming.core.heart.bridging import ELAPSED_US, END_US, Series, next_columns
-from neurobeat_streaming.core.heart.events import FIRST, NORMAL
+from neurobeat_streaming.core.heart.events import FIRST
 from neurobeat_streaming.core.heart.rhythm import Rhythms
 from neurobeat_streaming.core.heart.segmenter import Segmenter
 
@@ -40,13 +40,8 @@ def stretches_in(subject: Subject, start_us: int, end_us: int) -> list[Stretch]:
 
 def stretches_of(beats: Beats, subject: Subject) -> list[Stretch]:
     """The intervals between these beats, in time order."""
-    normal = beats.status == NORMAL
-    if not normal[1:].any():
-        return []
-    status = np.concatenate(([FIRST], beats.status[1:])).astype(np.uint8)
-    # A repair keeps elapsed time, which can leave a step that would read as volatility.
-    line_ms = np.interp(beats.times_us, beats.times_us[normal], beats.rr_ms[normal])
-    values = np.where(np.isnan(beats.rr_ms), np.nan, line_ms)[:, None]
+    status, values = beats.status.copy(), beats.modelled_ms.reshape(-1, 1)
+    status[:1] = FIRST
     measured_ms = np.where(np.isnan(beats.rr_ms[1:]), np.nan, np.diff(beats.times_us) / 1000)
     rhythms = Rhythms()
     rhythms.push(beats.times_us[1:], measured_ms, np.zeros(len(measured_ms), np.uint8))

@@ -68,7 +68,7 @@ def _after(subject: Subject, wave: Wave, next_us: int) -> Row:
     if not wave.end_seen:
         return _unfitted(0, "end_not_seen")
     beats, kept = subject.beats(wave.fall_us, min(next_us, wave.fall_us + HOUR_US)), slice(FULL_BEATS + 1)
-    first = Beats(beats.times_us[kept], beats.rr_ms[kept], beats.status[kept])
+    first = Beats(**{name: column[kept] for name, column in vars(beats).items()})
     row = _fitted(subject, stretches_of(first, subject))
     is_cut = len(beats.times_us) < FULL_BEATS and next_us < wave.fall_us + HOUR_US
     return row | {"reason": "other_wave"} if is_cut and row["reason"] == "too_few_beats" else row

@@ -16,7 +16,7 @@ def within(windows: Iterable[WindowFit], start_us: int = -(2**62), end_us: int =
 
 
 def valid(windows: Iterable[WindowFit], *models: str) -> list[WindowFit]:
-    """Those in which each of these models is valid; by default, ARFIMA."""
+    """Those in which each of these models is valid. A window's own validity is ARFIMA's."""
     flags = [f"{MODELS[model]}valid" for model in models or ("arfima",)]
     return [window for window in windows if all(map(window.measures.get, flags))]
 
