@@ -1,13 +1,49 @@
 """The feeds that need no token: the watched folder and HL7."""
 
+import re
+from ipaddress import ip_network
 from pathlib import Path
 from typing import Annotated
 
-from pydantic import BaseModel, Field
+from pydantic import BaseModel, Field, ValidationInfo, field_validator
+
+# As in core.stays.stay, which would bring in the numerical code.
+_BED = r"[A-Za-z0-9][A-Za-z0-9_.-]{0,63}"
 
 
 class FeedSettings(BaseModel):
+    """`bed_names` is keyed by a folder's name or an HL7 location. An empty name leaves that bed out."""
+
     watch: Path | None = None
     hl7_port: Annotated[int, Field(ge=0, le=65535)] | None = None
-    hl7_senders: list[str] = []
+    hl7_senders: Annotated[list[str], Field(validate_default=True)] = []
     bed_names: dict[str, str] = {}
+
+    @field_validator("watch")
+    @classmethod
+    def _absolute_folder(cls, path: Path | None) -> Path | None:
+        # Not resolved or checked: a share may be away just now.
+        return path and path.expanduser().absolute()
+
+    @field_validator("hl7_senders")
+    @classmethod
+    def _listed_senders(cls, given: list[str], info: ValidationInfo) -> list[str]:
+        senders = [sender for text in given for sender in text.replace(",", " ").split()]
+        if not senders and info.data.get("hl7_port") is not None:
+            raise ValueError("MLLP has no sign-in, so --hl7-port needs --hl7-sender with each address that may send")
+        for sender in senders:
+            try:
+                ip_network(sender, strict=False)
+            except ValueError:
+                raise ValueError(f"{sender!r} is no address or network, such as 10.1.2.3 or 10.1.2.0/24") from None
+        return senders
+
+    @field_validator("bed_names")
+    @classmethod
+    def _bed_ids(cls, names: dict[str, str]) -> dict[str, str]:
+        for bed in names.values():
+            if bed and not re.fullmatch(_BED, bed):
+                raise ValueError(
+                    f"{bed!r} cannot name a bed. Use up to 64 letters, digits, dots, dashes and underscores"
+                )
+        return names

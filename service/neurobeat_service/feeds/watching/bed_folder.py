@@ -1,0 +1,112 @@
+"""Follows the files of one bed, in the order of their signal time."""
+
+import math
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+
+from neurobeat_service.feeds.delivering import PASSING, cause_of
+from neurobeat_service.feeds.watching.entries import Entry
+from neurobeat_service.feeds.watching.listing import files_in, storable
+from neurobeat_service.feeds.watching.reading import Reader, log_failure
+from neurobeat_service.feeds.watching.register import Register
+from neurobeat_service.times import now_us
+from neurobeat_streaming.core.chunks import SECOND_US
+
+POLL_S = 1.0
+ENDS_AFTER_S = 20
+
+_STILL_LIVE_US = 900 * SECOND_US
+
+
+class BedFolder:
+    """`problem` says why its last look failed, and `heard_s` when it last got anywhere."""
+
+    def __init__(self, path: Path, bed: str, reader: Reader) -> None:
+        self._path, self._bed, self._reader = path, bed, reader
+        self._register: Register | None = None
+        self._reached_us: int | None = None
+        self._listing_s = 0.0
+        self.stop = threading.Event()
+        self.problem: str | None = None
+        self.heard_s = time.monotonic()
+
+    def follow(self) -> None:
+        while not self.stop.is_set():
+            self.look(time.monotonic())
+            # A folder of many thousand old files must not take a whole core.
+            self.stop.wait(max(POLL_S, 20 * self._listing_s))
+        self._save(math.inf)
+
+    def look(self, now_s: float) -> None:
+        try:
+            self._register = self._register or Register(self._reader.database, storable(self._path.name))
+            began_s = time.thread_time()
+            self._register.update(files_in(self._path, self._bed), now_s)
+            self._listing_s = time.thread_time() - began_s
+            self._read(self._register.entries, now_s)
+            self._register.save(now_s)
+            self.problem = None
+        except PASSING as error:
+            self.problem = f"{cause_of(error)} Its files wait."
+            self._save(now_s)
+        except OSError as error:
+            self.problem = f"Its folder cannot be listed: {error.strerror}."
+        except Exception as error:
+            if not self.stop.is_set():
+                log_failure(error)
+            self.problem = "neurobeat failed to follow its folder. Its log says where."
+        self.heard_s = time.monotonic()
+
+    def _read(self, entries: list[Entry], now_s: float) -> None:
+        for entry in entries:
+            if now_s >= entry.retry_s:
+                entry.is_due, entry.retry_s = True, math.inf
+            if entry.is_due:
+                self._reader.find_start(entry, now_s)
+        active = [entry for entry in entries if entry.is_due or entry.is_open]
+        settled = {id(entry): entry.is_settled(active, now_s) for entry in active}
+        unsettled = [entry for entry in active if entry.is_open and not settled[id(entry)]]
+        ready = [entry for entry in active if not entry.must_wait(unsettled, now_s)]
+        due = [entry for entry in ready if settled[id(entry)] or (entry.is_due and entry.record.start_us is not None)]
+        self._save(now_s)
+        self._merge([(entry, self._steps(entry, entries, now_s, settled[id(entry)])) for entry in due], now_s)
+        if len(ready) == len(active):
+            for entry in entries:
+                if entry.events:
+                    self._reader.mark(entry, entry.events)
+        if not active and self._reached_us and all(now_s - entry.changed_s >= ENDS_AFTER_S for entry in entries):
+            self._end_recording(self._reached_us)
+
+    def _steps(self, entry: Entry, entries: list[Entry], now_s: float, is_settled: bool) -> Iterator[None]:
+        ends_us = [other.record.end_us for other in entries if other is not entry and other.record.end_us]
+        for _ in self._reader.steps(entry, now_s, max(ends_us, default=None), is_settled=is_settled):
+            self._reached_us = None if entry.has_grown else entry.record.end_us or self._reached_us
+            yield
+
+    def _merge(self, files: list[tuple[Entry, Iterator[None]]], now_s: float) -> None:
+        """Always the file that is furthest behind, so that files with different channels of one span stay in step."""
+        began_s = time.monotonic()
+        while files and not self.stop.is_set():
+            behind = min(files, key=lambda file: (file[0].position_us or math.inf, file[0].record.modified_us))
+            try:
+                next(behind[1])
+            except StopIteration:
+                files[:] = [file for file in files if file is not behind]
+            self.heard_s = time.monotonic()
+            self._save(now_s + self.heard_s - began_s)
+
+    def _end_recording(self, reached_us: int) -> None:
+        """Old files that were put here whole are no feed that could stall."""
+        ledger = self._reader.intake.ledger(self._bed)
+        if ledger.stay and (ledger.newest_us or 0) <= reached_us + SECOND_US < now_us() - _STILL_LIVE_US:
+            self._reader.wait_for(self._reader.courier.take(self._bed, [], simulated=ledger.stay.simulated, final=True))
+        self._reached_us = None
+
+    def _save(self, now_s: float) -> None:
+        """Data goes on while the database is away."""
+        if self._register:
+            with suppress(*PASSING):
+                self._register.save(now_s)
