@@ -3,7 +3,8 @@
 python benchmarks/files.py [MEGABYTES]
 
 Each reading runs in a process of its own. The time is that of the processor, with the libraries already imported. Ours
-counts the opening and every batch. pandas only parses, in pieces if the file is over 500 MB.
+counts the opening and every batch. pandas only parses, and leaves dates as text. A file of under 500 MB is read three
+times, and the fastest counts; a larger one once, by pandas in pieces.
 """
 
 import subprocess
@@ -45,10 +46,15 @@ def serial_days(rows, decimals):
     return [f"{day:.{decimals}f}" for day in (46_047 + 1 / 3 + rows / RATE_HZ / 86_400).tolist()]
 
 
+def day_first(rows):
+    stamps = np.datetime_as_string(START + rows * (1000 // RATE_HZ)).tolist()
+    return [f"{iso[8:10]}/{iso[5:7]}/{iso[:4]} {iso[11:]}" for iso in stamps]
+
+
 FORMS = {
     "Serial days": lambda rows: serial_days(rows, 10),
     "Serial days to 6 decimals, semicolons, pressures at 125 Hz": lambda rows: serial_days(rows, 6),
-    "Dates as text": lambda rows: np.datetime_as_string(START + rows * (1000 // RATE_HZ)).tolist(),
+    "Dates as text": day_first,
 }
 
 
@@ -68,8 +74,8 @@ def write(path, form, megabytes):
 
 
 def measure(code, path):
-    done = subprocess.run([sys.executable, "-c", METERED.format(code), path], check=True, stdout=subprocess.PIPE)
-    rows, seconds, peak_kb = map(float, done.stdout.split())
+    command, runs = [sys.executable, "-c", METERED.format(code), path], 3 if path.stat().st_size < 5e8 else 1
+    rows, seconds, peak_kb = min(tuple(map(float, subprocess.check_output(command).split())) for _ in range(runs))
     return rows, path.stat().st_size / 1e6 / seconds, peak_kb * 1024 / 1e6
 
 

@@ -22,6 +22,9 @@ Fetch = Callable[[int, int], Iterable[Floats]]
 
 def cleaned(values: Floats) -> Floats:
     """With NaN for each marker of a missing value."""
+    lowest, highest = (limit.reduce(values, None, initial=0) for limit in (np.fmin, np.fmax))
+    if lowest > _INVALID and highest <= _ABSURD:
+        return values
     return np.where((values == _INVALID) | (np.abs(values) > _ABSURD), np.nan, values)
 
 

@@ -8,7 +8,7 @@ from pathlib import Path
 from neurobeat_streaming.readers.errors import refusal
 from neurobeat_streaming.readers.text.decoding import codec_of
 
-BLOCK_BYTES = 1 << 22
+BLOCK_BYTES = 1 << 21
 
 _SAMPLES, _SAMPLE_BYTES = 64, 1 << 14
 

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from neurobeat_streaming.core.chunks import SECOND_US, Floats
 from neurobeat_streaming.readers.sampled import MOST_STRETCHES
-from neurobeat_streaming.readers.tables.pace import Notation, Pace, guessed, refined
+from neurobeat_streaming.readers.tables.pace import Notation, Pace, guessed, refined, ticks_of
 from neurobeat_streaming.readers.tables.timing import RowError
 from neurobeat_streaming.readers.tables.tracking import Run, Tracker
 from neurobeat_streaming.readers.text.spool import Spool
@@ -17,6 +17,7 @@ LONE_PACE = Pace(10.0 * SECOND_US)  # For a value with no other to show its peri
 
 _TREND_PERIODS_US = (4.9 * SECOND_US, 61 * SECOND_US)
 _MOST_WAITING = 2000
+_JUDGED_ROWS = 1 << 14
 
 
 @dataclass(frozen=True)
@@ -92,7 +93,10 @@ def is_trend(period_us: float) -> bool:
 
 
 def pace_of(times: Spool, notation: Notation, grid_us: float = 0.0) -> Pace | None:
-    pace = guessed(times.column(0, 0, 1 << 19), notation, grid_us) if len(times) else None
+    # Rows that share their stamps need to be many more to show it.
+    stamps_us = times.column(0, 0, _JUDGED_ROWS)
+    stamps_us = stamps_us if len(ticks_of(stamps_us)) > 100 else times.column(0, 0, 32 * _JUDGED_ROWS)
+    pace = guessed(stamps_us, notation, grid_us) if len(times) else None
     return pace and refined(pace, _stamps(times))
 
 
@@ -123,8 +127,8 @@ def _picked(times: Spool, values: Spool, column: int, waiting: list[tuple[float,
     picked, row = Spool(2), 0
     picked.append(np.array(waiting, np.float64).reshape(-1, 2))
     for block in values.blocks():
-        if (filled := ~np.isnan(block[:, column])).any():
-            picked.append(np.column_stack([times.column(0, row, row + len(block))[filled], block[filled, column]]))
+        if len(filled := np.flatnonzero(~np.isnan(cells := block[:, column]))):
+            picked.append(np.column_stack([times.rows(row, row + len(block))[:, 0].take(filled), cells.take(filled)]))
         row += len(block)
     return picked
 

@@ -66,8 +66,8 @@ class Parser:
 
     def _parsed(self, text: bytes) -> Iterator[tuple[Floats, Floats]]:
         if not self._footer and (regular := regular_rows(text, self._shape)):
-            self.line += text.count(b"\n")
-            yield regular
+            self.line += regular[2]
+            yield regular[:2]
         elif len(text) > _FEWEST_HALVED_BYTES and (half := text.rfind(b"\n", 0, len(text) // 2) + 1):
             # Halving keeps one odd line from slowing the whole block.
             yield from self._parsed(text[:half])

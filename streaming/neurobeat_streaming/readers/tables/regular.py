@@ -12,55 +12,77 @@ from neurobeat_streaming.readers.tables.shape import Shape
 from neurobeat_streaming.readers.tables.stamp_cells import WIDEST_STAMP, stamps_us
 from neurobeat_streaming.readers.text.cells import SPACES
 
+_GLANCED_BYTES = 1 << 15
 _MISSING = ["", " ", "NaN", "NAN", "nan", "NA", "N/A", "#N/A", "null", "NULL", "-", "--", "---"]
 
 
-def regular_rows(text: bytes, shape: Shape) -> tuple[Floats, Floats] | None:
-    """The stamps and the values, or None if some line needs a closer look."""
-    separator, decimal = shape.separator or "\x1f", "," if shape.has_decimal_comma else "."
-    if decimal in shape.thousands and decimal.encode() in text:
+def regular_rows(text: bytes, shape: Shape) -> tuple[Floats, Floats, int] | None:
+    """The stamps, the values and the number of lines. None if some line needs a closer look."""
+    if _decimal(shape) in shape.thousands and _decimal(shape).encode() in text:
         return None
-    if separator == SPACES:
+    if shape.separator == SPACES:
         text = b"\n".join(b" ".join(line.split()) for line in text.split(b"\n"))
-    try:
-        table = _table(text, shape, separator, decimal)
-    except pa.ArrowInvalid:
+    table, lines = _lines_parsed(text, shape)
+    if table is None or not len(table):
         return None
-    # An unclosed quote would swallow lines.
-    if not len(table) or (b'"' in text and len(table) != text.count(b"\n")):
-        return None
-    values = np.column_stack([_numbers(table[str(place)]) for place in shape.signals])
+    values = np.empty((len(table), len(shape.signals)))
+    for index, place in enumerate(shape.signals):
+        values[:, index] = _numbers(table[str(place)])
     if shape.time is None:
-        return None if np.isnan(values).all(axis=1).any() else (np.zeros(len(values)), values)
+        return None if np.isnan(values).all(axis=1).any() else (np.zeros(len(values)), values, lines)
     stamps = _stamps_us([table[str(place)] for place in shape.time.places], shape)
-    return None if stamps is None or np.isnan(stamps).any() else (stamps, values)
+    return None if stamps is None or np.isnan(stamps).any() else (stamps, values, lines)
 
 
-def _table(text: bytes, shape: Shape, separator: str, decimal: str) -> Any:
+def _decimal(shape: Shape) -> str:
+    return "," if shape.has_decimal_comma else "."
+
+
+def _lines_parsed(text: bytes, shape: Shape) -> tuple[Any, int]:
+    """Looking for missing values and empty lines takes a third of the time, so the first try expects few or none."""
+    if b'"' not in text:
+        mark, start = (shape.separator or "\n").encode(), text[:_GLANCED_BYTES]
+        missing = [""] if mark + mark in start or mark + b"\n" in start else []
+        if (table := _table(text, shape, missing, skips_lines=False)) is not None:
+            return table, len(table)
+    table, lines = _table(text, shape, _MISSING, skips_lines=True), text.count(b"\n")
+    # An unclosed quote would swallow lines.
+    return None if table is None or (b'"' in text and len(table) != lines) else table, lines
+
+
+def _table(text: bytes, shape: Shape, missing: list[str], *, skips_lines: bool) -> Any:
     types = {str(place): pa.float64() for place in shape.signals}
     if shape.time:
         types |= {str(place): pa.float64() if shape.time.scale else pa.binary() for place in shape.time.places}
     names = [str(place) for place in range(shape.width)]
-    return csv.read_csv(
-        pa.BufferReader(text),
-        csv.ReadOptions(column_names=names, use_threads=False, block_size=len(text) + 1),
-        csv.ParseOptions(delimiter=separator),
-        csv.ConvertOptions(
-            column_types=types, include_columns=list(types), null_values=_MISSING, decimal_point=decimal
-        ),
-    )
+    try:
+        table = csv.read_csv(
+            pa.BufferReader(text),
+            csv.ReadOptions(column_names=names, use_threads=False, block_size=len(text) + 1),
+            csv.ParseOptions(delimiter=shape.separator or "\x1f", ignore_empty_lines=skips_lines),
+            csv.ConvertOptions(
+                column_types=types, include_columns=list(types), null_values=missing, decimal_point=_decimal(shape)
+            ),
+        )
+    except pa.ArrowInvalid:
+        return None
+    # An empty line that is not skipped becomes a row of empty cells.
+    has_empty_line = not skips_lines and missing and table[list(types)[-1]].null_count and b"\n\n" in b"\n" + text
+    return None if has_empty_line else table
+
+
+def _whole(column: Any) -> Any:
+    return column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
 
 
 def _numbers(column: Any) -> Floats:
     """Straight from the buffers, as `to_numpy` would import pandas."""
-    array = column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
-    present, data = array.buffers()
+    present, data = (array := _whole(column)).buffers()
     values = np.frombuffer(data, np.float64, len(array))
     if not array.null_count:
         return values
-    return np.where(
-        np.unpackbits(np.frombuffer(present, np.uint8), count=len(array), bitorder="little"), values, np.nan
-    )
+    is_present = np.unpackbits(np.frombuffer(present, np.uint8), count=len(array), bitorder="little").view(np.bool_)
+    return np.where(is_present, values, np.nan)
 
 
 def _stamps_us(columns: list[Any], shape: Shape) -> Floats | None:
@@ -75,8 +97,7 @@ def _stamps_us(columns: list[Any], shape: Shape) -> Floats | None:
 
 
 def _texts(column: Any) -> NDArray[np.bytes_] | None:
-    array = column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
-    _, edges, data = array.buffers()
+    _, edges, data = (array := _whole(column)).buffers()
     lengths = np.diff(np.frombuffer(edges, np.int32, len(array) + 1))
     if not 0 < (widest := int(lengths.max())) <= WIDEST_STAMP:
         return None

@@ -23,7 +23,7 @@ from neurobeat_streaming.readers.text.headings import is_signal
 from neurobeat_streaming.readers.text.layout import Kind, Layout
 from neurobeat_streaming.readers.text.stamps import is_date, is_stamp
 
-_JUDGED_CELLS = 6000
+_JUDGED_CELLS = 2400
 _MOST_SIGNALS = 512
 
 
@@ -52,7 +52,7 @@ def shape_of(
     rows = _rows(lines[layout.first : layout.first + max(_JUDGED_CELLS // width, 50)], layout)
     cells = [[row[index] for row in rows] for index in range(width)]
     numeric = [
-        cell for index, one in enumerate(layout.columns) if one.kind is Kind.NUMBER for cell in cells[index][:300]
+        cell for index, one in enumerate(layout.columns) if one.kind is Kind.NUMBER for cell in cells[index][:150]
     ]
     thousands = thousands_marks(numeric)
     numbers = [np.array([number(cell, thousands) for cell in column], np.float64) for column in cells]
@@ -64,7 +64,7 @@ def shape_of(
     if places and (
         len(places) > 1 or is_stamp(layout.columns[places[0]].example) or np.isnan(numbers[places[0]]).all()
     ):
-        later = _rows(list(chain(lines[layout.first :: 50], sampled_lines(path))), layout)
+        later = _rows(list(chain(lines[layout.first :: 200], sampled_lines(path))), layout)
         time, timing = text_times(places, headings[places[-1]], [rows, later], options)
     elif places:
         has_ecg = any(is_ecg(name_of(label, options) or "") for label, _ in labels)

@@ -15,22 +15,26 @@ WIDEST_STAMP = 64
 Letters = NDArray[np.uint8]
 
 _MOST_SHAPES = 200
-_SHAPES = np.arange(256, dtype=np.uint8)
-_SHAPES[ord("0") : ord("9") + 1] = ord("0")
+_DIGITS_ALIKE = bytes.maketrans(b"123456789", b"0" * 9)
 
 
 def stamps_us(cells: NDArray[np.bytes_], spelling: str | None, *, starts_with_hours: bool) -> Floats:
     """NaN for a cell that is no time. `starts_with_hours` says how to read one with two fields, such as 08:15."""
     letters = np.ascontiguousarray(cells).view(np.uint8).reshape(len(cells), -1)
-    shapes = _SHAPES[letters].view(cells.dtype)[:, 0]
+    shapes = np.frombuffer(letters.tobytes().translate(_DIGITS_ALIKE), cells.dtype)
     times_us, left = np.full(len(cells), np.nan), np.arange(len(cells))
     for _ in range(_MOST_SHAPES):
         if not len(left):
             break
-        alike = shapes == shapes[0]
+        alike = _equal(shapes, shapes[:1])
         times_us[left[alike]] = _alike_us(letters if alike.all() else letters[alike], spelling, starts_with_hours)
         left, letters, shapes = left[~alike], letters[~alike], shapes[~alike]
     return times_us
+
+
+def _equal(texts: NDArray[np.bytes_], one: NDArray[np.bytes_]) -> NDArray[np.bool_]:
+    """Usually all are, which one comparison of bytes shows much faster."""
+    return np.ones(len(texts), np.bool_) if texts.tobytes() == one.tobytes() * len(texts) else texts == one
 
 
 def _alike_us(letters: Letters, spelling: str | None, starts_with_hours: bool) -> Floats | float:
@@ -47,10 +51,11 @@ def _alike_us(letters: Letters, spelling: str | None, starts_with_hours: bool) -
 
 
 def _time_us(letters: Letters, stamp: re.Match[str], starts_with_hours: bool) -> Floats:
-    def field(name: str) -> Floats:
-        value = np.zeros(len(letters))
-        for place in range(*stamp.span(name)):
-            value = value * 10 + (letters[:, place] - ord("0"))
+    def field(name: str) -> NDArray[np.int32]:
+        value = np.zeros(len(letters), np.int32)
+        for place in range(*stamp.span(name))[:6]:
+            value *= 10
+            value += letters[:, place] - ord("0")
         return value
 
     hours, minutes, seconds = field("hours"), field("minutes"), field("seconds")
@@ -59,13 +64,15 @@ def _time_us(letters: Letters, stamp: re.Match[str], starts_with_hours: bool) ->
     if stamp["half"]:
         hours = hours % 12 + (12 if stamp["half"][0] in "Pp" else 0)
     is_time = ((minutes < 60) | (not stamp["hours"] and not starts_with_hours)) & (seconds <= 60)
-    fraction_us = field("fraction") * 10.0 ** (6 - len(stamp["fraction"] or ""))
+    fraction_us = field("fraction") * 10.0 ** max(6 - len(stamp["fraction"] or ""), 0)
     return np.where(is_time, (hours * 3600 + minutes * 60 + seconds) * 1e6 + fraction_us, np.nan)
 
 
-def _each(letters: Letters, span: tuple[int, int], value_of: Callable[[str], float]) -> Floats:
+def _each(letters: Letters, span: tuple[int, int], value_of: Callable[[str], float]) -> Floats | float:
     """A date changes seldom, so it is read only where it does."""
     texts = np.ascontiguousarray(letters[:, slice(*span)]).view(f"S{span[1] - span[0]}")[:, 0]
+    if _equal(texts, texts[:1]).all():
+        return value_of(texts[0].decode("latin-1"))
     starts = np.flatnonzero(np.append(True, texts[1:] != texts[:-1]))
     values = [value_of(text.decode("latin-1")) for text in texts[starts].tolist()]
     return np.repeat(values, np.diff(starts, append=len(texts)))

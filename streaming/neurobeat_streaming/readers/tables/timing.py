@@ -50,13 +50,15 @@ class Timing:
 
     def times(self, stamps: Spool, zone: tzinfo) -> Spool:
         """The times of the next rows. Raises RowError."""
-        if self.is_local:
-            ahead, row = deepcopy(self), 0
-            for block in stamps.blocks():
-                ahead.check_range(block[:, 0], row)
-                ahead.clock.utc(block[:, 0], zone)
-                row += len(block)
-            self.clock.turns_us = ahead.clock.turns_us
+        before = deepcopy(self)
+        times = self._pass(stamps, zone)
+        if self.clock.turns_us != before.clock.turns_us:
+            before.clock.turns_us = self.clock.turns_us
+            self.clock, self.latest_us = before.clock, before.latest_us
+            times = self._pass(stamps, zone)
+        return times
+
+    def _pass(self, stamps: Spool, zone: tzinfo) -> Spool:
         times = Spool(1)
         for block in stamps.blocks():
             self.check_range(block[:, 0], len(times))
@@ -86,6 +88,9 @@ class Timing:
             raise RowError(reason, first_row + int(np.argmin((stamps_us >= low_us) & (stamps_us <= high_us))))
 
     def _check_order(self, times_us: Floats, first_row: int) -> None:
+        if times_us[0] >= (self.latest_us or times_us[0]) and np.all(times_us[1:] >= times_us[:-1]):
+            self.latest_us = float(times_us[-1])
+            return
         reached_us = np.maximum.accumulate(
             np.append(times_us[0] if self.latest_us is None else self.latest_us, times_us)
         )

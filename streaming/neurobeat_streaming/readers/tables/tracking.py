@@ -43,17 +43,17 @@ class Tracker:
 
     def runs(self, stamps_us: Floats, first_row: int) -> Iterator[Run]:
         """A row that repeats a time already covered is in no run."""
-        for _ in range(_MOST_CHANGES):
-            if not (change := self._change(stamps_us)):
-                break
-            yield from self._runs(stamps_us[: change[0]], first_row)
-            stamps_us, first_row, self.pace = stamps_us[change[0] :], first_row + change[0], change[1]
-            self.tick_us = None
-        yield from self._runs(stamps_us, first_row)
-
-    def _change(self, stamps_us: Floats) -> tuple[int, Pace] | None:
-        """Where the pace stops fitting nearly every other row, and the one that fits from there."""
         ticks = ticks_of(stamps_us)
+        for _ in range(_MOST_CHANGES):
+            if not (change := self._change(stamps_us, ticks)):
+                break
+            yield from self._runs(stamps_us[: change[0]], ticks[ticks < change[0]], first_row)
+            stamps_us, first_row, self.pace = stamps_us[change[0] :], first_row + change[0], change[1]
+            self.tick_us, ticks = None, ticks_of(stamps_us)
+        yield from self._runs(stamps_us, ticks, first_row)
+
+    def _change(self, stamps_us: Floats, ticks: Rows) -> tuple[int, Pace] | None:
+        """Where the pace stops fitting nearly every other row, and the one that fits from there."""
         breaks = np.flatnonzero(self._misfits(ticks, stamps_us[ticks]))
         if not len(crowded := np.flatnonzero(breaks[8:] - breaks[:-8] <= 24)):
             return None
@@ -70,10 +70,9 @@ class Tracker:
         unexplained_us = np.diff(times_us) - np.diff(ticks) * self.pace.period_us
         return np.where(np.abs(unexplained_us) > self.pace.tolerance_us, unexplained_us, 0.0)
 
-    def _runs(self, stamps_us: Floats, first_row: int) -> Iterator[Run]:
+    def _runs(self, stamps_us: Floats, ticks: Rows, first_row: int) -> Iterator[Run]:
         if not len(stamps_us):
             return
-        ticks = ticks_of(stamps_us)
         times_us, goes_on = stamps_us[ticks], self.tick_us is not None
         if self.tick_us is not None:
             again = int(times_us[0] == self.tick_us)
@@ -126,7 +125,7 @@ class Tracker:
     def _extend(self, rows: range, ticks: Rows, due_us: Floats) -> Iterator[Run]:
         if not rows:
             return
-        due_us, ticks = due_us[ticks >= rows.start], ticks[ticks >= rows.start]
+        due_us, ticks = due_us[(first := np.searchsorted(ticks, rows.start)) :], ticks[first:]
         ahead_us = due_us - self.end_us - (ticks - rows.start) * self.period_us
         allowed_us = _LARGEST_DRIFT_US + self.pace.tolerance_us
         if len(ticks) > 1 and np.abs(ahead_us).max() > allowed_us:

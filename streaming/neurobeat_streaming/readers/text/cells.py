@@ -4,6 +4,7 @@ import csv
 import math
 import re
 import unicodedata
+from functools import lru_cache
 
 SPACES = " "  # As a separator: any run of white space.
 
@@ -20,8 +21,9 @@ _LONGEST_QUOTED_LINE = 100_000  # The csv module refuses cells not much longer.
 
 def tidied(line: str) -> str:
     """The line in plain characters and without its comment. Empty if it holds nothing else."""
-    line = unicodedata.normalize("NFKC", line).translate(_TIDY)
-    if comment := _COMMENT.search(line):
+    if not (line.isascii() and line.isprintable()):
+        line = unicodedata.normalize("NFKC", line).translate(_TIDY)
+    if ("#" in line or "%" in line or "//" in line) and (comment := _COMMENT.search(line)):
         line = line[: comment.start()]
     return line if line.strip(" \t\f\v,;|") else ""
 
@@ -38,6 +40,7 @@ def split(line: str, separator: str | None) -> list[str]:
     return [cell.strip().removeprefix("=").strip("\"'").strip() for cell in cells]
 
 
+@lru_cache(maxsize=1 << 13)  # A layout is judged in several passes over the same cells.
 def number(cell: str, thousands: str = "") -> float | None:
     """NaN for a missing value and None for text. In 1,024 or 1.024 the mark is decimal unless it is in `thousands`."""
     if (grouped := _GROUPED.fullmatch(cell)) and (grouped["mark"] in thousands or not _NUMBER.fullmatch(cell)):

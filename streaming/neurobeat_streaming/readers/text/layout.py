@@ -12,7 +12,8 @@ from neurobeat_streaming.readers.text.cells import SPACES, is_number, number, sp
 from neurobeat_streaming.readers.text.separators import mostly, separator_of
 from neurobeat_streaming.readers.text.stamps import date_spelling, is_stamp, with_time
 
-_RUNS, _RUN_LINES = 8, 150
+_RUNS, _RUN_LINES, _SHORTEST_RUN = 8, 150, 20
+_RUN_CHARACTERS = 1500
 _UNIT = re.compile(
     r"[(\[].*[)\]]|m?s(ec)?|(milli)?seconds|[muµμ]?v|min|days?|bpm|-|%|°c|a\.?u\.?|units?|mm[ _]?hg|kpa|cm ?h2o"
     r"|\w*/(min|s)|[dmy]{2,4}[-/.].*|hh?:mm.*",
@@ -88,10 +89,11 @@ def _padded(row: list[str], width: int) -> list[str]:
 
 def _spread(lines: Sequence[str]) -> list[str]:
     """A few runs of adjacent lines from all over, so that no long title or flat start decides alone."""
-    if len(lines) <= _RUNS * _RUN_LINES:
+    run = min(max(_RUN_CHARACTERS * len(lines) // (sum(map(len, lines)) + 1), _SHORTEST_RUN), _RUN_LINES)
+    if len(lines) <= _RUNS * run:
         return list(lines)
-    starts = np.linspace(0, len(lines) - _RUN_LINES, _RUNS).astype(int)
-    return [line for start in starts for line in lines[start : start + _RUN_LINES]]
+    starts = np.linspace(0, len(lines) - run, _RUNS).astype(int)
+    return [line for start in starts for line in lines[start : start + run]]
 
 
 def _kind(cells: list[str]) -> Kind:

@@ -9,7 +9,7 @@ import numpy as np
 from neurobeat_streaming.core.chunks import Floats
 
 _IN_MEMORY_BYTES = 1 << 23
-_BLOCK_VALUES = 1 << 18
+_BLOCK_VALUES = 1 << 17
 
 
 class Spool:

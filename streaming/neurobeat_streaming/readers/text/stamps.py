@@ -114,10 +114,10 @@ class Stamps:
         if not (stamp := stamp_of(cell) or stamp_of(with_time(cell))):
             return None
         if self._spelling is None:
-            self._days += _time_s(stamp) + self._days * _DAY_S < self._latest_s - _DAY_S / 2
-            self._latest_s = _time_s(stamp) + self._days * _DAY_S
+            self._days += time_s(stamp) + self._days * _DAY_S < self._latest_s - _DAY_S / 2
+            self._latest_s = time_s(stamp) + self._days * _DAY_S
         elif day := midnight(stamp["date"] or "", self._spelling):
-            self._latest_s = self._epoch_s(day + timedelta(seconds=_time_s(stamp)), stamp["offset"])
+            self._latest_s = self._epoch_s(day + timedelta(seconds=time_s(stamp)), stamp["offset"])
         else:
             return None
         return self._latest_s
@@ -130,7 +130,7 @@ class Stamps:
         return second_s if first_s < self._latest_s - 60 else first_s
 
 
-def _time_s(stamp: re.Match[str]) -> float:
+def time_s(stamp: re.Match[str]) -> float:
     hours, minutes = int(stamp["hours"] or 0), int(stamp["minutes"])
     seconds = float(f"{stamp['seconds']}.{stamp['fraction'] or 0}")
     if stamp["date"] and not stamp["hours"]:
