@@ -15,6 +15,7 @@ from datetime import datetime
 import psutil
 from websockets.exceptions import ConnectionClosed, InvalidHandshake
 
+from neurobeat_service.api.live import RELOAD
 from neurobeat_service.sender import Sender
 from neurobeat_service.times import to_us
 from neurobeat_streaming.core.chunks import in_stretches
@@ -95,7 +96,8 @@ class Run:
                             with suppress(TimeoutError):
                                 cursor = self._hear(json.loads(socket.recv(0.2)))
                 except ConnectionClosed as closed:
-                    assert not closed.rcvd or closed.rcvd.code != 4410, "The cursor was lost."
+                    if closed.rcvd and closed.rcvd.code == RELOAD:
+                        raise
             self.stop.wait(0.1)
 
     def _hear(self, message):

@@ -15,6 +15,7 @@ from neurobeat_service import DISCLAIMER
 from neurobeat_service.cli import options
 from neurobeat_service.cli.display import progress_bar
 from neurobeat_service.cli.lasting import settle_in, stop_on_signal
+from neurobeat_service.errors import RefusalError
 from neurobeat_service.settings import Settings, load_settings
 
 if TYPE_CHECKING:
