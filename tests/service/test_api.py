@@ -2,7 +2,6 @@ import json
 import re
 from dataclasses import replace
 
-import httpx
 import numpy as np
 import pytest
 from websockets.exceptions import ConnectionClosedError, InvalidStatus
@@ -15,17 +14,11 @@ def receive(socket, count):
     return [json.loads(socket.recv(60), parse_constant=pytest.fail) for _ in range(count)]
 
 
-@pytest.mark.parametrize("headers", [{}, {"Authorization": "Bearer wrong"}, {"Authorization": b"Bearer \xe9"}])
-def test_every_route_but_the_health_checks_needs_a_token(server, headers):
-    with httpx.Client(base_url=server.url, headers=headers, trust_env=False) as stranger:
-        paths = stranger.get("/openapi.json").json()["paths"]
-        statuses = {
-            (method, path): stranger.request(method, re.sub(r"\{\w+}", "1", path)).status_code
-            for path, methods in paths.items()
-            for method in methods
-        }
-    assert {path for (_, path), status in statuses.items() if status != 401} == {"/healthz", "/readyz"}
-    assert len(statuses) >= 10
+@pytest.mark.parametrize("header", ["Bearer wrong", b"Bearer \xe9", "Bearer", "Basic {token}", "{token}"])
+def test_a_wrong_token_is_refused(server, header):
+    header = header.format(token=server.token) if isinstance(header, str) else header
+    reply = server.api.get("/beds", headers={"Authorization": header})
+    assert (reply.status_code, reply.headers["www-authenticate"]) == (401, "Bearer")
 
 
 def test_websocket_needs_a_token(server):

@@ -13,7 +13,7 @@ from neurobeat_service.settings import Settings
 
 
 def run_api(settings: Settings, listener_fd: int) -> None:
-    _allow_open_files(2 * limits.CONNECTIONS)
+    allow_open_files()
     listener = socket.socket(fileno=listener_fd)
     # Closing waits for what is unsent, so only the kernel can drop a client that has stopped reading. Linux only.
     if option := getattr(socket, "TCP_USER_TIMEOUT", None):
@@ -46,7 +46,7 @@ def api_server(settings: Settings) -> uvicorn.Server:
     return uvicorn.Server(config)
 
 
-def _allow_open_files(count: int) -> None:
+def allow_open_files(count: int = 2 * limits.CONNECTIONS) -> None:
     """The usual soft limit of 1,024 is too few for a large ward."""
     soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
     if soft != resource.RLIM_INFINITY and soft < count:

@@ -1,0 +1,73 @@
+"""Callers of each kind, and a further API on a running service's store and queue."""
+
+import base64
+import socket
+import threading
+from contextlib import contextmanager
+
+import httpx
+from websockets.exceptions import InvalidStatus
+from websockets.sync.client import connect
+
+from neurobeat_service.api.listening import api_server
+from neurobeat_service.settings import Settings
+from tests.support.processes import until
+
+
+def grant(server, role, name=None, **more):
+    return server.send("POST", "/tokens", {"name": name or f"a {role}", "role": role, **more})
+
+
+def bearer(token):
+    return {"Authorization": f"Bearer {token}"}
+
+
+def client(url, token=None, **options):
+    return httpx.Client(
+        base_url=f"{url}/api/v1", headers=token and bearer(token), trust_env=False, timeout=60, **options
+    )
+
+
+def call(url, token, method, path, **options):
+    with client(url, token, verify=False) as caller:
+        return caller.request(method, path, **options)
+
+
+def cookie_of(reply):
+    return {"Cookie": reply.raise_for_status().headers["set-cookie"].partition(";")[0]}
+
+
+def as_subprotocols(token):
+    return ["neurobeat", "bearer." + base64.urlsafe_b64encode(token.encode()).decode().rstrip("=")]
+
+
+def websocket(url, headers, path="/api/v1/live?beds=nobody", **options):
+    return connect(f"ws{url.removeprefix('http')}{path}", additional_headers=headers, proxy=None, **options)
+
+
+def handshake(*arguments, **options):
+    try:
+        with websocket(*arguments, **options):
+            return 101
+    except InvalidStatus as refused:
+        return refused.response.status_code
+
+
+def data_dir(server):
+    return server.log.parent / "data"
+
+
+@contextmanager
+def further_api(server, **settings):
+    """In a thread of the tests' process, so that they can lower its limits. Yields its address."""
+    api = api_server(Settings(**{"data_dir": data_dir(server), "admin_token": server.token} | settings))
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        port = listener.getsockname()[1]
+        thread = threading.Thread(target=api.run, args=([listener],))
+        thread.start()
+        try:
+            until(lambda: api.started)
+            yield f"{'https' if 'tls_cert' in settings else 'http'}://127.0.0.1:{port}"
+        finally:
+            api.should_exit = True
+            thread.join()
