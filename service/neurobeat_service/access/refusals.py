@@ -1,7 +1,8 @@
 """Saying no, and counting why."""
 
 from fastapi import HTTPException
-from prometheus_client import Counter
+
+from neurobeat_streaming.transport.tallies import count
 
 _STATUSES = {
     "no_token": 401,
@@ -22,13 +23,9 @@ _STATUSES = {
     "websockets": 429,
 }
 
-REFUSALS = Counter("neurobeat_requests_refused", "Requests refused at the door.", ["reason"], registry=None)
-for _reason in _STATUSES:
-    REFUSALS.labels(_reason)
-
 
 def refusal(reason: str, detail: str, retry_after_s: int = 1) -> HTTPException:
-    REFUSALS.labels(reason).inc()
+    count("refusals", reason)
     retry = {"Retry-After": str(retry_after_s)}
     headers = {401: {"WWW-Authenticate": "Bearer"}, 408: {"Connection": "close"}, 429: retry, 503: retry}
     return HTTPException(_STATUSES[reason], detail, headers.get(_STATUSES[reason]))

@@ -16,6 +16,7 @@ from neurobeat_service.access.keyring import Keyring
 from neurobeat_service.access.rules import PREFIX, rule_for
 from neurobeat_service.access.sockets import Sockets
 from neurobeat_service.alerting.background import keeping_watch
+from neurobeat_service.alerting.pipeline import PipelineWatch
 from neurobeat_service.alerting.watchdog import Watchdog
 from neurobeat_service.api import (
     alerts,
@@ -41,13 +42,14 @@ from neurobeat_service.api import (
 from neurobeat_service.api.context import Parts
 from neurobeat_service.api.metrics import Metrics
 from neurobeat_service.api.problems import MEDIA_TYPE, Problem, answer_with_problems
+from neurobeat_service.api.relay import Relay
 from neurobeat_service.api.workshop import Workshop
 from neurobeat_service.dashboard.routes import add_dashboard
 from neurobeat_service.data_folder import DataFolder, admin_tokens, database_url, redis_url
 from neurobeat_service.ingesting import Ingest
 from neurobeat_service.settings import Settings
 from neurobeat_service.store.database import Database
-from neurobeat_streaming.transport.connection import connect, connect_async
+from neurobeat_streaming.transport.connection import connect
 from neurobeat_streaming.transport.intake import Intake
 from neurobeat_streaming.transport.live import Announcer
 
@@ -108,8 +110,8 @@ def create_app(settings: Settings) -> FastAPI:
 
 def _connect(settings: Settings) -> Parts:
     client, database = connect(redis_url(settings)), Database(database_url(settings))
-    intake, is_demo = Intake(client, settings.thresholds), DataFolder(settings.data_dir).is_demo
-    keyring = Keyring(database, admin_tokens(settings))
+    intake, is_demo = Intake(client, settings.thresholds, settings.most_beds), DataFolder(settings.data_dir).is_demo
+    keyring, announcer = Keyring(database, admin_tokens(settings)), Announcer(client)
     return Parts(
         keyring=keyring,
         sockets=Sockets(keyring),
@@ -117,9 +119,10 @@ def _connect(settings: Settings) -> Parts:
         is_demo=is_demo,
         database=database,
         client=client,
-        async_client=connect_async(redis_url(settings)),
         intake=intake,
-        announcer=Announcer(client),
+        announcer=announcer,
+        relay=Relay(announcer),
+        pipeline=PipelineWatch(client),
         metrics=Metrics(client, database),
         settings=settings,
         ingest=Ingest(client, intake, is_demo=is_demo),
@@ -165,6 +168,5 @@ async def _lifespan(app: FastAPI) -> AsyncIterator[None]:
         yield
     for task in tasks:
         task.cancel()
-    await parts.async_client.aclose()
     parts.client.close()
     parts.database.close()

@@ -22,14 +22,3 @@ async def _name(caller: SignedIn) -> str:
 
 
 User = Annotated[str, Depends(_name)]
-
-# Until live.py and health.py stop importing them.
-SUBPROTOCOL, signed_in = "neurobeat", _name
-
-
-def identify(_: object, name: str) -> str:
-    return name
-
-
-def websocket_token(connection: HTTPConnection) -> str:
-    return str(connection.scope[CALLER].name)

@@ -4,13 +4,14 @@ from dataclasses import dataclass
 from typing import Annotated
 
 import redis
-import redis.asyncio
 from fastapi import Depends, Path
 from starlette.requests import HTTPConnection
 
 from neurobeat_service.access.keyring import Keyring
 from neurobeat_service.access.sockets import Sockets
+from neurobeat_service.alerting.pipeline import PipelineWatch
 from neurobeat_service.api.metrics import Metrics
+from neurobeat_service.api.relay import Relay
 from neurobeat_service.api.workshop import Workshop
 from neurobeat_service.ingesting import Ingest
 from neurobeat_service.settings import Settings, Webhook
@@ -28,9 +29,10 @@ class Parts:
     is_demo: bool
     database: Database
     client: redis.Redis
-    async_client: redis.asyncio.Redis
     intake: Intake
     announcer: Announcer
+    relay: Relay
+    pipeline: PipelineWatch
     metrics: Metrics
     settings: Settings
     ingest: Ingest

@@ -6,8 +6,9 @@ import socket
 import uvicorn
 
 from neurobeat_service.access import limits
-from neurobeat_service.access.protocols import BoundedHttp, BoundedWebSocket
+from neurobeat_service.access.http_protocol import BoundedHttp
 from neurobeat_service.access.tls import server_context
+from neurobeat_service.access.websocket_protocol import BoundedWebSocket
 from neurobeat_service.api.app import create_app
 from neurobeat_service.settings import Settings
 

@@ -3,7 +3,6 @@
 import asyncio
 import re
 from contextlib import suppress
-from functools import cache
 from typing import Annotated
 
 import redis
@@ -12,7 +11,6 @@ from fastapi.concurrency import run_in_threadpool
 
 from neurobeat_service.api.context import Context, Parts
 from neurobeat_service.api.problems import problem
-from neurobeat_service.api.relay import Relay
 from neurobeat_streaming.core.stays.stay import BED_PATTERN
 from neurobeat_streaming.transport.live import CURSOR, CursorLostError
 from neurobeat_streaming.transport.tallies import count
@@ -20,8 +18,6 @@ from neurobeat_streaming.transport.tallies import count
 RELOAD = 4410
 TRY_AGAIN_LATER = 1013
 LONGEST_STALL_S = 10
-
-_relay = cache(Relay)
 
 router = APIRouter()
 
@@ -67,7 +63,7 @@ async def _send(websocket: WebSocket, parts: Parts, beds: set[str], start: str) 
     # Starlette raises RuntimeError on a send that loses the race with a disconnect.
     with suppress(WebSocketDisconnect, RuntimeError, TimeoutError):
         try:
-            async for messages in _relay(parts.announcer).follow(start):
+            async for messages in parts.relay.follow(start):
                 async with asyncio.timeout(LONGEST_STALL_S):
                     for message in messages:
                         if not beds or message.bed in beds:

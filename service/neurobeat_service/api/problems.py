@@ -15,6 +15,7 @@ from starlette.exceptions import HTTPException
 
 from neurobeat_streaming.core.stays.stay import StayConflictError
 from neurobeat_streaming.transport.intake import BacklogFullError
+from neurobeat_streaming.transport.tallies import count
 
 MEDIA_TYPE = "application/problem+json"
 _MOST_ERRORS = 10
@@ -69,6 +70,7 @@ async def _conflict(_: Request, error: StayConflictError) -> Response:
 
 
 async def _full(_: Request, __: BacklogFullError) -> Response:
+    count("refusals", "backlog_full")
     return problem(429, "The workers are behind. Send the same request again.", headers={"Retry-After": "1"})
 
 

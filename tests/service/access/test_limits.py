@@ -48,7 +48,7 @@ def drip(connection, piece):
 
 def refused(url, reason):
     metrics = call(url, TOKEN, "GET", "/metrics").text
-    return float(re.search(rf'neurobeat_requests_refused_total{{reason="{reason}"}} (\S+)', metrics)[1])
+    return sum(map(float, re.findall(rf'neurobeat_refusals_total{{reason="{reason}"}} (\S+)', metrics)))
 
 
 @pytest.mark.parametrize(
@@ -58,7 +58,7 @@ def test_a_body_is_refused_by_its_head_alone(other, path, most):
     asking, before = "Expect: 100-continue", refused(other, "body_size")
     assert status_of(other, head(path, SIGNED, asking, f"Content-Length: {most + 1}")) == 413
     assert status_of(other, head(path, asking, "Content-Length: 10")) == 401
-    assert refused(other, "body_size") == before + 1
+    until(lambda: refused(other, "body_size") > before)
 
 
 def test_a_body_of_no_stated_length_is_cut_off_at_the_limit(other):
