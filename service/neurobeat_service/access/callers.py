@@ -7,6 +7,7 @@ from typing import Literal
 from neurobeat_service.times import now_us
 
 Role = Literal["viewer", "clinician", "feeder", "admin"]
+SHORTEST_SAFE_TOKEN = 20
 
 
 @dataclass(frozen=True)
@@ -18,6 +19,7 @@ class Caller:
     role: Role
     beds: frozenset[str] | None = None
     expires_us: int | None = None
+    is_guessable: bool = False
 
     @property
     def has_expired(self) -> bool:

@@ -37,6 +37,11 @@ def session_cookies(scope: Scope) -> tuple[str, ...]:
     return tuple(value for name, value in jar.items() if name.startswith(COOKIE_PREFIX))
 
 
+def address_of(scope: Scope) -> str:
+    # A proxy may pass on any text.
+    return str((scope.get("client") or ("",))[0][:64])
+
+
 def is_from_elsewhere(scope: Scope, headers: RawHeaders, origins: Collection[str]) -> bool:
     """Whether a page of an unlisted site sent it. Browsers name the origin of every write and every websocket."""
     origin = headers.get(b"origin", b"").decode("latin-1").lower()

@@ -29,9 +29,16 @@ class _Minute:
 class Failures:
     def __init__(self) -> None:
         self._minutes: OrderedDict[str, _Minute] = OrderedDict()
+        self._proven: set[str] = set()
+
+    def admit_guessable(self, address: str) -> bool:
+        """Whether a right token that could have been guessed counts. It does from where it has been right before."""
+        if not self.wait_s(address) and len(self._proven) < limits.ADDRESSES_REMEMBERED:
+            self._proven.add(address)
+        return address in self._proven or not self.wait_s(address)
 
     def wait_s(self, address: str) -> int:
-        """How long until an unknown token from there is looked up again."""
+        """How long the address still counts as guessing."""
         minute = self._minutes.get(address)
         return max(math.ceil(minute.ends_s - time.monotonic()), 0) if minute and minute.is_spent else 0
 

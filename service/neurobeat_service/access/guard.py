@@ -7,7 +7,7 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from neurobeat_service.access import limits
 from neurobeat_service.access.callers import Caller
-from neurobeat_service.access.credentials import Credentials, RawHeaders, is_from_elsewhere, offered
+from neurobeat_service.access.credentials import Credentials, RawHeaders, address_of, is_from_elsewhere, offered
 from neurobeat_service.access.failures import Failures
 from neurobeat_service.access.keyring import Keyring
 from neurobeat_service.access.metering import MeteredBody
@@ -51,33 +51,39 @@ class Guard:
             await problem(refused.status_code, refused.detail, headers=refused.headers)(scope, receive, send)
 
     async def _let_in(self, scope: Scope, headers: RawHeaders, rule: Rule, bed: str | None) -> None:
-        credentials = offered(scope, headers)
+        credentials, address = offered(scope, headers), address_of(scope)
         # A browser adds cookies by itself, and lets any page open a websocket.
         if (credentials.cookies or scope["type"] == "websocket") and is_from_elsewhere(scope, headers, self._origins):
             raise refusal("origin", "Pages of that site may not call this service. List the site with --origin.")
-        caller = self._keyring.find(credentials) or await self._look_up(scope, credentials)
+        caller = self._find(address, credentials) or await self._look_up(address, credentials)
         if caller.role not in rule.roles:
             raise refusal("role", f"This needs the role {' or '.join(rule.roles)}, and the token's is {caller.role}.")
         if bed is not None and caller.beds is not None and bed not in caller.beds:
             raise refusal("bed", "This token is held to other beds.")
         scope[CALLER], scope[CREDENTIALS] = caller, credentials
 
-    async def _look_up(self, scope: Scope, credentials: Credentials) -> Caller:
+    def _find(self, address: str, credentials: Credentials) -> Caller | None:
+        caller = self._keyring.find(credentials)
+        if caller and caller.is_guessable and credentials.token_digest and not self._failures.admit_guessable(address):
+            return None
+        return caller
+
+    async def _look_up(self, address: str, credentials: Credentials) -> Caller:
         """Another process may have made the token or the session a moment ago."""
         if not credentials.token_digest and not credentials.cookies:
             raise refusal("no_token", "Send a token in the header `Authorization: Bearer TOKEN`.")
-        address = (scope.get("client") or ("",))[0][:64]
-        if credentials.token_digest and (wait_s := self._failures.wait_s(address)):
-            raise refusal("failed_sign_ins", "This token is not known, and too many such came from here.", wait_s)
         is_current = await self._keyring.catch_up()
-        if caller := self._keyring.find(credentials):
+        if caller := self._find(address, credentials):
             return caller
+        if credentials.token_digest:
+            if wait_s := self._failures.wait_s(address):
+                raise refusal("failed_sign_ins", "Too many wrong tokens came from this address. Check yours.", wait_s)
+            self._failures.add(address, credentials.token_digest)
         if not is_current:
             raise refusal("tokens_unavailable", "The database is not available to look this token up. Try again.")
-        if not credentials.token_digest:
-            raise refusal("no_token", "The session has ended. Sign in again.")
-        self._failures.add(address, credentials.token_digest)
-        raise refusal("wrong_token", "This token is not known, has expired or was revoked.")
+        if credentials.token_digest:
+            raise refusal("wrong_token", "This token is not known, has expired or was revoked.")
+        raise refusal("no_token", "The session has ended. Sign in again.")
 
     async def _pass_request(self, scope: Scope, receive: Receive, send: Send, rule: Rule, stated_bytes: int) -> None:
         body = MeteredBody(receive, rule)

@@ -78,15 +78,15 @@ class BoundedHttp(HttpToolsProtocol):
     def _parse(self, data: bytes) -> None:
         try:
             self.parser.feed_data(data)
-            return None
         except httptools.HttpParserUpgrade as upgrade:
-            if self._get_upgrade() == b"websocket" and self.is_idle:
-                return self.handle_websocket_upgrade()
-            if self._get_upgrade() and self.scope["method"] != "CONNECT":
-                return self._parse_without_upgrade(data[upgrade.args[0] :])
+            if self.scope["method"] == "CONNECT":
+                self._refuse("malformed", "This is no proxy.")
+            elif self._get_upgrade() == b"websocket" and self.is_idle:
+                self.handle_websocket_upgrade()
+            else:
+                self._parse_without_upgrade(data[upgrade.args[0] :])
         except httptools.HttpParserError:
-            pass
-        self._refuse("malformed", "That is not an HTTP/1.1 request.")
+            self._refuse("malformed", "That is not an HTTP/1.1 request.")
 
     def _parse_without_upgrade(self, rest: bytes) -> None:
         """Java's client and `curl --http2` offer HTTP/2 this way, and uvicorn would drop their body."""

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 
 import anyio
 
-from neurobeat_service.access.callers import Caller, digest
+from neurobeat_service.access.callers import SHORTEST_SAFE_TOKEN, Caller, digest
 from neurobeat_service.access.credentials import Credentials
 from neurobeat_service.store import sessions, tokens
 from neurobeat_service.store.database import Database
@@ -33,7 +33,10 @@ class _Known:
 class Keyring:
     def __init__(self, database: Database, first_tokens: list[str]) -> None:
         self._database = database
-        self._first = {digest(token): Caller(f"first-{n}", "admin", "admin") for n, token in enumerate(first_tokens)}
+        self._first = {
+            digest(token): Caller(f"first-{n}", "admin", "admin", is_guessable=len(token) < SHORTEST_SAFE_TOKEN)
+            for n, token in enumerate(first_tokens)
+        }
         self._known = _Known(self._first)
         self._is_wanted = asyncio.Event()
         self._next_look: asyncio.Future[bool] | None = None

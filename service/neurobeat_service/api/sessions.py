@@ -6,9 +6,10 @@ from typing import Any
 from anyio import from_thread
 from fastapi import APIRouter, Request, Response
 from pydantic import BaseModel, Field
+from sqlalchemy import Connection
 
-from neurobeat_service.access.callers import Role
-from neurobeat_service.access.credentials import COOKIE_PREFIX, session_cookies
+from neurobeat_service.access.callers import Caller, Role
+from neurobeat_service.access.credentials import COOKIE_PREFIX, address_of, session_cookies
 from neurobeat_service.access.guard import CREDENTIALS
 from neurobeat_service.access.refusals import refusal
 from neurobeat_service.api.auth import SignedIn
@@ -42,7 +43,7 @@ def sign_in(request: Request, response: Response, caller: SignedIn, parts: Conte
     with parts.database.writing() as connection:
         sessions.end(connection, parts.keyring.own_sessions(session_cookies(request.scope)))
         cookie = sessions.begin(connection, caller.id, token_digest)
-        journal.record(connection, caller.name, "sign_in", None, None, token=caller.id, address=_address(request))
+        _record(connection, "sign_in", caller, request)
     from_thread.run(parts.keyring.catch_up)
     response.set_cookie(value=cookie, max_age=_COOKIE_LIFE_S, **_cookie(request))
     return from_thread.run(get_session, caller, parts)
@@ -54,7 +55,7 @@ def sign_out(request: Request, response: Response, caller: SignedIn, parts: Cont
     if ids := parts.keyring.own_sessions(session_cookies(request.scope)):
         with parts.database.writing() as connection:
             sessions.end(connection, ids)
-            journal.record(connection, caller.name, "sign_out", None, None, token=caller.id, address=_address(request))
+            _record(connection, "sign_out", caller, request)
         from_thread.run(parts.keyring.catch_up)
     response.delete_cookie(**_cookie(request))
 
@@ -67,5 +68,5 @@ def _cookie(request: Request) -> dict[str, Any]:
     return {"key": COOKIE_PREFIX + port, "httponly": True, "samesite": "strict", "secure": is_secure}
 
 
-def _address(request: Request) -> str | None:
-    return request.client.host[:64] if request.client else None
+def _record(connection: Connection, action: str, caller: Caller, request: Request) -> None:
+    journal.record(connection, caller.name, action, None, None, token=caller.id, address=address_of(request.scope))

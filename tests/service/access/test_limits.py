@@ -183,15 +183,16 @@ def test_one_gateway_can_hold_a_thousand_websockets(server):
 
 
 def test_guessing_is_cut_short_and_locks_nobody_out(server):
-    with further_api(server, proxies=["127.0.0.1"]) as url, client(url) as caller:
+    with further_api(server, proxies=["127.0.0.1"], admin_token="short") as url, client(url) as caller:
 
-        def statuses(address, tokens):
+        def statuses(address, *tokens):
             asked = ({"X-Forwarded-For": address, **bearer(token)} for token in tokens)
             return [caller.get("/session", headers=headers).status_code for headers in asked]
 
-        assert statuses("192.0.2.1", [*map(str, range(22)), TOKEN]) == [401] * 20 + [429, 429, 200]
-        assert statuses("192.0.2.2", ["revoked"] * 25) == [401] * 25
-        assert statuses("192.0.2.1", [grant(server, "viewer")["token"]]) == [200]
+        assert statuses("192.0.2.1", *range(21), "short") == [401] * 20 + [429, 429]
+        assert statuses("192.0.2.1", grant(server, "viewer")["token"]) == [200]
+        assert statuses("192.0.2.2", "short", *range(21), "short") == [200] + [401] * 20 + [429, 200]
+        assert statuses("192.0.2.3", *["revoked"] * 25) == [401] * 25
 
 
 def test_failed_sign_ins_are_forgotten_in_time_and_past_a_number_of_addresses(monkeypatch):
