@@ -1,6 +1,5 @@
 """The commands that write stays to files."""
 
-from contextlib import closing
 from pathlib import Path
 from typing import Annotated, get_args
 
@@ -43,6 +42,7 @@ def export(
     """Save a stay from a running service as CSV, Parquet, or ICM+-style text or HDF5."""
     from neurobeat_service.data_folder import client_token
     from neurobeat_service.exporting.download import Downloader
+    from neurobeat_service.sender import service_client
 
     if not bed and not stay:
         raise BadParameter("Name the bed, or the stay with --stay.", param_hint="--bed")
@@ -55,7 +55,8 @@ def export(
     if has_tables and not is_file:
         queries = {f"{name}.{format}": query | {"table": name} for name in ([table] if table else get_args(TableName))}
     settings = load_settings(config, url=url, token=token)
-    with closing(Downloader(settings.url, client_token(settings))) as service:
+    with service_client(settings.url, client_token(settings), settings.ca_cert) as client:
+        service = Downloader(client)
         found = service.find_stay(bed, stay)
         paths = service.save(found, out.parent if is_file else out, queries)
     show([("Stay", f"{found['id']}, bed {found['bed']}{', simulated' * found['simulated']}")])

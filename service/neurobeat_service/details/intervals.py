@@ -44,7 +44,7 @@ def intervals_of(connection: Connection, window: Any, repair_rule: str) -> Windo
 
 def _bridged(beats: Sequence[Any]) -> tuple[Series, Times]:
     times_us = np.array([beat.time_us for beat in beats], np.int64)
-    values = np.array([beat.rr_ms for beat in beats], np.float64).reshape(-1, 1)
+    values = np.array([beat.modelled_ms for beat in beats], np.float64).reshape(-1, 1)
     status = np.array([STATUSES.index(beat.status) for beat in beats], np.uint8)
     status[:1] = FIRST
     done, cursor = 0, np.zeros(3, np.int64)

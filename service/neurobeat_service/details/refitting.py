@@ -44,7 +44,7 @@ def explain(database: Database, row: Any, stay_start_us: int, repair_rule: str) 
     if intervals is None:
         return WindowDetail(window=window, message=_GONE)
     try:
-        model = fit(intervals.rr_ms, engine=window.engine)
+        model = fit(intervals.rr_ms, engine=row.measures["engine"])
     except ModelError:
         return WindowDetail(window=window, message=_DIFFERS, intervals=intervals)
     intervals.volatility_ms[-len(model.volatility_ms) :] = model.volatility_ms.tolist()

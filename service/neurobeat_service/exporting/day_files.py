@@ -1,9 +1,10 @@
 """The files of the rolling export. A reader sees each as it was or as it is, and never half of a row."""
 
 import os
+import stat
 from bisect import bisect_left
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import BinaryIO
@@ -11,6 +12,12 @@ from typing import BinaryIO
 # A write that stays within one page of the file is seen whole or not at all.
 _PAGE = 4096
 _KEPT_ROWS = 60
+
+
+def set_mode(path: Path, mode: int) -> None:
+    """Whatever the umask. A folder goes on handing down its group, and a share may have modes of its own."""
+    with suppress(OSError):
+        path.chmod(mode | path.stat().st_mode & stat.S_ISGID)
 
 
 @contextmanager
@@ -21,6 +28,7 @@ def replacing(path: Path, mode: int) -> Iterator[BinaryIO]:
             yield file
             file.flush()
             os.fsync(file.fileno())
+        set_mode(partial, mode)
         partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)

@@ -13,13 +13,16 @@ from urllib.parse import quote
 import httpx
 
 from neurobeat_service.errors import RefusalError
-from neurobeat_service.sender import PATIENCE_S, Sender, _detail
+from neurobeat_service.sender import PATIENCE_S, _detail, unreachable
 
 # HDF5 and Parquet are made whole before their first byte is sent.
 _TIMEOUT = httpx.Timeout(30, read=900)
 
 
-class Downloader(Sender):
+class Downloader:
+    def __init__(self, client: httpx.Client) -> None:
+        self._client, self.url = client, client.base_url
+
     def find_stay(self, bed: str | None, stay_id: str | None) -> Any:
         if stay_id:
             stay = self._document(f"/stays/{quote(stay_id, safe='')}", {})
@@ -73,7 +76,7 @@ class Downloader(Sender):
                 if reply.status_code != 429 or time.monotonic() > deadline:
                     raise RefusalError(f"{self.url} answered {reply.status_code}: {_detail(reply)}")
                 time.sleep(1)
-        except httpx.ConnectError as error:
-            raise RefusalError(f"{self.url} does not answer: {error}. Start `neurobeat serve`, or set --url.") from None
+        except (httpx.ConnectError, httpx.ConnectTimeout) as error:
+            raise unreachable(self._client, error) from None
         except httpx.RequestError as error:
             raise RefusalError(f"The download from {self.url} broke off, and nothing was written: {error}") from None

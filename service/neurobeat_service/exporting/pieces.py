@@ -11,7 +11,7 @@ from neurobeat_service.errors import RefusalError
 from neurobeat_service.exporting import columns, icm
 from neurobeat_service.exporting.columns import COLUMNS, Columns, Rows
 from neurobeat_service.settings.exporting import DecimalMark, ExportFormat, TableName
-from neurobeat_service.store import alerts, journal, series, stays, tables
+from neurobeat_service.store import alerts, journal, series, stays
 from neurobeat_service.store.database import Database
 from neurobeat_service.thinning import TrendTable
 from neurobeat_service.times import now_us
@@ -30,14 +30,11 @@ class Export:
     zone: tzinfo
     decimal: DecimalMark
     channels: list[str]
-    last_mean_us: int
 
     @classmethod
     def of(cls, connection: Connection, stay: Any, format: ExportFormat, **choices: Any) -> Self:
-        heads = series.latest_means(connection, tables.stays.c.id == stay.id)
-        channels = icm.channel_order([head.channel for head in heads], *(icm.HELD if is_icm(format) else ()))
-        last_mean_us = max([stay.start_us, *(head.end_us for head in heads)])
-        return cls(stay, format=format, channels=channels, last_mean_us=last_mean_us, **choices)
+        channels = icm.channel_order(series.channels_of(connection, stay.id), *(icm.HELD if is_icm(format) else ()))
+        return cls(stay, format=format, channels=channels, **choices)
 
     @property
     def columns(self) -> Columns:
@@ -51,12 +48,14 @@ def is_icm(format: ExportFormat) -> bool:
 def trend_pieces(database: Database, export: Export, from_us: int) -> Iterator[TrendTable]:
     """A day at a time. None is empty."""
     read = icm.trends_with_windows if is_icm(export.format) else series.trends_in
-    last_us = min(export.span.end_us, export.last_mean_us)
-    for first_us in range(max(from_us, export.stay.start_us), last_us + 1, icm.DAY_US):
+    while True:
         with database.reading() as connection:
-            span = series.Span(first_us, min(first_us + icm.DAY_US - 1, last_us))
-            trends = read(connection, export.stay.id, span, export.channels)
+            first_us = series.first_mean_us(connection, export.stay.id, from_us)
             _check_kept(connection, export)
+            if first_us is None or first_us > export.span.end_us:
+                return
+            from_us = min(first_us + icm.DAY_US, export.span.end_us + 1)
+            trends = read(connection, export.stay.id, series.Span(first_us, from_us - 1), export.channels)
         if len(trends.times_us):
             yield trends
 

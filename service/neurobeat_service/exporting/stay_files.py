@@ -1,5 +1,6 @@
 """Keeps one stay's files, a file to a local day, up with the store."""
 
+from contextlib import suppress
 from dataclasses import dataclass, field
 from datetime import date, datetime, time, timedelta, tzinfo
 from pathlib import Path
@@ -7,7 +8,7 @@ from pathlib import Path
 from pydantic import BaseModel
 
 from neurobeat_service.exporting import icm
-from neurobeat_service.exporting.day_files import DayFile
+from neurobeat_service.exporting.day_files import DayFile, set_mode
 from neurobeat_service.settings.exporting import DecimalMark
 from neurobeat_service.store.database import Database
 from neurobeat_service.store.series import Span
@@ -29,7 +30,10 @@ class Target:
     file_mode: int
 
     def make_folder(self, folder: Path) -> None:
-        folder.mkdir(self.file_mode | (self.file_mode & 0o440) >> 2, parents=True, exist_ok=True)
+        """One that is there keeps its owner's choice of mode."""
+        with suppress(FileExistsError):
+            folder.mkdir(parents=True)
+            set_mode(folder, self.file_mode | (self.file_mode & 0o440) >> 2)
 
     def day_of(self, time_us: int) -> date:
         return to_datetime(time_us).astimezone(self.zone).date()

@@ -1,0 +1,192 @@
+import io
+import json
+import stat
+import threading
+from datetime import UTC, datetime
+from http.server import BaseHTTPRequestHandler, HTTPServer
+
+import h5py
+import numpy as np
+import pandas as pd
+import pytest
+
+from neurobeat_service.errors import RefusalError
+from neurobeat_service.exporting.download import Downloader
+from neurobeat_service.sender import service_client
+from neurobeat_service.spreadsheets import as_text
+from neurobeat_service.times import to_us
+from neurobeat_streaming.core.chunks import SECOND_US, Samples
+from neurobeat_streaming.readers import ReadOptions, open_recording
+from tests.support.processes import neurobeat
+from tests.support.signals import levels, read_table
+
+NOTE = '=HYPERLINK("x");+1, é'
+
+
+@pytest.fixture(scope="module")
+def ward(server, simulated):
+    """The bed `exported`, which holds the record that `analyze` was given."""
+    server.replay(simulated[0], "--bed", "exported")
+    server.settle()
+    server.send("POST", "/beds/exported/events", {"note": NOTE})
+    return server
+
+
+def download(server, bed, **query):
+    return server.api.get(f"/beds/{bed}/export", params=query).raise_for_status()
+
+
+def export(server, *arguments, check=True):
+    return neurobeat("export", *arguments, "--url", server.url, "--token", server.token, check=check)
+
+
+def read_csv(content, **options):
+    return pd.read_csv(io.BytesIO(content), **options)
+
+
+def test_the_command_writes_the_tables_of_analyze(ward, simulated, tmp_path):
+    export(ward, "--bed", "exported", "--out", tmp_path)
+    assert len(list(tmp_path.iterdir())) == 5
+    for name in ("beats.csv", "windows.csv", "trends.csv", "alerts.csv"):
+        ours, analyzed = (pd.read_csv(folder / name).drop(columns="time") for folder in (tmp_path, simulated[1]))
+        # Only the service looks at the clock, and so at a feed.
+        ours = ours[~ours.kind.str.startswith(("feed_", "pipeline_"))] if name == "alerts.csv" else ours
+        assert len(analyzed)
+        pd.testing.assert_frame_equal(ours.reset_index(drop=True), analyzed, check_dtype=False, atol=1e-9, rtol=0)
+    assert read_table(tmp_path / "events.csv")[0]["note"] == "'=HYPERLINK(\"x\");'+1, é"
+    assert stat.S_IMODE((tmp_path / "beats.csv").stat().st_mode) == 0o600
+
+
+@pytest.mark.parametrize("table", ["trends", "windows", "beats", "alerts"])
+def test_parquet_holds_what_csv_does(ward, table):
+    frame = pd.read_parquet(io.BytesIO(download(ward, "exported", format="parquet", table=table).content))
+    text = read_csv(download(ward, "exported", table=table).content, parse_dates=["time"])
+    assert len(text)
+    assert str(frame.time.dtype) == "datetime64[us, UTC]"
+    cells = [table.astype(object).where(table.notna(), None).to_dict("list") for table in (frame, text)]
+    assert cells[0] == cells[1]
+
+
+def test_icm_files_hold_the_trends_with_the_latest_valid_window(ward):
+    text = read_csv(download(ward, "exported", format="icm-text", decimal="comma").content, sep=";", decimal=",")
+    trends, windows = (pd.DataFrame(ward.items(f"/beds/exported/{name}")) for name in ("trends", "windows"))
+    for frame in (trends, windows):
+        frame["time"] = pd.to_datetime(frame.time, format="ISO8601").dt.as_unit("us")
+    expected = pd.merge_asof(trends, windows[["time", "valid", "d", "hfn"]], on="time")
+    assert text.d.count() > 100
+    np.testing.assert_array_equal(text[["d", "hfn"]], expected[["d", "hfn"]].where(expected.valid.eq(True), axis=0))
+    np.testing.assert_array_equal(text[["icp[mmHg]", "prx"]], trends[["icp", "prx"]])
+    with h5py.File(io.BytesIO(download(ward, "exported", format="icm-hdf5").content)) as file:
+        rows, (event,) = file["summaries/minutes"][:], file["annotations/events"][:]
+        assert (event["comment"].decode(), file.attrs["simulated"][0]) == (NOTE, "true")
+    np.testing.assert_allclose(pd.DataFrame(rows).replace(-99999, np.nan), text, rtol=0, atol=1e-10)
+
+
+def test_hdf5_has_the_types_of_a_real_export(ward, real_data):
+    layout = json.loads((real_data / "icmplus/hdf5-layout.json").read_text())
+    with h5py.File(io.BytesIO(download(ward, "exported", format="icm-hdf5").content)) as file:
+        assert str(file["annotations/events"].dtype) == layout["objects"]["annotations/events"]["dtype"]
+        for name in ("formatVersion", "invalidValue", "dateTimeFormat"):
+            assert file.attrs[name].tolist() == [layout["root_attrs"][name]]
+
+
+@pytest.fixture(scope="module", params=["2025-03-30T00:30", "2025-10-25T23:30"], ids=["spring", "autumn"])
+def clock_change(server, request):
+    """A bed with a gap, through a change of Lisbon's clocks, and its ICP by the end of each 10 s."""
+    bed, start_us = f"clocks{request.param[5:7]}", to_us(datetime.fromisoformat(request.param).replace(tzinfo=UTC))
+    values = np.repeat(np.random.default_rng(0).uniform(-2, 2, 1080).round(6), 10) + 0.5
+    values[3000:3600] = np.nan
+    server.feed(bed, Samples("icp", start_us, 1.0, values))
+    server.send("POST", f"/beds/{bed}/events", {"note": "second pass", "time": "2025-10-26T01:30:00Z"})
+    rows = server.items(f"/beds/{bed}/trends", channels="icp")
+    return bed, {to_us(datetime.fromisoformat(row["time"])): row["icp"] for row in rows}
+
+
+@pytest.mark.parametrize(
+    "query",
+    [
+        {"format": "csv"},
+        {"format": "parquet"},
+        {"format": "icm-text"},
+        {"format": "icm-text", "decimal": "comma"},
+        {"format": "icm-hdf5"},
+    ],
+    ids=lambda query: "-".join(query.values()),
+)
+def test_what_is_written_reads_back_the_same_through_clock_changes(server, clock_change, query, tmp_path):
+    bed, expected = clock_change
+    (tmp_path / "export").write_bytes(download(server, bed, timezone="Europe/Lisbon", **query).content)
+    recording = open_recording([tmp_path / "export"], ReadOptions(timezone="Europe/Lisbon"))
+    read = {
+        chunk.start_us + round((place + 1) * SECOND_US / chunk.rate_hz): value
+        for batch in recording.batches()
+        for chunk in batch
+        for place, value in enumerate(chunk.values.tolist())
+        if chunk.channel == "icp" and not np.isnan(value)
+    }
+    assert len(expected) > 1000
+    assert read == expected
+    if query["format"] == "icm-hdf5":
+        assert [mark.start_us for mark in recording.marks] == [to_us(datetime(2025, 10, 26, 1, 30, tzinfo=UTC))]
+
+
+def test_serial_days_are_the_local_clock(server, clock_change):
+    bed, expected = clock_change
+    days = read_csv(download(server, bed, format="icm-text", timezone="Europe/Lisbon").content).DateTime
+    clock = pd.to_datetime(list(expected), unit="us", utc=True).tz_convert("Europe/Lisbon").tz_localize(None)
+    assert list(pd.to_datetime(days, unit="D", origin="1899-12-30").dt.round("ms")) == list(clock)
+
+
+def test_a_past_stay_over_several_days_is_named_cut_and_audited(server, bed, tmp_path):
+    stay = server.send("POST", f"/beds/{bed}/admit", {"time": "2025-01-01T00:00:00Z", "label": 'a"b/c'})["id"]
+    server.feed(bed, *(levels("icp", (day, 60), start_s=1_735_689_600 + day * 86_400 - 30) for day in (1, 2, 5)))
+    server.send("POST", f"/beds/{bed}/discharge")
+    server.settle()
+    reply = download(server, bed, stay=stay, start="2025-01-02T00:00:00Z", end="2025-01-06T00:00:00Z")
+    assert read_csv(reply.content).icp.tolist() == [1] * 4 + [2] * 6 + [5] * 3
+    assert reply.headers["content-disposition"] == f'attachment; filename="{bed}_{stay}_trends.csv"'
+    change = server.items("/changes", stay=stay)[0]
+    assert (change["action"], change["details"]["start"]) == ("export", "2025-01-02T00:00:00Z")
+    assert f"--stay {stay}" in export(server, "--bed", bed, "--out", tmp_path, check=False).stderr
+    export(server, "--stay", stay, "--out", tmp_path / "stay.h5")
+    with h5py.File(tmp_path / "stay.h5") as file:
+        assert file["summaries/minutes"]["icp"][:12].tolist() == [1] * 6 + [2] * 6
+
+
+def test_an_empty_stay_gives_empty_tables_and_a_wrong_choice_is_named(server, bed):
+    server.send("POST", f"/beds/{bed}/admit")
+    assert download(server, bed, table="beats").text == "time,elapsed_s,rr_ms,status\n"
+    assert pd.read_parquet(io.BytesIO(download(server, bed, format="parquet").content)).empty
+    with h5py.File(io.BytesIO(download(server, bed, format="icm-hdf5").content)) as file:
+        assert len(file["summaries/minutes"]) == 0
+    for field, query in {
+        "table": "format=icm-text&table=beats",
+        "decimal": "decimal=comma",
+        "timezone": "timezone=../x",
+    }.items():
+        assert server.api.get(f"/beds/{bed}/export?{query}").json()["errors"][0]["field"] == f"query.{field}"
+
+
+def test_a_download_that_breaks_off_leaves_the_folder_as_it_was(tmp_path):
+    class Halves(BaseHTTPRequestHandler):
+        def do_GET(self):
+            length = 4 if "trends" in self.path else 99
+            self.wfile.write(f"HTTP/1.0 200 OK\r\nContent-Length: {length}\r\n\r\nhalf".encode())
+
+    (tmp_path / "trends.csv").write_text("earlier")
+    queries = {f"{table}.csv": {"table": table} for table in ("trends", "beats")}
+    with HTTPServer(("127.0.0.1", 0), Halves) as mock:
+        threading.Thread(target=mock.serve_forever, args=(0.01,), daemon=True).start()
+        client = service_client(f"http://127.0.0.1:{mock.server_port}", "token")
+        with client, pytest.raises(RefusalError, match="broke off"):
+            Downloader(client).save({"bed": "1", "id": "a"}, tmp_path, queries)
+        mock.shutdown()
+    assert {path.name: path.read_text() for path in tmp_path.iterdir()} == {"trends.csv": "earlier"}
+
+
+@pytest.mark.parametrize(
+    ("cell", "safe"),
+    [("=1", "'=1"), (" @a", "' @a"), ("\uff1d1", "'\uff1d1"), ("\tx", "'\tx"), ("a\n-1", "a\n'-1"), ("a; -1", "a; -1")],
+)
+def test_text_never_starts_a_formula(cell, safe):
+    assert as_text(cell) == safe
