@@ -1,4 +1,4 @@
-"""Simulated beds posting once a second to a service of its own, with subscribers and a dashboard. Run it from the checkout.
+"""Simulated beds post once a second to a service with subscribers and a dashboard. Run it from the checkout.
 
 python -m benchmarks.load [--beds 200] [--minutes 10]
 """
@@ -130,9 +130,7 @@ class Load:
                 for (kind, time_us), second in completions[bed % STORIES].items():
                     delay_s = at.get((bed, kind, time_us), np.inf) - self.due_s[bed] - second
                     delays_s["window" if kind == "window" else "alert"].append(delay_s)
-        print(
-            f"{self.beds} beds for {self.live_s} s, {SUBSCRIBERS} subscribers. A message never heard counts as infinite."
-        )
+        print(f"{self.beds} beds for {self.live_s} s, {SUBSCRIBERS} subscribers. A missed message counts as endless.")
         for name, seconds in {"reply to a post": self.replies_s, **delays_s, "GET /beds": self.polls_s}.items():
             p50, p99, most = np.quantile(seconds or [np.nan], [0.5, 0.99, 1], method="higher") * 1000
             print(
@@ -143,9 +141,8 @@ class Load:
         (began, _, first), (ended, _, last) = self.looks[1], self.looks[-2]
         for name, (cpu_s, size) in last.items():
             print(f"{name:<16} {(cpu_s - first[name][0]) / (ended - began):5.0%} of a core, {size / 1e6:5.0f} MB")
-        print(
-            f"Most memory in all: {max(sum(size for _, size in usage.values()) for *_, usage in self.looks) / 1e6:,.0f} MB"
-        )
+        most_bytes = max(sum(size for _, size in usage.values()) for *_, usage in self.looks)
+        print(f"Most memory in all: {most_bytes / 1e6:,.0f} MB")
 
 
 def _name(process):

@@ -118,10 +118,10 @@ class Server:
         assert reply.is_success, reply.text
         return reply.json() if reply.content else None
 
-    def follow(self, query="", token=None):
+    def follow(self, query="", token=None, **options):
         headers = {"Authorization": f"Bearer {token or self.token}"}
         address = f"ws{self.url.removeprefix('http')}/api/v1/live?{query}"
-        return connect(address, additional_headers=headers, proxy=None, max_queue=None)
+        return connect(address, additional_headers=headers, **{"proxy": None, "max_queue": None} | options)
 
     def replay(self, *arguments, check=True):
         return neurobeat("replay", *arguments, "--url", self.url, "--token", self.token, "--speed", "max", check=check)

@@ -34,3 +34,15 @@ def assert_as_analyzed(server, bed, out):
     until(lambda: len(alerts()) >= len(expected))
     assert alerts() == expected != []
     return windows
+
+
+def all_answers(server):
+    """What the API says of every stay, less what goes by the wall clock."""
+    answers = {"stays": server.items("/stays"), "tokens": server.items("/tokens"), "changes": server.items("/changes")}
+    for stay in answers["stays"]:
+        for route in ("windows", "windows/trends", "trends", "beats", "events"):
+            answers[stay["id"], route] = server.items(f"/beds/{stay['bed']}/{route}", stay=stay["id"])
+        alerts = server.items("/alerts", stay=stay["id"])
+        answers[stay["id"], "alerts"] = [alert for alert in alerts if alert["kind"] not in BY_THE_WALL_CLOCK]
+        answers[stay["id"], "thresholds"] = server.get(f"/beds/{stay['bed']}/thresholds")
+    return answers

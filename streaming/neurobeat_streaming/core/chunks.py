@@ -48,6 +48,9 @@ class Samples:
     def cut(self, first: int, stop: int | None = None) -> "Samples":
         return Samples(self.channel, self.time_us(first), self.rate_hz, self.values[first:stop])
 
+    def delayed(self, by_us: int) -> "Samples":
+        return Samples(self.channel, self.start_us + by_us, self.rate_hz, self.values)
+
 
 @saved
 @dataclass(frozen=True)
@@ -77,6 +80,9 @@ class BeatTimes:
 
     def cut(self, first: int, stop: int | None = None) -> "BeatTimes":
         return BeatTimes(self.times_us[first:stop])
+
+    def delayed(self, by_us: int) -> "BeatTimes":
+        return BeatTimes(self.times_us + by_us)
 
 
 Chunk = Samples | BeatTimes
