@@ -139,18 +139,20 @@ def test_serial_days_are_the_local_clock(server, clock_change):
 
 def test_a_past_stay_over_several_days_is_named_cut_and_audited(server, bed, tmp_path):
     stay = server.send("POST", f"/beds/{bed}/admit", {"time": "2025-01-01T00:00:00Z", "label": 'a"b/c'})["id"]
-    server.feed(bed, *(levels("icp", (day, 60), start_s=1_735_689_600 + day * 86_400 - 30) for day in (1, 2, 5)))
+    unbroken = levels("temperature", (37, 6 * 86_400), rate_hz=1 / 1800, start_s=1_735_689_600)
+    midnights = [levels("icp", (day, 60), start_s=1_735_689_600 + day * 86_400 - 30) for day in (1, 2, 5)]
+    server.feed(bed, unbroken, *midnights)
     server.send("POST", f"/beds/{bed}/discharge")
     server.settle()
     reply = download(server, bed, stay=stay, start="2025-01-02T00:00:00Z", end="2025-01-06T00:00:00Z")
-    assert read_csv(reply.content).icp.tolist() == [1] * 4 + [2] * 6 + [5] * 3
+    assert read_csv(reply.content).icp.dropna().tolist() == [1] * 4 + [2] * 6 + [5] * 3
     assert reply.headers["content-disposition"] == f'attachment; filename="{bed}_{stay}_trends.csv"'
     change = server.items("/changes", stay=stay)[0]
     assert (change["action"], change["details"]["start"]) == ("export", "2025-01-02T00:00:00Z")
     assert f"--stay {stay}" in export(server, "--bed", bed, "--out", tmp_path, check=False).stderr
     export(server, "--stay", stay, "--out", tmp_path / "stay.h5")
     with h5py.File(tmp_path / "stay.h5") as file:
-        assert file["summaries/minutes"]["icp"][:12].tolist() == [1] * 6 + [2] * 6
+        assert [icp for icp in file["summaries/minutes"]["icp"] if icp != -99999] == [1] * 6 + [2] * 6 + [5] * 6
 
 
 def test_an_empty_stay_gives_empty_tables_and_a_wrong_choice_is_named(server, bed):

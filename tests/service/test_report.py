@@ -1,3 +1,4 @@
+import re
 from collections import Counter
 from dataclasses import replace
 
@@ -26,10 +27,8 @@ def opened(page, path, content=None):
         path.write_bytes(content)
     page.goto(path.as_uri())
     expect(page.locator("#listed > *")).to_have_count(2)
-    assert (page.errors, [address for address in page.addresses if not address.startswith("data:")]) == (
-        [],
-        [path.as_uri()],
-    )
+    fetched = [address for address in page.addresses if not address.startswith("data:")]
+    assert (page.errors, fetched) == ([], [path.as_uri()])
     return page
 
 
@@ -93,12 +92,12 @@ def test_two_weeks_stay_small_and_zoom_down_to_one_mean(page, tmp_path):
     content = report_page("Long", long_course(14), [], "Asia/Tokyo")
     assert len(content) < 8e6
     panels = opened(page, tmp_path / "report.html", content).locator(".panels")
-    for _ in range(13):
-        panels.press("+")
-    for _ in range(50):
-        panels.press("ArrowLeft")
+    keys = ["+"] * 13 + ["ArrowLeft"] * 50
+    panels.evaluate(
+        "(area, keys) => keys.forEach(key => area.dispatchEvent(new KeyboardEvent('keydown', {key})))", keys
+    )
     expect(page.locator(".key b").first).to_have_text("199")
-    expect(page.locator(".reading")).to_contain_text("8 Jan 1970, 0")
+    expect(page.locator(".reading")).to_contain_text(re.compile("8 Jan 1970, (08:59:59|09:00:00)"))
 
 
 def test_a_longer_stay_is_thinned_and_keeps_its_peak():

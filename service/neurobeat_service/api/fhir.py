@@ -1,13 +1,9 @@
 """FHIR R4 Observations."""
 
-from collections.abc import Callable, Coroutine
 from typing import Annotated, Any
 
 from fastapi import APIRouter, Depends, HTTPException, Request
 from fastapi.responses import JSONResponse, Response
-from fastapi.routing import APIRoute
-from sqlalchemy.exc import OperationalError
-from starlette.exceptions import HTTPException as AnyHTTPException
 
 from neurobeat_service.api.context import Context
 from neurobeat_service.errors import RefusalError
@@ -18,29 +14,7 @@ from neurobeat_service.store import stays
 
 
 class FhirResponse(JSONResponse):
-    media_type = "application/fhir+json"
-
-
-class _OutcomeRoute(APIRoute):
-    """A FHIR client understands an OperationOutcome, and no problem document."""
-
-    def get_route_handler(self) -> Callable[[Request], Coroutine[Any, Any, Response]]:
-        handle = super().get_route_handler()
-
-        async def answer(request: Request) -> Response:
-            try:
-                return await handle(request)
-            except AnyHTTPException as error:
-                failure = error
-            except RefusalError as error:
-                failure = HTTPException(400, str(error))
-            except OperationalError:
-                failure = HTTPException(503, "The database is not available. Ask again.", {"Retry-After": "1"})
-            return FhirResponse(
-                resources.outcome(failure.status_code, failure.detail), failure.status_code, failure.headers
-            )
-
-        return answer
+    media_type = resources.MEDIA_TYPE
 
 
 _OUTCOME = {"description": "An OperationOutcome", "content": {FhirResponse.media_type: {}}}
@@ -57,7 +31,6 @@ _DESCRIBED = [
 router = APIRouter(
     prefix="/fhir",
     tags=["fhir"],
-    route_class=_OutcomeRoute,
     default_response_class=FhirResponse,
     responses={"4XX": _OUTCOME, "503": _OUTCOME},
 )
@@ -72,8 +45,11 @@ def get_capabilities(request: Request) -> Response:
 @router.get("/Observation", openapi_extra={"parameters": _DESCRIBED})
 async def search_observations(request: Request, parts: Context) -> Response:
     """A Bundle of 10 s means and of the measures of valid windows. Follow its link `next`."""
-    search = parse(request.query_params.multi_items(), zone_named(parts.settings.timezone))
-    found = await parts.workshop.run(finding.find, search)
+    try:
+        search = parse(request.query_params.multi_items(), zone_named(parts.settings.timezone))
+        found = await parts.workshop.run(finding.find, search)
+    except RefusalError as error:
+        raise HTTPException(400, str(error)) from None
     page, links = found[: search.count], {"self": str(request.url)}
     if len(found) > search.count:
         links["next"] = str(request.url.include_query_params(_cursor=page[-1].key.id))
@@ -106,10 +82,3 @@ def get_patient(stay: Annotated[Any, Depends(_stay)]) -> Response:
 def get_encounter(stay: Annotated[Any, Depends(_stay)]) -> Response:
     """A stay, with its bed."""
     return FhirResponse(resources.encounter(stay))
-
-
-@router.api_route("/{rest:path}", methods=["GET", "POST", "PUT", "PATCH", "DELETE"], include_in_schema=False)
-def refuse(request: Request) -> None:
-    if request.method != "GET":
-        raise HTTPException(405, "This FHIR service is read-only.", {"Allow": "GET"})
-    raise HTTPException(404, "This FHIR service does not have that. Its `metadata` says what it has.")

@@ -37,6 +37,7 @@ def export(
     ] = None,
     url: options.Url = None,
     token: options.Token = None,
+    ca_cert: options.CaCert = None,
     config: options.Config = None,
 ) -> None:
     """Save a stay from a running service as CSV, Parquet, or ICM+-style text or HDF5."""
@@ -54,7 +55,7 @@ def export(
     queries: dict[str | None, dict[str, str | None]] = {out.name if is_file else None: query}
     if has_tables and not is_file:
         queries = {f"{name}.{format}": query | {"table": name} for name in ([table] if table else get_args(TableName))}
-    settings = load_settings(config, url=url, token=token)
+    settings = load_settings(config, url=url, token=token, ca_cert=ca_cert)
     with service_client(settings.url, client_token(settings), settings.ca_cert) as client:
         service = Downloader(client)
         found = service.find_stay(bed, stay)

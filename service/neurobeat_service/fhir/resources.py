@@ -11,6 +11,8 @@ from neurobeat_service.times import now_us, to_iso
 
 Resource = dict[str, Any]
 
+MEDIA_TYPE = "application/fhir+json"
+
 _HL7 = "http://terminology.hl7.org/CodeSystem"
 _TEST_DATA = {"system": f"{_HL7}/v3-ActReason", "code": "HTEST", "display": "test health data"}
 _ISSUE_TYPES = {

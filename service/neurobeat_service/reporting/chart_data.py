@@ -15,7 +15,7 @@ from neurobeat_streaming.core.chunks import SECOND_US
 _CHANNELS = ("icp", "cpp", "prx", "hr", "pbto2")
 # Two weeks fit unthinned, at up to 120 beats a minute.
 MOST_TRENDS, MOST_WINDOWS = 125_000, 40_000
-_DRAWN_AT_ONCE = 20_000
+_DRAWN_AT_ONCE = 10_000
 _MOST_LISTED = 1000
 
 
