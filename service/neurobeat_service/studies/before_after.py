@@ -20,7 +20,9 @@ _TESTS = ("model", "measure", "median_before", "median_after", "n_before", "n_af
 _CORRELATIONS = ("model", "side", "n", "rho", *testing.VERDICT)
 _LEGEND = dict(zip(SETS, ("ARFIMA", "AR", "ARFIMA, both valid", "AR, both valid"), strict=True))
 _TITLES = MEASURES | {"tp": "TP, total power", "lf_hf": "B, the balance LF/HF"}
-_COMPARATOR = "AR is shown on the same valid windows as ARFIMA, though its own residuals seldom pass the test: see the last table."
+_COMPARATOR = (
+    "AR is shown on the same valid windows as ARFIMA, though its own residuals seldom pass the test of validity."
+)
 _METHOD = (
     "A window that holds the event counts on neither side. Tests take only windows that do not overlap, allow for slow"
     " drift, and are corrected so that chance gives an event a finding in at most 5% of cases, in each table."

@@ -44,12 +44,15 @@ def study(inquiry: Inquiry) -> Draft:
     subject = inquiry.subject
     waves = find_waves(subject)
     fits, periods = fit_rows(subject, waves), period_rows(subject, waves)
-    pairs = [pair for pair in zip(fits[::2], fits[1::2], strict=True) if all(fit["valid"] for fit in pair)]
+    matched = fit_rows(subject, waves, matched=True)
+    pairs = [pair for pair in zip(matched[::2], matched[1::2], strict=True) if all(fit["valid"] for fit in pair)]
     tests = testing.judged([_test(pairs, measure) for measure in _TESTED]) if pairs else []
     tables = [
         Table.of("waves", "The waves", _WAVES, (_wave_row(subject, wave) for wave in waves)),
         Table.of("fits", "The fit during each wave, and of the 1024 beats after it", _FITS, fits),
-        Table.of("tests", "During against after, over the waves in which both fits are valid", _TESTS, tests),
+        Table.of(
+            "tests", "During against after, both cut to the same number of beats, where both are valid", _TESTS, tests
+        ),
         Table.of("periods", "Six 5 min periods before each wave, the wave, and twelve after", _PERIODS, periods),
     ]
     if not waves:
@@ -90,7 +93,7 @@ def _finding(test: Row) -> str:
     else:
         side = "beyond" if test["significant"] else "within"
         verdict = f"The difference is {side} chance (corrected p = {test['p_adjusted']:.2g})."
-    return f"Median {_TESTED[test['measure']]} is {medians}, and {higher}. {verdict}"
+    return f"On equal numbers of beats, median {_TESTED[test['measure']]} is {medians}, and {higher}. {verdict}"
 
 
 def _caveats(waves: list[Wave], fits: list[Row], periods: list[Row]) -> list[str]:

@@ -19,19 +19,28 @@ _POWERS = ("tp", "lf", "hf", "lfn", "hfn", "lf_hf")
 PERIOD_MEASURES = (*_TIME_DOMAIN, *(f"{spectrum}_{name}" for spectrum in ("welch", "short_ar") for name in _POWERS))
 PERIODS = (*(f"b{k}" for k in range(1, 7)), "plw", *(f"a{k}" for k in range(1, 13)))
 
+_UNFITTED = dict.fromkeys(("time", "elapsed_s", "duration_s", "beats", "short", *FIT_MEASURES)) | {"valid": False}
 _FEWEST_CLASSIC_BEATS = 120
 _PERIOD_US = 5 * MINUTE_US
 # ICP can stay high for days, which no one model describes.
 _LONGEST_US = 2 * HOUR_US
 
 
-def fit_rows(subject: Subject, waves: Sequence[Wave]) -> list[Row]:
-    """Two for each wave, with the `phase` during and after. `waves` must be all of the subject's."""
+def fit_rows(subject: Subject, waves: Sequence[Wave], *, matched: bool = False) -> list[Row]:
+    """Two for each wave, with the `phase` during and after. `waves` must be all of the subject's.
+
+    Both d and the finding of volatility depend on the number of beats. So a test needs the fits `matched`, with the
+    longer cut to the length of the shorter.
+    """
     rows = []
     for wave, next_us in zip(waves, _next_rises_us(waves), strict=True):
-        during = stretches_in(subject, wave.start_us, min(wave.end_us, wave.start_us + _LONGEST_US))
-        rows.append({"wave": wave.number, "phase": "during", **_fitted(subject, during)})
-        rows.append({"wave": wave.number, "phase": "after", **_after(subject, wave, next_us)})
+        during = _longest(stretches_in(subject, wave.start_us, min(wave.end_us, wave.start_us + _LONGEST_US)))
+        phases = {"during": during, "after": _after(subject, wave, next_us)}
+        lengths = [len(found) for found in phases.values() if isinstance(found, Stretch)]
+        most = min(lengths) if matched and lengths else None
+        for phase, found in phases.items():
+            cells = _fitted(subject, found.window(subject, stop=most)) if isinstance(found, Stretch) else found
+            rows.append({"wave": wave.number, "phase": phase} | _UNFITTED | cells)
     return rows
 
 
@@ -64,32 +73,35 @@ def _spans(wave: Wave) -> list[tuple[str, int, int]]:
     return [*before, ("wave", wave.start_us, wave.end_us), *after]
 
 
-def _after(subject: Subject, wave: Wave, next_us: int) -> Row:
+def _after(subject: Subject, wave: Wave, next_us: int) -> Stretch | Row:
     if not wave.end_seen:
-        return _unfitted(0, "end_not_seen")
-    beats, kept = subject.beats(wave.fall_us, min(next_us, wave.fall_us + HOUR_US)), slice(FULL_BEATS + 1)
-    first = Beats(**{name: column[kept] for name, column in vars(beats).items()})
-    row = _fitted(subject, stretches_of(first, subject))
-    is_cut = len(beats.times_us) < FULL_BEATS and next_us < wave.fall_us + HOUR_US
-    return row | {"reason": "other_wave"} if is_cut and row["reason"] == "too_few_beats" else row
+        return {"reason": "end_not_seen"}
+    beats = subject.beats(wave.fall_us, min(next_us, wave.fall_us + HOUR_US))
+    if len(beats.times_us) <= FEWEST_BEATS and next_us < wave.fall_us + HOUR_US and _has_beats_at(subject, next_us):
+        return {"beats": max(len(beats.times_us) - 1, 0), "reason": "other_wave"}
+    first = Beats(**{name: column[: FULL_BEATS + 1] for name, column in vars(beats).items()})
+    return _longest(stretches_of(first, subject))
 
 
-def _fitted(subject: Subject, stretches: list[Stretch]) -> Row:
-    """Of the longest stretch. As in `windows.csv`, an invalid fit keeps its numbers."""
+def _has_beats_at(subject: Subject, time_us: int) -> bool:
+    return len(subject.beats(time_us - MINUTE_US, time_us).times_us) > 0
+
+
+def _longest(stretches: list[Stretch]) -> Stretch | Row:
+    """The one to fit, or else the cells that say why there is none."""
     if not stretches:
-        return _unfitted(0, "no_beats")
-    window = max(stretches, key=len).window(subject)
-    beats, span = len(window.rr_ms), subject.span(window.start_us, window.end_us)
-    if beats < FEWEST_BEATS:
-        return _unfitted(beats, "gap" if sum(map(len, stretches)) >= FEWEST_BEATS else "too_few_beats") | span
+        return {"beats": 0, "reason": "no_beats"}
+    if len(longest := max(stretches, key=len)) >= FEWEST_BEATS:
+        return longest
+    return {"beats": len(longest), "reason": "gap" if sum(map(len, stretches)) >= FEWEST_BEATS else "too_few_beats"}
+
+
+def _fitted(subject: Subject, window: Window) -> Row:
+    """As in `windows.csv`, an invalid fit keeps its numbers."""
     fit = fit_window(window, subject.engine)
+    counts = {"beats": fit.beats, "short": None if fit.reason else fit.beats < FULL_BEATS, "reason": fit.reason}
     measures = {name: fit.measures.get(name) for name in ("valid", *FIT_MEASURES)}
-    return span | {"beats": beats, "short": None if fit.reason else beats < FULL_BEATS, "reason": fit.reason} | measures
-
-
-def _unfitted(beats: int, reason: str) -> Row:
-    empty = dict.fromkeys(("time", "elapsed_s", "duration_s", "short", *FIT_MEASURES))
-    return empty | {"beats": beats, "valid": False, "reason": reason}
+    return subject.span(fit.start_us, fit.end_us) | counts | measures
 
 
 def _classic(subject: Subject, start_us: int, end_us: int) -> Row:

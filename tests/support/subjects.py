@@ -1,0 +1,85 @@
+"""Subjects for the studies, from true beat times and slow ICP, so that no ECG has to be drawn."""
+
+from dataclasses import replace
+from types import SimpleNamespace
+
+import numpy as np
+from scipy.signal import lfilter
+
+from neurobeat_service.analysis.run import analyze
+from neurobeat_service.settings import Settings
+from neurobeat_service.studies.catalogue import run_study
+from neurobeat_service.studies.events import Event
+from neurobeat_service.studies.requests import StudyOptions
+from neurobeat_service.studies.subject import subject_of_recording
+from neurobeat_streaming.core.chunks import SECOND_US, BeatTimes, Samples, in_stretches
+from neurobeat_streaming.core.heart import HeartSettings
+from neurobeat_streaming.simulation import SCENARIOS, Scenario, Simulator
+from neurobeat_streaming.simulation.physiology import Physiology
+from neurobeat_streaming.simulation.pressures import Pressures
+from neurobeat_streaming.simulation.scenarios import Story
+
+HOUR_S = 3600
+# Tests take only windows that do not overlap, so the others need not be fitted.
+SEPARATE = HeartSettings(shortest_window_beats=2048, hop_beats=2048)
+WAVES_ALONE = SCENARIOS["plateau-waves"].adjusted(d=0.6, u=0.06, v=0.88, sdnn_ms=20)
+
+
+def subject_of(beats_s=(), icp=None, events=(), heart=SEPARATE):
+    """`icp` is Samples, and `events` are pairs of a kind and a time in s."""
+    chunks = [BeatTimes(np.rint(np.asarray(beats_s) * SECOND_US).astype(np.int64))] if len(beats_s) else []
+    batches = [list(batch.values()) for batch in in_stretches(chunks + [icp] * bool(icp), HOUR_S * SECOND_US)]
+    recording = SimpleNamespace(start_us=0, has_clock=False, marks=(), batches=lambda: batches)
+    analysis = analyze(recording, Settings(), cores=1, heart=heart)
+    marked = [Event(kind, kind, round(at_s * SECOND_US), round(at_s * SECOND_US)) for kind, at_s in events]
+    return subject_of_recording(recording, analysis, marked)
+
+
+def beats_of(scenario, hours, seed=0):
+    return Simulator(scenario, seed=seed, span_s=hours * HOUR_S).beat_times_s(hours * HOUR_S)
+
+
+def icp_of(scenario, hours, seed=0):
+    pressures = Pressures(Story(scenario, hours * HOUR_S), 0.1, np.random.default_rng(seed))
+    return Samples("icp", 0, 0.1, pressures.draw(np.arange(0, hours * HOUR_S, 10.0), np.empty(0))[0])
+
+
+def simulated_subject(scenario, hours, seed=0, events=()):
+    return subject_of(beats_of(scenario, hours, seed), icp_of(scenario, hours, seed), events)
+
+
+def wandering(seed):
+    """A course that drifts between the two states, and forgets in about 2 h."""
+    steps = lfilter([np.sqrt(1 - 0.92**2)], [1, -0.92], np.random.default_rng([seed, 9]).standard_normal(700))[100:]
+    shares = np.clip(0.5 + 0.25 * steps, 0, 1)
+    # In steps of 0.05, so that the simulator can reuse its filters.
+    return lambda times_s, span_s: np.round(20 * np.interp(times_s, 600 * np.arange(600), shares)) / 20
+
+
+def drifting(seed, *, tied=False):
+    """ICP and every trait of the rhythm drift. Only if `tied` does the rhythm follow ICP."""
+    usual = Physiology(d=0.5, sdnn_ms=20, lf_gain=0.7, v=0.85, icp_mmhg=8)
+    changed = replace(usual, d=0.7, sdnn_ms=35, lf_gain=3, u=0.06, icp_mmhg=28)
+    return Scenario("Drift.", usual, changed, wandering(2 * seed), None if tied else wandering(2 * seed + 1))
+
+
+def with_an_echo(beats_s, lag=32):
+    """Beats whose intervals repeat at a lag that takes more than the 36 orders there are."""
+    rr_s = np.diff(beats_s)
+    return np.cumsum(rr_s.mean() + lfilter([1], [1, *[0] * (lag - 1), -0.4], rr_s - rr_s.mean()))
+
+
+def rows_of(study, name):
+    (table,) = (table for table in study.tables if table.name == name)
+    return [dict(zip(table.columns, row, strict=True)) for row in table.rows]
+
+
+def studied(name, subject, **options):
+    return run_study(name, subject, StudyOptions(**options), theme=None)
+
+
+def finds(study, table="tests", **cells):
+    """Whether some test, among those with these cells, is significant. Fails if none could be made."""
+    tests = [row for row in rows_of(study, table) if row["p"] is not None and cells.items() <= row.items()]
+    assert tests, study.notes
+    return any(row["significant"] for row in tests)
