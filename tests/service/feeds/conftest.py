@@ -1,0 +1,42 @@
+import asyncio
+import threading
+from contextlib import closing
+
+import pytest
+
+from neurobeat_service.data_folder import redis_url
+from neurobeat_service.feeds.delivering import Courier
+from neurobeat_service.ingesting import Ingest
+from neurobeat_service.settings import Settings
+from neurobeat_streaming.transport.connection import connect
+from neurobeat_streaming.transport.intake import Intake
+from tests.support.processes import serving
+
+
+@pytest.fixture(scope="session")
+def site(tmp_path_factory):
+    """A service with every feed on. `site.watched` is its folder, and `site.port` takes HL7."""
+    folder = tmp_path_factory.mktemp("site")
+    (folder / "watched").mkdir()
+    flags = ["--watch", "watched", "--hl7-port", 0, "--hl7-sender", "127.0.0.0/30", "--channel", "P2=icp"]
+    with serving(folder, *flags, "--bed-name", "HDU^507^3=hdu3", "--bed-name", "Cama 9=nine") as server:
+        server.watched, server.data = folder / "watched", folder / "data"
+        server.port = int(server.wait_for_output(r"Taking HL7 on port (\d+)")[1])
+        yield server
+
+
+@pytest.fixture
+def loop():
+    with closing(asyncio.new_event_loop()) as running:
+        (thread := threading.Thread(target=running.run_forever)).start()
+        yield running
+        running.call_soon_threadsafe(running.stop)
+        thread.join()
+
+
+@pytest.fixture
+def intake(site):
+    with closing(connect(redis_url(Settings(data_dir=site.data)))) as client:
+        opened = Intake(client, {}, 1000)
+        opened.courier = Courier(Ingest(client, opened, is_demo=False), client)
+        yield opened

@@ -1,0 +1,113 @@
+import io
+import zipfile
+
+import numpy as np
+import pytest
+
+from neurobeat_service.times import to_iso
+from tests.service.feeds.sending import events, export, trend, upload
+from tests.streaming.readers.exports import BERLIN, PATIENT, START_S, serial, table, write_edf
+from tests.streaming.readers.reading import write_wfdb
+from tests.support.signals import ago_s, levels
+
+
+def zipped(files, method=zipfile.ZIP_DEFLATED):
+    with zipfile.ZipFile(content := io.BytesIO(), "w", method) as archive:
+        for name, data in files.items():
+            archive.writestr(name, data)
+    return content.getvalue()
+
+
+def test_a_file_is_stored_once_and_recorded(site, bed, intake):
+    text = export(START_S + 3600, 1, 2, 2, heading="DateTime,P2")
+    query = {"timezone": BERLIN, "unit": "P2=kPa", "name": f"{PATIENT}.csv"}
+    receipt = upload(site, bed, text, **query)
+    assert (receipt["accepted"], receipt["channels"], receipt["events"]) == (30, ["icp"], 0)
+    assert (receipt["start"], receipt["end"]) == ("2026-01-25T08:00:00Z", "2026-01-25T08:00:30Z")
+    assert upload(site, bed, iter([text[:50].encode(), text[50:].encode()]), **query)["duplicate"] == 30
+    assert trend(site, bed) == [7.500617, 15.001234, 15.001234]
+    assert intake.ledger(bed).received_us is None
+    changes = site.items("/changes", bed=bed)
+    assert [(one["action"], one["details"]["accepted"]) for one in changes] == [("upload", 0), ("upload", 30)]
+    assert PATIENT not in str(changes) + site.log.read_text()
+    assert not list((site.data / "uploads").iterdir())
+
+
+def test_an_upload_leaves_a_live_feed_running(site, bed, intake):
+    site.feed(bed, levels("icp", (14, 25), start_s=(start_s := ago_s(100))))
+    receipt = upload(site, bed, export(start_s - 20, 30, 30, 30))
+    assert (receipt["accepted"], receipt["duplicate"], receipt["late"]) == (0, 10, 20)
+    assert "came late" in receipt["warnings"][0]
+    assert intake.ledger(bed).received_us
+    site.feed(bed, levels("icp", (16, 5), start_s=start_s + 25))
+    assert trend(site, bed) == [14, 14, 15]
+
+
+def test_events_are_marked_once(site, bed, tmp_path):
+    xml = events(Craniectomy=START_S + 5, Earlier=START_S - 7200)
+    assert "Send the recording first" in upload(site, bed, xml, 409)["detail"]
+    edf = write_edf(tmp_path / "a.edf").read_bytes()
+    assert [upload(site, bed, content)["events"] for content in (edf, xml, edf, xml)] == [1] * 4
+    assert "Not marked: 1 event" in upload(site, bed, xml)["warnings"][0]
+    marked = [(event["kind"], event["time"], event["note"]) for event in site.items(f"/beds/{bed}/events")]
+    assert marked == [
+        ("suction", "2026-01-25T08:00:02.500000Z", "Suction, for 1 s"),
+        ("craniectomy", "2026-01-25T08:00:05Z", "Craniectomy"),
+    ]
+
+
+def test_a_zipped_record_with_no_clock_needs_its_start(site, bed, tmp_path):
+    write_wfdb(tmp_path, "r", [("100/mmHg", "ICP")], rate=100)
+    content = zipped({f"../{path.name}": path.read_bytes() for path in tmp_path.iterdir()} | {"README": "Words"})
+    assert "?start=" in upload(site, bed, content, 422)["detail"]
+    receipt = upload(site, bed, content, start=to_iso(round(START_S * 1e6)))
+    assert (receipt["accepted"], receipt["end"]) == (1000, "2026-01-25T08:00:10Z")
+    assert trend(site, bed) == [pytest.approx(4.995)]
+
+
+LONG = table("DateTime,icp", serial(START_S + np.arange(4000)), [14] * 3990 + ["high"] + [14] * 9)
+
+
+@pytest.mark.parametrize(
+    ("content", "query", "words"),
+    [
+        (b"", {}, "The file: the file is empty"),
+        (LONG, {"name": "../bed 4.csv"}, "../bed 4.csv, line 3992"),
+        ("Time,ICP\n" + "".join(f"03/04/2026 08:00:{k:02},14\n" for k in range(30)), {}, "?dates=day-first"),
+        (export(START_S + 86_400 * 36_500, 14), {}, "in the future"),
+        (export(START_S, 14), {"timezone": "Mars/Olympus"}, "not a known zone"),
+        (export(START_S, 14), {"channel": "icp"}, "query.channel"),
+        (zipped({"a.csv": export(START_S, 14)})[:-30], {}, "zip is damaged"),
+        (zipped({"a/x.csv": "1", "b/x.csv": "2"}), {}, "twice"),
+        (zipped({"x" * 300: "1"}), {}, "name"),
+        (zipped({"r.hea": "r 1 250 10\n/etc/passwd 16\n"}), {}, "r.hea"),
+        (zipped({"a.csv": "1"}, zipfile.ZIP_BZIP2), {}, "rare method"),
+        (zipped({"a.csv": "1"}).replace(b"\x01\0\0\0\x05\0", b"\0\0\0\x7f\x05\0"), {}, "unpacks to over"),
+    ],
+    ids=lambda value: value[:20] if isinstance(value, str) else "",
+)
+def test_a_faulty_file_stores_nothing(site, bed, content, query, words):
+    detail = upload(site, bed, content, 422, **query)["detail"]
+    assert words in detail
+    assert str(site.data) not in detail
+    assert site.api.get(f"/beds/{bed}").status_code == 404
+
+
+def test_a_form_is_refused_with_the_way_on(site, bed):
+    reply = site.api.post(f"/beds/{bed}/files", files={"file": export(START_S, 14).encode()})
+    assert (reply.status_code, "--data-binary" in reply.text) == (415, True)
+
+
+def test_a_file_that_is_stopped_half_way_says_how_far_it_got(site, bed, intake):
+    start_s = ago_s(3000)
+    site.feed(bed, *(levels(f"c{number}", (1, 10), start_s=start_s) for number in range(63)))
+    site.send("POST", f"/beds/{bed}/samples?final=true", [])
+    times = serial(start_s + np.arange(120_000) / 50)
+    files = {
+        "a.csv": table("DateTime,icp", times, [14] * 120_000),
+        "b.csv": table("DateTime,abp", times[-999:], [90] * 999),
+    }
+    detail = upload(site, bed, zipped(files), 409)["detail"]
+    assert "64 channels" in detail
+    assert f"stored up to {to_iso(intake.ledger(bed).stay.latest_us)}" in detail
+    assert intake.ledger(bed).received_us is None

@@ -1,0 +1,181 @@
+"""The watched folder. Most tests take the looks themselves, at times of their choosing."""
+
+import os
+from contextlib import closing
+
+import pytest
+
+from neurobeat_service.data_folder import database_url
+from neurobeat_service.feeds.watching.bed_folder import BedFolder
+from neurobeat_service.feeds.watching.reading import Reader
+from neurobeat_service.settings import Settings
+from neurobeat_service.store import feeds
+from neurobeat_service.store.database import Database
+from neurobeat_streaming.readers import ReadOptions
+from tests.service.feeds.sending import events, export, trend
+from tests.streaming.readers.exports import PATIENT, START_S, write_edf
+from tests.streaming.readers.reading import write_wfdb
+from tests.support.hl7 import linked, message
+from tests.support.processes import until
+
+
+class Watched:
+    def __init__(self, path, reader):
+        self.path, self._reader, self._now_s = path, reader, 0
+        path.mkdir()
+        self.restart()
+
+    def restart(self):
+        self.folder = BedFolder(self.path, self.path.name, self._reader)
+
+    def add(self, name, text):
+        (self.path / name).parent.mkdir(exist_ok=True)
+        with (self.path / name).open("a") as file:
+            file.write(text)
+
+    def wait(self, seconds):
+        """Look now and after each 3 s, and return the files as the store then has them."""
+        for _ in range(seconds // 3 + 1):
+            self.folder.look(self._now_s)
+            self._now_s += 3
+        with self._reader.database.reading() as connection:
+            return {record.name: record for record in feeds.in_folder(connection, self.path.name)}
+
+
+@pytest.fixture
+def watched(site, bed, intake, loop, tmp_path):
+    with closing(Database(database_url(Settings(data_dir=site.data)))) as database:
+        yield Watched(tmp_path / bed, Reader(intake.courier, loop, intake, database, ReadOptions()))
+
+
+def tallies(files):
+    return {name: (one.state, one.accepted, one.duplicate + one.late) for name, one in files.items()}
+
+
+def test_a_growing_file_gives_each_row_once_across_restarts(site, bed, watched):
+    text = export(START_S, 14.25, 15.25, 16.25, 17.25)
+    cut = text.index("16.25") + 1
+    watched.add("a.csv", text[:cut])
+    assert tallies(watched.wait(30)) == {"a.csv": ("reading", 20, 0)}
+    watched.restart()
+    watched.add("a.csv", text[cut:])
+    before = (watched.path / "a.csv").stat()
+    assert tallies(watched.wait(66)) == {"a.csv": ("read", 40, 0)}
+    watched.restart()
+    assert tallies(watched.wait(9)) == {"a.csv": ("read", 40, 0)}
+    assert trend(site, bed) == [14.25, 15.25, 16.25, 17.25]
+    assert (watched.path / "a.csv").stat().st_ctime_ns == before.st_ctime_ns
+    assert os.listdir(watched.path) == ["a.csv"]  # noqa: PTH208
+
+
+def test_files_are_taken_in_the_order_of_their_signal(site, bed, watched, intake):
+    early = export(START_S, 11, 12, 13)
+    watched.add("a.csv", export(START_S + 50, 16))
+    watched.add("2026/b.csv", export(START_S + 30, 14, 15))
+    for first in range(0, len(early), 100):
+        watched.add("c.csv", early[first : first + 100])
+        watched.wait(0)
+    for name in (".hidden.csv", "~$a.csv", "d.csv.part", "e.TMP", ".sync/f.csv"):
+        watched.add(name, export(START_S + 60, 99))
+    assert tallies(watched.wait(90)) == {
+        "a.csv": ("read", 10, 0),
+        "2026/b.csv": ("read", 20, 0),
+        "c.csv": ("read", 30, 0),
+    }
+    assert trend(site, bed) == [11, 12, 13, 14, 15, 16]
+    assert intake.ledger(bed).received_us is None
+
+
+@pytest.mark.parametrize("way", ["renamed", "replaced", "copied and truncated"])
+def test_a_rotated_file_loses_nothing(site, bed, watched, way):
+    text, live = export(START_S, 11, 12, 13), watched.path / "live.csv"
+    watched.add("live.csv", text[: len(export(START_S, 11, 12))])
+    watched.wait(6)
+    watched.add("live.csv", text[len(export(START_S, 11, 12)) :])
+    if way == "renamed":
+        live.rename(watched.path / "old.csv")
+    elif way == "replaced":
+        watched.wait(0)
+        live.unlink()
+    else:
+        watched.add("old.csv", text)
+    live.write_text(export(START_S + 30, 14, 15, 16, 17))
+    files = tallies(watched.wait(66))
+    assert trend(site, bed) == [11, 12, 13, 14, 15, 16, 17]
+    old = {"renamed": {"old.csv": ("read", 30, 0)}, "replaced": {}}.get(way, {"old.csv": ("read", 10, 20)})
+    assert files == {"live.csv": ("read", 40, 0)} | old
+
+
+def test_an_unreadable_file_holds_up_no_other_and_is_tried_again(site, bed, watched):
+    (watched.path / "a.csv").write_bytes(bytes(range(256)))
+    (watched.path / os.fsdecode(b"\xff.csv")).touch()
+    os.mkfifo(watched.path / "pipe")
+    watched.add("b.csv", export(START_S, 11))
+    files = watched.wait(6)
+    assert tallies(files) == {"a.csv": ("unreadable", 0, 0), "?.csv": ("unreadable", 0, 0), "b.csv": ("read", 10, 0)}
+    assert files["a.csv"].reason.startswith("a.csv: ")
+    (watched.path / "a.csv").write_text(export(START_S + 10, 12))
+    mended = watched.wait(12)["a.csv"]
+    assert (mended.state, mended.reason, trend(site, bed)) == ("read", None, [11, 12])
+
+
+@pytest.mark.parametrize("is_empty", [False, True])
+def test_a_share_that_returns_goes_on_where_it_was(watched, is_empty):
+    watched.add("a.csv", export(START_S, 11, 12))
+    watched.wait(6)
+    away = watched.path.rename(watched.path.with_name("away"))
+    if is_empty:
+        watched.path.mkdir()
+    watched.wait(6)
+    assert is_empty or "cannot be listed" in watched.folder.problem
+    away.replace(watched.path)
+    watched.add("a.csv", export(START_S + 20, 13).partition("\n")[2])
+    assert tallies(watched.wait(9)) == {"a.csv": ("reading", 30, 0)}
+    assert watched.folder.problem is None
+
+
+@pytest.mark.parametrize("late", ["r.dat", "r.hea"])
+def test_a_record_is_read_once_its_files_are_all_there(watched, late):
+    write_wfdb(watched.path, "r", [("100/mmHg", "ICP")], rate=100, start="08:00:00 25/01/2026")
+    hidden = (watched.path / late).rename(watched.path / ".coming")
+    assert [one.state for one in watched.wait(6).values()] == ["unreadable"]
+    hidden.rename(watched.path / late)
+    assert tallies(watched.wait(12)) == {"r.hea": ("read", 1000, 0), "r.dat": ("read", 0, 0)}
+
+
+def test_events_wait_for_their_stay(site, bed, watched):
+    watched.add("events.xml", events(Craniectomy=START_S + 5))
+    assert "wait for the bed" in watched.wait(9)["events.xml"].reason
+    write_edf(watched.path / "a.edf")
+    assert [(one.state, one.events, one.reason) for one in watched.wait(12).values()] == [("read", 1, None)] * 2
+    assert [event["kind"] for event in site.items(f"/beds/{bed}/events")] == ["suction", "craniectomy"]
+
+
+def test_the_service_lists_its_files_and_goes_on_after_a_stop(site):
+    (folder := site.watched / "Cama 9").mkdir()
+    (site.watched / "Ö").mkdir()
+    (folder / f"{PATIENT}.bin").write_bytes(bytes(range(256)))
+    (folder / "a.csv").write_text(export(START_S, 11, 12))
+
+    def files(**query):
+        return site.items("/feeds/files", bed="nine", limit=1, **query)
+
+    until(lambda: sorted(one["state"] for one in files()) == ["read", "unreadable"])
+    (unreadable,) = files(state="unreadable")
+    assert unreadable["name"] == f"{PATIENT}.bin"
+    assert unreadable["reason"]
+    status = site.get("/feeds")
+    assert (status["watch"]["alive"], status["hl7"]["port"]) == (True, site.port)
+    assert status["watch"]["files"]["unreadable"]
+    assert "--bed-name" in " ".join(status["watch"]["problems"])
+    with linked(site.port) as link:
+        link.ask(message(0, kind="ADT^A01"))
+        (process,) = site.children("neurobeat_service feeds")
+        process.terminate()
+        site.wait_for_output("feed reader stopped with status 0")
+    with (folder / "a.csv").open("a") as file:
+        file.write(export(START_S + 20, 13).partition("\n")[2])
+    until(lambda: (30, 0) in [(one["accepted"], one["duplicate"]) for one in files()])
+    assert trend(site, "nine") == [11, 12, 13]
+    assert PATIENT not in site.log.read_text()
+    assert "Traceback" not in site.log.read_text()
