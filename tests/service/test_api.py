@@ -103,3 +103,11 @@ def test_cppopt_comes_with_its_curve_or_a_reason(server, bed):
     assert (curve["cppopt_mmhg"], len(curve["bins"])) == (pytest.approx(75, abs=2), 6)
     early = server.get(f"/beds/{bed}/cppopt", end="1970-01-01T00:30:00Z")
     assert (early["cppopt_mmhg"], bool(early["reason"])) == (None, True)
+
+
+def test_a_past_stay_keeps_its_thresholds(server, bed):
+    server.send("PATCH", f"/beds/{bed}/thresholds", {"icp_high_s": 77})
+    server.feed(bed, levels("icp", (10, 30), start_s=ago_s(60)))
+    stay = server.send("POST", f"/beds/{bed}/discharge")["id"]
+    assert server.get(f"/beds/{bed}/thresholds", stay=stay)["icp_high_s"] == 77
+    assert server.get(f"/beds/{bed}/thresholds")["icp_high_s"] != 77

@@ -42,6 +42,7 @@ _TABLE = {
         "GET /beds/{bed}/windows",
         "GET /beds/{bed}/windows/detail",
         "GET /beds/{bed}/windows/trends",
+        "GET /ward/trends",
         "GET /alerts",
         "GET /stays",
         "GET /stays/{id}",

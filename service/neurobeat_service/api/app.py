@@ -47,6 +47,7 @@ from neurobeat_service.api.workshop import Workshop
 from neurobeat_service.dashboard.routes import add_dashboard
 from neurobeat_service.data_folder import DataFolder, admin_tokens, database_url, redis_url
 from neurobeat_service.ingesting import Ingest
+from neurobeat_service.keeping.retention import Retention
 from neurobeat_service.settings import Settings
 from neurobeat_service.store.database import Database
 from neurobeat_streaming.transport.connection import connect
@@ -164,7 +165,8 @@ def _describe_problems(app: FastAPI) -> None:
 async def _lifespan(app: FastAPI) -> AsyncIterator[None]:
     parts: Parts = app.state.parts
     tasks = [asyncio.create_task(work) for work in (parts.keyring.follow_store(), parts.sockets.shut_lapsed())]
-    with keeping_watch(Watchdog(parts.database, parts.client, parts.intake), parts.database, parts.webhooks):
+    stores = parts.database, parts.client, parts.intake
+    with keeping_watch(Watchdog(*stores), parts.database, parts.webhooks, Retention(parts.settings, *stores)):
         yield
     for task in tasks:
         task.cancel()

@@ -4,7 +4,7 @@ from typing import Annotated, Any
 
 from fastapi import Depends, HTTPException, Path, Query
 
-from neurobeat_service.api.context import BedId, Context
+from neurobeat_service.api.context import BedId, Context, Parts
 from neurobeat_service.api.moments import Moment
 from neurobeat_service.api.problems import invalid
 from neurobeat_service.store import series, stays
@@ -41,8 +41,10 @@ def _current_stay(bed: BedId, parts: Context) -> Any:
 
 
 def _stay(bed: BedId, parts: Context, stay: StayFilter = None) -> Any:
-    if stay is None:
-        return _current_stay(bed, parts)
+    return _current_stay(bed, parts) if stay is None else named_stay(bed, parts, stay)
+
+
+def named_stay(bed: str, parts: Parts, stay: str) -> Any:
     with parts.database.reading() as connection:
         found = stays.get(connection, stay)
     if found is None or found.bed != bed:

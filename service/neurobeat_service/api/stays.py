@@ -17,12 +17,12 @@ from neurobeat_service.api.pages import Limit, Page, PairCursor, paged, pair
 from neurobeat_service.api.problems import invalid
 from neurobeat_service.api.scope import BedFilter, Id
 from neurobeat_service.documents import Stay
+from neurobeat_service.keeping import erasing
 from neurobeat_service.store import journal, stays
 from neurobeat_service.times import now_us, to_us
 from neurobeat_streaming.core.stays.ledger import Ledger
 from neurobeat_streaming.core.stays.stay import BED_PATTERN, StayConflictError
 from neurobeat_streaming.core.stays.stay import Stay as LedgerStay
-from neurobeat_streaming.transport.erasing import erase_traces
 
 _LONGEST_WAIT_S = 5
 
@@ -137,19 +137,10 @@ def join_stay(id: Id, parts: Context, user: User) -> Stay:
 def erase_stay(id: Id, parts: Context, user: User) -> None:
     """Erase all of a past stay, for good."""
     with parts.database.reading() as connection:
-        row, ids = _found(connection, id), stays.ledger_ids(connection, id)
+        row = _found(connection, id)
     if row.ended_us is None:
         raise HTTPException(409, f"The stay is still in bed {row.bed}. Discharge it first.")
-    # Redis first: if that fails, the stay is still listed and can be erased again.
-    for ledger in parts.intake.ledgers():
-        if any(occupancy.stay.id in ids for occupancy in ledger.occupancies):
-            parts.intake.update(ledger.bed, lambda fresh: fresh.forget(ids))
-            from_thread.run(caught_up, parts.client, ledger.bed, _LONGEST_WAIT_S)
-    erase_traces(parts.client, ids)
-    with parts.database.writing() as connection:
-        stays.erase(connection, _found(connection, id, lock=True).id)
-        journal.record(connection, user, "erase", row.bed, id)
-    parts.database.drop_old_pages()
+    erasing.erase_stay(parts.database, parts.client, parts.intake, row.id, user)
 
 
 def _check_free(parts: Parts, ledger: Ledger, existing: str | None, choices: str) -> None:

@@ -8,6 +8,7 @@ from fastapi import APIRouter
 from neurobeat_service.api.auth import User
 from neurobeat_service.api.context import BedId, Context
 from neurobeat_service.api.problems import invalid
+from neurobeat_service.api.scope import StayFilter, named_stay
 from neurobeat_service.store import journal, stays
 from neurobeat_service.thresholds import AllThresholds, SomeThresholds
 from neurobeat_streaming.core.alerts.thresholds import Thresholds
@@ -17,8 +18,10 @@ router = APIRouter(tags=["alerts"])
 
 
 @router.get("/beds/{bed}/thresholds", response_model=AllThresholds)
-def get_thresholds(bed: BedId, parts: Context) -> Any:
-    """Those in force."""
+def get_thresholds(bed: BedId, parts: Context, stay: StayFilter = None) -> Any:
+    """Those in force, or the last that a past stay had."""
+    if stay and (row := named_stay(bed, parts, stay)).ended_us is not None:
+        return asdict(Thresholds(**row.thresholds))
     return asdict(parts.intake.limits(parts.intake.ledger(bed)))
 
 

@@ -4,14 +4,13 @@ import re
 from collections import defaultdict
 from collections.abc import Sequence
 from datetime import datetime
-from functools import cache
 from typing import Any
 
 import redis
 from fastapi import APIRouter, HTTPException, Response
 from pydantic import BaseModel, Field
 
-from neurobeat_service.alerting.pipeline import NO_REDIS, Pipeline, PipelineWatch
+from neurobeat_service.alerting.pipeline import NO_REDIS, Pipeline
 from neurobeat_service.api import outlines, status, waveforms
 from neurobeat_service.api.alerts import Shelf
 from neurobeat_service.api.context import Context, Parts
@@ -32,7 +31,6 @@ router = APIRouter(tags=["beds"])
 router.include_router(waveforms.router)
 router.include_router(status.router)
 router.include_router(outlines.router)
-_watch = cache(PipelineWatch)
 
 
 class Reading(BaseModel):
@@ -75,7 +73,7 @@ def list_beds(parts: Context) -> Response:
     """Every occupied bed with its latest values, their age and its open alerts."""
     try:
         # Taken first: a follower may then see something twice, but never misses it.
-        cursor, pipeline = parts.announcer.latest_cursor(), _watch(parts.client).now()
+        cursor, pipeline = parts.announcer.latest_cursor(), parts.pipeline.now()
     except redis.RedisError:
         cursor, pipeline = None, Pipeline(False, NO_REDIS)
     time_us = now_us()

@@ -16,11 +16,11 @@ READERS, CLINICIANS, FEEDERS = {"viewer", "clinician", "admin"}, {"clinician", "
 PROMISED = {
     r"GET (/api/v1)?/(healthz|readyz)|GET /(docs.*|openapi.json|static.*|uplot.*)?": {None, *ROLES},
     r"\w+ /api/v1/session": set(ROLES),
-    r"\w+ /api/v1/(tokens|backup).*|DELETE /api/v1/stays/{id}": {"admin"},
+    r"\w+ /api/v1/(tokens|backup).*|DELETE /api/v1/stays/{id}|(?!GET)\w+ /api/v1/fhir/.*": {"admin"},
     r"(POST|WS) /api/v1/beds/{bed}/samples": FEEDERS,
     r"POST /api/v1/beds/{bed}/files": FEEDERS | CLINICIANS,
     r"GET /api/v1/(changes|feeds/files|beds/{bed}/(export|report))": CLINICIANS,
-    r"GET /api/v1/(beds|alerts|stays|fhir|feeds|status).*|GET (/api/v1)?/metrics|WS /api/v1/live": READERS,
+    r"GET /api/v1/(beds|ward|alerts|stays|fhir|feeds|status).*|GET (/api/v1)?/metrics|WS /api/v1/live": READERS,
     r"(POST|PUT|PATCH|DELETE) /api/v1/(beds|alerts|stays|events)/.*": CLINICIANS,
 }
 
