@@ -7,7 +7,7 @@ from typing import Literal
 from sqlalchemy import Connection, bindparam, delete, func, select, tuple_
 
 from neurobeat_service.store.database import insert
-from neurobeat_service.store.feed_tables import watched_files
+from neurobeat_service.store.tables import watched_files
 
 FileState = Literal["waiting", "reading", "read", "unreadable"]
 

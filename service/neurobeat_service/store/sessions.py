@@ -7,7 +7,7 @@ from typing import Any
 from sqlalchemy import Connection, delete, func, insert, select
 
 from neurobeat_service.access.callers import digest
-from neurobeat_service.store.token_tables import sessions
+from neurobeat_service.store.tables import sessions
 
 MOST_PER_TOKEN = 1000
 

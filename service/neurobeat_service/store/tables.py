@@ -176,3 +176,51 @@ notices = Table(
     Index("notices_by_target", "target", "due_us"),
     sqlite_autoincrement=True,
 )
+
+# Neither this nor `sessions` would let its reader in. Rows are never deleted, since the audit trail names them.
+tokens = Table(
+    "tokens",
+    metadata,
+    Column("id", Text, primary_key=True),
+    Column("sha256", Text, nullable=False),
+    Column("name", Text, nullable=False),
+    Column("role", Text, nullable=False),
+    Column("beds", JSON, nullable=False),
+    Column("created_us", BigInteger, nullable=False),
+    Column("created_by", Text, nullable=False),
+    Column("expires_us", BigInteger),
+    Column("revoked_us", BigInteger),
+)
+
+sessions = Table(
+    "sessions",
+    metadata,
+    Column("number", Integer, primary_key=True),
+    Column("id", Text, nullable=False),
+    Column("token", Text, nullable=False),
+    Column("proof", Text, nullable=False),
+    Index("sessions_by_token", "token"),
+    sqlite_autoincrement=True,
+)
+
+# A row for each file that is in the watched folder now. `name` is its path within `folder`.
+watched_files = Table(
+    "watched_files",
+    metadata,
+    Column("id", Text, primary_key=True),
+    Column("folder", Text, nullable=False),
+    Column("name", Text, nullable=False),
+    Column("bed", Text, nullable=False),
+    Column("inode", Text, nullable=False),
+    Column("size", BigInteger, nullable=False),
+    Column("modified_us", BigInteger, nullable=False),
+    Column("state", Text, nullable=False),
+    Column("reason", Text),
+    Column("bookmark", Text),
+    Column("start_us", BigInteger),
+    Column("end_us", BigInteger),
+    Column("accepted", BigInteger, nullable=False),
+    Column("duplicate", BigInteger, nullable=False),
+    Column("late", BigInteger, nullable=False),
+    Column("events", Integer, nullable=False),
+)

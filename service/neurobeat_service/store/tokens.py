@@ -8,7 +8,7 @@ from sqlalchemy import Connection, delete, func, insert, or_, select, tuple_, up
 
 from neurobeat_service.access.callers import Caller, Role, digest
 from neurobeat_service.store import journal
-from neurobeat_service.store.token_tables import sessions, tokens
+from neurobeat_service.store.tables import sessions, tokens
 from neurobeat_service.times import now_us, to_iso
 
 

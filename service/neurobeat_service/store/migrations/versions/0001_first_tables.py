@@ -150,3 +150,43 @@ def upgrade() -> None:
         Index("notices_by_target", "target", "due_us"),
         sqlite_autoincrement=True,
     )
+    op.create_table(
+        "tokens",
+        Column("id", Text, primary_key=True),
+        Column("sha256", Text, nullable=False),
+        Column("name", Text, nullable=False),
+        Column("role", Text, nullable=False),
+        Column("beds", JSON, nullable=False),
+        Column("created_us", BigInteger, nullable=False),
+        Column("created_by", Text, nullable=False),
+        Column("expires_us", BigInteger),
+        Column("revoked_us", BigInteger),
+    )
+    op.create_table(
+        "sessions",
+        Column("number", Integer, primary_key=True),
+        Column("id", Text, nullable=False),
+        Column("token", Text, nullable=False),
+        Column("proof", Text, nullable=False),
+        Index("sessions_by_token", "token"),
+        sqlite_autoincrement=True,
+    )
+    op.create_table(
+        "watched_files",
+        Column("id", Text, primary_key=True),
+        Column("folder", Text, nullable=False),
+        Column("name", Text, nullable=False),
+        Column("bed", Text, nullable=False),
+        Column("inode", Text, nullable=False),
+        Column("size", BigInteger, nullable=False),
+        Column("modified_us", BigInteger, nullable=False),
+        Column("state", Text, nullable=False),
+        Column("reason", Text),
+        Column("bookmark", Text),
+        Column("start_us", BigInteger),
+        Column("end_us", BigInteger),
+        Column("accepted", BigInteger, nullable=False),
+        Column("duplicate", BigInteger, nullable=False),
+        Column("late", BigInteger, nullable=False),
+        Column("events", Integer, nullable=False),
+    )
