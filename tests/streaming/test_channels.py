@@ -1,10 +1,19 @@
 import pytest
 
-from neurobeat_streaming.core.channels import ChannelError, channel_name, check_rate, is_ecg, unit_factor, unit_of
+from neurobeat_streaming.core.channels import (
+    ChannelError,
+    channel_name,
+    check_rate,
+    is_ecg,
+    split_label,
+    unit_factor,
+    unit_of,
+)
 
 NAMES = {
     "ECG": "ecg",
     "EKG": "ecg",
+    "ECG ECG": "ecg",
     "II": "ecg_ii",
     "Lead II": "ecg_ii",
     "ECG lead II": "ecg_ii",
@@ -31,6 +40,21 @@ def test_a_label_gets_our_name_and_keeps_it(label, name):
 def test_an_unusable_label_is_refused(label):
     with pytest.raises(ChannelError, match="cannot name a channel"):
         channel_name(label)
+
+
+@pytest.mark.parametrize(
+    ("heading", "parts"),
+    [
+        ("etco2[mm_Hg]", ("etco2", "mm_Hg")),
+        ("ekg[]", ("ekg", None)),
+        ("ICP (kPa)", ("ICP", "kPa")),
+        ("ecg_uV", ("ecg", "uV")),
+        ("ECG (II)", ("ECG (II)", None)),
+        ("u_plus_v", ("u_plus_v", None)),
+    ],
+)
+def test_a_heading_is_split_into_label_and_unit(heading, parts):
+    assert split_label(heading) == parts
 
 
 def test_only_leads_are_ecg():

@@ -58,7 +58,7 @@ def read_new(
             if isinstance(opened, Source) and opened.format == PLAIN_TABLE:
                 at.table, opened = _table_in(path, options, is_known=True), None
         except ReadError:
-            if is_settled:
+            if is_settled or _has_many_lines(path):
                 raise
             return
         if isinstance(opened, Remarks):
@@ -102,6 +102,11 @@ def read_marks(path: Path, options: ReadOptions) -> list[Mark]:
     return opened.marks()
 
 
+def _has_many_lines(path: Path) -> bool:
+    """More of such a text would not mend it, and it may never stop growing."""
+    return is_plain_text(path, head := head_of(path)) and (len(head) > 4000 or head.count(b"\n") > 50)
+
+
 def _table_in(path: Path, options: ReadOptions, *, is_known: bool = False) -> Place | None:
     if not path.is_file() or not is_plain_text(path, head_of(path)):
         return None
@@ -141,7 +146,7 @@ def _new_rows(
 
 def _reopened(at: Bookmark, source: Source, is_settled: bool, after_us: int | None) -> Iterator[Progress]:
     if source.clock_us is None:
-        if is_settled:
+        if is_settled or _has_many_lines(source.path):
             raise refusal(source.path, _NO_CLOCK)
         return
     if abs(source.clock_us - (at.start_us or 0)) > 1e6:

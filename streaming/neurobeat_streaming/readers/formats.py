@@ -3,6 +3,7 @@
 import re
 from importlib import import_module
 from pathlib import Path
+from typing import Any
 
 from neurobeat_streaming.readers.errors import reading, refusal
 from neurobeat_streaming.readers.options import ReadOptions
@@ -12,7 +13,7 @@ from neurobeat_streaming.readers.physionet.record import is_signal_file, open_he
 from neurobeat_streaming.readers.remarks import Remarks, is_markup, read_remarks
 from neurobeat_streaming.readers.source import Source
 from neurobeat_streaming.readers.text.columns import open_text
-from neurobeat_streaming.readers.text.decoding import is_text
+from neurobeat_streaming.readers.text.decoding import decoded, is_text
 
 _HEAD_BYTES = 4096
 # Version 4 has no signature: a type, two sizes, a flag and the length of a name, in either byte order.
@@ -28,7 +29,6 @@ _SIGNED = {
     rb"PAR1": ("tables.parquet", "open_parquet"),
 }
 _NOT_READ = {
-    rb"\W{0,4}(MSH|FHS|BHS)\|\^|(?s:.*)[\r\n]OBX\|\d": "HL7 messages are not read from files.",
     rb"PK\x03\x04|\xd0\xcf\x11\xe0": "it is a zip archive or a spreadsheet. Unpack it, or save the sheet as CSV.",
     rb"\x1f\x8b\x08|BZh\d|\xfd7zXZ": "it is compressed. Unpack it first.",
     rb"version https://git-lfs": "it is only a Git LFS pointer. Run git lfs pull to get the file.",
@@ -59,14 +59,22 @@ def is_plain_text(path: Path, head: bytes) -> bool:
     """Whether the file is text in no format of its own: a table or a list."""
     if not is_text(head) or is_markup(head) or any(re.match(mark, head) for mark in (*_SIGNED, *_NOT_READ)):
         return False
-    return not (is_header(path, head) or is_signal_file(path, head) or is_annotation_file(path))
+    return not (_is_hl7(path, head) or is_header(path, head) or is_signal_file(path, head) or is_annotation_file(path))
+
+
+def _is_hl7(path: Path, head: bytes) -> bool:
+    return "MSH" in decoded(head) and bool(_imported("hl7.capture", "is_hl7")(path, head))
+
+
+def _imported(module: str, function: str) -> Any:
+    return getattr(import_module(f"{__package__}.{module}"), function)
 
 
 def _open_marked(path: Path, head: bytes, options: ReadOptions) -> Source | Remarks:
-    for mark, (module, function) in _SIGNED.items():
-        if re.match(mark, head):
-            source: Source = getattr(import_module(f"{__package__}.{module}"), function)(path, options)
-            return source
+    reader = next((reader for mark, reader in _SIGNED.items() if re.match(mark, head)), None)
+    if reader := reader or (("hl7.capture", "open_hl7") if _is_hl7(path, head) else None):
+        source: Source = _imported(*reader)(path, options)
+        return source
     if is_markup(head):
         return read_remarks(path, options)
     if reason := next((reason for mark, reason in _NOT_READ.items() if re.match(mark, head)), None):

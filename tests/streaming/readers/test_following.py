@@ -162,6 +162,11 @@ def test_a_file_with_no_clock_is_refused(saved, text):
     assert start_of_file(saved(text), ReadOptions()) is None
 
 
+def test_a_doubt_is_reported_while_the_file_still_grows(saved):
+    with pytest.raises(ReadError, match="--dates"):
+        Follower(saved(table("DateTime,icp", spelled(START_S + np.arange(99), "03/04/%Y %X"), ramp(99)))).poll()
+
+
 def test_starts_and_companions(tmp_path, saved):
     header = write_wfdb(tmp_path, "r", [("10/mmHg", "ICP")], start="08:00:00 25/01/2026")
     export = saved(table("DateTime,icp", spelled(START_S + np.arange(9), "%F %X"), ramp(9)))

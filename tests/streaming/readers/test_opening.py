@@ -52,6 +52,13 @@ def test_beat_times_that_go_on_counting_keep_their_distance(tmp_path):
     assert read(*listed(tmp_path, "100 101 102.5", "103.25 104"))[1]["beats"].tolist() == [0, 1, 2.5, 3.25, 4]
 
 
+def test_a_record_honours_the_mappings(tmp_path):
+    header = write_wfdb(tmp_path, "r", [("10/NU", "P2"), LEAD])
+    values = read(header, channels={"P2": "icp", "II": ""}, units={"P2": "cmH2O"})[1]
+    assert list(values) == ["icp"]
+    np.testing.assert_allclose(values["icp"], np.arange(1000) / 10 * 0.735559)
+
+
 def test_a_file_named_twice_is_read_once(tmp_path):
     header = write_wfdb(tmp_path, "r", [ICP])
     recording, values = read(header, tmp_path / "r", tmp_path / ".." / tmp_path.name / "r.dat", header)

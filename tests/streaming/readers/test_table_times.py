@@ -48,6 +48,13 @@ def test_single_lost_rows_are_gaps(saved, stamps):
     assert_read(saved(export(stamps(true_s), "time")), true_s)
 
 
+@pytest.mark.parametrize("rate_hz", [128, 300, 400, 600, 1000, 2000])
+@pytest.mark.parametrize("stamps", [serial, lambda times: spelled(times, ISO)])
+def test_times_rounded_to_a_millisecond_give_the_exact_rate(saved, stamps, rate_hz):
+    true_s = even(rate_hz, 4)
+    assert rates_hz(assert_read(saved(export(stamps(true_s.round(3)))), true_s, 0.001)) == {("icp", rate_hz)}
+
+
 @pytest.mark.parametrize("rate_hz", [250, 249.9871])
 def test_the_rate_does_not_drift_over_hours(rate_hz):
     stamps = Spool(1)
@@ -80,7 +87,7 @@ def test_a_change_of_rate_is_followed(saved, rates):
     [
         *(ISO, f"{ISO}Z", f"{ISO}+00:00", "%Y-%m-%d %H:%M:%S", "%Y/%m/%d %H:%M:%S.%f", "%Y%m%d%H%M%S.%f"),
         *("%d/%m/%Y %H:%M:%S.%f", "%d.%m.%y %H:%M:%S", "%-m/%-d/%Y %-I:%M:%S %p", "%d-%b-%Y %X", '"%a, %d %B %Y %X"'),
-        *("%d/%m/%Y %H:%M", "%Y-%m-%d,%H:%M:%S.%f"),
+        *("%d/%m/%Y %H:%M", "%Y-%m-%d,%H:%M:%S.%f", "%d.%m.%Y %H.%M.%S", "[%X.%f %d/%m/%Y]"),
     ],
 )
 def test_any_spelling_of_dates_gives_the_same_times(saved, spelling):

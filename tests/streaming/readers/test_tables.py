@@ -80,6 +80,16 @@ def test_a_trend_export_gives_each_column_of_numbers(saved):
     assert has_note(recording, "column 10")
 
 
+def test_three_decimals_are_not_thousands_beside_a_column_of_hundreds(saved):
+    path = saved(table("time,hr,amp", spelled(START_S + np.arange(9), "%F %X"), [110] * 9, [1.234] * 9))
+    assert read(path)[1]["amp"].tolist() == [1.234] * 9
+
+
+def test_a_faulty_first_row_is_not_taken_for_a_title(saved):
+    with pytest.raises(ReadError, match="line 2: the text in column ecg"):
+        read(saved(EXPORT.replace(",0.0,", ",lead off,", 1)))
+
+
 def test_rows_may_lack_their_last_empty_cells(saved):
     text = table("DateTime,ecg,hr", serial(TIMES_S), ECG, np.where(np.arange(400) % 125, np.nan, 70))
     assert rates_hz(read(saved(text.replace(",\n", "\n")))[0]) == {("ecg", 250), ("hr", 2)}
@@ -100,7 +110,7 @@ def test_our_own_trend_tables_are_read_back(tmp_path, suffix, has_clock):
 
 
 def test_a_table_with_no_times_needs_its_rate(saved):
-    path = saved(table("sample,II,ABP (kPa)", np.arange(400), ECG, ICP))
+    path = saved(table("'sample #','II','ABP (kPa)'", np.arange(400), ECG, ICP))
     with pytest.raises(ReadError, match="--rate"):
         read(path)
     recording, values = read(path, rate_hz=250)
@@ -130,6 +140,7 @@ def test_columns_with_no_headings_are_named_by_number(saved):
         ("46047.3333335,0.1,14;2", "line 102: '14;2' in column icp is not a number"),
         (f"46047.3333335,0.1,{PATIENT}", "line 102: the text in column icp"),
         ("46047.3333335,0.1,14,2", "line 102: it has 4 cells"),
+        ("NaN,0.1,14", "line 102: the .*time"),
         (",0.1,14", "line 102: '' is not a time"),
         ("46047.2,0.1,14", "line 102: the time is .* earlier"),
         ("0,0.1,14", "line 102: the time is missing, or not within"),

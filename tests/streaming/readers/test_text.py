@@ -7,6 +7,7 @@ import pytest
 
 from neurobeat_streaming.readers import ReadError, ReadOptions, open_recording
 from neurobeat_streaming.simulation import SCENARIOS, Simulator
+from tests.streaming.readers.exports import AUTUMN_S, BERLIN, serial, table, wall_s
 from tests.streaming.readers.reading import has_note, read
 
 SLOW_HEART = Simulator(SCENARIOS["stable"].adjusted(heart_rate_bpm=62, sdnn_ms=50))
@@ -147,6 +148,20 @@ def test_dated_rows_give_a_clock_and_pass_a_clock_change(saved, spelling, day):
     start = datetime(2026, *day, 0, 58, tzinfo=UTC)
     recording, values = read(saved(stamped(spelling, start, ZoneInfo("Europe/Berlin"))), timezone="Europe/Berlin")
     assert recording.start_us == pytest.approx(start.timestamp() * 1e6, abs=1)
+    assert len(values["beats"]) == len(RR_MS) + 1
+
+
+def test_serial_days_give_a_clock_and_pass_a_clock_change(saved):
+    path = saved(table("DateTime,RR", serial(wall_s(AUTUMN_S - 100 + ENDS_MS / 1000)), RR_MS))
+    recording, values = read(path, timezone=BERLIN)
+    assert recording.start_us == pytest.approx((AUTUMN_S - 100) * 1e6, rel=0, abs=10)
+    assert len(values["beats"]) == len(RR_MS) + 1
+
+
+def test_an_rr_list_honours_the_flags(saved):
+    path = saved("When,HR,P2\n" + stamped("%d/%m/%Y %X.%f,70", datetime(2026, 4, 3, tzinfo=UTC)))
+    recording, values = read(path, dates="day-first", channels={"P2": "rr"}, units={"P2": "ms"})
+    assert recording.start_us == pytest.approx(datetime(2026, 4, 3, tzinfo=UTC).timestamp() * 1e6, rel=0, abs=1)
     assert len(values["beats"]) == len(RR_MS) + 1
 
 

@@ -33,7 +33,7 @@ class Variable:
 
 def variables_of(path: Path) -> list[Variable]:
     if not _is_hdf5(path):
-        return [_variable(name, value) for name, value in _loaded(path, path.stat().st_mtime_ns).items()]
+        return [_variable(name, value) for name, value in _loaded(path, path.stat().st_ctime_ns).items()]
     with opened(path) as file:
         found = {name: one for name, one in datasets_of(path, file).items() if name[0] != "#" and one.size}
         return [
@@ -45,7 +45,7 @@ def variables_of(path: Path) -> list[Variable]:
 
 def rows_of(path: Path, name: str, first: int, stop: int) -> NDArray[np.float64]:
     if not _is_hdf5(path):
-        return _rows(_loaded(path, path.stat().st_mtime_ns)[name], first, stop)
+        return _rows(_loaded(path, path.stat().st_ctime_ns)[name], first, stop)
     with opened(path) as file:
         return _rows(file[name.replace(".", "/")], first, stop)
 
@@ -82,7 +82,7 @@ def _hdf5(dataset: Any) -> Any:
     return dataset if dataset.dtype.kind in "fiu" and kind.startswith(("double", "single", "int", "uint")) else None
 
 
-@lru_cache(maxsize=1)
+@lru_cache(maxsize=3)
 def _loaded(path: Path, _changed_ns: int) -> dict[str, Any]:
     """Before version 7.3 a variable can only be read whole."""
     from scipy.io import loadmat
@@ -120,7 +120,7 @@ def _flattened(name: str, value: Any) -> Iterator[tuple[str, Any]]:
     elif value.dtype.kind == "O" and value.size <= _MOST_TEXTS:
         yield (
             name,
-            ["".join(one.tolist()) if getattr(one, "dtype", value.dtype).kind == "U" else "" for one in value.flat],
+            ["".join(one.tolist()) if np.asarray(one).dtype.kind == "U" else "" for one in value.flat],
         )
     elif value.dtype.kind in "fiu" and value.ndim == 2:
         yield name, value

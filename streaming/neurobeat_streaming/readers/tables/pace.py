@@ -64,8 +64,10 @@ def guessed(stamps_us: Floats, notation: Notation, grid_us: float = 0.0) -> Pace
     if _is_pattern(counts > 1) or (notation == "days" and usual < 1.5 * quantum and (counts > 1).any()):
         return _of_repeats(steps, counts, usual, 0.0 if is_cut or usual > 1.5 * quantum else usual / 2)
     steps = steps[steps > 0]
-    if grid_us > quantum and np.mean(np.abs(np.abs(steps - usual) - grid_us) <= 2 * quantum) > 0.1:
-        quantum = grid_us
+    # Serial days are often made from times that were rounded to a millisecond first.
+    grid_us = grid_us or (1000 if notation == "days" else 0)
+    if grid_us >= 3 * quantum and np.mean(np.abs(np.abs(steps - usual) - grid_us) <= 1.5 * quantum) > 0.1:
+        quantum += grid_us
     elif notation != "days" and (
         quantum >= SECOND_US or (usual < 1.5 * quantum and not _is_pattern(steps > 1.5 * usual))
     ):

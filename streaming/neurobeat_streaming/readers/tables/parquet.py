@@ -56,7 +56,7 @@ def _source(path: Path, file: Any, options: ReadOptions) -> Source:
         next((one for one in times if first[one].null_count < len(first)), None),
     )
     scale, timing, notes = Scale(), None, list[str]()
-    if time in stamped:
+    if time and time in stamped:
         kind = first[time].type
         scale, timing = Scale(_UNITS_US[kind.unit]), Timing("text", True, is_local=not kind.tz and not is_utc(time))
     elif time:

@@ -88,7 +88,8 @@ class Parser:
         values = [number(padded[place], shape.thousands) for place in shape.signals]
         has_numbers = any(value is not None and not math.isnan(value) for value in values)
         if self._is_text(time, values, has_numbers):
-            return self._pass_over(padded)
+            self._pass_over(padded)
+            return None
         if self._footer:
             raise self._footer[0]
         if any(cell and number(cell) is not None for cell in cells[shape.width :]):
@@ -105,7 +106,9 @@ class Parser:
     def _is_text(self, time: str, values: list[float | None], has_numbers: bool) -> bool:
         if self._shape.time is None:
             return values[0] is None and not has_numbers
-        return not re.match(r"\W*\d", time) and not has_numbers if not time or re.search(r"\d", time) else True
+        if number(time) is None and not re.search(r"\d", time):
+            return True
+        return not has_numbers and not re.match(r"\W*\d", time)
 
     def _pass_over(self, cells: list[str]) -> None:
         self._passed["of text among its rows or below them"] += 1

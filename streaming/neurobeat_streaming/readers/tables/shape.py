@@ -51,10 +51,8 @@ def shape_of(
     width = len(layout.columns)
     rows = _rows(lines[layout.first : layout.first + max(_JUDGED_CELLS // width, 50)], layout)
     cells = [[row[index] for row in rows] for index in range(width)]
-    numeric = [
-        cell for index, one in enumerate(layout.columns) if one.kind is Kind.NUMBER for cell in cells[index][:150]
-    ]
-    thousands = thousands_marks(numeric)
+    numeric = [cells[index][:150] for index, column in enumerate(layout.columns) if column.kind is Kind.NUMBER]
+    thousands = _thousands(numeric)
     numbers = [np.array([number(cell, thousands) for cell in column], np.float64) for column in cells]
     headings = _headings(layout, numbers[0])
     places = _time_places(layout, headings, cells, numbers, options)
@@ -75,7 +73,7 @@ def shape_of(
         separator=layout.separator,
         width=width,
         first_line=layout.first,
-        has_decimal_comma="," not in thousands and any("," in cell for cell in numeric),
+        has_decimal_comma="," not in thousands and any("," in cell for cell in chain(*numeric)),
         thousands=thousands,
         time=time,
         signals=signals,
@@ -94,6 +92,13 @@ def shape_of(
 def _rows(lines: Sequence[str], layout: Layout) -> list[list[str]]:
     width = len(layout.columns)
     return [(split(line, layout.separator) + [""] * width)[:width] for line in map(tidied, lines) if line]
+
+
+def _thousands(columns: list[list[str]]) -> str:
+    """A decimal mark in any column holds for all. With none, 1.024 is a thousand only in a column that has 987."""
+    if len(marks := thousands_marks(list(chain(*columns)))) < 2:
+        return marks
+    return marks if any(thousands_marks(cells) and re.search("[.,]", "".join(cells)) for cells in columns) else ""
 
 
 def _counts_rows(values: Floats) -> bool:

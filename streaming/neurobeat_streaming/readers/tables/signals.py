@@ -85,7 +85,7 @@ def _at_rate(values: Spool, options: ReadOptions) -> list[Stretches]:
         raise RowError(f"--rate cannot be {options.rate_hz:g}. Give its rows per second.")
     period_us, times = SECOND_US / options.rate_hz, Spool(1)
     for block in values.blocks():
-        times.append((len(times) + np.arange(len(block))) * period_us)
+        times.append(np.arange(len(times), len(times) + len(block), dtype=np.float64) * period_us)
     stretches = Lanes.of(Pace(period_us), "count", values).stretches(times, values, is_last=True)
     return [replace(one, is_trend=False) for one in stretches]
 

@@ -78,7 +78,8 @@ class Timing:
         if not self.wrap_us:
             return stamps_us
         steps_us = np.diff(stamps_us, prepend=stamps_us[0] if self.latest_us is None else self.latest_us)
-        return stamps_us + self.wrap_us * np.cumsum(np.maximum(np.rint(-steps_us / self.wrap_us), 0))
+        wraps: Floats = np.cumsum(np.maximum(np.rint(-steps_us / self.wrap_us), 0))
+        return stamps_us + self.wrap_us * wraps
 
     def check_range(self, stamps_us: Floats, first_row: int) -> None:
         self.first_us = float(stamps_us[0]) if self.first_us is None else self.first_us

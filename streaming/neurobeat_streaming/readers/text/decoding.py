@@ -2,6 +2,7 @@
 
 import codecs
 import re
+from io import TextIOWrapper
 from pathlib import Path
 from typing import TextIO
 
@@ -20,9 +21,8 @@ _CONTROL = re.compile(r"[\x00-\x08\x0e-\x19\x1c-\x1f]")
 def open_decoded(path: Path) -> TextIO:
     with path.open("rb") as file:
         codec, mark_bytes = codec_of(file.read(_HEAD_BYTES))
-    text = path.open(encoding=codec, errors="replace")
-    text.buffer.seek(mark_bytes)
-    return text
+    (file := path.open("rb")).seek(mark_bytes)
+    return TextIOWrapper(file, codec, errors="replace")
 
 
 def decoded(head: bytes) -> str:

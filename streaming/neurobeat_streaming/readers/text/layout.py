@@ -56,7 +56,8 @@ def layout_of(lines: Sequence[str], dates: str | None) -> Layout | None:
     if len(rows) <= len(judged) / 10:
         return None
     width = Counter(map(len, rows)).most_common(1)[0][0]
-    if (headed := _headed_width(lines, separator)) > width:
+    heading, headed = _time_heading(lines, separator)
+    if headed > width:
         # Spreadsheets leave out the empty cells at the end of a row.
         width, rows = headed, [_padded(row, headed) for row in rows]
     cells = [list(column) for column in zip(*(row for row in rows if len(row) == width), strict=True)]
@@ -68,6 +69,11 @@ def layout_of(lines: Sequence[str], dates: str | None) -> Layout | None:
     )
     if (Kind.NUMBER not in kinds and (Kind.STAMP not in kinds or not headed)) or (first := next(starts, None)) is None:
         return None
+    if headed == width:
+        # Below such a heading, a line with numbers is a row, even a faulty one.
+        first = next(
+            (at for at in range(heading + 1, first) if any(map(is_number, split(lines[at], separator)))), first
+        )
     headings, titles = _headings(lines[:first], separator, width)
     return Layout(separator, [_column(*one, dates) for one in zip(kinds, headings, cells, strict=True)], first, titles)
 
@@ -76,11 +82,12 @@ def _is_dated(row: list[str]) -> bool:
     return len(row) > 1 and is_stamp(row[0])
 
 
-def _headed_width(lines: Sequence[str], separator: str | None) -> int:
-    """The number of headings in a line that starts with one for the time."""
-    rows = (split(tidied(line), separator) for line in lines[:50] if re.match(r"(?i)\W*(date)? ?time", line))
-    widths = [len(row) for row in rows if all(cell[:1].isalpha() for cell in row)]
-    return widths[-1] if widths and separator not in (None, SPACES) else 0
+def _time_heading(lines: Sequence[str], separator: str | None) -> tuple[int, int]:
+    """The index of a line of headings that starts with one for the time, and their number."""
+    starts = [at for at, line in enumerate(lines[:50]) if re.match(r"(?i)\W*(date)? ?time", line)]
+    rows = {at: split(tidied(lines[at]), separator) for at in starts if separator not in (None, SPACES)}
+    widths = [(at, len(row)) for at, row in rows.items() if all(cell[:1].isalpha() for cell in row)]
+    return max(widths, key=lambda found: found[1], default=(0, 0))
 
 
 def _padded(row: list[str], width: int) -> list[str]:
@@ -136,7 +143,7 @@ def _headings(above: Sequence[str], separator: str | None, width: int) -> tuple[
 
 
 def _heading_cells(line: str, separator: str | None, width: int) -> list[str]:
-    line = tidied(line.lstrip("#%/ "))
+    line = tidied(re.sub(r" #(?=['\"]?[,;\t])", " number", line.lstrip("#%/ ")))
     if separator == SPACES:
         line = re.sub(r" (?=[(\[])", "", line)
     cells = split(line, separator)

@@ -1,13 +1,15 @@
 """A column of RR intervals. A time column, often coarsely rounded, only dates the list and shows its gaps."""
 
+from itertools import accumulate
+
 import numpy as np
 from numpy.typing import NDArray
 
 from neurobeat_streaming.core.chunks import SECOND_US, Floats
 from neurobeat_streaming.readers.beats import beat_part
-from neurobeat_streaming.readers.clock import UTC_NOTE
+from neurobeat_streaming.readers.clock import EXCEL_1970, UTC_NOTE, utc_us, zone_notes
 from neurobeat_streaming.readers.errors import counted, refusal
-from neurobeat_streaming.readers.options import DATES_ADVICE, ReadOptions
+from neurobeat_streaming.readers.options import DATES_ADVICE, ReadOptions, zone_of
 from neurobeat_streaming.readers.source import Source
 from neurobeat_streaming.readers.text.beat_times import UNIT_NAMES, check_rising, unix_time_us
 from neurobeat_streaming.readers.text.headings import Heading
@@ -17,6 +19,7 @@ from neurobeat_streaming.readers.text.stamps import has_date, has_zone
 from neurobeat_streaming.readers.text.table import Table
 
 _TIME_UNITS_S = (1.0, 1e-3, 1e-6, 1e-9, 60.0, 3600.0, 86_400.0)
+_SERIAL_DAYS = (33_000, 72_000)  # From 1990 to 2097.
 _LEAST_GAP_S = 0.15
 _LEAST_STAMPED_GAP_S = 3.0  # Loggers stamp intervals as they arrive, a few at a time.
 
@@ -33,10 +36,12 @@ def open_rr_list(table: Table, column: int, heading: Heading, clocks: list[int],
         notes.append(f"Left out as empty or zero: {counted(spare, 'interval')}.")
     clock_us = None
     if clocks and len(rows) > 2:
-        clock, times_s = _times_s(table, clocks, rows, rr_s)
+        clock, time_unit_s, times_s = _times_s(table, clocks, rows, rr_s)
+        if is_serial := time_unit_s == 86_400 and _SERIAL_DAYS[0] < times_s[0] / time_unit_s < _SERIAL_DAYS[1]:
+            times_s = _from_serial_days(times_s, options)
         start_s, rr_s, gap_notes = _with_gaps(table, table.layout.columns[clock], times_s, rows, rr_s)
         clock_us, clock_notes = _clock(table.layout.columns[clock], start_s, options)
-        notes += gap_notes + clock_notes
+        notes += gap_notes + (zone_notes(options) if is_serial else clock_notes)
     notes += _unused(table, {column, *clocks}, options)
     part = beat_part(table.path, np.cumsum(np.append(0.0, rr_s)))
     return Source(table.path, "RR list", [part], part.duration_us - 1, [*notes, *table.notes], clock_us)
@@ -76,7 +81,7 @@ def _with_gaps(
     return start_s, np.insert(rr_s, gaps + 1, unexplained_s[gaps]), [note] if len(gaps) else []
 
 
-def _times_s(table: Table, clocks: list[int], rows: Rows, rr_s: Floats) -> tuple[int, Floats]:
+def _times_s(table: Table, clocks: list[int], rows: Rows, rr_s: Floats) -> tuple[int, float, Floats]:
     """The first time column that keeps pace with the intervals in some unit."""
     lag = min(16, len(rows) - 1)
     beats_s = np.cumsum(rr_s)
@@ -86,9 +91,21 @@ def _times_s(table: Table, clocks: list[int], rows: Rows, rr_s: Floats) -> tuple
             raise table.refusal_at(int(rows[missing.argmax()]), "the time is missing. Fix or remove the row.")
         pace = np.median((times[lag:] - times[:-lag]) / (beats_s[lag:] - beats_s[:-lag]).clip(min=1e-9))
         if unit_s := next((unit_s for unit_s in _TIME_UNITS_S if 0.85 < pace * unit_s < 2.5), None):
-            return clock, times * unit_s
+            return clock, unit_s, times * unit_s
     reason = f"the times in column {clocks[0] + 1} do not keep pace with the intervals, so a row is not a beat"
     raise refusal(table.path, f"{reason}. Use the list as it was before any resampling, or remove that column.")
+
+
+def _from_serial_days(times_s: Floats, options: ReadOptions) -> Floats:
+    """They are local, and start in 1899."""
+    walls_us, zone = (
+        np.rint((times_s.clip(0, _SERIAL_DAYS[1] * 86_400) - EXCEL_1970 * 86_400) * SECOND_US).astype(int).tolist(),
+        zone_of(options),
+    )
+    times_us = accumulate(
+        walls_us[1:], lambda latest, wall: utc_us(wall, zone, latest), initial=utc_us(walls_us[0], zone)
+    )
+    return np.array(list(times_us)) / SECOND_US
 
 
 def _rounding_s(times_s: Floats, unexplained_s: Floats) -> Floats:

@@ -16,7 +16,7 @@ _DATE = (
     r"(?P<date>\w{1,9}(?:[-/ ]|\. ?)\w{1,9}(?:[-/ ]|[.,] ?)\d{1,4}|\d{8})"
 )
 _ZONE = r" ?(?P<half>[AaPp]\.?[Mm]\.?)? ?(?P<offset>[Zz]|(?:UTC|GMT)?[-+][01]\d(?::?[0-5]\d)?|UTC|GMT)?"
-_FRACTION = r"(?:[.,](?P<fraction>\d{1,12}))?"
+_FRACTION = r"(?:[.,:](?P<fraction>\d{1,12}))?"
 _STAMP = re.compile(
     rf"(?:{_DATE}(?:[Tt_]|,? +))?(?:(?P<hours>\d{{1,3}}):)?(?P<minutes>\d\d?):(?P<seconds>\d\d){_FRACTION}{_ZONE}",
     re.ASCII,
@@ -26,6 +26,13 @@ _COMPACT = re.compile(
     rf"{_FRACTION}{_ZONE}",
     re.ASCII,
 )
+_CLOCK = rf"(?P<hours>\d\d?)[:.](?P<minutes>\d\d)[:.](?P<seconds>\d\d){_FRACTION}{_ZONE}"
+_FORMS = (
+    _STAMP,
+    _COMPACT,
+    re.compile(rf"{_DATE},? +{_CLOCK}", re.ASCII),
+    re.compile(rf"\[?{_CLOCK},? +{_DATE}\]?", re.ASCII),
+)
 # Marks between the fields are made alike before these are tried.
 _SPELLINGS = ("%Y %m %d", "%Y%m%d", "%d %m %Y", "%m %d %Y", "%d %m %y", "%m %d %y")
 _NAMED_SPELLINGS = ("%d %b %Y", "%d %B %Y", "%b %d %Y", "%B %d %Y", "%d %b %y", "%Y %b %d")
@@ -33,7 +40,7 @@ _LONGEST_SURE_STEP = timedelta(days=7)
 
 
 def stamp_of(cell: str) -> re.Match[str] | None:
-    return _STAMP.fullmatch(cell) or _COMPACT.fullmatch(cell)
+    return next(filter(None, (form.fullmatch(cell) for form in _FORMS)), None)
 
 
 def is_stamp(cell: str) -> bool:
