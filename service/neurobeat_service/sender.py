@@ -63,7 +63,7 @@ class Sender:
         body = orjson.dumps([_posted(chunk) for chunk in chunks], option=orjson.OPT_SERIALIZE_NUMPY)
         reply = self._post(f"/api/v1/beds/{bed}/samples", body, {"simulated": simulated, "final": final})
         if not reply.is_success:
-            raise RefusalError(f"{self.url} answered {reply.status_code}: {_detail(reply)}")
+            raise RefusalError(f"{self.url} answered {reply.status_code}: {problem_detail(reply)}")
         receipt = reply.json()
         self.totals.update({outcome: receipt[outcome] for outcome in ("accepted", "duplicate", "late")})
 
@@ -96,6 +96,6 @@ def _posted(chunk: Chunk) -> dict[str, Any]:
     return {**posted, "rate": float(chunk.rate_hz), "values": np.ascontiguousarray(chunk.values)}
 
 
-def _detail(reply: httpx.Response) -> str:
+def problem_detail(reply: httpx.Response) -> str:
     is_problem = reply.headers.get("content-type") == "application/problem+json"
     return str(reply.json()["detail"]) if is_problem else "Is that a neurobeat service? Check --url."

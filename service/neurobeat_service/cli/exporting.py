@@ -7,7 +7,7 @@ from typer import BadParameter, Option, Typer
 
 from neurobeat_service.cli import options
 from neurobeat_service.cli.display import show
-from neurobeat_service.cli.lasting import stop_on_signal
+from neurobeat_service.cli.lasting import settle_in, stop_on_signal
 from neurobeat_service.settings import load_settings
 from neurobeat_service.settings.exporting import DecimalMark, ExportFormat, TableName
 
@@ -72,4 +72,5 @@ def exporter() -> None:
     stop = stop_on_signal()
     from neurobeat_service.exporting.rolling import keep_exporting
 
-    keep_exporting(load_settings(None), stop)
+    settle_in("exporter", settings := load_settings(None))
+    keep_exporting(settings, stop)

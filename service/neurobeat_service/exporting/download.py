@@ -13,7 +13,7 @@ from urllib.parse import quote
 import httpx
 
 from neurobeat_service.errors import RefusalError
-from neurobeat_service.sender import PATIENCE_S, _detail, unreachable
+from neurobeat_service.sender import PATIENCE_S, problem_detail, unreachable
 
 # HDF5 and Parquet are made whole before their first byte is sent.
 _TIMEOUT = httpx.Timeout(30, read=900)
@@ -60,7 +60,7 @@ class Downloader:
         with self._reply(path, query) as reply:
             reply.read()
             if reply.headers.get("content-type") != "application/json":
-                raise RefusalError(f"{self.url}: {_detail(reply)}")
+                raise RefusalError(f"{self.url}: {problem_detail(reply)}")
             return reply.json()
 
     @contextmanager
@@ -74,7 +74,7 @@ class Downloader:
                         return
                     reply.read()
                 if reply.status_code != 429 or time.monotonic() > deadline:
-                    raise RefusalError(f"{self.url} answered {reply.status_code}: {_detail(reply)}")
+                    raise RefusalError(f"{self.url} answered {reply.status_code}: {problem_detail(reply)}")
                 time.sleep(1)
         except (httpx.ConnectError, httpx.ConnectTimeout) as error:
             raise unreachable(self._client, error) from None
