@@ -18,7 +18,7 @@ from neurobeat_streaming.core.alerts.thresholds import DEFAULT_THRESHOLDS
 
 _MOST_POINTS = 1200
 _MOST_FAINT = 20
-_SHOWN = {
+SHOWN = {
     "icp": ("ICP", "mmHg"),
     "cpp": ("CPP", "mmHg"),
     "sdnn_ms": ("SDNN", "ms"),
@@ -66,7 +66,7 @@ def periods_chart(periods: Sequence[Row]) -> Chart:
         _across(
             periods, name, PERIODS, title=title, y_label=unit, log_y=unit == "ms²", spans=[(wave - 0.5, wave + 0.5)]
         )
-        for name, (title, unit) in _SHOWN.items()
+        for name, (title, unit) in SHOWN.items()
         if name == "icp" or any(row[name] is not None for row in periods)
     ]
     title = "Periods of 5 min: b1 to b6 lead up to the rise of ICP, plw is the wave, and a1 to a12 follow its fall."
