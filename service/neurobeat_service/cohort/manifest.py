@@ -1,0 +1,118 @@
+"""The list of recordings, and whose they are."""
+
+import os
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from neurobeat_service.cohort.locating import located
+from neurobeat_service.cohort.moments import Clock, Moments
+from neurobeat_service.cohort.sheets import Row, folded, has_heading, read_sheet
+from neurobeat_streaming.readers import ReadOptions
+from neurobeat_streaming.readers.errors import quoted, refusal
+
+FILE_HEADINGS = ("file", "files", "filename", "filepath", "path", "recording", "record")
+PERSON_HEADINGS = ("person", "personid", "patient", "patientid", "subject", "subjectid", "participant", "id")
+_COLUMNS = {
+    "file": FILE_HEADINGS,
+    "group": ("group", "groups", "groupname"),
+    "person": PERSON_HEADINGS,
+    "events": ("events", "event", "eventsfile", "eventfile"),
+    "start": ("start", "clockstart", "starttime", "startclock", "clock"),
+}
+
+
+@dataclass(frozen=True)
+class Entry:
+    """One recording. `file` and `events` are as they were written, and name files beside `listed_in`."""
+
+    file: str
+    listed_in: Path
+    paths: tuple[Path, ...]
+    person: str = ""
+    group: str = ""
+    events: str = ""
+    start: Clock | None = None
+
+
+@dataclass(frozen=True)
+class Manifest:
+    entries: list[Entry]
+    notes: list[str]
+
+    @property
+    def paths(self) -> list[Path]:
+        return [path for entry in self.entries for path in entry.paths]
+
+
+def read_manifest(path: Path, options: ReadOptions, *, needs_groups: bool, needs_dates: bool = False) -> Manifest:
+    """Without `needs_dates`, and with no events, a start counts for its time of day alone."""
+    rows = read_sheet(path, _COLUMNS, ["file", "group"] if needs_groups else ["file"])
+    if not rows:
+        raise refusal(path, "it lists no recording. Add a row for each under the headings.")
+    needs_dates |= any(row.optional("events") for row in rows)
+    moments = Moments(rows, options)
+    entries = _named([_entry(row, moments.clock(row, "start", needs_date=needs_dates)) for row in rows])
+    return _without_repeats(_grouped(entries, rows))
+
+
+def is_manifest(path: Path) -> bool:
+    return has_heading(path, FILE_HEADINGS)
+
+
+def manifest_of(paths: Sequence[Path]) -> Manifest:
+    """Each file as a person of their own."""
+    return _without_repeats(_named([Entry(str(path), Path(), (path,)) for path in paths]))
+
+
+def identity(paths: Iterable[Path]) -> frozenset[str]:
+    return frozenset(os.path.realpath(path) for path in paths)
+
+
+def _entry(row: Row, start: Clock | None) -> Entry:
+    if not (file := row.cells["file"]):
+        raise row.refusal("it names no file. Fill in the cell, or take out the row.")
+    paths = located(file, row.path.parent)
+    return Entry(file, row.path, paths, row.cells["person"], row.cells["group"], row.optional("events"), start)
+
+
+def _named(entries: list[Entry]) -> list[Entry]:
+    """A row with no person is named after its file, in a way that joins it to no other row."""
+    unnamed = {identity(entry.paths): entry for entry in reversed(entries) if not entry.person}
+    uses = Counter(folded(_stem(entry)) for entry in unnamed.values())
+    uses.update(folded(entry.person) for entry in entries)
+    names = {key: _stem(entry) if uses[folded(_stem(entry))] == 1 else entry.file for key, entry in unnamed.items()}
+    spelling = _first_spellings(entry.person for entry in entries)
+    return [replace(entry, person=spelling[entry.person] or names[identity(entry.paths)]) for entry in entries]
+
+
+def _stem(entry: Entry) -> str:
+    return entry.paths[0].stem if entry.paths else entry.file
+
+
+def _grouped(entries: list[Entry], rows: list[Row]) -> list[Entry]:
+    spelling, groups = _first_spellings(entry.group for entry in entries), dict[str, str]()
+    for entry, row in zip(entries, rows, strict=True):
+        if (group := spelling[entry.group]) and groups.setdefault(entry.person, group) != group:
+            both = f"{quoted(groups[entry.person])} and {quoted(group)}"
+            raise row.refusal(f"{quoted(entry.person)} is in the groups {both}. Give each person one group.")
+    return [replace(entry, group=groups.get(entry.person, "")) for entry in entries]
+
+
+def _first_spellings(names: Iterable[str]) -> dict[str, str]:
+    first: dict[str, str] = {}
+    return {name: first.setdefault(folded(name), name) for name in names}
+
+
+def _without_repeats(entries: list[Entry]) -> Manifest:
+    kept: dict[tuple[str, frozenset[str]], Entry] = {}
+    owners: dict[frozenset[str], str] = {}
+    notes = []
+    for entry in entries:
+        key = identity(entry.paths)
+        if kept.setdefault((entry.person, key), entry) is not entry:
+            notes.append(f"{entry.file} is listed again for {entry.person}, and counts once.")
+        elif owners.setdefault(key, entry.person) != entry.person:
+            notes.append(f"{entry.file} is listed for both {owners[key]} and {entry.person}, and so counts twice.")
+    return Manifest(list(kept.values()), notes)

@@ -1,0 +1,117 @@
+"""What both commands write: a folder of tables, and a report."""
+
+import tempfile
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from html import escape
+from pathlib import Path
+
+from neurobeat_service.cohort.gathering import Outcome
+from neurobeat_service.cohort.manifest import identity
+from neurobeat_service.dashboard.offline import offline_page
+from neurobeat_service.errors import RefusalError
+from neurobeat_service.studies.charts import Chart
+from neurobeat_service.studies.drawing import draw
+from neurobeat_service.studies.findings import Row, Study, Table
+from neurobeat_service.studies.markup import studies_html
+from neurobeat_streaming.core.chunks import SECOND_US
+from neurobeat_streaming.readers.errors import counted
+
+REPORT = "report.html"
+_MOST_NOTES = 10
+
+
+@dataclass(frozen=True)
+class Section:
+    """`tables` are tidy and are written. `shown` are the shorter ones of the report."""
+
+    title: str
+    notes: list[str]
+    tables: list[Table]
+    shown: Sequence[Table] = ()
+    charts: Sequence[Chart] = ()
+    finding: str | None = None
+
+    def as_study(self) -> Study:
+        figures = [draw(chart) for chart in self.charts]
+        return Study(self.tables[0].name, self.title, self.notes, list(map(_without_empty_notes, self.shown)), figures)
+
+
+@dataclass(frozen=True)
+class Results:
+    """`summary` heads the report and ends the command."""
+
+    title: str
+    summary: list[tuple[str, str]]
+    sections: list[Section]
+    is_of_use: bool
+
+    @property
+    def tables(self) -> list[Table]:
+        return [table for section in self.sections for table in section.tables]
+
+
+def rows_of(table: Table) -> list[Row]:
+    return [dict(zip(table.columns, row, strict=True)) for row in table.rows]
+
+
+def prepare(out: Path, command: str, tables: Iterable[str], inputs: Iterable[Path]) -> Path:
+    """Refuses before the work starts what would fail after it. Returns the folder for each recording's result."""
+    if clash := identity(inputs) & identity(out / name for name in [REPORT, *(f"{table}.csv" for table in tables)]):
+        raise RefusalError(f"The results would overwrite the input {min(clash)}. Set another --out.")
+    with _writing(out):
+        (folder := out / f".{command}-progress").mkdir(mode=0o700, parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=out).close()
+    return folder
+
+
+def write(out: Path, results: Results) -> None:
+    lines = "".join(f"<dt>{escape(label)}</dt><dd>{escape(text)}</dd>" for label, text in results.summary)
+    files = {f"{table.name}.csv": table.as_csv() for table in results.tables}
+    studies = [section.as_study() for section in results.sections] if results.is_of_use else []
+    files[REPORT] = offline_page(results.title, f"<dl>{lines}</dl>{studies_html(studies)}")
+    with _writing(out), tempfile.TemporaryDirectory(prefix=".partial-", dir=out) as partial:
+        for name, text in files.items():
+            Path(partial, name).write_text(text, encoding="utf-8", errors="replace", newline="")
+        for name in files:
+            Path(partial, name).replace(out / name)
+
+
+def recordings_table(outcomes: Sequence[Outcome]) -> Table:
+    columns = ["person", "group", "file", "format", "hours", "simulated", "reason", "notes"]
+    return Table.of("recordings", "The recordings", columns, map(_recording_row, outcomes))
+
+
+def describe_recordings(outcomes: Sequence[Outcome], notes: Sequence[str]) -> list[tuple[str, str]]:
+    used = [outcome for outcome in outcomes if not outcome.reason]
+    hours = sum(_recording_row(outcome)["hours"] for outcome in used)
+    simulated = sum(outcome.result["simulated"] for outcome in used)
+    amount = f"{len(used):,} of {counted(len(outcomes), 'recording')}, {hours:,.1f} h"
+    more = [f"{len(notes) - _MOST_NOTES:,} more like these."] if len(notes) > _MOST_NOTES else []
+    return [
+        ("Used", amount + (f"; {simulated:,} simulated" if simulated else "")),
+        *(("Left out", f"{outcome.entry.person}: {outcome.reason}") for outcome in outcomes if outcome.reason),
+        *(("Note", note) for note in [*notes[:_MOST_NOTES], *more]),
+    ]
+
+
+def _without_empty_notes(table: Table) -> Table:
+    if table.columns[-1] != "Note" or any(row[-1] for row in table.rows):
+        return table
+    return Table(table.name, table.title, table.columns[:-1], [row[:-1] for row in table.rows])
+
+
+def _recording_row(outcome: Outcome) -> Row:
+    row: Row = {**vars(outcome.entry), **outcome.result, "reason": outcome.reason}
+    if outcome.result:
+        row |= {"hours": row["duration_us"] / (3600 * SECOND_US), "notes": " ".join(row["notes"])}
+    return row
+
+
+@contextmanager
+def _writing(out: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise RefusalError(f"The results cannot be written to {out}: {error.strerror}. Set another --out.") from None

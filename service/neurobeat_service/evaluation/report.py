@@ -1,0 +1,114 @@
+"""What `evaluate` found, in words, short tables and figures."""
+
+from collections.abc import Callable, Sequence
+
+from neurobeat_service.cohort import wording
+from neurobeat_service.cohort.results import Results, Section, describe_recordings, recordings_table
+from neurobeat_service.cohort.statistics import LEVEL
+from neurobeat_service.cohort.wording import figure, is_known, percent
+from neurobeat_service.evaluation import charts
+from neurobeat_service.evaluation.evaluating import Evaluation
+from neurobeat_service.evaluation.matching import GRACE_S
+from neurobeat_service.evaluation.rules import BASELINE, BASELINE_WAIT_S
+from neurobeat_service.evaluation.scoring import FEWEST_PEOPLE, RESAMPLES, SHIFTS
+from neurobeat_service.studies.findings import Cell, Row, Table
+from neurobeat_service.times import duration
+
+
+def results_of(evaluation: Evaluation, episode: str, horizon_s: float, notes: Sequence[str]) -> Results:
+    """`episode` says where the episodes come from."""
+    rules = [row for row in evaluation.rules if row["people"]]
+    scored = sum(int(case.episodes.scored.sum()) for case in evaluation.cases)
+    unseen = sum(len(case.episodes.scored) for case in evaluation.cases) - scored
+    among = wording.people(len({case.person for case in evaluation.cases}))
+    left = f"; {unseen:,} more began unobserved, and are not scored" if unseen else ""
+    summary = [
+        *describe_recordings(evaluation.outcomes, notes),
+        ("Episodes", f"{scored:,} among {among}, {episode}{left}"),
+        *(("Finding", sentence) for sentence in _findings(rules, scored)),
+    ]
+    sections = [_rules_section(evaluation, rules, horizon_s), _sweep_section(evaluation, rules)]
+    return Results("Do the alerts help here?", summary, sections, is_of_use=bool(rules))
+
+
+def _findings(rules: list[Row], episodes: int) -> list[str]:
+    if not episodes:
+        return ["With no episode, only false alerts can be counted."] if rules else []
+    tested = [row for row in rules if row["episodes"]]
+    warning = [
+        f"{row['rule']} came before {row['early']:,} of {row['episodes']:,} episodes ({percent(row['early_sensitivity'])}, "
+        f"against {percent(row['chance_early_sensitivity'])} by chance){_false_alerts(row)}."
+        for row in tested
+        if row["early_p"] * len(tested) <= LEVEL
+    ]
+    return warning or ["No rule came before the episodes more often than chance explains."]
+
+
+def _false_alerts(row: Row) -> str:
+    return f", with {figure(row['false_per_day'])} false alerts a day" if is_known(row["false_per_day"]) else ""
+
+
+def _rules_section(evaluation: Evaluation, rules: list[Row], horizon_s: float) -> Section:
+    grace, idle = duration(GRACE_S), [row["rule"] for row in evaluation.rules if not row["people"]]
+    notes = [
+        f"An episode is caught if an alert is raised from {duration(horizon_s)} before its onset to {grace} after it, "
+        "and caught early if that is before the onset. An alert that was already on earns nothing. Lead time is "
+        f"negative after the onset. An alert is false if it is raised outside the horizon, the episode and the {grace} "
+        "that follow, and false alerts are counted per day of that quiet time.",
+        f"The baseline, {BASELINE}, is ICP above the threshold of icp_high for {duration(BASELINE_WAIT_S)}. "
+        "The gain is how many more of the same episodes a rule caught early than the baseline did.",
+        f"Chance is the mean of {SHIFTS} shifts of each recording's episodes in time. The p-values are not corrected; "
+        f"a finding above needs p of {LEVEL} or less after Bonferroni's correction for the rules. Brackets hold 95% "
+        f"intervals from {RESAMPLES:,} resamplings of people. Where fewer than {FEWEST_PEOPLE} people bear on a figure "
+        "they are too few, and it has none.",
+        *([f"No recording has the signals for {', '.join(idle)}."] if idle else []),
+    ]
+    shown = [charts.against_chance(rules), charts.lead_times(evaluation, rules)] if _have_episodes(rules) else []
+    tables = [*evaluation.tables(), recordings_table(evaluation.outcomes)]
+    return Section("The rules as they are set", notes, tables, _rule_tables(rules), shown)
+
+
+def _rule_tables(rules: list[Row]) -> list[Table]:
+    catching: list[list[Cell]] = [
+        [
+            *(row["rule"], int(row["episodes"]), _ranged(row, "sensitivity"), percent(row.get("chance_sensitivity"))),
+            *(_ranged(row, "early_sensitivity"), percent(row.get("chance_early_sensitivity"))),
+            *(wording.p_value(row.get("early_p")), _ranged(row, "early_gain"), _ranged(row, "lead_min", _minutes)),
+        ]
+        for row in rules
+    ]
+    burden: list[list[Cell]] = [
+        [
+            *(row["rule"], int(row["people"]), figure(row["days"]), int(row["alerts"]), int(row["false_alerts"])),
+            *(_ranged(row, "false_per_day", figure), _ranged(row, "time_in_alert")),
+        ]
+        for row in rules
+    ]
+    caught = ["Episodes", "Caught", "By chance", "Caught early", "Early by chance", "p", "Gain", "Median lead, min"]
+    cost = ["People", "Days", "Alerts", "False", "False alerts a day", "Time in alert"]
+    return [
+        *([Table("catching", "What each rule catches", ["Rule", *caught], catching)] if _have_episodes(rules) else []),
+        Table("burden", "What each rule costs", ["Rule", *cost], burden),
+    ]
+
+
+def _sweep_section(evaluation: Evaluation, rules: list[Row]) -> Section:
+    notes = [
+        "Each rule is run again with its main threshold moved, and all else as set. A threshold that is chosen from "
+        "these figures will do less well on new patients. sweep.csv has the numbers, with their intervals."
+    ]
+    figures = [charts.swept(evaluation.sweep, rule) for rule in rules]
+    return Section("Other thresholds", notes, [evaluation.sweep_table()], charts=figures)
+
+
+def _have_episodes(rules: list[Row]) -> bool:
+    return any(row["episodes"] for row in rules)
+
+
+def _minutes(value: float | None) -> str:
+    return f"{value:z.1f}" if is_known(value) else ""
+
+
+def _ranged(row: Row, name: str, say: Callable[[float | None], str] = percent) -> str:
+    low, high = say(row.get(f"{name}_low")), say(row.get(f"{name}_high"))
+    return say(row[name]) + (f" [{low}, {high}]" if low else "")
