@@ -2,10 +2,9 @@
 
 import time
 from collections.abc import Callable
-from dataclasses import replace
 
 from neurobeat_service.sender import Sender
-from neurobeat_streaming.core.chunks import SECOND_US, BeatTimes, Chunk, in_stretches
+from neurobeat_streaming.core.chunks import SECOND_US, in_stretches
 from neurobeat_streaming.core.trends.grid import STEP_US
 from neurobeat_streaming.readers import Recording
 
@@ -29,12 +28,6 @@ def replay(
             piece = list(stretch.values())
             sent_s = (max(chunk.reached_us for chunk in piece) - recording.start_us) / SECOND_US
             time.sleep(max(began + sent_s / speed - time.monotonic(), 0))
-            sender.send(bed, [_shifted(chunk, shift_us) for chunk in piece], simulated=recording.simulated)
+            sender.send(bed, [chunk.delayed(shift_us) for chunk in piece], simulated=recording.simulated)
             progress(sent_s)
     sender.send(bed, [], simulated=recording.simulated, final=True)
-
-
-def _shifted(chunk: Chunk, shift_us: int) -> Chunk:
-    if isinstance(chunk, BeatTimes):
-        return BeatTimes(chunk.times_us + shift_us)
-    return replace(chunk, start_us=chunk.start_us + shift_us)

@@ -88,7 +88,7 @@ def test_thresholds_are_checked_recorded_and_in_force_at_once(server, bed):
     server.feed(bed, icp.cut(340))
     assert [(alert["threshold"], alert["duration_s"]) for alert in server.items("/alerts", bed=bed)] == [(18, 60)]
     assert server.send("PATCH", path, {"icp_high_s": None})["icp_high_s"] == 300
-    assert [change["details"]["icp_high_s"] for change in server.items("/changes", bed=bed)] == [
+    assert [change["details"]["icp_high_s"] for change in server.items("/audit", bed=bed)] == [
         {"from": 60, "to": 300},
         {"from": 300, "to": 60},
     ]

@@ -58,7 +58,7 @@ def test_a_restored_service_goes_on_to_the_same_answers_and_then_applies_its_ret
         until(lambda: not server.items("/beds/1/beats"))
         assert [stay["bed"] for stay in server.items("/stays")] == ["1"]
         assert_as_analyzed(server, "1", simulated[1])
-        assert [server.items("/changes")[0][name] for name in ("made_by", "action")] == ["retention", "erase"]
+        assert [server.items("/audit")[0][name] for name in ("made_by", "action")] == ["retention", "erase"]
 
 
 def test_a_stopped_service_is_backed_up_too_and_every_file_is_private(backed_up):

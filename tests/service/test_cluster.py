@@ -75,4 +75,4 @@ def through_a_backup(server, storage, postgres, folder):
         with serving(folder / "restored", *other, "--no-workers", ready=False) as restored:
             assert all_answers(restored) == all_answers(server)
             restored.send("POST", "/beds/1/discharge")
-            assert restored.items("/changes")[0]["action"] == "discharge"
+            assert restored.items("/audit")[0]["action"] == "discharge"

@@ -147,7 +147,7 @@ def test_a_past_stay_over_several_days_is_named_cut_and_audited(server, bed, tmp
     reply = download(server, bed, stay=stay, start="2025-01-02T00:00:00Z", end="2025-01-06T00:00:00Z")
     assert read_csv(reply.content).icp.dropna().tolist() == [1] * 4 + [2] * 6 + [5] * 3
     assert reply.headers["content-disposition"] == f'attachment; filename="{bed}_{stay}_trends.csv"'
-    change = server.items("/changes", stay=stay)[0]
+    change = server.items("/audit", stay=stay)[0]
     assert (change["action"], change["details"]["start"]) == ("export", "2025-01-02T00:00:00Z")
     assert f"--stay {stay}" in export(server, "--bed", bed, "--out", tmp_path, check=False).stderr
     export(server, "--stay", stay, "--out", tmp_path / "stay.h5")

@@ -64,7 +64,7 @@ def test_a_past_stay_has_an_audited_report_in_which_notes_stay_text(server, bed,
     expect(page.locator("#listed td").last).to_have_text(MARKUP)
     expect(page.locator("#listed")).to_contain_text("Plateau wave")
     expect(page.get_by_text("ICP at or above 40 for 1 min 40 s")).to_be_visible()
-    assert server.items("/changes", stay=stay)[0]["details"] == {"format": "report"}
+    assert server.items("/audit", stay=stay)[0]["details"] == {"format": "report"}
 
 
 def test_a_stay_with_no_data_has_a_report_that_says_so(server, bed, page, tmp_path):

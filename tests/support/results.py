@@ -38,7 +38,7 @@ def assert_as_analyzed(server, bed, out):
 
 def all_answers(server):
     """What the API says of every stay, less what goes by the wall clock."""
-    answers = {"stays": server.items("/stays"), "tokens": server.items("/tokens"), "changes": server.items("/changes")}
+    answers = {"stays": server.items("/stays"), "tokens": server.items("/tokens"), "changes": server.items("/audit")}
     for stay in answers["stays"]:
         for route in ("windows", "windows/trends", "trends", "beats", "events"):
             answers[stay["id"], route] = server.items(f"/beds/{stay['bed']}/{route}", stay=stay["id"])

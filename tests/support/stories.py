@@ -27,12 +27,12 @@ def live_through_a_stay(server, bed):
 
     assert server.send("POST", f"/beds/{other}/discharge")["end"]
     assert {alert["state"] for alert in server.items("/alerts", stay=stay["id"])} == {"ended"}
-    actions = [change["action"] for change in server.items("/changes", stay=stay["id"], limit=2)]
+    actions = [change["action"] for change in server.items("/audit", stay=stay["id"], limit=2)]
     assert actions == ["discharge", "move", "mark_event", "shelve", "join", "admit"]
 
     server.send("DELETE", f"/stays/{stay['id']}")
     assert server.items("/alerts", stay=stay["id"]) == []
-    trail = server.items("/changes", stay=stay["id"])
+    trail = server.items("/audit", stay=stay["id"])
     assert [change["action"] for change in trail] == ["erase", *actions]
     assert {name for change in trail for name in change["details"]} <= {"from_bed", "joined"}
     assert server.feed(bed, levels("abp", (90, 20), start_s=start_s + 5800))["late"] == 20

@@ -18,11 +18,11 @@ class Grant(BaseModel):
     beds: list[Annotated[str, Field(pattern=BED_PATTERN)]] | None = Field(
         None, min_length=1, max_length=2000, description="The only beds that a feeder may send to. By default, any."
     )
-    expires: Moment | None = Field(None, description="By default, never.")
+    expires_at: Moment | None = Field(None, description="By default, never.")
 
     @property
     def expires_us(self) -> int | None:
-        return to_us(self.expires) if self.expires else None
+        return to_us(self.expires_at) if self.expires_at else None
 
     @field_validator("name")
     @classmethod

@@ -16,6 +16,7 @@ _STATUSES = {
     "head_size": 431,
     "slow_head": 408,
     "query_size": 414,
+    "query_span": 422,
     "body_size": 413,
     "slow_body": 408,
     "held_bytes": 429,

@@ -67,7 +67,7 @@ _TABLE = {
         "GET /beds/{bed}/export",
         "GET /beds/{bed}/report",
         "GET /feeds/files",
-        "GET /changes",
+        "GET /audit",
     ],
     Rule(("viewer", "clinician", "feeder", "admin")): ["POST /session", "GET /session", "DELETE /session"],
     _OPEN: ["GET /healthz", "GET /readyz"],

@@ -18,13 +18,13 @@ log = logging.getLogger(__name__)
 
 @contextmanager
 def keeping_watch(
-    watchdog: Watchdog, database: Database, webhooks: list[Webhook], retention: Retention | None = None
+    watchdog: Watchdog, database: Database, webhooks: list[Webhook], retention: Retention
 ) -> Iterator[None]:
     stop = threading.Event()
     tasks: list[tuple[Callable[[], object], float]] = [
         (lambda: watchdog.look(now_us()), 1.0),
         (lambda: address_notices(database, webhooks), 0.25 if webhooks else 5.0),
-        *([(retention.apply, EVERY_S)] if retention else []),
+        (retention.apply, EVERY_S),
         *((Courier(database, webhook).deliver_next, 0.25) for webhook in webhooks),
     ]
     for task, pause_s in tasks:

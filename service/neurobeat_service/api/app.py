@@ -4,22 +4,22 @@ import asyncio
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from importlib.metadata import version
-from typing import Any
 
 from fastapi import FastAPI
 from fastapi.middleware.cors import CORSMiddleware
 from fastapi_offline import FastAPIOffline
 
-from neurobeat_service import DISCLAIMER
 from neurobeat_service.access.guard import Guard
 from neurobeat_service.access.keyring import Keyring
-from neurobeat_service.access.rules import PREFIX, rule_for
+from neurobeat_service.access.rules import PREFIX
 from neurobeat_service.access.sockets import Sockets
 from neurobeat_service.alerting.background import keeping_watch
 from neurobeat_service.alerting.pipeline import PipelineWatch
 from neurobeat_service.alerting.watchdog import Watchdog
 from neurobeat_service.api import (
     alerts,
+    audit,
+    describing,
     details,
     exports,
     fhir,
@@ -30,18 +30,22 @@ from neurobeat_service.api import (
     ingest,
     journal,
     live,
+    outlines,
     reports,
     sessions,
+    status,
     stays,
     studies,
     summaries,
     thresholds,
     tokens,
+    uploads,
     ward,
+    waveforms,
 )
 from neurobeat_service.api.context import Parts
 from neurobeat_service.api.metrics import Metrics
-from neurobeat_service.api.problems import MEDIA_TYPE, Problem, answer_with_problems
+from neurobeat_service.api.problems import answer_with_problems
 from neurobeat_service.api.relay import Relay
 from neurobeat_service.api.workshop import Workshop
 from neurobeat_service.dashboard.routes import add_dashboard
@@ -54,35 +58,12 @@ from neurobeat_streaming.transport.connection import connect
 from neurobeat_streaming.transport.intake import Intake
 from neurobeat_streaming.transport.live import Announcer
 
-_DESCRIPTION = f"""{DISCLAIMER}
-
-The websocket `{PREFIX}/live?beds=&cursor=` sends `{{"type", "bed", "stay", "cursor", "data"}}`, where `type` is
-`window`, `trend` or `alert` and `data` has the schema of that name."""
-
-_PROBLEM = {
-    "description": "A problem document",
-    "content": {MEDIA_TYPE: {"schema": {"$ref": "#/components/schemas/Problem"}}},
-}
-_PROBLEMS: dict[int | str, dict[str, Any]] = {"4XX": _PROBLEM, "5XX": _PROBLEM}
 _ROUTES = (
-    ingest,
-    files,
-    ward,
-    history,
-    details,
-    summaries,
-    studies,
-    alerts,
-    thresholds,
-    stays,
-    journal,
-    exports,
-    reports,
-    fhir,
-    sessions,
-    tokens,
-    live,
-    gateway,
+    *(ingest, gateway, uploads, files),
+    *(ward, outlines, history, details, waveforms, summaries, live),
+    *(alerts, thresholds, stays, journal),
+    *(studies, exports, reports, fhir),
+    *(sessions, tokens, audit, status),
 )
 
 
@@ -90,10 +71,11 @@ def create_app(settings: Settings) -> FastAPI:
     app = FastAPIOffline(
         title="neurobeat",
         version=version("neurobeat"),
-        description=_DESCRIPTION,
+        description=describing.DESCRIPTION,
         redoc_url=None,
         lifespan=_lifespan,
-        responses=_PROBLEMS,
+        responses=describing.PROBLEMS,
+        generate_unique_id_function=lambda route: route.name,
         swagger_ui_parameters={"validatorUrl": None},
     )
     app.state.parts = parts = _connect(settings)
@@ -104,8 +86,7 @@ def create_app(settings: Settings) -> FastAPI:
     app.include_router(health.router)
     app.include_router(health.router, prefix=PREFIX, include_in_schema=False)
     add_dashboard(app)
-    _describe_problems(app)
-    _describe_access(app)
+    describing.complete_document(app)
     return app
 
 
@@ -116,7 +97,6 @@ def _connect(settings: Settings) -> Parts:
     return Parts(
         keyring=keyring,
         sockets=Sockets(keyring),
-        webhooks=settings.webhooks,
         is_demo=is_demo,
         database=database,
         client=client,
@@ -146,27 +126,12 @@ def _guard(app: FastAPI, parts: Parts) -> None:
         )
 
 
-def _describe_access(app: FastAPI) -> None:
-    app.openapi()["components"]["securitySchemes"] = {"token": {"type": "http", "scheme": "bearer"}}
-    for path, operations in app.openapi()["paths"].items():
-        for method, operation in operations.items():
-            if roles := rule_for(method.upper(), path)[0].roles:
-                operation["security"] = [{"token": []}]
-                operation["description"] = f"{operation.get('description', '')}\n\nRoles: {', '.join(roles)}."
-
-
-def _describe_problems(app: FastAPI) -> None:
-    # Given as a response's model, FastAPI would list it under application/json.
-    schema = Problem.model_json_schema(ref_template="#/components/schemas/{model}")
-    app.openapi()["components"]["schemas"] |= schema.pop("$defs") | {"Problem": schema}
-
-
 @asynccontextmanager
 async def _lifespan(app: FastAPI) -> AsyncIterator[None]:
     parts: Parts = app.state.parts
     tasks = [asyncio.create_task(work) for work in (parts.keyring.follow_store(), parts.sockets.shut_lapsed())]
-    stores = parts.database, parts.client, parts.intake
-    with keeping_watch(Watchdog(*stores), parts.database, parts.webhooks, Retention(parts.settings, *stores)):
+    stores, settings = (parts.database, parts.client, parts.intake), parts.settings
+    with keeping_watch(Watchdog(*stores), parts.database, settings.webhooks, Retention(settings, *stores)):
         yield
     for task in tasks:
         task.cancel()

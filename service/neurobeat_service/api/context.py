@@ -14,7 +14,7 @@ from neurobeat_service.api.metrics import Metrics
 from neurobeat_service.api.relay import Relay
 from neurobeat_service.api.workshop import Workshop
 from neurobeat_service.ingesting import Ingest
-from neurobeat_service.settings import Settings, Webhook
+from neurobeat_service.settings import Settings
 from neurobeat_service.store.database import Database
 from neurobeat_streaming.core.stays.stay import BED_PATTERN
 from neurobeat_streaming.transport.intake import Intake
@@ -25,7 +25,6 @@ from neurobeat_streaming.transport.live import Announcer
 class Parts:
     keyring: Keyring
     sockets: Sockets
-    webhooks: list[Webhook]
     is_demo: bool
     database: Database
     client: redis.Redis

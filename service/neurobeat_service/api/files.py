@@ -6,7 +6,6 @@ from typing import Annotated, Self, get_args
 from fastapi import APIRouter, Query
 from pydantic import BaseModel, Field
 
-from neurobeat_service.api import uploads
 from neurobeat_service.api.context import Context
 from neurobeat_service.api.pages import Limit, Page, PairCursor, paged, pair
 from neurobeat_service.api.scope import BedFilter
@@ -16,7 +15,6 @@ from neurobeat_service.store.feeds import FileRecord, FileState
 from neurobeat_service.times import maybe_datetime, to_datetime
 
 router = APIRouter(tags=["feeds"])
-router.include_router(uploads.router)
 
 
 class Feed(BaseModel):

@@ -13,7 +13,7 @@ from neurobeat_service.api.context import Context
 from neurobeat_service.api.pages import Limit, NumberCursor, Page, paged
 from neurobeat_service.api.problems import invalid
 from neurobeat_service.api.replies import json_reply
-from neurobeat_service.api.scope import Span, StayRow
+from neurobeat_service.api.scope import Span, StayRow, UnpagedSpan
 from neurobeat_service.documents import Trend, Window
 from neurobeat_service.store import series
 from neurobeat_service.thinning import TrendTable
@@ -57,7 +57,7 @@ def list_windows(
 
 
 @router.get("/beds/{bed}/windows/trends", response_model=Page[WindowTrend])
-def list_window_trends(parts: Context, stay: StayRow, span: Span, points: Points = 2000) -> Response:
+def list_window_trends(parts: Context, stay: StayRow, span: UnpagedSpan, points: Points = 2000) -> Response:
     """The charted measures of a stay's windows, oldest first.
 
     Past `points`, the valid windows that hold the peaks and troughs are kept, and some of the others.
@@ -82,7 +82,7 @@ def _peak_windows(rows: Sequence[Any], points: int) -> list[int]:
 def list_trends(
     parts: Context,
     stay: StayRow,
-    span: Span,
+    span: UnpagedSpan,
     channels: Annotated[list[str] | None, Query(description="Names joined by commas. By default, all.")] = None,
     points: Points = 10_000,
 ) -> Response:

@@ -16,7 +16,7 @@ from neurobeat_streaming.core.stays.coverage import Tally
 # Parsed sooner than a thread could be asked to.
 _SMALL_BYTES = 2**16
 
-router = APIRouter(tags=["samples"])
+router = APIRouter(tags=["feeds"])
 
 # The route reads its own body, to parse it faster, so FastAPI cannot describe it.
 _SCHEMA = {"type": "array", "maxItems": MOST_CHUNKS, "items": PostedChunk.model_json_schema()}

@@ -1,18 +1,18 @@
-"""Marked events, and the record of changes."""
+"""Marked events."""
 
 from datetime import datetime
-from typing import Annotated, Any, Literal, Self
+from typing import Any, Literal, Self
 
-from fastapi import APIRouter, HTTPException, Query
+from fastapi import APIRouter, HTTPException
 from pydantic import BaseModel, Field
 
-from neurobeat_service.api.auth import SignedIn, User
+from neurobeat_service.api.auth import User
 from neurobeat_service.api.bodies import Body, Note
 from neurobeat_service.api.context import Context
 from neurobeat_service.api.moments import PastMoment
-from neurobeat_service.api.pages import Limit, NumberCursor, Page, PairCursor, paged, pair
+from neurobeat_service.api.pages import Limit, Page, PairCursor, paged, pair
 from neurobeat_service.api.problems import invalid
-from neurobeat_service.api.scope import BedFilter, Id, Span, StayFilter, StayRow
+from neurobeat_service.api.scope import Id, Span, StayRow
 from neurobeat_service.store import journal, stays
 from neurobeat_service.times import now_us, to_datetime, to_iso, to_us
 
@@ -34,21 +34,6 @@ class Event(BaseModel):
     kind: str
     note: str
     marked_by: str
-
-    @classmethod
-    def of(cls, row: Any) -> Self:
-        return cls.model_validate({**row._mapping, "time": to_datetime(row.time_us)})
-
-
-class Change(BaseModel):
-    """Something that a person did."""
-
-    time: datetime
-    made_by: str
-    action: str = Field(examples=["set_thresholds", "shelve", "acknowledge", "admit"])
-    bed: str | None = Field(description="Null for tokens and sign-ins.")
-    stay: str | None
-    details: dict[str, Any]
 
     @classmethod
     def of(cls, row: Any) -> Self:
@@ -86,23 +71,3 @@ def remove_event(id: Id, parts: Context, user: User) -> None:
             raise HTTPException(404, "There is no event with that id.")
         bed = stays.get(connection, row.stay).bed
         journal.record(connection, user, "remove_event", bed, row.stay, event=Event.of(row).model_dump(mode="json"))
-
-
-@router.get("/changes")
-def list_changes(
-    parts: Context,
-    caller: SignedIn,
-    span: Span,
-    bed: BedFilter = None,
-    stay: StayFilter = None,
-    action: Annotated[str | None, Query(pattern="^[a-z_]{1,64}$")] = None,
-    limit: Limit = 1000,
-    cursor: NumberCursor = None,
-) -> Page[Change]:
-    """The audit trail, newest first. Only admins see tokens and sign-ins in it."""
-    before = min(max(int(cursor or 2**31), 0), 2**31 - 1)
-    with parts.database.reading() as connection:
-        rows = journal.newest_changes(
-            connection, before, limit + 1, span, of_beds_only=caller.role != "admin", bed=bed, stay=stay, action=action
-        )
-    return paged(rows, limit, Change.of, "id")

@@ -26,13 +26,13 @@ class Session(BaseModel):
     name: str
     role: Role
     timezone: str | None = Field(description="The ward's, if the service was given one.")
-    is_demo: bool
+    demo: bool = Field(description="The service is the demo, and holds only simulated data.")
 
 
 @router.get("/session")
 async def get_session(caller: SignedIn, parts: Context) -> Session:
     """Whose token or cookie this is."""
-    return Session(name=caller.name, role=caller.role, timezone=parts.settings.timezone, is_demo=parts.is_demo)
+    return Session(name=caller.name, role=caller.role, timezone=parts.settings.timezone, demo=parts.is_demo)
 
 
 @router.post("/session")

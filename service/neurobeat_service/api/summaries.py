@@ -10,13 +10,14 @@ from pydantic import BaseModel, Field
 from neurobeat_service.api.context import Context
 from neurobeat_service.api.journal import Event
 from neurobeat_service.api.moments import Moment
-from neurobeat_service.api.scope import Span, StayRow
+from neurobeat_service.api.scope import StayRow, UnpagedSpan
 from neurobeat_service.store import alerts, journal, series
-from neurobeat_service.times import now_us, to_datetime, to_us
+from neurobeat_service.times import maybe_datetime, now_us, to_datetime, to_us
 from neurobeat_streaming.core import handover
 from neurobeat_streaming.core.alerts.thresholds import Thresholds
 from neurobeat_streaming.core.chunks import SECOND_US
-from neurobeat_streaming.core.trends import CppoptCurve, cppopt_curve
+from neurobeat_streaming.core.trends import cppopt_curve
+from neurobeat_streaming.core.trends.curve import CppBin
 
 _CPPOPT_SPAN_US = 8 * 3600 * SECOND_US
 
@@ -39,8 +40,17 @@ class Summary(BaseModel):
     events: list[Event]
 
 
+class CppoptCurve(BaseModel):
+    cppopt_mmhg: float | None
+    reason: str | None = Field(description="Why there is no optimum.")
+    start: datetime | None = Field(description="Of the longest span that gave an optimum, or else of the longest.")
+    end: datetime
+    bins: list[CppBin] = Field(description="Over that span.")
+    fitted: list[tuple[float, float]] = Field(description="The fitted curve as (CPP, PRx), 1 mmHg apart.")
+
+
 @router.get("/beds/{bed}/summary")
-def get_summary(stay: StayRow, span: Span, parts: Context) -> Summary:
+def get_summary(stay: StayRow, span: UnpagedSpan, parts: Context) -> Summary:
     """A span of a stay for handover. By default, from its start to its latest data."""
     last_us = (stay.latest_us or stay.start_us) if span.end_us == series.Span().end_us else stay.ended_us or now_us()
     start_us = max(span.start_us, stay.start_us)
@@ -66,4 +76,7 @@ def get_cppopt(
     end_us = to_us(end) if end else stay.latest_us or stay.start_us
     with parts.database.reading() as connection:
         table = series.trends_in(connection, stay.id, series.Span(end_us - _CPPOPT_SPAN_US, end_us), ("cpp", "prx"))
-    return cppopt_curve(table.times_us, table.values[:, 0], table.values[:, 1], end_us)
+    curve = cppopt_curve(table.times_us, table.values[:, 0], table.values[:, 1], end_us)
+    return CppoptCurve.model_validate(
+        vars(curve) | {"start": maybe_datetime(curve.start_us), "end": to_datetime(end_us)}
+    )

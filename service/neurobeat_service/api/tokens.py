@@ -24,14 +24,15 @@ class Token(BaseModel):
     name: str
     role: Role
     beds: list[str] | None
-    created: datetime
+    created_at: datetime
     created_by: str
-    expires: datetime | None
-    revoked: datetime | None
+    expires_at: datetime | None
+    revoked_at: datetime | None
 
     @classmethod
     def of(cls, row: Any, **more: str) -> Self:
-        times = {name: maybe_datetime(getattr(row, f"{name}_us")) for name in ("created", "expires", "revoked")}
+        steps = ("created", "expires", "revoked")
+        times = {f"{step}_at": maybe_datetime(getattr(row, f"{step}_us")) for step in steps}
         return cls.model_validate({**row._mapping, **times, **more})
 
 

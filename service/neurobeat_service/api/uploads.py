@@ -44,7 +44,7 @@ async def _lifespan(app: FastAPI) -> AsyncIterator[None]:
     yield
 
 
-router = APIRouter(lifespan=_lifespan)
+router = APIRouter(tags=["feeds"], lifespan=_lifespan)
 
 
 class Upload(BaseModel):

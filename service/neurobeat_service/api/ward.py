@@ -11,7 +11,6 @@ from fastapi import APIRouter, HTTPException, Response
 from pydantic import BaseModel, Field
 
 from neurobeat_service.alerting.pipeline import NO_REDIS, Pipeline
-from neurobeat_service.api import outlines, status, waveforms
 from neurobeat_service.api.alerts import Shelf
 from neurobeat_service.api.context import Context, Parts
 from neurobeat_service.api.pages import Page
@@ -28,9 +27,6 @@ from neurobeat_streaming.core.trends import UNITS
 Document = dict[str, Any]
 
 router = APIRouter(tags=["beds"])
-router.include_router(waveforms.router)
-router.include_router(status.router)
-router.include_router(outlines.router)
 
 
 class Reading(BaseModel):

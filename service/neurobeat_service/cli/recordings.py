@@ -73,6 +73,7 @@ def replay(
     bed: Annotated[str, Option(metavar="ID", help="The bed to send it to.")],
     url: options.Url = None,
     token: options.Token = None,
+    ca_cert: options.CaCert = None,
     speed: Annotated[str, Option(metavar="N|max", help="How many times faster than real time.")] = "1",
     now: Annotated[bool, Option("--now", help="Stamp it as of now, even if it has a clock of its own.")] = False,
     rate: options.Rate = None,
@@ -88,11 +89,12 @@ def replay(
     from neurobeat_service.data_folder import client_token
     from neurobeat_service.sender import Sender
 
-    settings, factor = (
-        load_settings(config, url=url, token=token, **options.reading(rate, timezone, dates, channels, units)),
-        _speed(speed),
-    )
-    with _opened(files, settings) as recording, closing(Sender(settings.url, client_token(settings))) as sender:
+    reading, factor = options.reading(rate, timezone, dates, channels, units), _speed(speed)
+    settings = load_settings(config, url=url, token=token, ca_cert=ca_cert, **reading)
+    with (
+        _opened(files, settings) as recording,
+        closing(Sender(settings.url, client_token(settings), settings.ca_cert)) as sender,
+    ):
         shift_us = 0 if recording.has_clock and not now else replaying.shift_to_now_us(recording, factor, now_us())
         with progress_bar("Sending", recording.duration_us / 1e6) as progress:
             replaying.replay(recording, sender, bed, speed=factor, shift_us=shift_us, progress=progress)

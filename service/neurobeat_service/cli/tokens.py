@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from neurobeat_service.access.grants import Grant
 
 _UNITS = {"s": "seconds", "min": "minutes", "h": "hours", "d": "days"}
-_FLAGS = {"name": "NAME: ", "beds": "--bed: ", "expires": "--expires: "}
+_FLAGS = {"name": "NAME: ", "beds": "--bed: ", "expires_at": "--expires: "}
 
 commands = Typer()
 _token = Typer(help="Create, list and revoke tokens. The service need not be running.", no_args_is_help=True)
@@ -49,7 +49,7 @@ def create(
     from neurobeat_service.store import tokens
 
     beds = [bed for joined in beds for bed in joined.split(",")] if beds else None
-    grant = _grant(name=name, role=role, beds=beds, expires=None if expires is None else _moment(expires))
+    grant = _grant(name=name, role=role, beds=beds, expires_at=None if expires is None else _moment(expires))
     with _store(config, data_dir, database_url) as connection:
         row, token = tokens.create(connection, _operator(), grant.name, grant.role, grant.beds, grant.expires_us)
     print(f"Made the {role} token {row.id} for {row.name}. It is shown only this once.", file=sys.stderr)

@@ -21,7 +21,7 @@ def create(
     made = {"id": secrets.token_hex(8), "sha256": digest(token), "created_us": now_us(), "created_by": by}
     row = connection.execute(insert(tokens).values(**made, **grant, expires_us=expires_us).returning(tokens)).one()
     expires = None if expires_us is None else to_iso(expires_us)
-    journal.record(connection, by, "create_token", None, None, token=row.id, **grant, expires=expires)
+    journal.record(connection, by, "create_token", None, None, token=row.id, **grant, expires_at=expires)
     return row, token
 
 

@@ -9,7 +9,6 @@ from contextlib import closing, contextmanager
 from typing import Any, cast
 
 import redis
-import redis.asyncio
 from redis.backoff import NoBackoff
 from redis.exceptions import RedisClusterException
 from redis.retry import Retry
@@ -26,10 +25,6 @@ Command = tuple[Any, ...]
 def connect(url: str) -> redis.Redis:
     """To one server, or to the cluster that it is part of. Nothing is sent until the client is used."""
     return redis.Redis.from_url(url, **_OPTIONS) if url.startswith("unix:") else cast(redis.Redis, _Remote(url))
-
-
-def connect_async(url: str) -> redis.asyncio.Redis:
-    return redis.asyncio.Redis.from_url(url, **_OPTIONS)
 
 
 class _Remote:

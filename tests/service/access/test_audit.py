@@ -16,9 +16,9 @@ def test_the_trail_says_who_did_what_and_outlives_the_stay_without_its_content(s
         nurse.delete(f"/events/{events.pop()}")
         nurse.get(f"/beds/{bed}/export").raise_for_status()
         nurse.post(f"/beds/{bed}/discharge")
-    assert "private note" in json.dumps(server.items("/changes", stay=stay))
+    assert "private note" in json.dumps(server.items("/audit", stay=stay))
     server.send("DELETE", f"/stays/{stay}")
-    trail = server.items("/changes", stay=stay)[::-1]
+    trail = server.items("/audit", stay=stay)[::-1]
     done = ["admit", "acknowledge", "shelve", "set_thresholds", "mark_event", "remove_event", "export", "discharge"]
     assert [(row["made_by"], row["action"]) for row in trail] == [*(("Day nurse", a) for a in done), ("admin", "erase")]
     assert {row["action"]: row["details"] for row in trail if row["details"]} == {"export": {"format": "csv"}}
@@ -27,12 +27,12 @@ def test_the_trail_says_who_did_what_and_outlives_the_stay_without_its_content(s
 def test_tokens_and_sign_ins_are_in_the_trail_for_admins_alone(server):
     made = grant(server, "clinician", name="Locum")
     cookie = cookie_of(call(server.url, made["token"], "POST", "/session"))
-    assert all(row["bed"] for row in call(server.url, made["token"], "GET", "/changes").json()["items"])
+    assert all(row["bed"] for row in call(server.url, made["token"], "GET", "/audit").json()["items"])
     call(server.url, None, "DELETE", "/session", headers=cookie)
     for _ in range(2):
         server.send("DELETE", f"/tokens/{made['id']}")
     trail = [
-        row for row in server.items("/changes", start=made["created"]) if row["details"].get("token") == made["id"]
+        row for row in server.items("/audit", start=made["created_at"]) if row["details"].get("token") == made["id"]
     ]
     assert [(row["made_by"], row["action"]) for row in trail[::-1]] == [
         ("admin", "create_token"),

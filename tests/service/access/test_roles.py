@@ -19,7 +19,7 @@ PROMISED = {
     r"\w+ /api/v1/(tokens|backup).*|DELETE /api/v1/stays/{id}|(?!GET)\w+ /api/v1/fhir/.*": {"admin"},
     r"(POST|WS) /api/v1/beds/{bed}/samples": FEEDERS,
     r"POST /api/v1/beds/{bed}/files": FEEDERS | CLINICIANS,
-    r"GET /api/v1/(changes|feeds/files|beds/{bed}/(export|report))": CLINICIANS,
+    r"GET /api/v1/(audit|feeds/files|beds/{bed}/(export|report))": CLINICIANS,
     r"GET /api/v1/(beds|ward|alerts|stays|fhir|feeds|status).*|GET (/api/v1)?/metrics|WS /api/v1/live": READERS,
     r"(POST|PUT|PATCH|DELETE) /api/v1/(beds|alerts|stays|events)/.*": CLINICIANS,
 }

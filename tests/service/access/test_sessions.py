@@ -14,7 +14,7 @@ def test_a_cookie_stands_in_for_the_token_until_sign_out(server, other):
     assert token not in reply.headers["set-cookie"]
     with client(other) as browser:
         browser.headers.update(cookie := cookie_of(reply))
-        who = {"name": "Night desk", "role": "viewer", "timezone": None, "is_demo": False}
+        who = {"name": "Night desk", "role": "viewer", "timezone": None, "demo": False}
         assert browser.get("/session").json() == reply.json() == who
         assert [browser.get(path).status_code for path in ("/beds", "/tokens")] == [200, 403]
         assert browser.post("/session").status_code == 401

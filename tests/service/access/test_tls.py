@@ -78,7 +78,7 @@ def test_forwarded_headers_are_believed_from_listed_proxies_alone(server):
     with further_api(server, proxies=["127.0.0.1"]) as proxied:
         for url, address, is_secure in [(proxied, "192.0.2.7", True), (server.url, "127.0.0.1", False)]:
             cookie = call(url, server.token, "POST", "/session", headers=forwarded).headers["set-cookie"]
-            (row,) = server.get("/changes", action="sign_in", limit=1)["items"]
+            (row,) = server.get("/audit", action="sign_in", limit=1)["items"]
             assert (row["details"]["address"], "; Secure" in cookie) == (address, is_secure)
 
 

@@ -67,7 +67,7 @@ def test_a_revoked_token_loses_its_cookies_and_websockets_in_every_process(serve
 
 
 def test_an_expired_token_loses_them_too(server, other, monkeypatch):
-    token = grant(server, "viewer", expires=to_iso(now_us() + HOUR_US))["token"]
+    token = grant(server, "viewer", expires_at=to_iso(now_us() + HOUR_US))["token"]
     cookie = cookie_of(call(other, token, "POST", "/session"))
     with websocket(other, cookie) as socket:
         monkeypatch.setattr(callers, "now_us", lambda: now_us() + HOUR_US)
@@ -84,7 +84,7 @@ def test_an_expired_token_loses_them_too(server, other, monkeypatch):
         ({"beds": []}, "body.beds"),
         ({"beds": ["a b"]}, "body.beds[0]"),
         ({"beds": ["4"], "role": "viewer"}, "Only a feeder"),
-        ({"expires": "2020-01-05T08:00:00Z"}, "expired already"),
+        ({"expires_at": "2020-01-05T08:00:00Z"}, "expired already"),
     ],
 )
 def test_a_senseless_token_is_not_made(server, wrong, word):
@@ -99,7 +99,7 @@ def test_the_command_line_manages_tokens_with_no_token_of_its_own(server):
     assert "active until" in next(line for line in command(folder, "list").splitlines() if "way back" in line)
     command(folder, "revoke", "way back")
     until(lambda: call(server.url, token.strip(), "GET", "/session").status_code == 401)
-    assert server.get("/changes", action="revoke_token")["items"][0]["made_by"].endswith("(command line)")
+    assert server.get("/audit", action="revoke_token")["items"][0]["made_by"].endswith("(command line)")
 
 
 def test_the_command_line_needs_no_service_and_says_what_is_wrong(tmp_path):

@@ -27,7 +27,7 @@ def test_a_file_is_stored_once_and_recorded(site, bed, intake):
     assert upload(site, bed, iter([text[:50].encode(), text[50:].encode()]), **query)["duplicate"] == 30
     assert trend(site, bed) == [7.500617, 15.001234, 15.001234]
     assert intake.ledger(bed).received_us is None
-    changes = site.items("/changes", bed=bed)
+    changes = site.items("/audit", bed=bed)
     assert [(one["action"], one["details"]["accepted"]) for one in changes] == [("upload", 0), ("upload", 30)]
     assert PATIENT not in str(changes) + site.log.read_text()
     assert not list((site.data / "uploads").iterdir())

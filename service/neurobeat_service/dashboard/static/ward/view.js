@@ -21,7 +21,7 @@ class Ward {
   constructor(app, signal) {
     Object.assign(this, { app, signal, grid: h("div.tiles"), guide: welcome(), count: h("p.note") });
     // The demo's beds must not hold places in a real ward that is later served from the same address.
-    this.placesKey = app.session.is_demo ? "demo-beds" : "beds";
+    this.placesKey = app.session.demo ? "demo-beds" : "beds";
     this.places = new Set(recall(this.placesKey));
   }
 
