@@ -26,7 +26,6 @@ from tests.support.processes import serving
 SUBSCRIBERS = 20
 # With the pause between calls: the ward, one bed's live strip, and the tiles' small trends.
 DASHBOARD = {"/beds": 2, "/beds/0/waveforms": 1, "/ward/trends": 30}
-HISTORY_A_BED_S = 0.2
 
 
 class Http:
@@ -54,16 +53,15 @@ class Http:
 class Load:
     def __init__(self, server, script, beds, live_s):
         self.server, self.script, self.beds, self.live_s = server, script, beds, live_s
-        self.origin_s = (int(time.time() + 10 + beds * HISTORY_A_BED_S) // 10 + 1) * 10
+        self.origin_s = int(time.time()) // 10 * 10
         self.starts = [to_iso((self.origin_s + second) * 10**6).encode() for second in range(live_s)]
-        # Latency counts from when a post was due, so a slow reply to the one before cannot hide any.
-        self.due_s = self.origin_s + 1 + np.arange(beds) / beds
         self.replies_s, self.heard, self.looks, self.polls_s = [], [{} for _ in range(SUBSCRIBERS)], [], []
 
     async def run(self):
         await asyncio.gather(*(self.send_history(range(first, self.beds, 3)) for first in range(3)))
-        assert time.time() < self.origin_s, "The history took too long to send."
-        await asyncio.sleep(self.origin_s - time.time() - 1)
+        await asyncio.to_thread(self.server.settle)
+        # Latency counts from when a post was due, so a slow reply to the one before cannot hide any.
+        self.due_s = time.time() + 2 + np.arange(self.beds) / self.beds
         watchers = [*map(self.subscribe, self.heard), *(self.poll(*item) for item in DASHBOARD.items()), self.look()]
         async with asyncio.TaskGroup() as group:
             tasks = [group.create_task(watcher) for watcher in watchers]

@@ -69,14 +69,17 @@ def test_a_client_that_stops_reading_is_closed_and_holds_up_nobody(server, clien
         ("127.0.0.1", int(server.url.rpartition(":")[2])),
         metric(server, "refusals_total", reason="slow_client"),
     )
-    with socket.create_connection(address) as raw, server.follow(f"beds={bed}") as quick:
-        with server.follow(f"beds={bed}", sock=raw, max_queue=1) as slow:
-            for _ in range(400):
-                Announcer(client).announce([Announcement("trend", bed, "a", json.dumps("x" * 50_000))])
-                quick.recv(30)
-            until(lambda: metric(server, "refusals_total", reason="slow_client") > before)
-            with pytest.raises(ConnectionClosed):
-                list(iter(lambda: slow.recv(30), None))
+    with (
+        socket.create_connection(address) as raw,
+        server.follow(f"beds={bed}") as quick,
+        server.follow(f"beds={bed}", sock=raw, max_queue=1) as slow,
+    ):
+        for _ in range(400):
+            Announcer(client).announce([Announcement("trend", bed, "a", json.dumps("x" * 50_000))])
+            quick.recv(30)
+        until(lambda: metric(server, "refusals_total", reason="slow_client") > before)
+        with pytest.raises(ConnectionClosed):
+            list(iter(lambda: slow.recv(30), None))
 
 
 def test_waveforms_ward_trends_and_metrics_follow_a_live_bed(server, bed):
