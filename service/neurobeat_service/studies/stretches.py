@@ -11,7 +11,7 @@ from neurobeat_streaming.core.heart import Beats, Window
 from neurobeat_streaming.core.heart.bridging import ELAPSED_US, END_US, Series, next_columns
 from neurobeat_streaming.core.heart.events import FIRST
 from neurobeat_streaming.core.heart.rhythm import Rhythms
-from neurobeat_streaming.core.heart.segmenter import Segmenter
+from neurobeat_streaming.core.heart.segmenter import window_of
 
 FEWEST_BEATS, FULL_BEATS = 512, 1024
 
@@ -30,7 +30,7 @@ class Stretch:
     def window(self, subject: Subject, first: int = 0, stop: int | None = None) -> Window:
         stop = len(self) if stop is None else min(stop, len(self))
         start_us, end_us = self.edges_us[[first, stop]].tolist()
-        window = Segmenter(rhythms=self.rhythms)._window(self.series[:, first:stop], start_us, end_us, subject.heart)
+        window = window_of(self.series[:, first:stop], start_us, end_us, self.rhythms, subject.heart)
         return replace(window, withheld=window.withheld or _seen_in_the_ecg(subject, end_us))
 
 

@@ -57,25 +57,27 @@ class Segmenter:
             for close in closes:
                 stop = series.shape[1] - (self.count - close)
                 first = max(stop - settings.longest_window_beats, 0)
-                windows.append(self._window(series[:, first:stop], int(edges_us[first]), int(edges_us[stop]), settings))
+                start_us, end_us = int(edges_us[first]), int(edges_us[stop])
+                windows.append(window_of(series[:, first:stop], start_us, end_us, self.rhythms, settings))
             self.withheld = windows[-1].withheld
         self.series = series[:, -settings.longest_window_beats :].copy()
         self.rhythms.forget_all_but(3 * settings.longest_window_beats)  # Up to three measured intervals merge into one.
         return windows
 
-    def _window(self, series: Series, start_us: int, end_us: int, settings: HeartSettings) -> Window:
-        rr_ms, status = series[RR_US] / 1000, series[STATUS]
-        repaired = status != NORMAL if settings.repair_rule == "pattern" else status == POOR_SIGNAL
-        withheld = self.rhythms.prevailing(start_us, end_us)
-        if settings.repair_rule == "mad":
-            repaired |= paper_rules.outside_mad(rr_ms)
-            rr_ms = paper_rules.interpolated(rr_ms, repaired)
-        elif settings.repair_rule == "median_sd" and (outside := paper_rules.outside_median_sd(rr_ms)).any():
-            repaired |= outside
-            withheld = withheld or "outliers"
-        if np.count_nonzero(repaired) > settings.largest_repaired_share * len(rr_ms):
-            withheld = withheld or _main_cause(status[repaired])
-        return Window(start_us, end_us, rr_ms, repaired, withheld)
+
+def window_of(series: Series, start_us: int, end_us: int, rhythms: rhythm.Rhythms, settings: HeartSettings) -> Window:
+    rr_ms, status = series[RR_US] / 1000, series[STATUS]
+    repaired = status != NORMAL if settings.repair_rule == "pattern" else status == POOR_SIGNAL
+    withheld = rhythms.prevailing(start_us, end_us)
+    if settings.repair_rule == "mad":
+        repaired |= paper_rules.outside_mad(rr_ms)
+        rr_ms = paper_rules.interpolated(rr_ms, repaired)
+    elif settings.repair_rule == "median_sd" and (outside := paper_rules.outside_median_sd(rr_ms)).any():
+        repaired |= outside
+        withheld = withheld or "outliers"
+    if np.count_nonzero(repaired) > settings.largest_repaired_share * len(rr_ms):
+        withheld = withheld or _main_cause(status[repaired])
+    return Window(start_us, end_us, rr_ms, repaired, withheld)
 
 
 def modelled_column(settings: HeartSettings) -> int:
