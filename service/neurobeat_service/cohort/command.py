@@ -42,7 +42,7 @@ def study_cohort(
         *describe_recordings(outcomes, [*manifest.notes, *_notes(people)]),
         ("People", _counted_people(people)),
         ("Segments", _counted_segments(people, _SEGMENTS[segments])),
-        *(("Finding", section.finding) for section in sections if section.finding),
+        *(("Finding", finding) for section in sections for finding in section.findings),
     ]
     results = Results(f"The cohort of {path.name}", summary, sections, any(person.read for person in people))
     write(out, results)
@@ -77,7 +77,7 @@ def _counted_people(people: Sequence[Person]) -> str:
         for name, members in groups_of(people).items()
     )
     return (
-        f"{sum(bool(person.beats('all')) for person in people):,} of {len(people):,} have values ({'; '.join(sizes)})"
+        f"{sum(bool(person.beats('all')) for person in people):,} of {len(people):,} have values ({'; '.join(sizes) or 'no groups'})"
     )
 
 
@@ -85,4 +85,5 @@ def _counted_segments(people: Sequence[Person], kind: str) -> str:
     segments = [segment for person in people for segment in person.segments]
     withheld = sum(bool(segment.reason) for segment in segments)
     valid = sum(bool(segment.measures["valid"]) for segment in segments)
-    return f"{len(segments):,} {kind}: {valid:,} valid, {len(segments) - valid - withheld:,} invalid, {withheld:,} withheld"
+    invalid = len(segments) - valid - withheld
+    return f"{len(segments):,} {kind}: {valid:,} valid, {invalid:,} invalid, {withheld:,} withheld"

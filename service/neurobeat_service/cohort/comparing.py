@@ -22,9 +22,9 @@ _WAYS = {
 }
 _TESTS = (
     "Each person counts once, with their mean over the valid segments, weighted by beats. Two groups are compared by "
-    "Mann-Whitney, whose effect runs from -1 to 1 and is positive where the second group is higher. More are compared by "
-    "Kruskal-Wallis, whose effect is epsilon squared, and then in pairs with Bonferroni's correction. q is p corrected "
-    "by Benjamini and Hochberg's method for all the measures of its family (model, spectral or classic) and period. "
+    "Mann-Whitney, whose effect runs from -1 to 1 and is positive where the second group is higher. More are compared "
+    "by Kruskal-Wallis, whose effect is epsilon squared, and then in pairs with Bonferroni's correction. q is p "
+    "corrected by Benjamini and Hochberg's method for all the measures of its period. "
     f"A group with under {statistics.FEWEST_PEOPLE} values is left out of a test."
 )
 _DISCRIMINATION = (
@@ -44,7 +44,8 @@ def groups_section(people: Sequence[Person], grouped: Grouped) -> Section:
     figures = [charts.group_boxes(grouped, periods), charts.model_classes(grouped)]
     figures += [charts.person_boxes(people)] if len(people) <= charts.MOST_PEOPLE else []
     figures += [charts.typical_courses(groups_of(people))]
-    return Section("The groups", [_TESTS, _day_and_night(people)], tables, shown, figures, _finding(rows_of(tests)))
+    found = wording.finding([test for test in rows_of(tests) if test["period"] == "all"], "between the groups")
+    return Section("The groups", [_TESTS, _day_and_night(people)], tables, shown, figures, [found])
 
 
 def discrimination_section(grouped: Grouped) -> Section:
@@ -69,18 +70,6 @@ def _periods(grouped: Grouped) -> list[str]:
 def _day_and_night(people: Sequence[Person]) -> str:
     ways = Counter(result["day_night_by"] for person in people for result in person.results)
     return " ".join(f"In {counted(count, 'recording')}, day and night are {_WAYS[way]}." for way, count in ways.items())
-
-
-def _finding(tests: list[Row]) -> str:
-    whole = [test for test in tests if test["period"] == "all"]
-    if not (made := [test for test in whole if test["q"] is not None]):
-        return f"{whole[0]['note']}."
-    if not (found := [test["measure"] for test in made if test["q"] < statistics.LEVEL]):
-        weak = f" {made[0]['note']}." if made[0]["note"] else ""
-        return f"None of {len(made)} measures differs between the groups at q < {statistics.LEVEL}.{weak}"
-    return (
-        f"{len(found)} of {len(made)} measures differ between the groups at q < {statistics.LEVEL}: {', '.join(found)}."
-    )
 
 
 def _period_table(grouped: Grouped, period: str, tests: list[Row]) -> Table:

@@ -12,23 +12,15 @@ from neurobeat_service.studies.charts import Chart, Scatter
 from neurobeat_service.studies.events import ZERO_FLOW
 from neurobeat_service.studies.findings import Cell, Row, Table
 from neurobeat_service.studies.sides import MEASURES, SIDES
+from neurobeat_service.studies.windows import MODELS
 from neurobeat_streaming.core.chunks import Floats
 
 _TITLE = "Before and after an event"
 _NAMES = MEASURES | {"icp_correlation": "Correlation of B with ICP", "share_volatile": "Volatile share"}
 _EVENTS = ("person", "group", "kind", "elapsed_s", "model", "measure", *SIDES)
 _TESTS = (
-    "kind",
-    "model",
-    "measure",
-    "people",
-    "median_before",
-    "median_after",
-    "statistic",
-    "p",
-    "q",
-    "effect_size",
-    "note",
+    *("kind", "model", "measure", "people", "median_before", "median_after"),
+    *("statistic", "p", "q", "effect_size", "note"),
 )
 _DAYS = ("person", "group", "file", "day", "zero_flow", "windows", "valid", "volatile", "volatile_share")
 _MOST_SHOWN = 4
@@ -62,7 +54,8 @@ def events_section(people: Sequence[Person]) -> Section:
     shown = sorted(kinds, key=lambda kind: -max(map(len, kinds[kind].values())))[:_MOST_SHOWN]
     more = ["event_tests.csv also has the kinds that fewer people had."] if len(kinds) > len(shown) else []
     charts = [_chart(kind, kinds[kind]) for kind in shown] + _zero_flow_chart(days)
-    return Section(_TITLE, [_METHOD, *more], tables, [_shown(kind, tests[kind]) for kind in shown], charts)
+    findings = [_finding(kind, tests[kind]) for kind in shown]
+    return Section(_TITLE, [_METHOD, *more], tables, [_shown(kind, tests[kind]) for kind in shown], charts, findings)
 
 
 def event_tests(kind: str, measures: dict[tuple[str, str], list[Row]]) -> list[Row]:
@@ -109,6 +102,11 @@ def _pairs(rows: list[Row]) -> Floats:
 
 def _named(model: str, measure: str) -> str:
     return _NAMES[measure] + (", by AR" if model == "ar" else "")
+
+
+def _finding(kind: str, tests: list[Row]) -> str:
+    named = [test | {"measure": MODELS[test["model"]] + test["measure"]} for test in tests]
+    return wording.finding(named, f"from before to after {kind}")
 
 
 def _shown(kind: str, tests: list[Row]) -> Table:

@@ -78,6 +78,8 @@ def _outcome(entry: Entry, kept: Kept, reason: str | None) -> Outcome:
 
 
 def _run(job: Job, entry: Entry, settings: Settings, kept: Kept) -> str | None:
+    if not entry.paths:
+        return "The manifest names no file. Fill in the cell."
     try:
         # Taken before reading, so that a file which changes meanwhile is read again next time.
         stamps = stamps_of([*entry.paths, *job.also_reads(entry)])

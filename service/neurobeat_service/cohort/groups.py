@@ -6,7 +6,7 @@ from itertools import combinations
 import numpy as np
 
 from neurobeat_service.cohort import statistics
-from neurobeat_service.cohort.measures import FAMILIES, MEASURES, PERIODS
+from neurobeat_service.cohort.measures import MEASURES, PERIODS
 from neurobeat_service.cohort.statistics import FEWEST_PEOPLE, Outcome
 from neurobeat_service.studies.findings import Cell, Table
 from neurobeat_streaming.core.chunks import Floats
@@ -36,8 +36,8 @@ def group_summary(grouped: Grouped) -> Table:
 
 
 def group_tests(grouped: Grouped) -> Table:
-    rows = [row for period in PERIODS for family in FAMILIES for row in _family_tests(grouped, period, family)]
-    columns = ["period", "family", "measure", "test", "groups", "people", "statistic", "p", "q"]
+    rows = [row for period in PERIODS for row in _period_tests(grouped, period)]
+    columns = ["period", "measure", "test", "groups", "people", "statistic", "p", "q"]
     return Table("group_tests", "Tests across the groups", [*columns, "effect_size", "effect", "note"], rows)
 
 
@@ -59,13 +59,13 @@ def _described(values: Floats) -> list[float | None]:
     return [float(values.mean()), deviation, *np.percentile(values, [25, 50, 75]).tolist()]
 
 
-def _family_tests(grouped: Grouped, period: str, family: str) -> Iterator[list[Cell]]:
-    samples = {name: list(large_enough(by_group(grouped, period, name)).values()) for name in FAMILIES[family]}
+def _period_tests(grouped: Grouped, period: str) -> Iterator[list[Cell]]:
+    samples = {name: list(large_enough(by_group(grouped, period, name)).values()) for name in MEASURES}
     tests = [_across(groups) for groups in samples.values()]
     q_values = statistics.q_values([outcome.p for _, _, outcome in tests])
     for (measure, groups), (test, effect, outcome), q in zip(samples.items(), tests, q_values, strict=True):
         found = [outcome.statistic, outcome.p, q, outcome.effect, effect, outcome.note]
-        yield [period, family, measure, test, len(groups), sum(map(len, groups)), *found]
+        yield [period, measure, test, len(groups), sum(map(len, groups)), *found]
 
 
 def _across(groups: list[Floats]) -> tuple[str | None, str | None, Outcome]:

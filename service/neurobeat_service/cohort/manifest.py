@@ -1,6 +1,7 @@
 """The list of recordings, and whose they are."""
 
 import os
+import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
@@ -49,12 +50,13 @@ class Manifest:
 def read_manifest(path: Path, options: ReadOptions, *, needs_groups: bool, needs_dates: bool = False) -> Manifest:
     """Without `needs_dates`, and with no events, a start counts for its time of day alone."""
     rows = read_sheet(path, _COLUMNS, ["file", "group"] if needs_groups else ["file"])
-    if not rows:
+    asides = [f"{path.name}, line {row.line} names no recording, and is passed over." for row in rows if _is_aside(row)]
+    if not (rows := [row for row in rows if not _is_aside(row)]):
         raise refusal(path, "it lists no recording. Add a row for each under the headings.")
     needs_dates |= any(row.optional("events") for row in rows)
     moments = Moments(rows, options)
     entries = _named([_entry(row, moments.clock(row, "start", needs_date=needs_dates)) for row in rows])
-    return _without_repeats(_grouped(entries, rows))
+    return _without_repeats(_grouped(entries, rows), asides)
 
 
 def is_manifest(path: Path) -> bool:
@@ -63,16 +65,24 @@ def is_manifest(path: Path) -> bool:
 
 def manifest_of(paths: Sequence[Path]) -> Manifest:
     """Each file as a person of their own."""
-    return _without_repeats(_named([Entry(str(path), Path(), (path,)) for path in paths]))
+    return _without_repeats(_named([Entry(str(path), Path(), (path,)) for path in paths]), [])
 
 
 def identity(paths: Iterable[Path]) -> frozenset[str]:
     return frozenset(os.path.realpath(path) for path in paths)
 
 
+def _is_aside(row: Row) -> bool:
+    """Such as a total, a footnote or a row of units. A person whose file is still missing is no aside."""
+    if row.cells["person"] or not (file := row.cells["file"]):
+        return not row.cells["person"]
+    if row.cells["group"] or re.search(r"[/\\*?]|\.\w+$", file):
+        return False
+    return not any(os.path.lexists(row.path.parent / name) for name in (file, f"{file}.hea"))
+
+
 def _entry(row: Row, start: Clock | None) -> Entry:
-    if not (file := row.cells["file"]):
-        raise row.refusal("it names no file. Fill in the cell, or take out the row.")
+    file = row.cells["file"]
     paths = located(file, row.path.parent)
     return Entry(file, row.path, paths, row.cells["person"], row.cells["group"], row.optional("events"), start)
 
@@ -105,14 +115,13 @@ def _first_spellings(names: Iterable[str]) -> dict[str, str]:
     return {name: first.setdefault(folded(name), name) for name in names}
 
 
-def _without_repeats(entries: list[Entry]) -> Manifest:
+def _without_repeats(entries: list[Entry], notes: list[str]) -> Manifest:
     kept: dict[tuple[str, frozenset[str]], Entry] = {}
     owners: dict[frozenset[str], str] = {}
-    notes = []
     for entry in entries:
         key = identity(entry.paths)
         if kept.setdefault((entry.person, key), entry) is not entry:
             notes.append(f"{entry.file} is listed again for {entry.person}, and counts once.")
-        elif owners.setdefault(key, entry.person) != entry.person:
+        elif key and owners.setdefault(key, entry.person) != entry.person:
             notes.append(f"{entry.file} is listed for both {owners[key]} and {entry.person}, and so counts twice.")
     return Manifest(list(kept.values()), notes)

@@ -8,8 +8,8 @@ MODEL_CLASSES = ("arfima", "arch", "garch", "neither")
 
 _FITTED = ("d", "d_vlf", "u", "v", "u_plus_v", "ladder_u", "ladder_v", "egarch_u", "egarch_v", "xi", "shock_impact")
 _POWERS = ("lf", "hf", "tp", "lfn", "hfn", "lf_hf")
-SPECTRAL = (*_POWERS, "lfn_full", "hfn_full")
-CLASSIC = (
+_SPECTRAL = (*_POWERS, "lfn_full", "hfn_full")
+_CLASSIC = (
     *("mean_rr_ms", "sdnn_ms", "sdsd_ms", "rmssd_ms"),
     *(f"{method}_{power}" for method in ("welch", "short_ar", "ar") for power in _POWERS),
 )
@@ -30,8 +30,7 @@ _SHARES: dict[str, Test] = {
     **{f"share_{name}": _is_class(name) for name in MODEL_CLASSES},
 }
 
-FAMILIES = {"model": (*_FITTED, *_SHARES), "spectral": SPECTRAL, "classic": CLASSIC}
-MEASURES = tuple(name for family in FAMILIES.values() for name in family)
+MEASURES = (*_FITTED, *_SHARES, *_SPECTRAL, *_CLASSIC)
 
 # Those of the papers' tables, which the report shows.
 SHOWN = {
@@ -40,6 +39,8 @@ SHOWN = {
     "u": "GARCH u",
     "v": "GARCH v",
     "u_plus_v": "u + v",
+    "ladder_u": "Ladder u",
+    "ladder_v": "Ladder v",
     "egarch_u": "EGARCH u",
     "egarch_v": "EGARCH v",
     "xi": "Leverage ξ",

@@ -8,6 +8,7 @@ from typing import Any, Literal
 import numpy as np
 
 from neurobeat_service.analysis.run import analyze
+from neurobeat_service.cohort.first_wave import first_wave
 from neurobeat_service.cohort.gathering import facts_of
 from neurobeat_service.cohort.manifest import Entry, identity
 from neurobeat_service.cohort.marking import event_files, events_of
@@ -21,27 +22,14 @@ from neurobeat_service.studies.drafts import why_none_valid
 from neurobeat_service.studies.findings import Row, Study
 from neurobeat_service.studies.segments import adaptive_windows, fixed_windows
 from neurobeat_service.studies.subject import Subject, subject_of_recording
-from neurobeat_service.studies.wave_rows import fit_rows, period_rows
-from neurobeat_service.studies.waves import find_waves
 from neurobeat_service.studies.windows import valid
 from neurobeat_streaming.core.fitting import WindowFit
 from neurobeat_streaming.readers import ReadError, Recording
 
 # Of the measures of a segment, the few that are still needed once its recording is summed up.
 KEPT = (
-    "valid",
-    "d",
-    "d_vlf",
-    "u",
-    "v",
-    "egarch_u",
-    "egarch_v",
-    "xi",
-    "model_class",
-    "mean_rr_ms",
-    "p",
-    "ar_valid",
-    "ar_p",
+    *("valid", "d", "d_vlf", "u", "v", "egarch_u", "egarch_v", "xi", "model_class"),
+    *("mean_rr_ms", "p", "ar_valid", "ar_p"),
 )
 
 
@@ -73,7 +61,7 @@ class Measuring:
             "segments": [_thinned(segment) for segment in segments],
             "why_none_valid": None if valid(segments) else why_none_valid(segments),
             "events_problem": problem,
-            **_first_wave(subject),
+            **first_wave(subject),
             **_around_events(replace(subject, windows=segments)),
         }
 
@@ -94,19 +82,6 @@ def _sums(segments: list[WindowFit], members: Members, volatile_u_plus_v: float)
     return {
         period: [((beats * chosen) @ np.nan_to_num(values)).tolist(), ((beats * chosen) @ ~np.isnan(values)).tolist()]
         for period, chosen in members.items()
-    }
-
-
-def _first_wave(subject: Subject) -> dict[str, Any]:
-    """The first that was seen from its start to its end."""
-    waves = find_waves(subject)
-    if not (first := next((wave for wave in waves if wave.start_seen and wave.end_seen), None)):
-        return {"waves": len(waves), "wave_fits": [], "wave_periods": []}
-    near = waves[max(first.number - 2, 0) : first.number + 1]
-    return {
-        "waves": len(waves),
-        "wave_fits": [row for row in fit_rows(subject, near) if row["wave"] == first.number],
-        "wave_periods": [row for row in period_rows(subject, near) if row["wave"] == first.number],
     }
 
 

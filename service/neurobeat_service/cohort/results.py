@@ -31,7 +31,7 @@ class Section:
     tables: list[Table]
     shown: Sequence[Table] = ()
     charts: Sequence[Chart] = ()
-    finding: str | None = None
+    findings: Sequence[str] = ()
 
     def as_study(self) -> Study:
         figures = [draw(chart) for chart in self.charts]

@@ -18,16 +18,17 @@ from neurobeat_streaming.core.chunks import Floats
 PHASES = ("baseline", "wave", "after")
 _MEASURES = (*CHANNELS, *PERIOD_MEASURES)
 _FITTED = {"d": "d", "u_plus_v": "u + v"}
-_PLACE = ("person", "group", "file", "wave", "phase", "elapsed_s", "duration_s", "beats", "reason")
+_PLACE = ("person", "group", "file", "wave", "phase", "matched", "elapsed_s", "duration_s", "beats", "reason")
 _TESTS = (
     *("measure", "test", "phases", "people", *(f"median_{phase}" for phase in PHASES)),
     *("statistic", "p", "p_bonferroni", "q", "effect_size", "note"),
 )
 _METHOD = (
-    "Each person gives their first wave that was seen from start to end: the mean of the 30 min before it, the wave, and "
-    "the mean of the 60 min after. Friedman's test is across the three, with Kendall's W as its effect, and q corrects "
-    "it for the number of measures. Wilcoxon's tests of the pairs have Bonferroni's correction, and so need 7 people "
-    "to reach 5%."
+    "Each person gives their first wave that was seen from start to end: the median of the six 5 min periods before "
+    "it, the wave, and the median of the twelve after. Length alone moves HRV, so the wave's HRV is that of its middle "
+    "5 min, and its two fits are cut to the same number of beats. Friedman's test is across the three phases, with "
+    "Kendall's W as its effect, and q corrects it for the number of measures. Wilcoxon's tests of the pairs have "
+    "Bonferroni's correction, and so need 7 people to reach 5%."
 )
 
 
@@ -43,8 +44,9 @@ def waves_section(people: Sequence[Person]) -> Section:
         return Section("Plateau waves", ["Nobody has a plateau wave that was seen from start to end."], tables)
     count = f"{wording.people(len(periods))} had a plateau wave."
     few = f" {statistics.TOO_FEW}." if len(periods) < statistics.FEWEST_PEOPLE else ""
-    shown = [_periods_table(tests), _fits_table(tests)]
-    return Section("Plateau waves", [count + few, _METHOD], tables, shown, [_periods_chart(periods), _fits_chart(fits)])
+    shown, charts = [_periods_table(tests), _fits_table(tests)], [_periods_chart(periods), _fits_chart(fits)]
+    changed = wording.finding([test for test in tests if test["test"] == "Friedman"], "across the first plateau wave")
+    return Section("Plateau waves", [count + few, _METHOD], tables, shown, charts, [changed])
 
 
 def wave_tests(periods: Sequence[list[Row]], fits: Sequence[list[Row]]) -> list[Row]:
@@ -69,15 +71,14 @@ def _flat(waves: list[list[Row]]) -> Iterator[Row]:
 
 
 def _by_phase(periods: Sequence[list[Row]], name: str) -> Floats:
-    def mean(rows: list[Row], phase: str) -> float | None:
-        values = [row[name] for row in rows if row["phase"] == phase and row.get(name) is not None]
-        return float(np.mean(values)) if values else None
+    def median(rows: list[Row], phase: str) -> float | None:
+        return statistics.median(np.array([row[name] for row in rows if row["phase"] == phase and row["matched"]], float))
 
-    return as_array([[mean(rows, phase) for phase in PHASES] for rows in periods], len(PHASES))
+    return as_array([[median(rows, phase) for phase in PHASES] for rows in periods], len(PHASES))
 
 
 def _fitted(fits: Sequence[list[Row]], name: str) -> Floats:
-    return as_array([[row[name] if row["valid"] else None for row in rows] for rows in fits], 2)
+    return as_array([[row[name] if row["valid"] else None for row in rows if row["matched"]] for rows in fits], 2)
 
 
 def _friedman(name: str, values: Floats) -> Row:
@@ -120,13 +121,14 @@ def _fits_table(tests: list[Row]) -> Table:
         if test["measure"] in _FITTED
     ]
     columns = ["Measure", "People", "During", "After", "p, corrected", "Note"]
-    return Table("fits", "The fit during the wave and of the 1024 beats after it, where both are valid", columns, rows)
+    return Table("fits", "The fits during and after the wave, on equal numbers of beats, where both are valid", columns, rows)
 
 
 def _periods_chart(periods: list[list[Row]]) -> Chart:
     wave, panels = PERIODS.index("plw"), []
     for name, (title, unit) in SHOWN.items():
-        if np.isfinite(values := as_array([[row.get(name) for row in rows] for rows in periods], len(PERIODS))).any():
+        values = as_array([[row[name] for row in rows[: len(PERIODS)]] for rows in periods], len(PERIODS))
+        if np.isfinite(values).any():
             frame = {"title": title, "y_label": unit, "log_y": unit == "ms²", "spans": [(wave - 0.5, wave + 0.5)]}
             panels.append(courses(values, PERIODS, **frame))
     return Chart("periods", "Periods of 5 min: b1 to b6 before the wave, which is shaded, and a1 to a12 after.", panels)

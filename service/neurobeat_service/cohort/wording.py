@@ -1,6 +1,10 @@
 """Numbers as the reports say them. The CSV tables keep every digit."""
 
 import math
+from collections.abc import Sequence
+
+from neurobeat_service.cohort.statistics import LEVEL, TOO_FEW
+from neurobeat_service.studies.findings import Row
 
 
 def is_known(value: float | None) -> bool:
@@ -24,6 +28,16 @@ def p_value(p: float | None) -> str:
 
 def p_is(p: float, name: str = "p") -> str:
     return f"{name} {'' if p < 0.001 else '= '}{p_value(p)}"
+
+
+def finding(tests: Sequence[Row], where: str) -> str:
+    """Which measures differ, among tests that have a q."""
+    if not (made := [test for test in tests if test["q"] is not None]):
+        return f"No test {where}. {tests[0]['note'] if tests else TOO_FEW}."
+    if found := [test["measure"] for test in made if test["q"] < LEVEL]:
+        return f"Of {len(made)} measures, these differ {where} at q < {LEVEL}: {', '.join(found)}."
+    weak = f" {made[0]['note']}." if made[0]["note"] else ""
+    return f"None of {len(made)} measures differs {where} at q < {LEVEL}.{weak}"
 
 
 def people(count: int) -> str:

@@ -1,4 +1,4 @@
-"""What `evaluate` keeps of one recording. Listed episodes and the horizon play no part, so they can be changed freely."""
+"""What `evaluate` keeps of one recording. Listed episodes and the horizon play no part, and can change freely."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -38,7 +38,7 @@ class Replay:
         """Every span is a start and an end, in seconds from the start of the recording."""
         trace, limits = trace_of(recording, settings), Thresholds(**settings.thresholds)
         end_us = max(trace.steps_us, default=recording.start_us)
-        episode = Rule("episode", "icp", Condition("above", self.episode_mmhg, self.episode_s))
+        episode = Rule("icp_high", "icp", Condition("above", self.episode_mmhg, self.episode_s))
 
         def seconds(spans_us: Any) -> Any:
             return (np.array(spans_us, np.int64).reshape(-1, 2) - recording.start_us) / SECOND_US

@@ -36,8 +36,8 @@ def _findings(rules: list[Row], episodes: int) -> list[str]:
         return ["With no episode, only false alerts can be counted."] if rules else []
     tested = [row for row in rules if row["episodes"]]
     warning = [
-        f"{row['rule']} came before {row['early']:,} of {row['episodes']:,} episodes ({percent(row['early_sensitivity'])}, "
-        f"against {percent(row['chance_early_sensitivity'])} by chance){_false_alerts(row)}."
+        f"{row['rule']} came before {row['early']:,} of {row['episodes']:,} episodes "
+        f"({percent(row['early_sensitivity'])}, against {percent(row['chance_early_sensitivity'])} by chance){_false_alerts(row)}."
         for row in tested
         if row["early_p"] * len(tested) <= LEVEL
     ]
