@@ -1,5 +1,5 @@
 # Needs three secrets, in the environment or in .env. The passwords go into URLs, so use letters and digits.
-# docs/running.md shows how to make them.
+# docs/operations.md shows how to make them.
 name: neurobeat
 
 x-neurobeat: &neurobeat

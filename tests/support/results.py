@@ -38,11 +38,13 @@ def assert_as_analyzed(server, bed, out):
 
 def all_answers(server):
     """What the API says of every stay, less what goes by the wall clock."""
-    answers = {"stays": server.items("/stays"), "tokens": server.items("/tokens"), "changes": server.items("/audit")}
+    answers = {"stays": server.items("/stays"), "tokens": server.items("/tokens"), "audit": server.items("/audit")}
     for stay in answers["stays"]:
-        for route in ("windows", "windows/trends", "trends", "beats", "events"):
-            answers[stay["id"], route] = server.items(f"/beds/{stay['bed']}/{route}", stay=stay["id"])
+        answers[stay["id"]] = own = {
+            route: server.items(f"/beds/{stay['bed']}/{route}", stay=stay["id"])
+            for route in ("windows", "windows/trends", "trends", "beats", "events")
+        }
         alerts = server.items("/alerts", stay=stay["id"])
-        answers[stay["id"], "alerts"] = [alert for alert in alerts if alert["kind"] not in BY_THE_WALL_CLOCK]
-        answers[stay["id"], "thresholds"] = server.get(f"/beds/{stay['bed']}/thresholds")
+        own["alerts"] = [alert for alert in alerts if alert["kind"] not in BY_THE_WALL_CLOCK]
+        own["thresholds"] = server.get(f"/beds/{stay['bed']}/thresholds", stay=stay["id"])
     return answers
