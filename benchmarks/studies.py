@@ -98,6 +98,13 @@ def real(trials):
                 yield f"real: valid {row['model']}", row["valid_share"]
 
 
+def described(outcomes):
+    if isinstance(outcomes[0], float):
+        return f"{np.mean(outcomes):.1%}, the mean of {len(outcomes)}"
+    low, high = stats.binomtest(count := int(sum(outcomes)), len(outcomes)).proportion_ci()
+    return f"{count} of {len(outcomes)}, {count / len(outcomes):.1%} (95% interval {low:.1%} to {high:.1%})"
+
+
 if __name__ == "__main__":
     parts = {part.__name__: part for part in (arrays, simulated, real)}
     for name in sys.argv[2:] or parts:
@@ -105,4 +112,4 @@ if __name__ == "__main__":
         for label, outcome in parts[name](int(sys.argv[1]) if sys.argv[1:] else 100):
             outcomes[label].append(outcome)
         for label, values in outcomes.items():
-            print(f"{label}: {np.mean(values):.1%} of {len(values)}", flush=True)
+            print(f"{label}: {described(values)}", flush=True)

@@ -10,9 +10,9 @@ from neurobeat_service.analysis.forking import core_count, follow_parent, proces
 from neurobeat_streaming.core.fitting import WindowFit, fit_window
 from neurobeat_streaming.core.heart import Window
 
-_WINDOWS_A_TASK = 8
+_WINDOWS_A_TASK = 16
 # Each holds its windows' intervals, so the reader must not run far ahead of the fits.
-_WAITING_TASKS_A_CORE = 8
+_WAITING_TASKS_A_CORE = 6
 
 
 class Fitters:
@@ -36,9 +36,10 @@ class Fitters:
             yield from self._tasks.popleft().result()
 
     def finish(self) -> Iterator[WindowFit]:
+        last = _fit_all(self._unsent, self._engine)
         while self._tasks:
             yield from self._tasks.popleft().result()
-        yield from _fit_all(self._unsent, self._engine)
+        yield from last
 
     def close(self) -> None:
         if self._pool:

@@ -19,6 +19,7 @@ from neurobeat_service.store import series
 from neurobeat_service.thinning import TrendTable
 from neurobeat_service.times import to_datetime
 from neurobeat_streaming.core.channels import ChannelError, channel_name
+from neurobeat_streaming.core.fitting import CHARTED
 from neurobeat_streaming.core.stays.coverage import MOST_CHANNELS
 
 MOST_POINTS = 20_000
@@ -66,14 +67,14 @@ def list_window_trends(parts: Context, stay: StayRow, span: UnpagedSpan, points:
         rows = series.charted_windows_in(connection, stay.id, span)
     if len(rows) > (points := min(points, MOST_POINTS)):
         rows = [rows[index] for index in _peak_windows(rows, points)]
-    names = ("reason", "valid", *series.CHARTED)
+    names = ("reason", "valid", *CHARTED)
     items = [{"time": to_datetime(end_us), **dict(zip(names, rest, strict=True))} for end_us, *rest in rows]
     return json_reply({"items": items, "next": None})
 
 
 def _peak_windows(rows: Sequence[Any], points: int) -> list[int]:
     times_us, _, valid, *charted = zip(*rows, strict=True)
-    peaked = [column for name, column in zip(series.CHARTED, charted, strict=True) if name in _PEAKED]
+    peaked = [column for name, column in zip(CHARTED, charted, strict=True) if name in _PEAKED]
     values = np.where(valid, np.array(peaked, np.float64), np.nan)
     return TrendTable([*_PEAKED, "valid"], np.array(times_us), np.vstack([values, valid]).T).peak_rows(points)
 

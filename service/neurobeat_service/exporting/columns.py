@@ -11,8 +11,10 @@ import numpy as np
 from neurobeat_models import Measures
 from neurobeat_service.spreadsheets import as_text
 from neurobeat_service.thinning import TrendTable
+from neurobeat_streaming.core.channels import unit_of
 from neurobeat_streaming.core.chunks import SECOND_US, Floats, Times
 from neurobeat_streaming.core.fitting import MEASURES
+from neurobeat_streaming.core.trends import UNITS
 
 Columns = dict[str, type]
 
@@ -43,6 +45,10 @@ class Rows:
 
     def elapsed_s(self, start_us: int) -> Floats:
         return (self.times_us - start_us) / SECOND_US
+
+
+def unit(channel: str) -> str | None:
+    return UNITS.get(channel) or unit_of(channel)
 
 
 def beat_rows(times_us: Any, rr_ms: Any, statuses: list[str]) -> Rows:
@@ -79,16 +85,22 @@ def csv_heading(columns: Columns) -> str:
 
 
 def csv_lines(columns: Columns, rows: Rows, start_us: int, *, has_clock: bool = True) -> str:
-    times: Any = [None] * len(rows.times_us)
+    times: Any = [""] * len(rows.times_us)
     if has_clock:
         times = np.datetime_as_string(rows.times_us.astype("datetime64[us]"), timezone="UTC").tolist()
-    cells = [_texts(own) if kind is str else own for kind, own in zip(columns.values(), rows.cells, strict=True)]
-    return _csv(zip(times, rows.elapsed_s(start_us).tolist(), *cells, strict=True))
+    cells = [(_texts if kind is str else _plain)(own) for kind, own in zip(columns.values(), rows.cells, strict=True)]
+    # Only text can need quotes, and the csv module would look for the need in every digit.
+    lines = map(",".join, zip(times, map(str, rows.elapsed_s(start_us).tolist()), *cells, strict=True))
+    return "\n".join([*lines, ""])
 
 
-def _texts(cells: list[str | None]) -> list[str | None]:
-    safe = {cell: cell and as_text(cell) for cell in set(cells)}
+def _texts(cells: list[Any]) -> list[str]:
+    safe = {cell: _csv([[as_text(cell)]])[:-1] if cell else "" for cell in set(cells)}
     return [safe[cell] for cell in cells]
+
+
+def _plain(cells: list[Any]) -> list[str]:
+    return ["" if cell is None else str(cell) for cell in cells]
 
 
 def _csv(rows: Iterable[Sequence[object]]) -> str:

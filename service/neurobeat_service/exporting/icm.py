@@ -8,14 +8,12 @@ import numpy as np
 from sqlalchemy import Connection
 
 from neurobeat_service.errors import RefusalError
-from neurobeat_service.exporting.columns import USUAL_CHANNELS, numbers
+from neurobeat_service.exporting.columns import USUAL_CHANNELS, numbers, unit
 from neurobeat_service.settings.exporting import DecimalMark
 from neurobeat_service.store import series
 from neurobeat_service.thinning import TrendTable
 from neurobeat_service.times import to_datetime
-from neurobeat_streaming.core.channels import unit_of
 from neurobeat_streaming.core.chunks import SECOND_US, Floats, Times
-from neurobeat_streaming.core.trends import UNITS
 
 HELD = ("d", "u_plus_v", "lfn", "hfn")
 # The next window closes 64 beats later, which is 128 s at 30 beats a minute.
@@ -27,10 +25,6 @@ _SERIAL_DAY_OF_1970 = 25_569
 def channel_order(present: Iterable[str], *extra: str) -> list[str]:
     """The usual channels are always there, so that a site's tools find each column in its place."""
     return list(dict.fromkeys([*USUAL_CHANNELS, *extra, *sorted(present)]))
-
-
-def unit(channel: str) -> str | None:
-    return UNITS.get(channel) or unit_of(channel)
 
 
 def trends_with_windows(connection: Connection, stay_id: str, span: series.Span, names: Sequence[str]) -> TrendTable:

@@ -4,7 +4,7 @@ from dataclasses import dataclass, fields
 from typing import Any
 
 from neurobeat_models import Measures
-from neurobeat_service.exporting.icm import unit
+from neurobeat_service.exporting.columns import unit
 
 LOINC = "http://loinc.org"
 UCUM = "http://unitsofmeasure.org"

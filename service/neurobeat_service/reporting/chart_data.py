@@ -8,9 +8,9 @@ import numpy as np
 
 from neurobeat_service.exporting.columns import numbers
 from neurobeat_service.reporting.course import Course
-from neurobeat_service.store.series import CHARTED
 from neurobeat_service.thinning import TrendTable
 from neurobeat_streaming.core.chunks import SECOND_US
+from neurobeat_streaming.core.fitting import CHARTED
 
 _CHANNELS = ("icp", "cpp", "prx", "hr", "pbto2")
 # Two weeks fit unthinned, at up to 120 beats a minute.

@@ -10,7 +10,7 @@ from string import Template
 from neurobeat_models import DEFAULTS
 from neurobeat_service.dashboard.assets import chart_script, chart_style
 from neurobeat_service.dashboard.offline import beside, offline_page
-from neurobeat_service.exporting.icm import unit
+from neurobeat_service.exporting.columns import unit
 from neurobeat_service.reporting.chart_data import chart_data
 from neurobeat_service.reporting.course import LABELS, Course, Lines
 from neurobeat_service.studies.findings import Study

@@ -29,10 +29,9 @@ class Table:
 
     def as_csv(self) -> str:
         text = io.StringIO()
-        safe = (
-            [as_text(cell) if isinstance(cell, str) else cell for cell in row] for row in [self.columns, *self.rows]
-        )
-        csv.writer(text).writerows(safe)
+        rows: list[Sequence[Cell]] = [self.columns, *self.rows]
+        safe = ([as_text(cell) if isinstance(cell, str) else cell for cell in row] for row in rows)
+        csv.writer(text, lineterminator="\n").writerows(safe)
         return text.getvalue()
 
 

@@ -26,7 +26,9 @@ SHOWN = {
     "welch_tp": ("TP by Welch", "ms²"),
     "short_ar_tp": ("TP by AR", "ms²"),
     "welch_lf": ("LF by Welch", "ms²"),
+    "short_ar_lf": ("LF by AR", "ms²"),
     "welch_hf": ("HF by Welch", "ms²"),
+    "short_ar_hf": ("HF by AR", "ms²"),
 }
 
 

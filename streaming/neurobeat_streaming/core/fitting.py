@@ -10,6 +10,7 @@ from neurobeat_streaming.core.saving import saved
 Measure = float | int | bool | str | None
 
 MEASURES = tuple(field.name for field in fields(Measures))
+CHARTED = ("d", "d_se", "u", "v", "u_plus_v", "lfn", "hfn")
 
 
 @saved
