@@ -89,10 +89,13 @@ def test_websocket_says_when_a_cursor_is_lost(server):
         socket.recv(60)
 
 
-def test_openapi_document_has_no_dangling_reference(server):
+def test_openapi_document_has_plain_names_and_no_dangling_reference(server):
     document = server.get(f"{server.url}/openapi.json")
     names = set(re.findall(r'"\$ref": "([^"]+)"', json.dumps(document)))
     assert names <= {f"#/components/schemas/{name}" for name in document["components"]["schemas"]}
+    operations = [one["operationId"] for methods in document["paths"].values() for one in methods.values()]
+    assert len(set(operations)) == len(operations)
+    assert all(re.fullmatch("[A-Z][A-Za-z0-9]+", name) for name in document["components"]["schemas"])
     assert {"d", "d_vlf", "u_plus_v"} <= document["components"]["schemas"]["Window"]["properties"].keys()
 
 
@@ -101,6 +104,7 @@ def test_cppopt_comes_with_its_curve_or_a_reason(server, bed):
     server.feed(bed, cpp, replace(cpp, channel="prx", values=((cpp.values - 75) / 20) ** 2 - 0.2))
     curve = server.get(f"/beds/{bed}/cppopt")
     assert (curve["cppopt_mmhg"], len(curve["bins"])) == (pytest.approx(75, abs=2), 6)
+    assert curve["start"] < curve["end"] == server.get(f"/beds/{bed}")["stay"]["latest"]
     early = server.get(f"/beds/{bed}/cppopt", end="1970-01-01T00:30:00Z")
     assert (early["cppopt_mmhg"], bool(early["reason"])) == (None, True)
 

@@ -53,6 +53,35 @@ def handshake(*arguments, **options):
         return refused.response.status_code
 
 
+def head(path, *lines):
+    return "\r\n".join([f"POST /api/v1{path} HTTP/1.1", "Host: x", *lines, "", ""]).encode()
+
+
+def upgrade(bed, token):
+    lines = [
+        "Connection: Upgrade",
+        "Upgrade: websocket",
+        "Sec-WebSocket-Version: 13",
+        f"Sec-WebSocket-Key: {'A' * 22}==",
+    ]
+    return head(f"/beds/{bed}/samples", f"Authorization: Bearer {token}", *lines).replace(b"POST", b"GET")
+
+
+def opened(url, data=b""):
+    connection = socket.create_connection(("127.0.0.1", int(url.rpartition(":")[2])), timeout=30)
+    connection.sendall(data)
+    return connection
+
+
+def status_on(connection):
+    return int(connection.recv(2**16).split()[1])
+
+
+def status_of(url, data):
+    with opened(url, data) as connection:
+        return status_on(connection)
+
+
 def data_dir(server):
     return server.log.parent / "data"
 

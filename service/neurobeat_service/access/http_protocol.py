@@ -51,6 +51,11 @@ class BoundedHttp(HttpToolsProtocol):
         self._is_in_head = True
         super().on_message_begin()
 
+    def on_header(self, name: bytes, value: bytes) -> None:
+        # uvicorn would add a chunked body's trailers to the headers, where no proxy has checked them.
+        if self._is_in_head:
+            super().on_header(name, value)
+
     def on_headers_complete(self) -> None:
         self._stop_waiting()
         self._unparsed_bytes, self._is_in_head = 0, False

@@ -50,6 +50,7 @@ from neurobeat_service.api.relay import Relay
 from neurobeat_service.api.workshop import Workshop
 from neurobeat_service.dashboard.routes import add_dashboard
 from neurobeat_service.data_folder import DataFolder, admin_tokens, database_url, redis_url
+from neurobeat_service.fhir.outcomes import Outcomes
 from neurobeat_service.ingesting import Ingest
 from neurobeat_service.keeping.retention import Retention
 from neurobeat_service.settings import Settings
@@ -114,6 +115,7 @@ def _connect(settings: Settings) -> Parts:
 def _guard(app: FastAPI, parts: Parts) -> None:
     origins = parts.settings.origins
     app.add_middleware(Guard, parts.keyring, parts.sockets, origins)
+    app.add_middleware(Outcomes, PREFIX + fhir.router.prefix)
     if origins:
         # Outside the guard: a preflight carries no token, and a page must be able to read a refusal.
         app.add_middleware(

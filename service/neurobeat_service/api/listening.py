@@ -8,6 +8,7 @@ import uvicorn
 from neurobeat_service.access import limits
 from neurobeat_service.access.http_protocol import BoundedHttp
 from neurobeat_service.access.tls import server_context
+from neurobeat_service.access.tls_server import TlsServer
 from neurobeat_service.access.websocket_protocol import BoundedWebSocket
 from neurobeat_service.api.app import create_app
 from neurobeat_service.settings import Settings
@@ -23,12 +24,10 @@ def run_api(settings: Settings, listener_fd: int) -> None:
 
 
 def api_server(settings: Settings) -> uvicorn.Server:
-    tls = server_context(settings)
     config = uvicorn.Config(
         create_app(settings),
         http=BoundedHttp,
         ws=BoundedWebSocket,
-        ssl_context_factory=(lambda *_: tls) if tls else None,
         proxy_headers=bool(settings.proxies),
         forwarded_allow_ips=settings.proxies,
         server_header=False,
@@ -41,10 +40,12 @@ def api_server(settings: Settings) -> uvicorn.Server:
         ws_max_size=limits.SMALL_BODY_BYTES,
         # One read of deflated messages can unpack to a thousand times its size.
         ws_per_message_deflate=False,
+        ws_ping_interval=limits.PING_S,
+        ws_ping_timeout=limits.PING_S,
         timeout_keep_alive=limits.IDLE_S,
         timeout_graceful_shutdown=3,
     )
-    return uvicorn.Server(config)
+    return TlsServer(config, tls) if (tls := server_context(settings)) else uvicorn.Server(config)
 
 
 def allow_open_files(count: int = 2 * limits.CONNECTIONS) -> None:

@@ -1,4 +1,7 @@
-"""Admitting, moving and discharging, and the stays that result."""
+"""Admitting, moving and discharging, and the stays that result.
+
+A bed changes in Redis only within a transaction of the store, so that an absent store leaves no change unrecorded.
+"""
 
 from datetime import datetime
 from typing import Annotated, Any, Literal
@@ -10,7 +13,7 @@ from sqlalchemy import Connection
 
 from neurobeat_service.api.auth import User
 from neurobeat_service.api.bodies import Body, Label
-from neurobeat_service.api.context import BedId, Context, Parts
+from neurobeat_service.api.context import BedId, Context
 from neurobeat_service.api.moments import PastMoment
 from neurobeat_service.api.pacing import caught_up
 from neurobeat_service.api.pages import Limit, Page, PairCursor, paged, pair
@@ -55,14 +58,13 @@ def admit(bed: BedId, parts: Context, user: User, admission: Admission | None = 
     asked = admission or Admission()
 
     def change(ledger: Ledger) -> LedgerStay:
-        _check_free(parts, ledger, asked.existing, "`keep` if it is this patient's, or to `end`")
+        _check_free(connection, ledger, asked.existing, "`keep` if it is this patient's, or to `end`")
         if ledger.stay and asked.existing == "keep":
             return ledger.adopt(now_us())
         return ledger.admit(_us(asked.time), now_us())
 
-    opened = parts.intake.update(bed, change)
     with parts.database.writing() as connection:
-        stay_id = _follow(connection, opened, user, "admit")
+        stay_id = _follow(connection, parts.intake.update(bed, change), user, "admit")
         if asked.label:
             stays.relabel(connection, stay_id, asked.label)
         return Stay.of(stays.get(connection, stay_id))
@@ -72,8 +74,8 @@ def admit(bed: BedId, parts: Context, user: User, admission: Admission | None = 
 def discharge(bed: BedId, parts: Context, user: User, discharge: Discharge | None = None) -> Stay:
     """End the stay and its alerts. Data stamped before the discharge still goes to it."""
     time_us = _us(discharge.time) if discharge else None
-    ended = parts.intake.update(bed, lambda ledger: ledger.discharge(time_us, now_us()))
     with parts.database.writing() as connection:
+        ended = parts.intake.update(bed, lambda ledger: ledger.discharge(time_us, now_us()))
         return Stay.of(stays.get(connection, _follow(connection, ended, user, "discharge")))
 
 
@@ -90,13 +92,13 @@ def move(bed: BedId, move: Move, parts: Context, user: User) -> Stay:
 
     def change(ledger: Ledger) -> LedgerStay:
         if ledger.stay and ledger.stay.id != stay_id:
-            _check_free(parts, ledger, move.existing, "`end`")
+            _check_free(connection, ledger, move.existing, "`end`")
         return ledger.move_in(source, state, now_us())
 
-    # In, then out: after a crash in between the patient is in two beds, not none, and the same request completes it.
-    moved = parts.intake.update(move.to, change)
-    parts.intake.update(bed, lambda ledger: ledger.move_out(stay_id, now_us()))
     with parts.database.writing() as connection:
+        # In, then out: after a crash in between the patient is in two beds, not none, and the same request ends that.
+        moved = parts.intake.update(move.to, change)
+        parts.intake.update(bed, lambda ledger: ledger.move_out(stay_id, now_us()))
         return Stay.of(stays.get(connection, _follow(connection, moved, user, "move", from_bed=bed)))
 
 
@@ -143,12 +145,11 @@ def erase_stay(id: Id, parts: Context, user: User) -> None:
     erasing.erase_stay(parts.database, parts.client, parts.intake, row.id, user)
 
 
-def _check_free(parts: Parts, ledger: Ledger, existing: str | None, choices: str) -> None:
+def _check_free(connection: Connection, ledger: Ledger, existing: str | None, choices: str) -> None:
     if ledger.stay is None:
         return
     # Only the store knows of a join to an admitted stay.
-    with parts.database.reading() as connection:
-        rows = stays.current(connection, ledger.bed)
+    rows = stays.current(connection, ledger.bed)
     if ledger.stay.admitted or any(row.admitted and row.revision >= ledger.stay.revision for row in rows):
         raise StayConflictError(f"Bed {ledger.bed} has a patient. Discharge or move that one first.")
     # To guess would either mix two patients or end the alerts of one.

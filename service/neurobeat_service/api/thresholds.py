@@ -40,14 +40,14 @@ def change_thresholds(bed: BedId, changes: SomeThresholds, parts: Context, user:
             raise invalid(("body", next((name for name in wanted if name in str(error)), "")), str(error)) from None
         return ledger, before, after
 
-    ledger, before, after = parts.intake.update(bed, change)
-    moved = {
-        name: {"from": old, "to": getattr(after, name)}
-        for name, old in asdict(before).items()
-        if old != getattr(after, name)
-    }
-    if moved:
-        with parts.database.writing() as connection:
+    # The store first: while it is away, nothing may change that the audit trail would miss.
+    with parts.database.writing() as connection:
+        ledger, before, after = parts.intake.update(bed, change)
+        if moved := _moved(asdict(before), asdict(after)):
             home = stays.follow(connection, ledger.stay) if ledger.stay else None
             journal.record(connection, user, "set_thresholds", bed, home.id if home else None, **moved)
     return asdict(after)
+
+
+def _moved(before: dict[str, float], after: dict[str, float]) -> dict[str, dict[str, float]]:
+    return {name: {"from": old, "to": after[name]} for name, old in before.items() if old != after[name]}

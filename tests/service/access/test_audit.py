@@ -1,5 +1,8 @@
 import json
 
+from sqlalchemy.exc import OperationalError
+
+from neurobeat_service.store.database import Database
 from tests.support.access import call, client, cookie_of, grant
 from tests.support.signals import ago_s, levels
 
@@ -22,6 +25,27 @@ def test_the_trail_says_who_did_what_and_outlives_the_stay_without_its_content(s
     done = ["admit", "acknowledge", "shelve", "set_thresholds", "mark_event", "remove_event", "export", "discharge"]
     assert [(row["made_by"], row["action"]) for row in trail] == [*(("Day nurse", a) for a in done), ("admin", "erase")]
     assert {row["action"]: row["details"] for row in trail if row["details"]} == {"export": {"format": "csv"}}
+
+
+def test_nothing_changes_while_the_trail_cannot_be_written(server, other, bed, monkeypatch):
+    def away(_):
+        raise OperationalError(None, None, OSError())
+
+    def state():
+        server.settle()
+        return [server.items("/stays", bed=one) for one in (bed, f"{bed}-next")], server.get(f"/beds/{bed}/thresholds")
+
+    server.send("POST", f"/beds/{bed}/admit")
+    before = state()
+    monkeypatch.setattr(Database, "writing", away)
+    for method, path, body in [
+        ("PATCH", "/thresholds", {"icp_high_s": 77}),
+        ("POST", "/move", {"to": f"{bed}-next"}),
+        ("POST", "/discharge", {}),
+        ("POST", "-next/admit", {}),
+    ]:
+        assert call(other, server.token, method, f"/beds/{bed}{path}", json=body).status_code == 503
+    assert state() == before
 
 
 def test_tokens_and_sign_ins_are_in_the_trail_for_admins_alone(server):

@@ -1,7 +1,6 @@
 import json
 import re
 import select
-import socket
 from contextlib import ExitStack, suppress
 
 import pytest
@@ -9,32 +8,12 @@ from websockets.exceptions import ConnectionClosedError
 
 from neurobeat_service.access import failures, limits
 from neurobeat_service.access.limits import GIB, KIB, MIB
-from neurobeat_service.api.listening import allow_open_files
-from tests.support.access import bearer, call, client, further_api, grant, handshake, websocket
+from tests.support.access import bearer, call, client, further_api, grant, head, opened, status_of, status_on, websocket
 from tests.support.processes import TOKEN, until
 from tests.support.signals import ago_s, levels, posted
 
 SIGNED = f"Authorization: Bearer {TOKEN}"
 HEALTH = b"GET /healthz HTTP/1.1\r\nHost: x\r\n\r\n"
-
-
-def head(path, *lines):
-    return "\r\n".join([f"POST /api/v1{path} HTTP/1.1", "Host: x", *lines, "", ""]).encode()
-
-
-def opened(url, data=b""):
-    connection = socket.create_connection(("127.0.0.1", int(url.rpartition(":")[2])), timeout=30)
-    connection.sendall(data)
-    return connection
-
-
-def status_on(connection):
-    return int(connection.recv(64 * KIB).split()[1])
-
-
-def status_of(url, data):
-    with opened(url, data) as connection:
-        return status_on(connection)
 
 
 def drip(connection, piece):
@@ -75,18 +54,6 @@ def test_large_bodies_share_a_total_that_live_data_is_outside_of(other, bed, mon
         with websocket(other, bearer(TOKEN), f"/api/v1{path}") as gateway, pytest.raises(ConnectionClosedError):
             gateway.send(large), gateway.recv(30), gateway.recv(30)
     until(lambda: call(other, TOKEN, "POST", path, content=live.ljust(MIB)).is_success)
-
-
-def test_a_websocket_message_is_as_large_as_its_route_allows(other, bed, monkeypatch):
-    monkeypatch.setattr(limits, "HELD_BYTES", 3 * MIB)
-    with websocket(other, bearer(TOKEN), f"/api/v1/beds/{bed}/samples") as gateway:
-        for _ in range(5):
-            gateway.send("[]".ljust(MIB))
-            assert gateway.recv(30)
-    with websocket(other, bearer(TOKEN)) as follower:
-        follower.send(" " * (64 * KIB + 1))
-        with pytest.raises(ConnectionClosedError, match="1009"):
-            follower.recv(30)
 
 
 @pytest.mark.parametrize(
@@ -146,6 +113,20 @@ def test_a_client_that_offers_http_2_keeps_its_body(other, bed):
             assert reply.startswith(b"HTTP/1.1 200")
 
 
+def test_a_trailer_is_not_taken_for_a_header(other):
+    assert status_of(other, head("/session", "Transfer-Encoding: chunked") + f"0\r\n{SIGNED}\r\n\r\n".encode()) == 401
+
+
+def test_a_query_covers_only_so_many_days_of_data(server, other, bed, monkeypatch):
+    monkeypatch.setattr(limits, "QUERY_DAYS", 1)
+    server.send("POST", f"/beds/{bed}/admit", {"time": "1960-01-01T00:00:00Z"})
+    server.feed(bed, levels("icp", (10, 25 * 3600), rate_hz=0.01))
+    spans = [{}, {"start": "1970-01-01T00:30:00Z"}, {"start": "1970-01-01T01:30:00Z"}, {"end": "1970-01-01T23:00:00Z"}]
+    for route in ("trends", "windows/trends", "summary"):
+        replies = [call(other, TOKEN, "GET", f"/beds/{bed}/{route}", params=span) for span in spans]
+        assert [reply.status_code for reply in replies] == [422, 422, 200, 200]
+
+
 def test_at_the_limit_idle_connections_make_way_and_busy_ones_do_not(server, monkeypatch):
     monkeypatch.setattr(limits, "CONNECTIONS", 3)
     with further_api(server) as url, ExitStack() as stack:
@@ -154,32 +135,6 @@ def test_at_the_limit_idle_connections_make_way_and_busy_ones_do_not(server, mon
         for _ in range(3):
             stack.enter_context(websocket(url, bearer(TOKEN)))
         assert status_of(url, b"") == 503
-
-
-def test_websockets_are_limited_for_a_token_and_in_all(server, other, monkeypatch):
-    monkeypatch.setattr(limits, "OTHER_SOCKETS_PER_TOKEN", 2)
-    monkeypatch.setattr(limits, "WEBSOCKETS", 3)
-    first, second = (bearer(grant(server, "viewer")["token"]) for _ in range(2))
-    with websocket(other, first), websocket(other, first):
-        assert handshake(other, first) == 429
-        with websocket(other, second):
-            assert handshake(other, second) == 429
-    until(lambda: handshake(other, first) == 101)
-
-
-def test_one_gateway_can_hold_a_thousand_websockets(server):
-    signed = f"Authorization: Bearer {grant(server, 'feeder')['token']}"
-    upgrade = [
-        "Connection: Upgrade",
-        "Upgrade: websocket",
-        "Sec-WebSocket-Version: 13",
-        f"Sec-WebSocket-Key: {'A' * 22}==",
-    ]
-    allow_open_files()
-    with ExitStack() as stack:
-        heads = (head(f"/beds/many{n}/samples", signed, *upgrade).replace(b"POST", b"GET") for n in range(1000))
-        connections = [stack.enter_context(opened(server.url, one)) for one in heads]
-        assert {status_on(connection) for connection in connections} == {101}
 
 
 def test_guessing_is_cut_short_and_locks_nobody_out(server):

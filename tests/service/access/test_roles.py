@@ -1,4 +1,5 @@
 import re
+from pathlib import Path
 
 import httpx
 import pytest
@@ -72,6 +73,12 @@ def test_a_feeder_is_held_to_its_beds(server, bed):
     for path in (f"/beds/{bed}x/samples", f"/beds/{bed.upper()}/samples", f"/beds/{bed}x/files"):
         assert call(server.url, token, "POST", path, json=body).status_code == 403
     assert handshake(server.url, bearer(token), f"/api/v1/beds/{bed}x/samples") == 403
+
+
+def test_the_manual_lists_the_routes_that_there_are(tmp_path):
+    manual = (Path(__file__).parents[3] / "docs" / "api.md").read_text()
+    listed = {(method, path) for words, path in re.findall(r"`([A-Z ]+) (/\S+)`", manual) for method in words.split()}
+    assert listed == {(method, path[7:]) for method, path in routes(tmp_path) if path.startswith("/api/v1/")}
 
 
 def test_the_api_document_says_who_may_call_what(server):

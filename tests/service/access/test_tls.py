@@ -1,15 +1,18 @@
 import ssl
-from contextlib import closing
+from contextlib import ExitStack, closing
 
 import pytest
 import trustme
 from cryptography.hazmat.primitives import serialization
+from typer.testing import CliRunner
 
+from neurobeat_service import cli
+from neurobeat_service.access import limits
 from neurobeat_service.access.tls import check_exposure
 from neurobeat_service.errors import RefusalError
 from neurobeat_service.sender import Sender
 from neurobeat_service.settings import Settings, load_settings
-from tests.support.access import bearer, call, further_api, handshake
+from tests.support.access import bearer, call, further_api, handshake, opened
 from tests.support.processes import neurobeat
 from tests.support.signals import ago_s, levels
 
@@ -34,13 +37,25 @@ def test_https_serves_those_who_trust_its_authority(server, bed, files):
     with further_api(server, tls_cert=files / "cert", tls_key=files / "key") as url:
         with closing(Sender(url, server.token)) as sender, pytest.raises(RefusalError, match="Set --ca-cert"):
             sender.send(bed, chunks, simulated=False)
-        with closing(Sender(url, server.token, files / "ca")) as sender:
-            sender.send(bed, chunks, simulated=False)
-        assert sender.totals["accepted"] == 10
+        (files / "rr.csv").write_text("rr_ms\n" + "800\n810\n" * 10)
+        words = ["replay", files / "rr.csv", "--bed", bed, "--speed", "max", "--url", url, "--token", server.token]
+        done = CliRunner().invoke(cli.app, [*map(str, words), "--ca-cert", str(files / "ca")], catch_exceptions=False)
+        assert "21 new values" in done.stdout
         assert "; Secure" in call(url, server.token, "POST", "/session").headers["set-cookie"]
         trust = ssl.create_default_context(cafile=files / "ca")
         for origin, status in [(url, 101), (url.replace("https", "http"), 403)]:
             assert handshake(url, bearer(server.token), ssl=trust, origin=origin) == status
+
+
+def test_handshakes_that_stall_make_way_and_are_ended(server, files, monkeypatch):
+    monkeypatch.setattr(limits, "HANDSHAKES", 2)
+    monkeypatch.setattr(limits, "HEAD_S", 600)
+    with ExitStack() as stack, further_api(server, tls_cert=files / "both") as url:
+        first, _ = (stack.enter_context(opened(url, b"\x16\x03")) for _ in range(2))
+        assert call(url, None, "GET", "/healthz").is_success
+        assert b"HTTP" not in b"".join(iter(lambda: first.recv(99), b""))
+        monkeypatch.setattr(limits, "HEAD_S", 0.3)
+        assert stack.enter_context(opened(url)).recv(1) == b""
 
 
 @pytest.mark.parametrize(

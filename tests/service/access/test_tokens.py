@@ -66,6 +66,23 @@ def test_a_revoked_token_loses_its_cookies_and_websockets_in_every_process(serve
     assert handshake(other, bearer(made["token"])) == 401
 
 
+def test_a_revoked_gateway_is_cut_off(server, other, bed):
+    made = grant(server, "feeder", beds=[bed])
+    with websocket(other, bearer(made["token"]), f"/api/v1/beds/{bed}/samples") as gateway:
+        gateway.send('{"id": 1, "chunks": []}')
+        assert '"accepted":0' in gateway.recv(30)
+        command(data_dir(server), "revoke", made["id"])
+        assert_signed_out(gateway)
+
+
+def test_all_in_the_data_folder_is_private(server, bed):
+    server.feed(bed, levels("icp", (10, 30), start_s=ago_s(60)))
+    server.api.get(f"/beds/{bed}/export?format=parquet").raise_for_status()
+    paths = [data_dir(server), *data_dir(server).rglob("*")]
+    assert {"neurobeat.sqlite-wal", "valkey", "exports"} <= {path.name for path in paths}
+    assert [path for path in paths if path.lstat().st_mode & 0o077] == []
+
+
 def test_an_expired_token_loses_them_too(server, other, monkeypatch):
     token = grant(server, "viewer", expires_at=to_iso(now_us() + HOUR_US))["token"]
     cookie = cookie_of(call(other, token, "POST", "/session"))
