@@ -19,20 +19,24 @@ from neurobeat_service.api.ingest import Receipt
 from neurobeat_service.api.moments import Moment
 from neurobeat_service.feeds.delivering import PASSING, Courier, cause_of
 from neurobeat_service.feeds.marking import mark_events, unmarked_message
-from neurobeat_service.feeds.uploads.converting import Converted, convert
+from neurobeat_service.feeds.uploads.converting import Converted, convert, with_query_names
 from neurobeat_service.feeds.uploads.spooling import clear_leftovers, spool, upload_folder
 from neurobeat_service.feeds.uploads.storing import Storing
 from neurobeat_service.settings.reading import DateOrder, ReadingSettings
 from neurobeat_service.store import journal, stays
 from neurobeat_service.times import maybe_datetime, to_iso, to_us
 from neurobeat_streaming.core.stays.stay import StayConflictError
-from neurobeat_streaming.readers import ReadError
+from neurobeat_streaming.readers import ReadError, ReadOptions
 from neurobeat_streaming.transport.intake import BacklogFullError
 
 MOST_AT_ONCE = 8
 
 _PATIENCE_S = 60
 _CONTENT = {"application/octet-stream": {"schema": {"type": "string", "format": "binary"}}}
+_LATE = (
+    "came late, and were not used: the bed has later data, or had no stay then. "
+    "Send a stay's files oldest first, and another patient's old export to a bed of its own."
+)
 _places = asyncio.Semaphore(MOST_AT_ONCE)
 
 Pair = Annotated[str, StringConstraints(pattern=r"^[^=].*=.*$", max_length=200)]
@@ -60,9 +64,9 @@ class Upload(BaseModel):
     simulated: bool = Field(False, description="The data is not from a patient. A file may also say so itself.")
     final: bool | None = Field(None, description="The recording ends here. By default, if the bed has no live feed.")
 
-    def reading(self, site: ReadingSettings) -> ReadingSettings:
-        own = {name: getattr(self, name) or getattr(site, name) for name in ("rate", "timezone", "dates")}
-        return ReadingSettings(**own, channels=_over(self.channel, site.channels), units=_over(self.unit, site.units))
+    def read_options(self, site: ReadingSettings) -> ReadOptions:
+        clock = self.rate or site.rate, self.timezone or site.timezone, self.dates or site.dates
+        return ReadOptions(*clock, _over(self.channel, site.channels), _over(self.unit, site.units))
 
 
 class FileReceipt(Receipt):
@@ -100,14 +104,13 @@ async def post_file(
 async def _convert(request: Request, upload: Upload, folder: Path, parts: Parts) -> Converted:
     start_us = to_us(upload.start) if upload.start else None
     try:
+        options = upload.read_options(parts.settings)
         path = await spool(request.stream(), folder, upload.name)
-        return await parts.workshop.run(
-            convert, path, upload.name or "The file", upload.reading(parts.settings), start_us
-        )
+        return await parts.workshop.run(convert, path, upload.name or "The file", options, start_us)
     except ClientDisconnect:
         raise HTTPException(400, "The body was cut off.") from None
     except ReadError as error:
-        raise HTTPException(422, str(error)) from None
+        raise HTTPException(422, with_query_names(str(error))) from None
     except OSError as error:
         if error.errno not in (errno.ENOSPC, errno.EDQUOT):
             raise
@@ -128,10 +131,11 @@ def _conclude(parts: Parts, user: str, storing: Storing, converted: Converted) -
     if not marked and not converted.batches:
         raise StayConflictError(f"{warnings[0]} Send the recording first, or check ?timezone.")
     if late := storing.tally.late:
-        warnings.append(f"{late:,} values came late, and were not used: the bed has later data, or had no stay then.")
+        warnings.append(f"{late:,} values {_LATE}")
     _record(parts, user, storing, converted)
     span = {"start": maybe_datetime(converted.start_us), "end": maybe_datetime(converted.end_us)}
-    about = {"format": converted.format, "channels": converted.channels, "notes": converted.notes}
+    notes = [with_query_names(note) for note in converted.notes]
+    about = {"format": converted.format, "channels": converted.channels, "notes": notes}
     return FileReceipt.model_validate(vars(storing.tally) | span | about | {"events": marked, "warnings": warnings})
 
 

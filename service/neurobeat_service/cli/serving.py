@@ -14,6 +14,7 @@ from typer import Argument, Option
 from neurobeat_service import DISCLAIMER
 from neurobeat_service.cli import options
 from neurobeat_service.cli.display import progress_bar
+from neurobeat_service.cli.feeding import describe_feeds
 from neurobeat_service.cli.lasting import settle_in, stop_on_signal
 from neurobeat_service.errors import RefusalError
 from neurobeat_service.settings import Settings, load_settings
@@ -63,8 +64,10 @@ def serve(
     fitters: Annotated[int | None, Option(help="How many fitter processes to run.", show_default="1")] = None,
     watch: Annotated[Path | None, Option(metavar="DIR", help="Follow the files in DIR/BED.")] = None,
     hl7_port: Annotated[int | None, Option(help="Take HL7 v2 over MLLP on this port.", show_default="off")] = None,
+    hl7_host: Annotated[str | None, Option(help="The address to take HL7 on.", show_default="as --host")] = None,
     hl7_senders: Annotated[
-        list[str] | None, Option("--hl7-sender", metavar="ADDRESS", help="An address or network that may send HL7.")
+        list[str] | None,
+        Option("--hl7-sender", metavar="ADDRESS", help="One that may send HL7, or a network.", show_default="127.0.0.1"),
     ] = None,
     export_dir: Annotated[Path | None, Option(metavar="DIR", help="Keep ICM+-style files of results here.")] = None,
     rate: options.Rate = None,
@@ -92,7 +95,8 @@ def serve(
 
     storage = {"data_dir": data_dir, "redis_url": redis_url, "database_url": database_url}
     work = {"workers": workers, "fitters": fitters, "engine": engine, "repair_rule": repair_rule}
-    feeds = {"watch": watch, "hl7_port": hl7_port, "hl7_senders": hl7_senders, "export_dir": export_dir}
+    hl7 = {"hl7_port": hl7_port, "hl7_host": hl7_host, "hl7_senders": hl7_senders}
+    feeds = {"watch": watch, "export_dir": export_dir, **hl7}
     naming = options.reading(rate, timezone, dates, channels, units)
     naming["bed_names"] = options.pairs(bed_names, "--bed-name")
     access = {"tls_cert": tls_cert, "tls_key": tls_key, "proxies": proxies, "origins": origins}
@@ -106,8 +110,8 @@ def serve(
         token = folder.make_token() if is_new else folder.token()
         if service.wait_for("/healthz"):
             _say(f"{DISCLAIMER}\nServing at {service.url}, with data in {folder.path}")
-            if service.hl7_port:
-                _say(f"Taking HL7 on port {service.hl7_port}")
+            for line in describe_feeds(settings, service.hl7_port):
+                _say(line)
             # After the first start the link is for a terminal only, so that the token stays out of logs.
             if is_new or (not settings.admin_token and sys.stdout.isatty()):
                 _say(f"Sign in: {service.url}/#token={token}")

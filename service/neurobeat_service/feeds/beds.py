@@ -17,7 +17,7 @@ def bed_for(theirs: str, names: Mapping[str, str]) -> str | None:
     # Ward and room stay in the name, since every room may have a bed 1.
     ours = re.sub(r"[\s/#:]+", "_", "-".join(parts))
     folded = {label.casefold().rstrip("^"): bed for label, bed in names.items()}
-    for label in (theirs, ours, *parts[-1:]):
+    for label in (theirs, ours):
         if (bed := folded.get(label.casefold())) is not None:
             return bed or None
     if not re.fullmatch(BED_PATTERN, ours):

@@ -5,7 +5,7 @@ from ipaddress import ip_network
 from pathlib import Path
 from typing import Annotated
 
-from pydantic import BaseModel, Field, ValidationInfo, field_validator
+from pydantic import BaseModel, Field, field_validator
 
 # As in core.stays.stay, which would bring in the numerical code.
 _BED = r"[A-Za-z0-9][A-Za-z0-9_.-]{0,63}"
@@ -16,7 +16,8 @@ class FeedSettings(BaseModel):
 
     watch: Path | None = None
     hl7_port: Annotated[int, Field(ge=0, le=65535)] | None = None
-    hl7_senders: Annotated[list[str], Field(validate_default=True)] = []
+    hl7_host: str | None = None
+    hl7_senders: list[str] = ["127.0.0.1", "::1"]
     bed_names: dict[str, str] = {}
 
     @field_validator("watch")
@@ -27,10 +28,10 @@ class FeedSettings(BaseModel):
 
     @field_validator("hl7_senders")
     @classmethod
-    def _listed_senders(cls, given: list[str], info: ValidationInfo) -> list[str]:
+    def _listed_senders(cls, given: list[str]) -> list[str]:
         senders = [sender for text in given for sender in text.replace(",", " ").split()]
-        if not senders and info.data.get("hl7_port") is not None:
-            raise ValueError("MLLP has no sign-in, so --hl7-port needs --hl7-sender with each address that may send")
+        if not senders:
+            raise ValueError("it lists nobody. Name each address that may send HL7")
         for sender in senders:
             try:
                 ip_network(sender, strict=False)

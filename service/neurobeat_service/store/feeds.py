@@ -2,14 +2,19 @@
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
-from sqlalchemy import Connection, bindparam, delete, func, select, tuple_
+from sqlalchemy import Connection, bindparam, delete, func, select, tuple_, update
 
 from neurobeat_service.store.database import insert
 from neurobeat_service.store.tables import watched_files
 
 FileState = Literal["waiting", "reading", "read", "unreadable"]
+
+# A file that is out of sight keeps its bookmark, but not its name, which may be a patient's.
+AWAY: dict[str, Any] = {"state": "away", "name": "", "reason": None}
+
+_IN_SIGHT = watched_files.c.state != "away"
 
 
 @dataclass(frozen=True)
@@ -21,7 +26,7 @@ class FileRecord:
     inode: str
     size: int
     modified_us: int
-    state: FileState = "waiting"
+    state: FileState | Literal["away"] = "waiting"
     reason: str | None = None
     bookmark: str | None = None
     start_us: int | None = None
@@ -45,12 +50,12 @@ def save(connection: Connection, records: Sequence[FileRecord], gone: Collection
         connection.execute(upsert, [vars(record) for record in records])
 
 
-def keep_only(connection: Connection, folders: Collection[str]) -> None:
-    connection.execute(delete(watched_files).where(watched_files.c.folder.not_in(folders)))
+def hide_all_but(connection: Connection, folders: Collection[str]) -> None:
+    connection.execute(update(watched_files).where(_IN_SIGHT, watched_files.c.folder.not_in(folders)).values(AWAY))
 
 
 def counts(connection: Connection) -> dict[FileState, int]:
-    by_state = select(watched_files.c.state, func.count()).group_by(watched_files.c.state)
+    by_state = select(watched_files.c.state, func.count()).where(_IN_SIGHT).group_by(watched_files.c.state)
     return {row[0]: row[1] for row in connection.execute(by_state)}
 
 
@@ -58,7 +63,8 @@ def newest(
     connection: Connection, state: str | None, bed: str | None, before: tuple[int, str] | None, limit: int
 ) -> list[FileRecord]:
     order = watched_files.c.modified_us, watched_files.c.id
-    query = select(watched_files).filter_by(**{key: text for key, text in {"state": state, "bed": bed}.items() if text})
+    wanted = {key: text for key, text in {"state": state, "bed": bed}.items() if text}
+    query = select(watched_files).where(_IN_SIGHT).filter_by(**wanted)
     query = query.where(tuple_(*order) < before) if before else query
     rows = connection.execute(query.order_by(*(column.desc() for column in order)).limit(limit))
     return [FileRecord(**row._mapping) for row in rows]

@@ -58,10 +58,11 @@ def running(settings: Settings, stop: threading.Event) -> Iterator[Service]:
     folder = DataFolder(settings.data_dir)
     with ExitStack() as stack:
         # Ours, not the API's: a taken port is refused at once, and callers queue while the API restarts.
-        listener = stack.enter_context(_listen(settings.host, settings.port, "--port"))
+        listener = stack.enter_context(_listen(settings.host, settings.port, "--host or --port"))
         hl7 = None
         if settings.hl7_port is not None:
-            hl7 = stack.enter_context(_listen(settings.host, settings.hl7_port, "--hl7-port"))
+            hl7_host = settings.hl7_host or settings.host
+            hl7 = stack.enter_context(_listen(hl7_host, settings.hl7_port, "--hl7-host or --hl7-port"))
         with closing(Database(database_url(settings))) as database:
             database.migrate()
         queue = stack.enter_context(queue_running(settings, stop))
@@ -83,13 +84,13 @@ def queue_running(settings: Settings, stop: threading.Event) -> Iterator[list[Ch
         stop_all(queue)
 
 
-def _listen(host: str, port: int, flag: str) -> socket.socket:
+def _listen(host: str, port: int, flags: str) -> socket.socket:
     try:
         return socket.create_server(
             (host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET, backlog=2048
         )
     except OSError as error:
-        raise RefusalError(f"Cannot listen on {host}, port {port}: {error.strerror}. Set --host or {flag}.") from None
+        raise RefusalError(f"Cannot listen on {host}, port {port}: {error.strerror}. Set {flags}.") from None
 
 
 def _url(scheme: str, listener: socket.socket) -> str:

@@ -18,7 +18,7 @@ def site(tmp_path_factory):
     """A service with every feed on. `site.watched` is its folder, and `site.port` takes HL7."""
     folder = tmp_path_factory.mktemp("site")
     (folder / "watched").mkdir()
-    flags = ["--watch", "watched", "--hl7-port", 0, "--hl7-sender", "127.0.0.0/30", "--channel", "P2=icp"]
+    flags = ["--watch", "watched", "--hl7-port", 0, "--channel", "P2=icp"]
     with serving(folder, *flags, "--bed-name", "HDU^507^3=hdu3", "--bed-name", "Cama 9=nine") as server:
         server.watched, server.data = folder / "watched", folder / "data"
         server.port = int(server.wait_for_output(r"Taking HL7 on port (\d+)")[1])

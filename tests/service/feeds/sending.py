@@ -28,6 +28,6 @@ def events(**times_s):
     return f'<?xml version="1.0"?><ICMEvents><Events>{marks}</Events></ICMEvents>'
 
 
-def trend(site, bed, channel="icp"):
+def trend(site, bed, channel="icp", **query):
     site.settle()
-    return [row[channel] for row in site.items(f"/beds/{bed}/trends", channels=channel)]
+    return [row[channel] for row in site.items(f"/beds/{bed}/trends", channels=channel, **query)]

@@ -139,7 +139,7 @@ def test_connections_are_limited_and_idle_ones_closed(mllp):
 @pytest.mark.parametrize(
     ("flags", "words"),
     [
-        ({"hl7_port": 0}, "--hl7-port needs --hl7-sender"),
+        ({"hl7_senders": [""]}, "lists nobody"),
         ({"hl7_senders": ["monitor.ward"]}, "no address or network"),
         ({"bed_names": {"a": "../b"}}, "cannot name a bed"),
     ],
@@ -149,9 +149,19 @@ def test_unsafe_settings_are_refused(flags, words):
         load_settings(None, **flags)
 
 
+def test_hl7_is_off_and_then_for_this_machine_alone_until_senders_are_listed():
+    def takes(host, **flags):
+        return Senders(load_settings(None, **flags).hl7_senders).at(host).status.listed
+
+    assert load_settings(None).hl7_port is None
+    hosts = ["127.0.0.1", "::1", "192.0.2.7"]
+    assert [takes(host, hl7_port=2575) for host in hosts] == [True, True, False]
+    assert [takes(host, hl7_port=2575, hl7_senders=["192.0.2.0/24"]) for host in hosts] == [False, False, True]
+
+
 def test_bed_names():
     names = {"icu^^4": "four", "HDU-1-2": "two", "9": "nine", "spare": ""}
-    theirs = ["ICU^^4", "HDU^1^2", "HDU^2^2", "^^9", "Bed 7", "Spare"]
-    assert [bed_for(name, names) for name in theirs] == ["four", "two", "HDU-2-2", "nine", "Bed_7", None]
+    theirs = ["ICU^^4", "HDU^1^2", "HDU^2^2", "^^9", "HDU^1^9", "Bed 7", "Spare"]
+    assert [bed_for(name, names) for name in theirs] == ["four", "two", "HDU-2-2", "nine", "HDU-1-9", "Bed_7", None]
     with pytest.raises(BedNameError):
         bed_for("Zimmer Ö", names)

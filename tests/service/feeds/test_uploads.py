@@ -43,6 +43,26 @@ def test_an_upload_leaves_a_live_feed_running(site, bed, intake):
     assert trend(site, bed) == [14, 14, 15]
 
 
+def test_an_old_export_makes_a_stay_at_its_own_times(site, bed):
+    upload(site, bed, export(START_S, *[30] * 60))
+    assert trend(site, bed) == [30] * 60
+    assert site.get(f"/beds/{bed}")["stay"]["start"] == "2026-01-25T08:00:00Z"
+    assert "oldest first" in upload(site, bed, export(START_S - 86_400, 14))["warnings"][0]
+    assert len(site.items("/stays", bed=bed)) == 1
+
+
+def test_a_late_export_goes_whole_to_the_earlier_stay(site, bed, intake):
+    site.feed(bed, levels("icp", (11, 20), start_s=(start_s := ago_s(600))))
+    earlier = site.send("POST", f"/beds/{bed}/discharge", {"time": to_iso((start_s + 100) * 10**6)})
+    site.feed(bed, levels("icp", (19, 25), start_s=start_s + 200))
+    receipt = upload(site, bed, export(start_s, 11, 11, 12, 13, 14).rsplit("\n", 3)[0] + "\n")
+    assert (receipt["accepted"], receipt["duplicate"], receipt["late"]) == (28, 20, 0)
+    assert trend(site, bed, stay=earlier["id"]) == [11, 11, 12, 13, 14]
+    assert trend(site, bed) == [19, 19]
+    assert len(site.items("/stays", bed=bed)) == 2
+    assert intake.ledger(bed).received_us
+
+
 def test_events_are_marked_once(site, bed, tmp_path):
     xml = events(Craniectomy=START_S + 5, Earlier=START_S - 7200)
     assert "Send the recording first" in upload(site, bed, xml, 409)["detail"]
@@ -74,13 +94,13 @@ LONG = table("DateTime,icp", serial(START_S + np.arange(4000)), [14] * 3990 + ["
         (b"", {}, "The file: the file is empty"),
         (LONG, {"name": "../bed 4.csv"}, "../bed 4.csv, line 3992"),
         ("Time,ICP\n" + "".join(f"03/04/2026 08:00:{k:02},14\n" for k in range(30)), {}, "?dates=day-first"),
-        (export(START_S + 86_400 * 36_500, 14), {}, "in the future"),
-        (export(START_S, 14), {"timezone": "Mars/Olympus"}, "not a known zone"),
+        (export(ago_s(-86_400), 14), {}, "in the future"),
+        (export(START_S, 14), {"timezone": "Mars/Olympus"}, "?timezone 'Mars/Olympus' is not a known zone"),
         (export(START_S, 14), {"channel": "icp"}, "query.channel"),
         (zipped({"a.csv": export(START_S, 14)})[:-30], {}, "zip is damaged"),
         (zipped({"a/x.csv": "1", "b/x.csv": "2"}), {}, "twice"),
-        (zipped({"x" * 300: "1"}), {}, "name"),
-        (zipped({"r.hea": "r 1 250 10\n/etc/passwd 16\n"}), {}, "r.hea"),
+        (zipped({"x" * 300: "1"}), {}, "Shorten it"),
+        (zipped({"r.hea": "r 1 250 10\n../outside.dat 16\n"}), {}, "r.hea"),
         (zipped({"a.csv": "1"}, zipfile.ZIP_BZIP2), {}, "rare method"),
         (zipped({"a.csv": "1"}).replace(b"\x01\0\0\0\x05\0", b"\0\0\0\x7f\x05\0"), {}, "unpacks to over"),
     ],

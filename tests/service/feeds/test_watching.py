@@ -127,7 +127,9 @@ def test_a_share_that_returns_goes_on_where_it_was(watched, is_empty):
     if is_empty:
         watched.path.mkdir()
     watched.wait(6)
-    assert is_empty or "cannot be listed" in watched.folder.problem
+    assert is_empty or "cannot be read" in watched.folder.problem
+    watched.restart()
+    watched.wait(0)
     away.replace(watched.path)
     watched.add("a.csv", export(START_S + 20, 13).partition("\n")[2])
     assert tallies(watched.wait(9)) == {"a.csv": ("reading", 30, 0)}

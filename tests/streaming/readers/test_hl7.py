@@ -121,6 +121,7 @@ def test_other_spellings_give_the_same(saved, content):
         (numeric("77^P2^L", 2, ""), {"channels": {"p2": "ICP"}, "units": {"P2": "kPa"}}, {"icp": 15.001234}),
         (numeric(ICP_MEAN, 14), {"channels": {"153611": ""}}, {}),
         (numeric("151708", 5, "%"), {}, {}),
+        (numeric("151708", "zeroing"), {}, {}),
         (numeric(ICP_MEAN, 14, status="X"), {}, {"icp": np.nan}),
         (numeric(ICP_MEAN, "---"), {}, {"icp": np.nan}),
     ],

@@ -8,11 +8,10 @@ from pathlib import Path
 
 from neurobeat_service.feeds.uploads.unzipping import files_of
 from neurobeat_service.ingesting import ahead_message, is_ahead
-from neurobeat_service.settings.reading import ReadingSettings
 from neurobeat_service.times import now_us
-from neurobeat_streaming.core.chunks import BeatTimes, Chunk
+from neurobeat_streaming.core.chunks import Chunk
 from neurobeat_streaming.core.stays.coverage import MOST_CHANNELS
-from neurobeat_streaming.readers import ReadError, Recording
+from neurobeat_streaming.readers import ReadError, ReadOptions, Recording
 from neurobeat_streaming.readers.errors import refusal
 from neurobeat_streaming.readers.marks import Mark
 from neurobeat_streaming.readers.opening import open_files
@@ -41,17 +40,21 @@ class Converted:
                     yield pickle.load(file)
 
 
-def convert(_: object, path: Path, name: str, reading: ReadingSettings, start_us: int | None) -> Converted:
-    """Raises ReadError. Texts call the file by `name`, and the flags by their names in the query."""
+def convert(_: object, path: Path, name: str, options: ReadOptions, start_us: int | None) -> Converted:
+    """Raises ReadError. Texts call the file by `name`."""
     try:
-        converted = _convert(path, reading, start_us)
+        converted = _convert(path, options, start_us)
     except ReadError as error:
         raise ReadError(_for_the_caller(str(error), path, name)) from None
     return replace(converted, notes=[_for_the_caller(note, path, name) for note in converted.notes])
 
 
-def _convert(path: Path, reading: ReadingSettings, start_us: int | None) -> Converted:
-    options = reading.read_options()
+def with_query_names(text: str) -> str:
+    """The readers' advice names flags, which an upload has in its query."""
+    return _FLAGS.sub(lambda flag: f"?{flag[1]}{'=' * flag[0].endswith(' ')}", text)
+
+
+def _convert(path: Path, options: ReadOptions, start_us: int | None) -> Converted:
     recording, remarks = open_files(files_of(path), options)
     if recording is None:
         if not (marks := [mark for one in remarks for mark in one.marks()]):
@@ -79,7 +82,7 @@ def _spool(recording: Recording, shift_us: int, path: Path) -> Path:
     (spool := path.with_name("batches")).touch(0o600)
     with spool.open("wb") as file:
         for batch in _joined(recording.batches()):
-            chunks = [_shifted(chunk, shift_us) for chunk in batch]
+            chunks = [chunk.delayed(shift_us) for chunk in batch]
             if any(is_ahead(chunk, now_us()) for chunk in chunks):
                 raise refusal(path, f"its data {ahead_message(now_us())}, or give --timezone.")
             pickle.dump(chunks, file, pickle.HIGHEST_PROTOCOL)
@@ -98,13 +101,6 @@ def _joined(batches: Iterator[list[Chunk]]) -> Iterator[list[Chunk]]:
         yield held
 
 
-def _shifted(chunk: Chunk, by_us: int) -> Chunk:
-    if isinstance(chunk, BeatTimes):
-        return BeatTimes(chunk.times_us + by_us)
-    return replace(chunk, start_us=chunk.start_us + by_us)
-
-
 def _for_the_caller(text: str, path: Path, name: str) -> str:
     text = text.replace(f"{path.parent}/unzipped/", "").replace(f"{path.parent}/", "")
-    text = _FLAGS.sub(lambda flag: f"?{flag[1]}{'=' * flag[0].endswith(' ')}", text)
     return re.sub(rf"^{re.escape(path.name)}\b", lambda _: name, text)

@@ -12,6 +12,7 @@ MOST_BYTES = 4 * 2**30
 
 _ALWAYS_ALLOWED_BYTES = 2**27
 _MOST_PACKED = 200
+_LONGEST_NAME_BYTES = 240
 # zipfile unpacks the other methods with no bound on memory.
 _METHODS = (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED)
 _SPREADSHEET_PARTS = {"[Content_Types].xml", "mimetype"}
@@ -38,7 +39,7 @@ def _unpack(archive: zipfile.ZipFile, path: Path) -> list[Path]:
         name = member.filename.replace("\\", "/").rpartition("/")[2]
         if name and not name.startswith(".") and members.setdefault(name, member) is not member:
             raise refusal(path, f"the zip holds {quoted(name)} twice. Send one recording at a time.")
-    _check(list(members.values()), path)
+    _check(members, path)
     (folder := path.parent / "unzipped").mkdir(mode=0o700)
     for name, member in members.items():
         (folder / name).touch(0o600)
@@ -47,13 +48,15 @@ def _unpack(archive: zipfile.ZipFile, path: Path) -> list[Path]:
     return [folder / name for name in sorted(members)]
 
 
-def _check(members: list[zipfile.ZipInfo], path: Path) -> None:
+def _check(members: dict[str, zipfile.ZipInfo], path: Path) -> None:
     if not 0 < len(members) <= MOST_MEMBERS:
         raise refusal(path, f"a zip must hold 1 to {MOST_MEMBERS:,} files.")
     most_bytes = min(MOST_BYTES, max(_ALWAYS_ALLOWED_BYTES, _MOST_PACKED * path.stat().st_size))
-    if sum(member.file_size for member in members) > most_bytes:
+    if sum(member.file_size for member in members.values()) > most_bytes:
         raise refusal(path, f"the zip unpacks to over {most_bytes // 2**20:,} MiB. Send its files one by one.")
-    if any(member.compress_type not in _METHODS for member in members):
+    if any(len(name.encode()) > _LONGEST_NAME_BYTES for name in members):
+        raise refusal(path, f"a name in the zip is longer than {_LONGEST_NAME_BYTES} bytes. Shorten it.")
+    if any(member.compress_type not in _METHODS for member in members.values()):
         raise refusal(path, "the zip is packed by a rare method. Make it again with Deflate.")
 
 

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from neurobeat_service.feeds.delivering import PASSING, cause_of
 from neurobeat_service.feeds.watching.entries import Entry
-from neurobeat_service.feeds.watching.listing import files_in, storable
+from neurobeat_service.feeds.watching.listing import list_files, storable
 from neurobeat_service.feeds.watching.reading import Reader, log_failure
 from neurobeat_service.feeds.watching.register import Register
 from neurobeat_service.times import now_us
@@ -44,16 +44,17 @@ class BedFolder:
         try:
             self._register = self._register or Register(self._reader.database, storable(self._path.name))
             began_s = time.thread_time()
-            self._register.update(files_in(self._path, self._bed), now_s)
+            listing = list_files(self._path, self._bed)
+            self._register.update(listing.files, now_s)
             self._listing_s = time.thread_time() - began_s
             self._read(self._register.entries, now_s)
             self._register.save(now_s)
-            self.problem = None
+            self.problem = listing.problem
         except PASSING as error:
             self.problem = f"{cause_of(error)} Its files wait."
             self._save(now_s)
         except OSError as error:
-            self.problem = f"Its folder cannot be listed: {error.strerror}."
+            self.problem = f"Its folder cannot be read: {error.strerror}. Its files wait."
         except Exception as error:
             if not self.stop.is_set():
                 log_failure(error)
@@ -77,7 +78,8 @@ class BedFolder:
             for entry in entries:
                 if entry.events:
                     self._reader.mark(entry, entry.events)
-        if not active and self._reached_us and all(now_s - entry.changed_s >= ENDS_AFTER_S for entry in entries):
+        is_idle = all(entry.record.state == "unreadable" for entry in active)
+        if is_idle and self._reached_us and all(now_s - entry.changed_s >= ENDS_AFTER_S for entry in entries):
             self._end_recording(self._reached_us)
 
     def _steps(self, entry: Entry, entries: list[Entry], now_s: float, is_settled: bool) -> Iterator[None]:

@@ -18,6 +18,7 @@ QUIET_S = 5
 # For a file whose writer may only be pausing.
 LONG_QUIET_S = 60
 _LONGEST_RETRY_S = 3600
+_MOST_STUMBLES = 30
 
 
 @dataclass
@@ -32,6 +33,7 @@ class Entry:
     has_grown: bool = False
     retry_s: float = math.inf
     failures: int = 0
+    stumbles: int = 0
     events: Progress | None = field(default=None, repr=False)
 
     @property
@@ -52,6 +54,8 @@ class Entry:
         looks = {name: getattr(found, name) for name in ("id", "name", "bed", "inode", "size", "modified_us")}
         self.note(**looks)
         if (found.size, found.modified_us) == (before.size, before.modified_us):
+            # Perhaps another file, on a share with coarse times. The bookmark finds that out.
+            self.is_due |= found.inode != before.inode
             return False
         self.has_grown = before.bookmark is not None
         self.wake(now_s)
@@ -75,11 +79,20 @@ class Entry:
         self.retry_s = now_s + min(LONG_QUIET_S * 2 ** min(self.failures, 10), _LONGEST_RETRY_S)
         self.is_due, self.failures = False, self.failures + 1
 
+    def stumble(self, reason: str, error: OSError, now_s: float) -> None:
+        """The system would not give it. That may pass, so for a while the error is raised, and later files wait."""
+        self.stumbles += 1
+        if self.stumbles <= _MOST_STUMBLES and not isinstance(error, PermissionError):
+            raise error
+        self.fail(reason, now_s)
+        # At every look, so that a file that its writer had locked is read before the next one.
+        self.retry_s = now_s
+
     def is_settled(self, others: Collection["Entry"], now_s: float) -> bool:
         """Whether to take the file as whole, so that its last line counts and its faults are real."""
         quiet_s = now_s - self.changed_s
-        if self.record.bookmark is None:
-            return quiet_s >= QUIET_S or (self.record.start_us is None and now_s - self.seen_s >= LONG_QUIET_S)
+        if self.record.bookmark is None and self.record.start_us is None:
+            return quiet_s >= QUIET_S or now_s - self.seen_s >= LONG_QUIET_S
         if not QUIET_S <= quiet_s < LONG_QUIET_S:
             return quiet_s >= LONG_QUIET_S
         return any(map(self._precedes, others)) or not (self.has_grown or self._ends_within_a_line())
@@ -100,5 +113,5 @@ class Entry:
         with suppress(OSError), self.path.open("rb") as file:
             file.seek(-min(self.record.size, 256), os.SEEK_END)
             tail = file.read().replace(b"\0", b"")
-            return tail.isascii() and not tail.endswith((b"\n", b"\r"))
+            return tail.isascii() and not tail.endswith((b"\n", b"\r", b">")) and self.path.suffix != ".hea"
         return False

@@ -5,6 +5,7 @@ import logging
 import traceback
 from collections.abc import Coroutine, Iterator
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, TypeVar
 
 from neurobeat_service.feeds.delivering import PASSING, Courier
@@ -46,7 +47,7 @@ class Reader:
             log_failure(error)
 
     def steps(self, entry: Entry, now_s: float, after_us: int | None, *, is_settled: bool) -> Iterator[None]:
-        """Yields after each batch. Raises one of PASSING, after which the file is still due."""
+        """Yields after each batch. Raises OSError or one of PASSING, after which the file is still due."""
         try:
             if is_companion(entry.path):
                 return _pass_over(entry, now_s)
@@ -58,7 +59,9 @@ class Reader:
         except PASSING:
             raise
         except (ReadError, StayConflictError) as error:
-            return entry.fail(storable(str(error).replace(f"{entry.path.parent}/", "")), now_s)
+            reason = storable(str(error).replace(f"{entry.path.parent}/", ""))
+            cause = _system_error(error, entry.path)
+            return entry.stumble(reason, cause, now_s) if cause else entry.fail(reason, now_s)
         except Exception as error:
             log_failure(error)
             return entry.fail("neurobeat failed to read it. Its log says where.", now_s)
@@ -86,7 +89,16 @@ class Reader:
             entry.events = progress
         else:
             entry.note(state="reading", reason=None, bookmark=progress.bookmark)
-        entry.failures = 0
+        entry.failures = entry.stumbles = 0
+
+
+def _system_error(error: Exception, path: Path) -> OSError | None:
+    """A share that went away can also look like a damaged file."""
+    try:
+        path.stat()
+    except OSError as gone:
+        return gone
+    return error.__cause__ if isinstance(error.__cause__, OSError) else None
 
 
 def _pass_over(entry: Entry, now_s: float) -> None:

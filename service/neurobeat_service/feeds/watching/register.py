@@ -1,6 +1,7 @@
 """The files of one bed's folder, kept in step with the folder and with the store."""
 
 import math
+from dataclasses import replace
 from pathlib import Path
 
 from neurobeat_service.feeds.watching.entries import Entry
@@ -38,6 +39,8 @@ class Register:
     def save(self, now_s: float) -> None:
         """At once for a change of state, and otherwise every few seconds."""
         records = {entry.record.id: entry.record for entry in self.entries}
+        # A share that is not mounted looks like an empty folder, and its bookmarks must outlast a restart.
+        records = records or {key: replace(record, **feeds.AWAY) for key, record in self._saved.items()}
         new = [record for key, record in records.items() if record != self._saved.get(key)]
         gone = self._saved.keys() - records.keys()
         is_news = any(record.id not in self._saved or record.state != self._saved[record.id].state for record in new)
@@ -57,6 +60,7 @@ class Register:
 
 def _resumed(record: FileRecord) -> Entry:
     # An unreadable file is tried again, since the flags may have changed.
+    record = replace(record, state="waiting") if record.state == "away" else record
     return Entry(Path(), record, -math.inf, -math.inf, is_due=record.state != "read")
 
 

@@ -1,5 +1,7 @@
 """A thread for each bed's folder, so that neither a backfill nor a share that hangs holds up another bed."""
 
+import logging
+import os
 import threading
 import time
 from collections.abc import Mapping
@@ -12,6 +14,8 @@ from neurobeat_service.feeds.watching.bed_folder import POLL_S, BedFolder
 from neurobeat_service.feeds.watching.listing import storable, visible
 from neurobeat_service.feeds.watching.reading import Reader
 from neurobeat_service.store import feeds
+
+log = logging.getLogger(__name__)
 
 MOST_FOLDERS = 1000
 
@@ -50,17 +54,17 @@ class Watcher:
     def _follow(self) -> None:
         while not self._stop.is_set():
             try:
-                self._problems = self._look()
+                problems = self._look()
             except OSError as error:
-                self._problems = [
-                    f"The watched folder cannot be listed: {error.strerror}. Check --watch and the share."
-                ]
-            self._heard_s = time.monotonic()
+                problems = [f"The watched folder cannot be listed: {error.strerror}. Check --watch and the share."]
+                if problems != self._problems:
+                    log.warning(problems[0])
+            self._problems, self._heard_s = problems, time.monotonic()
             self._stop.wait(POLL_S)
 
     def _look(self) -> list[str]:
         entries, problems, beds = visible(self._root), [], {}
-        names = sorted(entry.name for entry in entries if entry.is_dir())
+        names = sorted(entry.name for entry in entries if _may_be_folder(entry))
         for name in names[:MOST_FOLDERS]:
             try:
                 if bed := bed_for(name, self._bed_names):
@@ -71,7 +75,6 @@ class Watcher:
             problems.append(f"Only the first {MOST_FOLDERS:,} folders are followed.")
         if len(names) < len(entries):
             problems.append("Files that lie in the watched folder itself are not read. Put each in its bed's folder.")
-        # A share that is not mounted looks like an empty folder, and its bookmarks must outlast that.
         if not names:
             return [*problems, "The watched folder holds no bed's folder. Make one, or check the share."]
         self._follow_only(beds)
@@ -91,8 +94,16 @@ class Watcher:
         if (kept := {storable(name) for name in self._folders}) != self._kept:
             with suppress(*PASSING):
                 with self._reader.database.writing() as connection:
-                    feeds.keep_only(connection, kept)
+                    feeds.hide_all_but(connection, kept)
                 self._kept = kept
+
+
+def _may_be_folder(entry: os.DirEntry[str]) -> bool:
+    """A link to a share that is down is that bed's problem alone."""
+    try:
+        return not entry.is_file()
+    except OSError:
+        return True
 
 
 def _is_silent(heard_s: float) -> bool:

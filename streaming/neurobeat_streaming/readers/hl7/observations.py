@@ -10,7 +10,7 @@ from neurobeat_streaming.core.chunks import Floats
 from neurobeat_streaming.readers.errors import quoted
 from neurobeat_streaming.readers.hl7 import values
 from neurobeat_streaming.readers.hl7.codes import channel_of, labels_of, unit_in
-from neurobeat_streaming.readers.hl7.message import Message, Segment
+from neurobeat_streaming.readers.hl7.message import Message, MessageError, Segment
 from neurobeat_streaming.readers.hl7.stamps import Clock, states_no_zone
 from neurobeat_streaming.readers.options import ReadOptions
 
@@ -94,10 +94,13 @@ def _read_row(row: Row, header: Segment, clock: Clock, options: ReadOptions, rea
             reading.unknown.append(labels[-1])
         elif channel and len((observation := _observation(row, channel, header, clock, options)).values):
             reading.observations.append(observation)
-    except ChannelError as error:
-        if channel and (channel in _ESSENTIAL or is_ecg(channel)):
+    except (ChannelError, MessageError) as error:
+        if not channel or not (channel in _ESSENTIAL or is_ecg(channel)):
+            reading.notes.append(f"{quoted(labels[-1])} was left out: {error}")
+        elif isinstance(error, ChannelError):
             raise segment.fault(3, f"{error} --unit and --channel can settle it.") from None
-        reading.notes.append(f"{quoted(labels[-1])} was left out: {error}")
+        else:
+            raise
 
 
 def _is_numeric(segment: Segment) -> bool:
