@@ -4,12 +4,16 @@ from contextlib import closing
 
 import pytest
 
-from neurobeat_service.data_folder import redis_url
+from neurobeat_service.data_folder import database_url, redis_url
 from neurobeat_service.feeds.delivering import Courier
+from neurobeat_service.feeds.watching.reading import Reader
 from neurobeat_service.ingesting import Ingest
 from neurobeat_service.settings import Settings
+from neurobeat_service.store.database import Database
+from neurobeat_streaming.readers import ReadOptions
 from neurobeat_streaming.transport.connection import connect
 from neurobeat_streaming.transport.intake import Intake
+from tests.service.feeds.watching import Watched
 from tests.support.processes import serving
 
 
@@ -40,3 +44,9 @@ def intake(site):
         opened = Intake(client, {}, 1000)
         opened.courier = Courier(Ingest(client, opened, is_demo=False), client)
         yield opened
+
+
+@pytest.fixture
+def watched(site, bed, intake, loop, tmp_path):
+    with closing(Database(database_url(Settings(data_dir=site.data)))) as database:
+        yield Watched(tmp_path / bed, Reader(intake.courier, loop, intake, database, ReadOptions()))

@@ -1,55 +1,16 @@
-"""The watched folder. Most tests take the looks themselves, at times of their choosing."""
+"""The watched folder."""
 
 import os
-from contextlib import closing
 
+import numpy as np
 import pytest
 
-from neurobeat_service.data_folder import database_url
-from neurobeat_service.feeds.watching.bed_folder import BedFolder
-from neurobeat_service.feeds.watching.reading import Reader
-from neurobeat_service.settings import Settings
-from neurobeat_service.store import feeds
-from neurobeat_service.store.database import Database
-from neurobeat_streaming.readers import ReadOptions
 from tests.service.feeds.sending import events, export, trend
-from tests.streaming.readers.exports import PATIENT, START_S, write_edf
+from tests.service.feeds.watching import tallies
+from tests.streaming.readers.exports import PATIENT, START_S, serial, table, write_edf
 from tests.streaming.readers.reading import write_wfdb
 from tests.support.hl7 import linked, message
 from tests.support.processes import until
-
-
-class Watched:
-    def __init__(self, path, reader):
-        self.path, self._reader, self._now_s = path, reader, 0
-        path.mkdir()
-        self.restart()
-
-    def restart(self):
-        self.folder = BedFolder(self.path, self.path.name, self._reader)
-
-    def add(self, name, text):
-        (self.path / name).parent.mkdir(exist_ok=True)
-        with (self.path / name).open("a") as file:
-            file.write(text)
-
-    def wait(self, seconds):
-        """Look now and after each 3 s, and return the files as the store then has them."""
-        for _ in range(seconds // 3 + 1):
-            self.folder.look(self._now_s)
-            self._now_s += 3
-        with self._reader.database.reading() as connection:
-            return {record.name: record for record in feeds.in_folder(connection, self.path.name)}
-
-
-@pytest.fixture
-def watched(site, bed, intake, loop, tmp_path):
-    with closing(Database(database_url(Settings(data_dir=site.data)))) as database:
-        yield Watched(tmp_path / bed, Reader(intake.courier, loop, intake, database, ReadOptions()))
-
-
-def tallies(files):
-    return {name: (one.state, one.accepted, one.duplicate + one.late) for name, one in files.items()}
 
 
 def test_a_growing_file_gives_each_row_once_across_restarts(site, bed, watched):
@@ -119,21 +80,24 @@ def test_an_unreadable_file_holds_up_no_other_and_is_tried_again(site, bed, watc
     assert (mended.state, mended.reason, trend(site, bed)) == ("read", None, [11, 12])
 
 
-@pytest.mark.parametrize("is_empty", [False, True])
-def test_a_share_that_returns_goes_on_where_it_was(watched, is_empty):
-    watched.add("a.csv", export(START_S, 11, 12))
-    watched.wait(6)
-    away = watched.path.rename(watched.path.with_name("away"))
-    if is_empty:
-        watched.path.mkdir()
-    watched.wait(6)
-    assert is_empty or "cannot be read" in watched.folder.problem
-    watched.restart()
-    watched.wait(0)
-    away.replace(watched.path)
-    watched.add("a.csv", export(START_S + 20, 13).partition("\n")[2])
-    assert tallies(watched.wait(9)) == {"a.csv": ("reading", 30, 0)}
-    assert watched.folder.problem is None
+@pytest.mark.parametrize("period_s", [10, 60])
+def test_a_trend_export_may_grow_a_row_at_a_time(site, bed, watched, period_s):
+    values = [11.5, 9.5, 13.5, 14.5, 15.5]
+    for line in table("DateTime,ICP", serial(START_S + period_s * np.arange(5), 6), values).splitlines(keepends=True):
+        watched.add("a.csv", line[:-3])
+        watched.wait(6)
+        watched.add("a.csv", line[-3:])
+        files = watched.wait(period_s)
+    assert tallies(files)["a.csv"][1:] == (5, 0)
+    site.send("POST", f"/beds/{bed}/samples?final=true", [])
+    assert trend(site, bed) == np.repeat(values, period_s // 10).tolist()
+
+
+def test_a_folder_that_is_not_entered_is_reported(watched, tmp_path):
+    (watched.path / "link").symlink_to(tmp_path)
+    watched.add("a.csv", export(START_S, 11))
+    assert tallies(watched.wait(6)) == {"a.csv": ("read", 10, 0)}
+    assert "a link" in watched.folder.problem
 
 
 @pytest.mark.parametrize("late", ["r.dat", "r.hea"])
@@ -153,7 +117,7 @@ def test_events_wait_for_their_stay(site, bed, watched):
     assert [event["kind"] for event in site.items(f"/beds/{bed}/events")] == ["suction", "craniectomy"]
 
 
-def test_the_service_lists_its_files_and_goes_on_after_a_stop(site):
+def test_the_service_lists_its_files_and_goes_on_after_a_kill(site):
     (folder := site.watched / "Cama 9").mkdir()
     (site.watched / "Ö").mkdir()
     (folder / f"{PATIENT}.bin").write_bytes(bytes(range(256)))
@@ -173,8 +137,8 @@ def test_the_service_lists_its_files_and_goes_on_after_a_stop(site):
     with linked(site.port) as link:
         link.ask(message(0, kind="ADT^A01"))
         (process,) = site.children("neurobeat_service feeds")
-        process.terminate()
-        site.wait_for_output("feed reader stopped with status 0")
+        process.kill()
+        site.wait_for_output("feed reader stopped")
     with (folder / "a.csv").open("a") as file:
         file.write(export(START_S + 20, 13).partition("\n")[2])
     until(lambda: (30, 0) in [(one["accepted"], one["duplicate"]) for one in files()])

@@ -244,12 +244,22 @@ TOKENS = [*"|^~\\&\r\n\x0b\x1c\0.-+09 ", "", "MSH|^~\\&", "OBX|", "NA", "1e99", 
 EDITS = st.lists(st.tuples(st.integers(0, 1100), st.sampled_from([0, 1, 4, 30]), st.sampled_from(TOKENS)), max_size=5)
 
 
+def edited(text, edits):
+    for at, length, token in edits:
+        text = text[: at + 8] + token + text[at + 8 + length :]
+    return text
+
+
+@given(st.lists(st.lists(st.sampled_from([b"\x0b", b"\x1c", b"\r", b"MSH", b"\xff"])).map(b"".join)))
+def test_any_bytes_give_the_same_frames_however_they_are_cut(pieces):
+    deframer, expected = Deframer(), re.findall(b"\x0b([^\x0b\x1c]*)\x1c", b"".join(pieces))
+    assert [one.content for piece in pieces for one in deframer.push(piece)] == expected
+
+
 @settings(max_examples=400)
 @given(EDITS, st.binary(max_size=8))
 def test_any_bytes_give_data_or_our_own_error(tmp_path_factory, edits, tail):
-    text = PLAIN + PLAIN.replace("080000", "080001")
-    for at, length, token in edits:
-        text = text[: at + 8] + token + text[at + 8 + length :]
+    text = edited(PLAIN + PLAIN.replace("080000", "080001"), edits)
     (path := tmp_path_factory.getbasetemp() / "edited.hl7").write_bytes(text.encode() + tail)
     with suppress(ReadError):
         _, values = read(path)

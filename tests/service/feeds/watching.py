@@ -1,0 +1,31 @@
+"""A bed's folder whose looks the test takes itself, at times of its choosing."""
+
+from neurobeat_service.feeds.watching.bed_folder import BedFolder
+from neurobeat_service.store import feeds
+
+
+class Watched:
+    def __init__(self, path, reader):
+        self.path, self._reader, self._now_s = path, reader, 0
+        path.mkdir()
+        self.restart()
+
+    def restart(self):
+        self.folder = BedFolder(self.path, self.path.name, self._reader)
+
+    def add(self, name, text):
+        (self.path / name).parent.mkdir(exist_ok=True)
+        with (self.path / name).open("a") as file:
+            file.write(text)
+
+    def wait(self, seconds):
+        """Look now and after each 3 s, and return the files as the store then has them."""
+        for _ in range(seconds // 3 + 1):
+            self.folder.look(self._now_s)
+            self._now_s += 3
+        with self._reader.database.reading() as connection:
+            return {record.name: record for record in feeds.in_folder(connection, self.path.name)}
+
+
+def tallies(files):
+    return {name: (one.state, one.accepted, one.duplicate + one.late) for name, one in files.items()}
