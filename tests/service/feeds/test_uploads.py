@@ -2,12 +2,15 @@ import io
 import zipfile
 
 import numpy as np
+import pandas as pd
 import pytest
+from scipy.io import savemat
 
 from neurobeat_service.times import to_iso
 from tests.service.feeds.sending import events, export, trend, upload
 from tests.streaming.readers.exports import BERLIN, PATIENT, START_S, serial, table, write_edf
 from tests.streaming.readers.reading import write_wfdb
+from tests.support.hl7 import ICP, message, waveform
 from tests.support.signals import ago_s, levels
 
 
@@ -83,6 +86,23 @@ def test_a_zipped_record_with_no_clock_needs_its_start(site, bed, tmp_path):
     receipt = upload(site, bed, content, start=to_iso(round(START_S * 1e6)))
     assert (receipt["accepted"], receipt["end"]) == (1000, "2026-01-25T08:00:10Z")
     assert trend(site, bed) == [pytest.approx(4.995)]
+
+
+def test_formats_are_known_by_their_content(site, bed):
+    """EDF, HDF5 and ICM+ text are in test_same_hour."""
+    savemat(mat := io.BytesIO(), {"icp": np.full(1000, 14.0), "fs": 50})
+    frame = pd.DataFrame({"time": pd.to_datetime(START_S + np.arange(20), unit="s", utc=True), "icp": 14.0})
+    start = {"start": "2026-01-25T08:00:00Z"}
+    files = {
+        "mat": (mat.getvalue(), start, ["icp"], 1000),
+        "parquet": (frame.to_parquet(), {}, ["icp"], 20),
+        "hl7": (message(START_S, waveform(ICP, [14] * 100, 50)), {}, ["icp"], 100),
+        "rr": ("812\n790\n805\n" * 10, start, ["beats"], 31),
+        "column": ("ecg\n" + "0.1\n0.3\n" * 500, start | {"rate": 250}, ["ecg"], 1000),
+    }
+    for kind, (content, query, channels, count) in files.items():
+        receipt = upload(site, f"{bed}-{kind}", content, **query)
+        assert (receipt["channels"], receipt["accepted"], receipt["start"]) == (channels, count, start["start"]), kind
 
 
 LONG = table("DateTime,icp", serial(START_S + np.arange(4000)), [14] * 3990 + ["high"] + [14] * 9)

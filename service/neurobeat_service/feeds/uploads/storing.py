@@ -29,6 +29,7 @@ class Storing:
 
     async def run(self, converted: Converted, final: bool | None) -> None:
         """Unless told, the recording ends with the file if the bed has no other feed, and so cannot stall."""
+        may_end = final is not False
         # Two uploads at once would each take the other for a live feed, and make its data late.
         async with _turns.setdefault(self.bed, asyncio.Lock()):
             if final is None:
@@ -40,6 +41,8 @@ class Storing:
                     await self._end(final)
                 raise
             await self._end(final)
+            if may_end and self.tally.accepted and (reached_us := self.reached_us):
+                await run_sync(self.intake.update, self.bed, lambda ledger: ledger.finish_past(reached_us))
 
     async def _send(self, converted: Converted) -> None:
         batches = converted.read()

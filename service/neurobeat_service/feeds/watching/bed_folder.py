@@ -102,6 +102,7 @@ class BedFolder:
 
     def _end_recording(self, reached_us: int) -> None:
         """Old files that were put here whole are no feed that could stall."""
+        self._reader.intake.update(self._bed, lambda ledger: ledger.finish_past(reached_us))
         ledger = self._reader.intake.ledger(self._bed)
         if ledger.stay and (ledger.newest_us or 0) <= reached_us + SECOND_US < now_us() - _STILL_LIVE_US:
             self._reader.wait_for(self._reader.courier.take(self._bed, [], simulated=ledger.stay.simulated, final=True))

@@ -65,6 +65,12 @@ class Ledger:
             self.received_us = self.feeding_since_us = None
         return [tallies[index] for index in range(len(chunks))]
 
+    def finish_past(self, time_us: int) -> None:
+        """A late export reached this time. No feed will come to decide the last values of the stays that are over."""
+        for occupancy in self.occupancies:
+            if occupancy.until_us != _EVER_US and occupancy.from_us < time_us and occupancy.coverage.spans_us:
+                self._delivery(occupancy).final = True
+
     def admit(self, time_us: int | None, now_us: int) -> Stay:
         time_us = self._vacate(time_us, now_us)
         return self._open(self._new_stay(time_us, now_us, admitted=True), time_us).stay
