@@ -2,8 +2,8 @@
 
 python -m benchmarks.exports [DAYS ...]
 
-Each stay has a service of its own. Memory is the highest that the API, or a process that it hands long work to, has held
-since its start. Each file is asked for once, so the first times include the start of that process.
+Each stay has a service of its own. Memory is the highest that the API, or a process that it hands long work to, has
+held since its start. Each file is asked for once, so the first times include the start of that process.
 """
 
 import re

@@ -9,6 +9,7 @@ from neurobeat_service.analysis import tables
 from neurobeat_service.analysis.report import write_report
 from neurobeat_service.analysis.run import Analysis, analyze
 from neurobeat_service.analysis.studying import FOLDER, Studying, write_studies, written_earlier
+from neurobeat_service.analysis.summary import course_of
 from neurobeat_service.errors import RefusalError
 from neurobeat_service.settings import Settings
 from neurobeat_service.studies.drafts import Inquiry
@@ -46,19 +47,19 @@ def analyze_into(
             if studying and segments:
                 subject = subject_of_recording(recording, analysis, events)
                 coming = studying.start(Inquiry(subject, StudyOptions(asked, segments)))
-            studies = _write(partial, ", ".join(path.name for path in sources), recording, analysis, coming)
+            studies = _write(partial, recording, analysis, coming)
+            write_report(partial / "report.html", sources, course_of(recording, analysis, events), studies, settings)
             _move(partial, out, sources)
     except OSError as error:
         raise RefusalError(f"The results cannot be written to {out}: {error.strerror}. Set another --out.") from None
     return analysis, studies
 
 
-def _write(folder: Path, title: str, recording: Recording, analysis: Analysis, coming: Iterable[Study]) -> list[Study]:
+def _write(folder: Path, recording: Recording, analysis: Analysis, coming: Iterable[Study]) -> list[Study]:
     tables.write_windows(folder / "windows.csv", recording, analysis)
     tables.write_trends(folder / "trends.csv", recording, analysis)
     tables.write_alerts(folder / "alerts.csv", recording, analysis)
     write_studies(folder / FOLDER, studies := list(coming))
-    write_report(folder / "report.html", title, recording, analysis, studies)
     return studies
 
 

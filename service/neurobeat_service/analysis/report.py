@@ -1,25 +1,22 @@
 """The report of a recording."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
-from neurobeat_service.analysis.run import Analysis
-from neurobeat_service.analysis.summary import course_of
+from neurobeat_service.reporting.course import Course
 from neurobeat_service.reporting.page import report_page
-from neurobeat_service.studies.events import Event
+from neurobeat_service.settings import Settings
 from neurobeat_service.studies.findings import Study
-from neurobeat_streaming.readers import Recording
 
 
 def write_report(
-    path: Path,
-    title: str,
-    recording: Recording,
-    analysis: Analysis,
-    studies: Sequence[Study] = (),
-    *,
-    events: Sequence[Event] = (),
-    timezone: str | None = None,
+    path: Path, sources: Sequence[Path], course: Course, studies: Sequence[Study], settings: Settings
 ) -> None:
-    """`events` join those that the files mark."""
-    path.write_bytes(report_page(title, course_of(recording, analysis, events), studies, timezone))
+    title, names = sources[0].name, ", ".join(source.name for source in sources)
+    if len(sources) > 1:
+        title, course = (
+            f"{title} and {len(sources) - 1} more",
+            replace(course, notes=[f"Files: {names}.", *course.notes]),
+        )
+    path.write_bytes(report_page(title, course, studies, settings.timezone))

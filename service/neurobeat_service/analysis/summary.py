@@ -26,7 +26,7 @@ def describe(recording: Recording) -> Lines:
 
 def course_of(recording: Recording, analysis: "Analysis", events: Sequence[Event] = ()) -> Course:
     return Course(
-        about=describe(recording),
+        about=[("Source", recording.format), ("Channels", ", ".join(recording.channels))],
         subject=subject_of_recording(recording, analysis, events),
         duration_us=recording.duration_us,
         simulated=recording.simulated,
@@ -35,9 +35,10 @@ def course_of(recording: Recording, analysis: "Analysis", events: Sequence[Event
         beat_counts=analysis.beat_counts,
         status=analysis.heart.status,
         usage_s=analysis.heart.usage_s,
+        notes=recording.notes,
     )
 
 
 def summarise(recording: Recording, analysis: "Analysis") -> Lines:
     course = course_of(recording, analysis)
-    return course.about + course.quality() + course.findings()
+    return describe(recording) + course.quality() + course.findings()

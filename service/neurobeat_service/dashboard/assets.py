@@ -11,10 +11,11 @@ UPLOT = Path(str(distribution("uplot-python").locate_file("uplot/static")))
 _IMPORT = re.compile(r'^import [^;]*? from "([^"]+)";$', re.MULTILINE)
 
 
-def chart_script() -> str:
-    """uPlot, then `Stack` and all that it imports, in one scope. Code that follows it can use their names."""
+def chart_script(entry: Path) -> str:
+    """uPlot, then all that a module imports in one scope, then the module in a scope of its own."""
     modules: dict[Path, str] = {}
-    _gather(STATIC / "charts" / "stack.js", modules)
+    _gather(entry, modules)
+    modules[entry] = f"{{\n{modules[entry]}}}"
     return "\n".join([(UPLOT / "uPlot.iife.js").read_text("utf-8"), *modules.values()])
 
 

@@ -8,6 +8,7 @@ from pathlib import Path
 from string import Template
 
 from neurobeat_service import DISCLAIMER
+from neurobeat_service.dashboard.assets import STATIC
 
 
 def offline_page(title: str, body_html: str, *, style: str = "", script: str = "") -> str:
@@ -17,8 +18,10 @@ def offline_page(title: str, body_html: str, *, style: str = "", script: str = "
         title=escape(title),
         scripts=f"'sha256-{digest}'" if script else "'none'",
         style=style + beside("offline.css"),
+        icon=(STATIC / "icon.svg").read_text("utf-8"),
+        notice=escape(DISCLAIMER),
         body=body_html,
-        footer=escape(f"Made by neurobeat {version('neurobeat')}. {DISCLAIMER}"),
+        footer=f"Made by neurobeat {version('neurobeat')}.",
         script=f'<script type="module">{script}</script>' if script else "",
     )
 

@@ -1,9 +1,16 @@
-// Draws the report. It follows the charts in one script, and uses their names.
+// Draws the report's trends and lists its alerts. It goes into the page as one script, with all that it imports.
+
+import { fill, h } from "./static/base/dom.js";
+import { followTheme } from "./static/base/theme.js";
+import { duration, ElapsedClock, ZoneClock } from "./static/base/times.js";
+import { alertName, kindName, MEASURES, PRIORITIES, spelled } from "./static/base/words.js";
+import { PANELS } from "./static/charts/panels.js";
+import { rowsWithin } from "./static/charts/rows.js";
+import { Stack } from "./static/charts/stack.js";
 
 const data = JSON.parse(document.querySelector("#data").textContent);
 const clock = data.zone ? new ZoneClock(data.zone) : new ElapsedClock();
 const holder = document.querySelector("#trends");
-const PAPER_WIDTH_PX = 700;
 
 function unpacked({ steps_s, columns }) {
   let t = 0;
@@ -34,6 +41,35 @@ function drawSpan(stack, span) {
   stack.draw({ ...data, ...drawn, span, extent: data.span });
 }
 
+/** No observer is told of the paper's size before it is printed. */
+function layOut(stack, isOnPaper) {
+  holder.classList.toggle("on-paper", isOnPaper);
+  for (const { plot } of stack.panels) {
+    const { clientWidth, clientHeight } = plot.root.parentNode;
+    plot.setSize({ width: clientWidth, height: clientHeight });
+  }
+  stack.show(stack.view.span);
+}
+
+function drawTrends() {
+  if (!rows.trends.length && !rows.windows.length) return holder.append(h("p", "There is nothing to draw."));
+  const stack = new Stack(holder, { clock, hidesEmpty: true, onZoom: (span) => drawSpan(stack, span ?? data.span) });
+  drawSpan(stack, data.span);
+  addEventListener("beforeprint", () => layOut(stack, true));
+  addEventListener("afterprint", () => layOut(stack, false));
+  const isThinned = data.trends.stretch_s || data.windows.stretch_s;
+  if (isThinned) holder.after(h("p", "So long a span is thinned to its peaks and troughs."));
+}
+
+const badge = (priority) => h(`span.priority.${priority}`, `${PRIORITIES[priority].sign} ${PRIORITIES[priority].word}`);
+
+function alertCounts() {
+  const ranked = Object.keys(PRIORITIES).flatMap((name) => data.alert_counts.filter((row) => row.priority === name));
+  const line = ({ priority, kind, count }) =>
+    h("tr", h("td", badge(priority)), h("th", { scope: "row" }, kindName(kind)), h("td", count.toLocaleString("en")));
+  return ranked.length ? h("table", ranked.map(line)) : h("p", "None was raised.");
+}
+
 function listing(title, total, heads, lines) {
   const cut = total > lines.length ? `: ${lines.length} of ${total}` : "";
   const line = (tag, cells) => h("tr", ...cells.map((cell) => h(tag, cell)));
@@ -43,10 +79,8 @@ function listing(title, total, heads, lines) {
 }
 
 function alertCells(alert) {
-  const { sign, word } = PRIORITIES[alert.priority];
   const lasted = alert.ended_at == null ? "Not ended" : duration(alert.ended_at - alert.time);
-  const priority = h(`span.priority.${alert.priority}`, `${sign} ${word}`);
-  return [clock.moment(alert.time, true), priority, alertName(alert), lasted, alert.message];
+  return [clock.moment(alert.time, true), badge(alert.priority), alertName(alert), lasted, alert.message];
 }
 
 function eventCells({ time, kind, note }) {
@@ -55,20 +89,8 @@ function eventCells({ time, kind, note }) {
 }
 
 followTheme();
-if (rows.trends.length || rows.windows.length) {
-  const stack = new Stack(holder, { clock, hidesEmpty: true, onZoom: (span) => drawSpan(stack, span ?? data.span) });
-  drawSpan(stack, data.span);
-  new ResizeObserver(() => {
-    if (matchMedia("print").matches) return;
-    holder.style.setProperty("--screen-width", `${holder.offsetWidth}px`);
-    holder.style.setProperty("--paper-zoom", Math.min(PAPER_WIDTH_PX / holder.offsetWidth, 1));
-  }).observe(holder);
-} else holder.append(h("p", "There is nothing to draw."));
-
-document.querySelector("#times").textContent = [
-  data.zone ? `Times here and in the lists below are in ${data.zone}.` : "Times count from the start of the recording.",
-  data.trends.stretch_s || data.windows.stretch_s ? "So long a span is thinned to its peaks and troughs." : "",
-].join(" ");
+drawTrends();
+fill(document.querySelector("#counted"), h("h3", "Alerts"), alertCounts());
 fill(
   document.querySelector("#help"),
   ...PANELS.flatMap(({ series }) => series).map((name) =>

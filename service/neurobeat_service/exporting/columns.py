@@ -1,9 +1,9 @@
 """The tables of `analyze` and of an export: their columns, and their rows as CSV."""
 
 import csv
-import io
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from types import SimpleNamespace
 from typing import Any, get_type_hints
 
 import numpy as np
@@ -104,9 +104,10 @@ def _plain(cells: list[Any]) -> list[str]:
 
 
 def _csv(rows: Iterable[Sequence[object]]) -> str:
-    text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerows(rows)
-    return text.getvalue()
+    # Python 3.11 quotes a cell with a carriage return only if lines end in one.
+    lines: list[str] = []
+    csv.writer(SimpleNamespace(write=lines.append), lineterminator="\r\n").writerows(rows)
+    return "".join([f"{line[:-2]}\n" for line in lines])
 
 
 def _rows(times_us: Any, cells: list[list[Any]]) -> Rows:

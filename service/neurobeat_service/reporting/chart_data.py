@@ -1,5 +1,6 @@
 """What the report's script draws, of bounded size however long the stay."""
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import asdict
 from typing import Any
@@ -48,8 +49,14 @@ def chart_data(course: Course, timezone: str | None) -> dict[str, Any]:
             {"time": seconds(event.start_us), "kind": event.kind, "note": event.note}
             for event in subject.events[:_MOST_LISTED]
         ],
+        "alert_counts": _alert_counts(course.alerts),
         "totals": {"alerts": len(course.alerts), "events": len(subject.events)},
     }
+
+
+def _alert_counts(alerts: Sequence[Any]) -> list[dict[str, Any]]:
+    counts = Counter((alert.priority, alert.kind) for alert in alerts)
+    return [{"priority": priority, "kind": kind, "count": count} for (priority, kind), count in counts.most_common()]
 
 
 def _series(table: TrendTable, origin_us: int, most: int, decimals: int, **texts: Sequence[object]) -> dict[str, Any]:

@@ -3,19 +3,21 @@
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from statistics import median
 from typing import Any
 
 from neurobeat_service.studies.subject import Subject
 from neurobeat_service.times import duration
 from neurobeat_streaming.core.alerts.thresholds import Thresholds
-from neurobeat_streaming.core.chunks import SECOND_US
-from neurobeat_streaming.core.handover import hand_over
+from neurobeat_streaming.core.chunks import SECOND_US, Floats
+from neurobeat_streaming.core.fitting import WindowFit
+from neurobeat_streaming.core.handover import Excursion, Handover, hand_over
 from neurobeat_streaming.core.heart import HeartStatus
 
 Lines = list[tuple[str, str]]
 
-LABELS = {
+_LABELS = {
     **{"icp": "ICP", "abp": "ABP", "cpp": "CPP", "hr": "HR", "amp": "AMP", "prx": "PRx", "rap": "RAP", "cbf": "CBF"},
     **{"cppopt": "CPPopt", "icp_dose": "ICP dose", "etco2": "EtCO2", "pbto2": "PbtO2"},
     **{"u_plus_v": "u+v", "lfn": "LFn", "hfn": "HFn"},
@@ -25,7 +27,10 @@ _HEADLINE = ("d", "d_vlf", "u_plus_v", "lfn", "hfn")
 
 @dataclass(frozen=True)
 class Course:
-    """`about` says what the data is. Only a recording has `usage_s`, the seconds of ECG in each grade."""
+    """`about` says what the data is.
+
+    Only a recording has `usage_s`, the seconds of ECG in each grade, and `notes` on what its reading assumed.
+    """
 
     about: Lines
     subject: Subject
@@ -36,18 +41,39 @@ class Course:
     beat_counts: Counter[str]
     status: HeartStatus
     usage_s: Mapping[str, float] = field(default_factory=dict)
+    notes: Sequence[str] = ()
 
-    def medians(self) -> dict[str, float]:
+    @cached_property
+    def means(self) -> dict[str, Floats]:
+        """Of the channels that have any."""
+        return {name: values for name, values in self.subject.means.present().items() if len(values)}
+
+    @cached_property
+    def handover(self) -> Handover:
+        return hand_over(self.duration_us / SECOND_US, self.means, [], [], self.limits)
+
+    def valid_measures(self) -> dict[str, list[float]]:
         valid = [window.measures for window in self.subject.windows if window.measures["valid"]]
         values: dict[str, Any] = {name: [row[name] for row in valid if row[name] is not None] for name in _HEADLINE}
-        return {name: median(own) for name, own in values.items() if own}
+        return {name: own for name, own in values.items() if own}
+
+    def window_fates(self) -> Counter[str]:
+        return Counter(map(_fate, self.subject.windows))
+
+    def why_no_window(self) -> str:
+        if self.status.state not in ("ok", "collecting", "missing"):
+            return self.status.message
+        if not self.beat_counts.total():
+            return "No beats were found. They come from an ECG or an RR list."
+        return f"A window needs an unbroken run of {self.subject.heart.shortest_window_beats} beats."
 
     def quality(self) -> Lines:
-        return _said(Signal=_signal(self.usage_s), Beats=_counted(self.beat_counts), Windows=self._windows())
+        windows = _counted(self.window_fates()) if self.subject.windows else f"none. {self.why_no_window()}"
+        return _said(Signal=_signal(self.usage_s), Beats=_counted(self.beat_counts), Windows=windows)
 
     def findings(self) -> Lines:
         technical = Counter(alert.kind for alert in self.alerts if alert.priority == "technical")
-        medians = ", ".join(f"{LABELS.get(name, name)} {value:.2f}" for name, value in self.medians().items())
+        medians = ", ".join(f"{label(name)} {median(own):.2f}" for name, own in self.valid_measures().items())
         return _said(
             Medians=medians and f"{medians}, over the valid windows",
             Pressures=self._pressures(),
@@ -55,33 +81,31 @@ class Course:
             Technical=_counted(technical) if technical else "",
         )
 
-    def _windows(self) -> str:
-        fates = Counter(
-            f"withheld for {fit.reason.replace('_', ' ')}"
-            if fit.reason
-            else "valid"
-            if fit.measures["valid"]
-            else "invalid"
-            for fit in self.subject.windows
-        )
-        is_unexplained = not fates["valid"] and not fates["invalid"] and self.status.state != "ok"
-        return _counted(fates) + (f". {self.status.message}" if is_unexplained else "")
-
     def _pressures(self) -> str:
-        numbers = hand_over(self.duration_us / SECOND_US, self.subject.means.present(), [], [], self.limits)
-        parts = [
-            f"{LABELS[item.channel]} {item.comparison} {item.threshold:g} for {duration(item.duration_s)}"
-            for item in numbers.excursions
-            if item.duration_s
-        ]
+        numbers = self.handover
+        parts = [f"{condition(item)} for {duration(item.duration_s)}" for item in numbers.excursions if item.duration_s]
         if numbers.icp_dose is not None:
             usable = numbers.channels["icp"].usable
             parts.append(f"ICP dose {numbers.icp_dose:.1f} mmHg·h, with {usable:.0%} of ICP usable")
         return "; ".join(parts)
 
 
+def label(name: str) -> str:
+    return _LABELS.get(name, name)
+
+
+def condition(excursion: Excursion) -> str:
+    return f"{label(excursion.channel)} {excursion.comparison} {excursion.threshold:g}"
+
+
+def _fate(fit: WindowFit) -> str:
+    if fit.reason:
+        return f"withheld for {fit.reason.replace('_', ' ')}"
+    return "valid" if fit.measures["valid"] else "invalid"
+
+
 def _said(**lines: str) -> Lines:
-    return [(label, text) for label, text in lines.items() if text]
+    return [(name, text) for name, text in lines.items() if text]
 
 
 def _signal(usage_s: Mapping[str, float]) -> str:

@@ -6,64 +6,53 @@ from dataclasses import fields
 from html import escape
 from importlib.metadata import version
 from string import Template
+from zoneinfo import ZoneInfo
 
 from neurobeat_models import DEFAULTS
-from neurobeat_service.dashboard.assets import chart_script, chart_style
+from neurobeat_service.dashboard.assets import STATIC, chart_script, chart_style
 from neurobeat_service.dashboard.offline import beside, offline_page
-from neurobeat_service.exporting.columns import unit
+from neurobeat_service.reporting import sections
 from neurobeat_service.reporting.chart_data import chart_data
-from neurobeat_service.reporting.course import LABELS, Course, Lines
+from neurobeat_service.reporting.course import Course, Lines
 from neurobeat_service.studies.findings import Study
 from neurobeat_service.studies.markup import studies_html
+from neurobeat_service.times import duration, to_datetime
 from neurobeat_streaming.core.alerts.thresholds import Thresholds
-from neurobeat_streaming.core.trends.grid import STEP_US
-
-_CARDED = {"icp": 0, "cpp": 0, "hr": 0, "prx": 2}
+from neurobeat_streaming.core.chunks import SECOND_US
 
 
 def report_page(title: str, course: Course, studies: Sequence[Study], timezone: str | None) -> bytes:
     body = Template(beside("report.html")).substitute(
         simulated='<p class="simulated">Simulated data</p>' * course.simulated,
-        cards=_cards(course),
-        summary=_definitions(course.about + [line for line in course.findings() if line[0] != "Medians"]),
-        quality=_definitions(course.quality()),
-        channels=_channels(course),
+        about=_definitions([*_span(course, timezone), *course.about]),
+        studies_link='<a href="#studies">Studies</a>' * bool(studies),
+        cards=sections.cards(course),
+        excursions=sections.excursions(course),
+        notes="".join(f"<p>{escape(note)}</p>" for note in course.notes),
+        heart=sections.heart_quality(course),
+        channels=sections.channel_rows(course),
         studies=studies_html(studies),
         settings=_definitions(_method(course)),
         thresholds=_definitions(_thresholds(course.limits)),
         # Inside a script element, "<" could close it.
         data=json.dumps(chart_data(course, timezone), separators=(",", ":")).replace("<", "\\u003c"),
     )
-    style, script = chart_style() + beside("report.css"), f"{chart_script()}\n{{\n{beside('report.js')}}}"
+    style, script = chart_style() + beside("report.css"), chart_script(STATIC.with_name("report.js"))
     return offline_page(title, body, style=style, script=script).encode(errors="replace")
-
-
-def _cards(course: Course) -> str:
-    present = course.subject.means.present()
-    cards = [
-        (name, f"{present[name].mean():z.{digits}f}", ", ".join(filter(None, [unit(name), "mean"])))
-        for name, digits in _CARDED.items()
-        if len(present.get(name, ()))
-    ]
-    cards += [(name, f"{value:z.2f}", "median") for name, value in course.medians().items()]
-    return "".join(
-        f"<li>{LABELS.get(name, name)}<b>{value}</b><small>{note}</small></li>" for name, value, note in cards
-    )
 
 
 def _definitions(lines: Lines) -> str:
     return "".join(f"<div><dt>{escape(label)}</dt><dd>{escape(text)}</dd></div>" for label, text in lines)
 
 
-def _channels(course: Course) -> str:
-    rows = []
-    for name, values in course.subject.means.present().items():
-        if len(values):
-            covered = min(len(values) * STEP_US / max(course.duration_us, 1), 1)
-            extent = [f"{value:z.2f}" for value in (values.min(), values.mean(), values.max())]
-            cells = "".join(f"<td>{cell}</td>" for cell in (unit(name) or "", f"{covered:.1%}", *extent))
-            rows.append(f'<tr><th scope="row">{escape(LABELS.get(name, name))}</th>{cells}</tr>')
-    return "".join(rows) or '<tr><td colspan="6">No channel has a value.</td></tr>'
+def _span(course: Course, timezone: str | None) -> Lines:
+    length = ("Length", duration(course.duration_us / SECOND_US))
+    if not course.subject.has_clock:
+        return [length, ("Times", "From the start: there is no clock")]
+    start_us, zone = course.subject.start_us, ZoneInfo(timezone or "UTC")
+    first, last = (to_datetime(time_us).astimezone(zone) for time_us in (start_us, start_us + course.duration_us))
+    ends = [(name, f"{moment.day} {moment:%b %Y, %H:%M}") for name, moment in (("From", first), ("To", last))]
+    return [*ends, ("Time zone", str(zone)), length]
 
 
 def _method(course: Course) -> Lines:

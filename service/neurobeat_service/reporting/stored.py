@@ -11,10 +11,8 @@ from neurobeat_service.store import points, series
 from neurobeat_service.store.database import Database
 from neurobeat_service.studies.catalogue import run_studies
 from neurobeat_service.studies.stored import subject_of_stay
-from neurobeat_service.times import duration, now_us, to_iso
 from neurobeat_streaming.core.alerts.thresholds import Thresholds
-from neurobeat_streaming.core.chunks import SECOND_US
-from neurobeat_streaming.core.heart import REASONS, STATUSES, HeartStatus
+from neurobeat_streaming.core.heart import STATUSES, HeartStatus
 
 
 def report_of_stay(database: Database, stay: Any, settings: Settings) -> bytes | None:
@@ -26,23 +24,15 @@ def report_of_stay(database: Database, stay: Any, settings: Settings) -> bytes |
         alerts = alerts_of(connection, stay.id)
         statuses = Counter(points.read(connection, stay.id, series.BEATS, series.Span()).flags.tolist())
     duration_us = max(subject.end_us, stay.latest_us or stay.start_us) - stay.start_us
-    state = f"Still in bed {stay.bed} at" if stay.ended_us is None else "Ended at"
     course = Course(
-        about=[
-            ("Stay", f"{stay.id}: {duration(duration_us / SECOND_US)} from {_to_second(stay.start_us)}"),
-            ("State", f"{state} {_to_second(stay.ended_us or now_us())}"),
-        ],
+        about=[("Stay", stay.id), ("State", "Not ended" if stay.ended_us is None else "Ended")],
         subject=subject,
         duration_us=duration_us,
         simulated=stay.simulated,
         alerts=alerts,
         limits=Thresholds(**stay.thresholds),
         beat_counts=Counter({STATUSES[code]: count for code, count in statuses.items()}),
-        status=HeartStatus(stay.hrv_state or "missing", stay.hrv_message or REASONS["missing"]),
+        status=HeartStatus(stay.hrv_state or "missing", stay.hrv_message or ""),
     )
     title = f"Bed {stay.bed}" + (f", {stay.label}" if stay.label else "")
     return report_page(title, course, run_studies(subject), settings.timezone)
-
-
-def _to_second(time_us: int) -> str:
-    return to_iso(time_us // SECOND_US * SECOND_US)
