@@ -1,3 +1,4 @@
+import csv
 import io
 import json
 import stat
@@ -11,6 +12,7 @@ import pandas as pd
 import pytest
 
 from neurobeat_service.errors import RefusalError
+from neurobeat_service.exporting.columns import Rows, csv_lines
 from neurobeat_service.exporting.download import Downloader
 from neurobeat_service.sender import service_client
 from neurobeat_service.spreadsheets import as_text
@@ -184,6 +186,12 @@ def test_a_download_that_breaks_off_leaves_the_folder_as_it_was(tmp_path):
             Downloader(client).save({"bed": "1", "id": "a"}, tmp_path, queries)
         mock.shutdown()
     assert {path.name: path.read_text() for path in tmp_path.iterdir()} == {"trends.csv": "earlier"}
+
+
+@pytest.mark.parametrize("note", ["a\rb", "a\r\nb", "a\nb", 'a,"b"'])
+def test_a_note_stays_one_cell(note):
+    text = csv_lines({"note": str}, Rows(np.zeros(1, np.int64), [[note]]), 0)
+    assert [row[2:] for row in csv.reader(io.StringIO(text, newline=""))] == [[note]]
 
 
 @pytest.mark.parametrize(

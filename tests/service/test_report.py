@@ -39,6 +39,7 @@ def test_the_report_of_analyze_opens_offline_with_every_part_and_is_accessible(p
     expect(page.locator(".stack canvas")).to_have_count(6)
     expect(page.locator("#listed")).to_contain_text("Plateau wave")
     expect(page.get_by_text("Simulated data")).to_be_visible()
+    expect(page.get_by_role("banner")).to_contain_text("not a certified medical device")
     assert {"Summary", "Data quality", "Settings"} < set(page.locator("h2").all_text_contents())
     assert page.locator(".study img").first.evaluate("image => image.naturalWidth") > 0
     violations = Axe().run(page).response["violations"]
@@ -48,9 +49,29 @@ def test_the_report_of_analyze_opens_offline_with_every_part_and_is_accessible(p
 def test_a_file_name_stays_text(page, tmp_path):
     source = tmp_path / "<img src=x>.txt"
     source.write_text("".join(f"{800 + beat * 7919 % 41}\n" for beat in range(200)))
-    neurobeat("analyze", source, "--out", tmp_path)
+    neurobeat("analyze", source, "--out", tmp_path, "--no-studies")
     expect(opened(page, tmp_path / "report.html").get_by_role("heading", level=1)).to_have_text(source.name)
-    expect(page.locator("#times")).to_contain_text("from the start")
+    expect(page.locator(".about")).to_contain_text("there is no clock")
+    expect(page.get_by_text("A window needs an unbroken run of 1024 beats.")).to_be_visible()
+
+
+def test_times_are_in_the_zone_given_and_an_event_given_is_listed(page, tmp_path):
+    rows = "".join(f"2025-07-01 09:{second // 60:02}:{second % 60:02},12\n" for second in range(600))
+    (tmp_path / "icp.csv").write_text(f"time,icp[mmHg]\n{rows}")
+    flags = ["--timezone", "Asia/Tokyo", "--event", "craniectomy=2025-07-01T00:05Z"]
+    neurobeat("analyze", tmp_path / "icp.csv", "--out", tmp_path, *flags)
+    facts = opened(page, tmp_path / "report.html").locator(".about dd").all_text_contents()
+    assert facts[:4] == ["1 Jul 2025, 09:00", "1 Jul 2025, 09:10", "Asia/Tokyo", "10 min"]
+    assert page.locator("#listed td").all_text_contents()[:2] == ["1 Jul 2025, 09:05:00", "Craniectomy"]
+
+
+def test_on_paper_the_report_is_light_and_fits_the_width_of_a4(page, simulated):
+    page.emulate_media(color_scheme="dark")
+    opened(page, simulated[1] / "report.html").evaluate("dispatchEvent(new Event('beforeprint'))")
+    page.emulate_media(media="print")
+    page.set_viewport_size({"width": 703, "height": 1000})
+    expect(page.locator("html")).to_have_attribute("data-theme", "light")
+    assert page.evaluate("document.documentElement.scrollWidth") == 703
 
 
 def test_a_past_stay_has_an_audited_report_in_which_notes_stay_text(server, bed, page, tmp_path):
@@ -63,7 +84,8 @@ def test_a_past_stay_has_an_audited_report_in_which_notes_stay_text(server, bed,
     expect(page.get_by_role("heading", level=1)).to_have_text(f"Bed {bed}, <b>P1")
     expect(page.locator("#listed td").last).to_have_text(MARKUP)
     expect(page.locator("#listed")).to_contain_text("Plateau wave")
-    expect(page.get_by_text("ICP at or above 40 for 1 min 40 s")).to_be_visible()
+    expect(page.locator(".box tr", has_text="ICP at or above 40").locator("td")).to_have_text(["1 min 40 s", "50.0%"])
+    expect(page.locator(".cards li").first).to_have_text("ICP mmHg3012 to 47")
     assert server.items("/audit", stay=stay)[0]["details"] == {"format": "report"}
 
 
