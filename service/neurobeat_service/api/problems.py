@@ -80,7 +80,8 @@ async def _unavailable(_: Request, error: Exception) -> Response:
 
 
 async def _failed(_: Request, __: Exception) -> Response:
-    return problem(500, "neurobeat failed to answer. Its log says where.")
+    # uvicorn closes the connection after an error, and does not say so. The client's next request would be lost.
+    return problem(500, "neurobeat failed to answer. Its log says where.", headers={"Connection": "close"})
 
 
 def _field(location: Sequence[str | int]) -> str:

@@ -8,6 +8,7 @@ from websockets.exceptions import ConnectionClosedError
 
 from neurobeat_service.access import failures, limits
 from neurobeat_service.access.limits import GIB, KIB, MIB
+from neurobeat_service.store.database import Database
 from tests.support.access import bearer, call, client, further_api, grant, head, opened, status_of, status_on, websocket
 from tests.support.processes import TOKEN, until
 from tests.support.signals import ago_s, levels, posted
@@ -111,6 +112,14 @@ def test_a_client_that_offers_http_2_keeps_its_body(other, bed):
             while not reply.endswith(b"}"):
                 reply += connection.recv(KIB) or pytest.fail("Closed.")
             assert reply.startswith(b"HTTP/1.1 200")
+
+
+def test_a_failure_does_not_cost_the_next_request(other, monkeypatch):
+    monkeypatch.setattr(Database, "writing", None)
+    with client(other, TOKEN) as caller:
+        failed = caller.post("/session")
+        assert (failed.status_code, failed.headers["connection"]) == (500, "close")
+        assert caller.get("/session").is_success
 
 
 def test_a_trailer_is_not_taken_for_a_header(other):
