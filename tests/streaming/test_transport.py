@@ -7,7 +7,7 @@ import pytest
 from neurobeat_streaming.core.chunks import BeatTimes, Samples
 from neurobeat_streaming.core.heart import HeartSettings
 from neurobeat_streaming.core.monitor import BedMonitor
-from neurobeat_streaming.core.saving import load
+from neurobeat_streaming.core.saving import dump, load
 from neurobeat_streaming.core.stays.stay import StayConflictError
 from neurobeat_streaming.simulation import SCENARIOS, Simulator
 from neurobeat_streaming.transport import jobs, live
@@ -134,6 +134,30 @@ def test_a_stay_whose_saved_state_is_broken_starts_afresh(client):
         post(client, levels("icp", (10 + step, 10), start_s=10 * step))
     drain(monitor(client), client)
     assert (icp_means(client), read_backlog(client).set_aside) == ([10, 14, 15], 3)
+
+
+def test_a_stay_whose_state_cannot_be_written_stops_no_monitor_and_starts_afresh(client, monkeypatch):
+    worker, spoilt = monitor(client), []
+    for step in range(2):
+        post(client, levels("icp", (10 + step, 10), start_s=10 * step))
+        worker.step()
+    monkeypatch.setattr(tending, "load", lambda data: spoilt.append(load(data)) or spoilt[-1])
+    monkeypatch.setattr(tending, "dump", lambda value: dump(object() if any(value is x for x in spoilt) else value))
+    (worker := monitor(client)).step()
+    for step in range(2, 7):
+        post(client, levels("icp", (10 + step, 10), start_s=10 * step))
+    drain(worker, client)
+    assert (icp_means(client), read_backlog(client).set_aside) == ([10, 11, 15, 16], 3)
+
+
+def test_a_silent_stay_leaves_memory_and_goes_on_from_its_saved_state(client, monkeypatch):
+    monkeypatch.setattr(tending, "IDLE_S", 0)
+    post(client, levels("icp", (10, 4)))
+    (worker := monitor(client)).step()
+    assert not worker._tended
+    post(client, levels("icp", (20, 6), start_s=4))
+    worker.step()
+    assert icp_means(client) == [16]
 
 
 def test_a_monitor_that_takes_over_between_saves_goes_on_exactly(client):

@@ -16,7 +16,7 @@ local function put_aside(set_aside, role, bed, stay, cause, data)
     'role', role, 'bed', bed, 'stay', stay, 'cause', cause, 'data', data)
 end
 """
-_ADD = SET_ASIDE + "put_aside(KEYS[1], unpack(ARGV))"
+_ADD = f"#!lua flags=allow-oom{SET_ASIDE}put_aside(KEYS[1], unpack(ARGV))"
 # In Lua, so that the data does not cross the wire.
 _NEWEST = """
 local found = {}

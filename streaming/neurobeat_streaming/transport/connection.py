@@ -1,4 +1,4 @@
-"""Redis clients, set up for blocking reads and for writes that are never repeated unseen.
+"""Redis clients, set up for blocking reads and for writes that are not repeated unseen.
 
 Scripts are sent whole, with EVAL: a restarted server or a new node of a cluster knows none by its digest.
 """
@@ -36,19 +36,23 @@ class _Remote:
 
     def __getattr__(self, command: str) -> Callable[..., Any]:
         def send(*arguments: Any, **options: Any) -> Any:
-            with _as_redis_errors():
+            with _as_redis_errors(self):
                 return getattr(self._client or self._connect(), command)(*arguments, **options)
 
         return send
 
     def servers(self) -> list[redis.Redis]:
-        with _as_redis_errors():
+        with _as_redis_errors(self):
             client = self._client or self._connect()
         return list(map(client.get_redis_connection, client.get_nodes())) if hasattr(client, "get_nodes") else [client]
 
     def close(self) -> None:
         if self._client:
             self._client.close()
+
+    def drop_idle_connections(self) -> None:
+        if isinstance(self._client, redis.Redis):
+            self._client.connection_pool.disconnect(inuse_connections=False)
 
     def _connect(self) -> Any:
         with closing(redis.Redis.from_url(self._url, **_OPTIONS)) as first:
@@ -64,9 +68,14 @@ class _Remote:
 
 
 @contextmanager
-def _as_redis_errors() -> Iterator[None]:
+def _as_redis_errors(client: object) -> Iterator[None]:
     try:
         yield
+    except redis.ReadOnlyError:
+        # After a failover the address leads to the new primary, but open connections stay with the old one.
+        if isinstance(client, _Remote):
+            client.drop_idle_connections()
+        raise
     except RedisClusterException as error:  # It is no RedisError.
         raise redis.ConnectionError(str(error)) from None
 
@@ -85,8 +94,11 @@ def send(client: redis.Redis, command: Command) -> Any:
 
 
 def send_all(client: redis.Redis, commands: Iterable[Command]) -> list[Any]:
-    """In one round trip, and so with one wait for the disk. After an error, any of them may have been run."""
-    with _as_redis_errors():
+    """In one round trip, and so with one wait for the disk. After an error, any of them may have been run.
+
+    Each must bear being run twice: when a connection breaks, a cluster's pipeline sends them again, retries or none.
+    """
+    with _as_redis_errors(client):
         pipeline = client.pipeline(transaction=False)
         for command in commands:
             send(pipeline, command)
@@ -111,11 +123,12 @@ def serial(entry_id: bytes | str) -> int:
 def is_durable(client: redis.Redis) -> bool | None:
     """Whether every server has each write on disk before it answers, and evicts nothing. None if it will not say."""
     try:
-        return all(_keeps_all(server.config_get("append*", "maxmemory*")) for server in servers(client))
-    except redis.ResponseError:
+        return all(_keeps_all(server.config_get("*append*", "maxmemory*")) for server in servers(client))
+    except redis.RedisError:
         return None
 
 
 def _keeps_all(config: Any) -> bool:
     never_evicts = config.get("maxmemory") == "0" or config.get("maxmemory-policy") == "noeviction"
-    return bool(config.get("appendonly") == "yes" and config.get("appendfsync") == "always" and never_evicts)
+    always_syncs = config.get("appendfsync") == "always" and config.get("no-appendfsync-on-rewrite") != "yes"
+    return bool(config.get("appendonly") == "yes" and always_syncs and never_evicts)

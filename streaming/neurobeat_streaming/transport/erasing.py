@@ -1,12 +1,14 @@
 """Clears what Redis still holds of an erased stay, beyond its monitor's state."""
 
-from contextlib import suppress
+import time
 
 import redis
 
 from neurobeat_streaming.transport.aside import newest_set_aside
 from neurobeat_streaming.transport.connection import servers
 from neurobeat_streaming.transport.keys import LIVE
+
+_LONGEST_WAIT_S = 5
 
 
 def erase_traces(client: redis.Redis, stay_ids: list[str]) -> None:
@@ -15,7 +17,19 @@ def erase_traces(client: redis.Redis, stay_ids: list[str]) -> None:
             client.xdel(item.partition.key("set_aside"), item.id)
     # All of them, since a hole would end every follower's cursor just the same.
     client.xtrim(LIVE, 0, approximate=False)
-    # The append-only file keeps old writes until it is rewritten. A hosted Redis may refuse the command.
     for server in servers(client):
-        with suppress(redis.ResponseError):
+        _rewrite_file(server)
+
+
+def _rewrite_file(server: redis.Redis) -> None:
+    """The append-only file keeps old writes until it is rewritten. A hosted Redis may refuse the command."""
+    deadline = time.monotonic() + _LONGEST_WAIT_S
+    while True:
+        try:
             server.bgrewriteaof()
+            return
+        except redis.ResponseError as error:
+            # A rewrite that is under way writes what there was when it began.
+            if "in progress" not in str(error) or time.monotonic() > deadline:
+                return
+        time.sleep(0.05)

@@ -27,9 +27,10 @@ local bytes_before = tonumber(redis.call('HGET', counters, 'sample_bytes') or 0)
 local bytes = bytes_before
 for i = 1, #ARGV, 6 do
   local bed, old, new, entry, most_bytes, most_entries = unpack(ARGV, i, i + 5)
-  local answer = 1
-  if (redis.call('HGET', ledgers, bed) or '') ~= old then
-    answer = 0
+  local answer, found = 1, redis.call('HGET', ledgers, bed) or ''
+  if found ~= old then
+    -- If it is the new one already, this is the same command sent again.
+    answer = found == new and new ~= '' and 1 or 0
   elseif entry ~= '' and (bytes >= tonumber(most_bytes) or queued >= tonumber(most_entries)) then
     answer = -1
   else

@@ -14,6 +14,11 @@ _GROUP = "fitters"
 _CONSUMER = "any"
 _BATCH = 4
 
+# In Lua, since a server that is out of memory refuses the bare command, even where the group is there.
+_JOIN = """#!lua flags=allow-oom
+local failure = redis.pcall('XGROUP', 'CREATE', KEYS[1], ARGV[1], '0', 'MKSTREAM').err
+if failure and not failure:find('BUSYGROUP') then return redis.error_reply(failure) end
+"""
 _FINISH = """#!lua flags=allow-oom
 local jobs, finished, results, counters = unpack(KEYS)
 for i = 2, #ARGV, 2 do
@@ -35,11 +40,7 @@ class Jobs:
     def __init__(self, client: redis.Redis, partition: Partition) -> None:
         self._client, self._partition, self._key = client, partition, partition.key("jobs")
         self._search_at = 0.0
-        try:
-            client.xgroup_create(self._key, _GROUP, "0", mkstream=True)
-        except redis.ResponseError as error:
-            if "BUSYGROUP" not in str(error):
-                raise
+        send(client, script(_JOIN, [self._key], _GROUP))
 
     def take(self) -> list[Entry]:
         if time.monotonic() >= self._search_at:

@@ -15,12 +15,15 @@ CURSOR = re.compile(r"[0-9]{1,18}-[0-9]{1,18}")
 _BATCH = 500
 
 # The first half of an id is when the stream began, so a cursor from before Redis was emptied is told apart.
+# So is one from before a failover, since the replica may lack the last announcements and give their numbers again.
 _EPOCH = """#!lua flags=allow-oom
-local epoch = redis.call('HGET', KEYS[2], 'epoch')
-if not epoch then
+local epoch, known = unpack(redis.call('HMGET', KEYS[2], 'epoch', 'former_primary'))
+local info = redis.pcall('INFO', 'replication')
+local former = type(info) == 'string' and info:match('_replid2:0*(%x*)') or ''
+if not epoch or (former ~= '' and former ~= known) then
   local now = redis.call('TIME')
-  epoch = now[1] .. string.format('%03d', now[2] / 1000)
-  redis.call('HSET', KEYS[2], 'epoch', epoch)
+  epoch = string.format('%.0f', math.max(now[1] * 1000 + math.floor(now[2] / 1000), (epoch or 0) + 1))
+  redis.call('HSET', KEYS[2], 'epoch', epoch, 'former_primary', former)
 end
 local count = tonumber(redis.call('HGET', KEYS[2], 'count') or 0)
 """

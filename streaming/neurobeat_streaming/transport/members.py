@@ -14,8 +14,10 @@ now = now[1] + now[2] / 1e6
 if ARGV[2] then
   redis.call('ZADD', KEYS[1], now, ARGV[2])
   redis.call('ZREMRANGEBYSCORE', KEYS[1], '-inf', now - ARGV[1])
+  redis.call('ZREMRANGEBYSCORE', KEYS[1], now + ARGV[1], '+inf')
 end
-return redis.call('ZRANGEBYSCORE', KEYS[1], now - ARGV[1], '+inf')
+-- A beat from the future was made before the clock was set back, and proves nothing.
+return redis.call('ZRANGEBYSCORE', KEYS[1], now - ARGV[1], now + ARGV[1])
 """
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from itertools import accumulate
 
 import redis
 
@@ -10,6 +11,8 @@ from neurobeat_streaming.transport.keys import Partition
 from neurobeat_streaming.transport.live import Announcement, announcing
 
 BATCH = 500
+# An entry of a backfill makes thousands of rows, and a batch is stored in one transaction.
+MOST_BYTES = 2**19
 
 
 @dataclass
@@ -19,8 +22,10 @@ class Batch:
     announcements: list[Announcement] = field(default_factory=list)
 
 
-def read_results(client: redis.Redis, partition: Partition) -> Batch:
-    return Batch(partition, entries(client.xread({partition.key("results"): "0"}, BATCH, BLOCK_MS)))
+def read_results(client: redis.Redis, partition: Partition, most: int = BATCH) -> Batch:
+    found = entries(client.xread({partition.key("results"): "0"}, most, BLOCK_MS))
+    sizes = accumulate(len(fields.get(b"data", b"")) for _, fields in found)
+    return Batch(partition, found[: max(sum(size <= MOST_BYTES for size in sizes), 1)])
 
 
 def commit_results(client: redis.Redis, batches: Sequence[Batch]) -> None:

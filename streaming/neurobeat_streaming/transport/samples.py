@@ -17,12 +17,17 @@ BATCH = 200
 _COMMIT = f"""#!lua flags=allow-oom
 {SET_ASIDE}
 local counters, samples, states, unsaved, jobs, results, set_aside = unpack(KEYS, 1, 7)
-local owner, first, position, bytes = unpack(ARGV, 1, 4)
+local owner, first, position, stamp, change_bytes = unpack(ARGV, 1, 5)
 if redis.call('HGET', counters, 'owner') ~= owner
     or (redis.call('HGET', counters, 'position') or '0') ~= first then
   return 0
 end
-local now, at = redis.call('TIME')[1], 5
+if stamp ~= '' then
+  -- A replica that took over may lack what was read, and have given its numbers to other entries.
+  local last = redis.call('XRANGE', samples, '0-' .. position, '0-' .. position)[1]
+  if not last or last[2][2] .. (last[2][4] or '') ~= stamp then return 0 end
+end
+local now, at = redis.call('TIME')[1], 6
 local function take(count)
   at = at + count
   return unpack(ARGV, at - count, at - 1)
@@ -54,9 +59,9 @@ while at <= #ARGV do
     end
   end
 end
-if position ~= first then
+if stamp ~= '' then
   redis.call('HSET', counters, 'position', position)
-  redis.call('HINCRBY', counters, 'sample_bytes', '-' .. bytes)
+  redis.call('HINCRBY', counters, 'sample_bytes', change_bytes)
   redis.call('XTRIM', samples, 'MINID', string.format('0-%.0f', position + 1))
 end
 return 1
@@ -66,7 +71,7 @@ _KEYS = ("counters", "samples", "states", "unsaved", "jobs", "results", "set_asi
 
 
 class OwnershipLostError(Exception):
-    """Another monitor has taken the partition, and nothing was committed."""
+    """Another monitor has taken the partition, or Redis has gone back in time. Nothing was committed."""
 
 
 @dataclass
@@ -121,8 +126,8 @@ class OwnedSamples:
         keys = [*self._partition.keys(*_KEYS), *map(self._partition.recent, writes.names)]
         position = serial(batch[-1][0]) if batch else self._position
         size = sum(len(fields.get(b"data", b"")) for _, fields in batch)
-        if not send(
-            self._client, script(_COMMIT, keys, self._owner, self._position, position, size, *writes.arguments)
-        ):
+        stamp = b"".join(list(batch[-1][1].values())[:2]) if batch else b""
+        head = self._owner, self._position, position, stamp, -size
+        if not send(self._client, script(_COMMIT, keys, *head, *writes.arguments)):
             raise OwnershipLostError
         self._position = position

@@ -60,7 +60,7 @@ def put_back(client: redis.Redis, partition: Partition, snapshot: Snapshot) -> N
         recent = partition.recent(stay.decode())
         commands += [("DEL", recent), *(("RPUSH", recent, entry) for entry in entries)]
         commands.append(("HSET", key("unsaved"), stay, len(entries)))
-    commands += [("XADD", key("samples"), "0-*", *fields) for _, fields in snapshot.samples]
+    commands += [("XADD", key("samples"), f"0-{at}", *fields) for at, (_, fields) in enumerate(snapshot.samples, 1)]
     commands += [("XADD", key("results"), "*", *fields) for _, fields in snapshot.results]
     commands += [("XADD", key("set_aside"), entry_id, *fields) for entry_id, fields in snapshot.set_aside]
     sample_bytes = sum(len(by_name(fields).get(b"data", b"")) for _, fields in snapshot.samples)

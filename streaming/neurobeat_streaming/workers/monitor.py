@@ -74,18 +74,17 @@ class MonitorWorker:
             self._tended.pop(name, None)
             writes.forget(name)
             return
+        mark = len(writes.arguments)
         try:
             tended = self._tend(name, delivery.carried)
-            findings = tended.take(delivery)
+            findings = tended.advance(delivery, entry, writes)
         except Exception as error:
             if isinstance(error, FormatError | redis.RedisError) or self._failures.get(name, 0) < _MOST_FAILURES:
                 raise
+            del writes.arguments[mark:]
             self._tended[name] = tended = Tended.restored(name, Checkpoint(b"", []), self._settings)
-            findings = tended.take(delivery)
+            findings = tended.advance(delivery, entry, writes)
         self._failures.pop(name, None)
-        tended.note(delivery, entry, writes)
-        if tended.is_due:
-            tended.save(writes)
         observed = Observed(stay, tended.monitor.heart.status, replace(findings, windows=[]), received_us)
         writes.result(dump(observed))
         for window in findings.windows:
@@ -112,10 +111,15 @@ class MonitorWorker:
             self._failures[name] = self._failures.get(name, 0) + 1
 
     def _save_those_due(self, writes: Writes) -> None:
-        """Also for the beds that have fallen silent."""
+        """Also for the beds that have fallen silent, which then leave memory."""
         if time.monotonic() < self._look_at:
             return
         self._look_at = time.monotonic() + 1
-        for tended in self._tended.values():
-            if tended.is_due:
-                tended.save(writes)
+        for name, tended in list(self._tended.items()):
+            try:
+                if tended.is_due:
+                    tended.save(writes)
+                elif tended.is_idle:
+                    del self._tended[name]
+            except Exception:
+                del self._tended[name]  # The stay's next entry will fail in the same way, and be reported.

@@ -14,6 +14,7 @@ from neurobeat_streaming.transport.checkpoints import RECENT_S, Checkpoint
 from neurobeat_streaming.transport.samples import Writes
 
 SAVE_EVERY_S = 20
+IDLE_S = 300
 MOST_UNSAVED_BYTES = 2**18
 _MOST_RECENT = 1000
 _RECENT_US = RECENT_S * SECOND_US
@@ -25,6 +26,7 @@ class Tended:
     monitor: BedMonitor
     # None while the written state is up to date.
     save_at: float | None = None
+    saved_at: float = field(default_factory=time.monotonic)
     unsaved_bytes: int = 0
     recent_us: deque[int] = field(default_factory=lambda: deque(maxlen=_MOST_RECENT))
 
@@ -32,7 +34,7 @@ class Tended:
     def restored(cls, name: str, checkpoint: Checkpoint, settings: HeartSettings) -> "Tended":
         tended = cls(name, load(checkpoint.state) if checkpoint.state else BedMonitor(Heart(settings=settings)))
         for entry in checkpoint.entries:
-            tended.take(*load(entry))
+            tended._take(*load(entry))
         # A new monitor is written at once too, so that its settings outlive a change of the site's.
         tended.save_at = 0.0 if checkpoint.entries or not checkpoint.state else None
         return tended
@@ -41,7 +43,18 @@ class Tended:
     def is_due(self) -> bool:
         return self.save_at is not None and time.monotonic() >= self.save_at
 
-    def take(self, delivery: Delivery) -> Findings:
+    @property
+    def is_idle(self) -> bool:
+        return self.save_at is None and time.monotonic() - self.saved_at > IDLE_S
+
+    def advance(self, delivery: Delivery, entry: bytes | None, writes: Writes) -> Findings:
+        findings = self._take(delivery)
+        self._note(delivery, entry, writes)
+        if self.is_due:
+            self.save(writes)
+        return findings
+
+    def _take(self, delivery: Delivery) -> Findings:
         limits = delivery.stay.limits
         findings = self.monitor.push(delivery.chunks, limits)
         if delivery.final:
@@ -49,7 +62,7 @@ class Tended:
         self.recent_us.append(delivery.stay.latest_us or 0)
         return findings
 
-    def note(self, delivery: Delivery, entry: bytes | None, writes: Writes) -> None:
+    def _note(self, delivery: Delivery, entry: bytes | None, writes: Writes) -> None:
         """Keep the delivery that was just taken. `entry` is its encoding, if it has one to itself."""
         self.unsaved_bytes += len(entry or b"")
         if entry is None or delivery.carried or delivery.final or self.unsaved_bytes > MOST_UNSAVED_BYTES:
@@ -65,7 +78,7 @@ class Tended:
         while self.recent_us and self.recent_us[0] <= self.recent_us[-1] - _RECENT_US:
             self.recent_us.popleft()
         writes.save(self.name, dump(self.monitor), len(self.recent_us))
-        self.save_at, self.unsaved_bytes = None, 0
+        self.save_at, self.saved_at, self.unsaved_bytes = None, time.monotonic(), 0
 
 
 def _last_seconds(delivery: Delivery) -> Delivery:
