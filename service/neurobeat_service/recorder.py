@@ -6,7 +6,7 @@ from concurrent.futures import Future
 from dataclasses import dataclass
 
 import redis
-from sqlalchemy.exc import DataError, DBAPIError, IntegrityError
+from sqlalchemy.exc import DataError, DBAPIError, IntegrityError, ProgrammingError
 from sqlalchemy.exc import TimeoutError as PoolTimeoutError
 
 from neurobeat_service.alerting.news import announce_news
@@ -66,12 +66,18 @@ class Recorder:
         for item in stored:
             # Late data of a past stay is not announced: under the bed's name it would show as the next patient's.
             if item.home.ended_us is None:
-                by_partition.get(Partition.of(item.stay.bed), batches[0]).announcements += _announce(item)
+                self._add_announcements(by_partition.get(Partition.of(item.stay.bed), batches[0]), item)
         commit_results(self._client, batches)
         time_us = now_us()
         for item in stored:
             if received_us := min(result.received_us for result in item.results):
                 tallies.observe("latency", max(time_us - received_us, 0) / SECOND_US)
+
+    def _add_announcements(self, batch: Batch, stored: Stored) -> None:
+        try:
+            batch.announcements += _announce(stored)
+        except Exception as error:
+            set_aside(self._client, batch.partition, failed("recorder", stored.stay, error), b"")
 
     def _store(self, entries: list[tuple[Batch, bytes]]) -> list[Stored]:
         """If they fail together, each half is tried, until the one at fault is found."""
@@ -91,14 +97,17 @@ class Recorder:
         return self._store(entries[:half]) + self._store(entries[half:])
 
 
-@dataclass(frozen=True)
+@dataclass
 class RecorderWorker:
     client: redis.Redis
     partition: Partition
     recorder: Recorder
+    most: int = BATCH
 
     def step(self) -> bool:
-        batch = read_results(self.client, self.partition)
+        batch = read_results(self.client, self.partition, self.most)
+        # Large entries that do not fit into the batch would be read again and again.
+        self.most = min(2 * len(batch.entries), BATCH) if _is_backfill(batch) else BATCH
         if batch.entries:
             self.recorder.record(batch)
         return 0 < len(batch.entries) < BATCH and not _is_backfill(batch)
@@ -112,6 +121,9 @@ def _passes(error: Exception) -> bool:
     """Whether the fault is the store's or this version's, and not the entry's."""
     if isinstance(error, DataError | IntegrityError):
         return False
+    if isinstance(error, ProgrammingError):
+        # With no code from the server, it is the driver that has refused a value.
+        return getattr(error.orig, "sqlstate", None) is not None
     return isinstance(error, DBAPIError | PoolTimeoutError | FormatError | MemoryError | OSError)
 
 

@@ -1,3 +1,6 @@
+import sqlite3
+import threading
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from dataclasses import replace
 
@@ -8,7 +11,8 @@ from alembic.migration import MigrationContext
 from sqlalchemy import select, text
 
 from neurobeat_service.errors import RefusalError
-from neurobeat_service.store import points, series, tables
+from neurobeat_service.store import database as databases
+from neurobeat_service.store import journal, points, series, sqlite_file, tables
 from neurobeat_service.store.database import Database
 from neurobeat_service.store.results import store
 from neurobeat_streaming.core.fitting import unfitted
@@ -17,7 +21,9 @@ from neurobeat_streaming.core.stays.stay import Stay
 from neurobeat_streaming.core.trends.grid import Mean
 from neurobeat_streaming.simulation import SCENARIOS, Simulator
 from neurobeat_streaming.transport.messages import Fitted, Observed
+from tests.support.processes import until
 from tests.support.servers import postgres
+from tests.support.stores import new_store
 
 STAY = Stay("a" * 16, "1", revision=1, start_us=0)
 
@@ -106,3 +112,58 @@ def test_a_database_from_a_newer_version_is_refused(tmp_path):
             connection.execute(text("UPDATE alembic_version SET version_num = '9999'"))
         with pytest.raises(RefusalError, match="newer neurobeat"):
             database.migrate()
+
+
+def test_any_cursor_fits_the_audit_trails_numbers(connection):
+    journal.record(connection, "someone", "admit", "1", STAY.id)
+    assert len(journal.newest_changes(connection, 10**18 - 1, 10, series.Span(), of_beds_only=False)) == 1
+
+
+def test_a_commit_waits_for_the_disk_whatever_the_servers_default(url):
+    if url.startswith("sqlite"):
+        asked, expected = "PRAGMA synchronous", 2
+    else:
+        url, asked, expected = f"{url}?options=-csynchronous_commit%3Doff", "SHOW synchronous_commit", "on"
+    with closing(Database(url)) as database, database.writing() as connection:
+        assert connection.scalar(text(asked)) == expected
+
+
+def test_sqlites_log_is_emptied_though_someone_is_always_reading(tmp_path, monkeypatch):
+    def read():
+        """Each read begins before the last one ends."""
+        readers = [sqlite3.connect(tmp_path / "store.sqlite") for _ in range(2)]
+        while not stop.wait(0.01):
+            readers[0].executescript("BEGIN; SELECT * FROM changes LIMIT 1")
+            reading.set()
+            readers.reverse()
+            readers[0].rollback()
+        for reader in readers:
+            reader.close()
+
+    def log_shrinks():
+        before = (log := tmp_path / "store.sqlite-wal").stat().st_size
+        with database.writing() as connection:
+            journal.record(connection, "someone", "admit", "1", STAY.id)
+        return log.stat().st_size < before
+
+    stop, reading = threading.Event(), threading.Event()
+    monkeypatch.setattr(databases, "_LOOK_AT_LOG_S", 0)
+    with closing(new_store(tmp_path)) as database, ThreadPoolExecutor(1) as pool:
+        monkeypatch.setattr(sqlite_file, "LOG_BYTES", 2**18)
+        pool.submit(read)
+        try:
+            assert reading.wait(30)
+            until(log_shrinks, 30)
+        finally:
+            stop.set()
+
+
+def test_an_erasure_does_not_keep_writers_waiting_for_a_long_read(tmp_path, monkeypatch):
+    monkeypatch.setattr(sqlite_file, "WAIT_S", 3600)
+    monkeypatch.setattr(sqlite_file, "SHORT_WAIT_S", 0.01)
+    with closing(new_store(tmp_path)) as database, database.reading() as reader:
+        reader.exec_driver_sql("BEGIN")
+        reader.execute(select(tables.stays)).all()
+        (erasure := threading.Thread(target=database.drop_old_pages, daemon=True)).start()
+        erasure.join(30)
+        assert not erasure.is_alive()

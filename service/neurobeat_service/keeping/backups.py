@@ -9,7 +9,7 @@ import shutil
 import tempfile
 import zlib
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from importlib.metadata import version
 from pathlib import Path
 from sqlite3 import Error as SqliteError
@@ -42,10 +42,14 @@ def back_up(path: Path, database: Database, client: redis.Redis) -> None:
                 archive.writestr(_member(partition), dump(take_snapshot(client, partition)))
             with closing(_sqlite(scratch / _STORE)) as copy:
                 copy_store(database, copy)
+                # Closing would do it too, but would keep quiet about a full disk and leave half a file.
+                copy.drop_old_pages()
             archive.write(scratch / _STORE, _STORE)
-        with partial.open("rb") as file:
-            os.fsync(file.fileno())
+        _sync(partial)
         partial.replace(path)
+        # Or a power cut could undo the renaming. Not every file system can do this for a folder.
+        with suppress(OSError):
+            _sync(path.parent)
 
 
 def read_manifest(path: Path) -> dict[str, object]:
@@ -71,6 +75,14 @@ def restore(path: Path, database: Database, client: redis.Redis, folder: Path) -
             copy_store(copy, database)
         for partition, snapshot in snapshots.items():
             put_back(client, partition, snapshot)
+
+
+def _sync(path: Path) -> None:
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
 
 
 def _member(partition: Partition) -> str:

@@ -7,7 +7,8 @@ from sqlalchemy import Connection, MetaData, Table, func, select
 
 from neurobeat_service.store.database import Database
 
-_ROWS_AT_ONCE = 2000
+# A block of beats has some 60 kB.
+_ROWS_AT_ONCE = 500
 
 
 def copy_store(source: Database, target: Database) -> None:

@@ -150,7 +150,8 @@ events = Table(
 changes = Table(
     "changes",
     metadata,
-    Column("id", Integer, primary_key=True),
+    # SQLite counts only in a column declared INTEGER, which there has 64 bits.
+    Column("id", BigInteger().with_variant(Integer, "sqlite"), primary_key=True),
     Column("time_us", BigInteger, nullable=False),
     Column("made_by", Text, nullable=False),
     Column("bed", Text),

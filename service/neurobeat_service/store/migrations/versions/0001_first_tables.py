@@ -127,7 +127,7 @@ def upgrade() -> None:
     )
     op.create_table(
         "changes",
-        Column("id", Integer, primary_key=True),
+        Column("id", BigInteger().with_variant(Integer, "sqlite"), primary_key=True),
         Column("time_us", BigInteger, nullable=False),
         Column("made_by", Text, nullable=False),
         Column("bed", Text),
