@@ -76,9 +76,7 @@ def _counted_people(people: Sequence[Person]) -> str:
         f"{name}: {sum(bool(person.beats('all')) for person in members):,}"
         for name, members in groups_of(people).items()
     )
-    return (
-        f"{sum(bool(person.beats('all')) for person in people):,} of {len(people):,} have values ({'; '.join(sizes) or 'no groups'})"
-    )
+    return f"{sum(bool(person.beats('all')) for person in people):,} of {len(people):,} have values ({'; '.join(sizes) or 'no groups'})"
 
 
 def _counted_segments(people: Sequence[Person], kind: str) -> str:

@@ -11,7 +11,7 @@ from sklearn.model_selection import LeaveOneOut
 
 from neurobeat_service.cohort import statistics
 from neurobeat_service.cohort.groups import Grouped, large_enough
-from neurobeat_service.cohort.measures import MEASURES, PERIODS
+from neurobeat_service.cohort.measures import MEASURES
 from neurobeat_service.studies.findings import Cell, Table
 from neurobeat_streaming.core.chunks import Floats
 
@@ -44,7 +44,7 @@ class Score:
 def discrimination(grouped: Grouped) -> Table:
     rows: list[list[Cell]] = [
         [period, ", ".join(measures), *astuple(score(_chosen(grouped[period], measures)))]
-        for period in PERIODS
+        for period in grouped
         for measures in SETS
     ]
     columns = ["period", "measures", *(field.name for field in fields(Score))]

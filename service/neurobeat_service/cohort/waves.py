@@ -16,7 +16,8 @@ from neurobeat_service.studies.wave_rows import CHANNELS, FIT_MEASURES, PERIOD_M
 from neurobeat_streaming.core.chunks import Floats
 
 PHASES = ("baseline", "wave", "after")
-_MEASURES = (*CHANNELS, *PERIOD_MEASURES)
+_OF_THE_BRAIN, _OF_THE_HEART = tuple(name for name in CHANNELS if name != "hr"), ("hr", *PERIOD_MEASURES)
+_MEASURES = (*_OF_THE_BRAIN, *_OF_THE_HEART)
 _FITTED = {"d": "d", "u_plus_v": "u + v"}
 _PLACE = ("person", "group", "file", "wave", "phase", "matched", "elapsed_s", "duration_s", "beats", "reason")
 _TESTS = (
@@ -27,8 +28,8 @@ _METHOD = (
     "Each person gives their first wave that was seen from start to end: the median of the six 5 min periods before "
     "it, the wave, and the median of the twelve after. Length alone moves HRV, so the wave's HRV is that of its middle "
     "5 min, and its two fits are cut to the same number of beats. Friedman's test is across the three phases, with "
-    "Kendall's W as its effect, and q corrects it for the number of measures. Wilcoxon's tests of the pairs have "
-    "Bonferroni's correction, and so need 7 people to reach 5%."
+    "Kendall's W as its effect, and q corrects it for the number of measures, of the heart and of the rest apart. "
+    "Wilcoxon's tests of the pairs have Bonferroni's correction, and so need 7 people to reach 5%."
 )
 
 
@@ -52,7 +53,13 @@ def waves_section(people: Sequence[Person]) -> Section:
 def wave_tests(periods: Sequence[list[Row]], fits: Sequence[list[Row]]) -> list[Row]:
     """Each has the rows of one wave for each person."""
     known = {name: values for name in _MEASURES if np.isfinite(values := _by_phase(periods, name)).any()}
-    friedman = with_q([_friedman(name, statistics.complete(values)) for name, values in known.items()])
+    made = [_friedman(name, statistics.complete(values)) for name, values in known.items()]
+    # Apart, as pressures differ by the very definition of a wave, and would lower the bar for the rhythm.
+    friedman = [
+        test
+        for family in (_OF_THE_BRAIN, _OF_THE_HEART)
+        for test in with_q([t for t in made if t["measure"] in family])
+    ]
     rows = [row for test in friedman for row in (test, *_pairs(test["measure"], known[test["measure"]]))]
     return rows + [_wilcoxon(name, _fitted(fits, name), PHASES[1:], len(_FITTED)) for name in _FITTED if fits]
 
@@ -72,7 +79,9 @@ def _flat(waves: list[list[Row]]) -> Iterator[Row]:
 
 def _by_phase(periods: Sequence[list[Row]], name: str) -> Floats:
     def median(rows: list[Row], phase: str) -> float | None:
-        return statistics.median(np.array([row[name] for row in rows if row["phase"] == phase and row["matched"]], float))
+        return statistics.median(
+            np.array([row[name] for row in rows if row["phase"] == phase and row["matched"]], float)
+        )
 
     return as_array([[median(rows, phase) for phase in PHASES] for rows in periods], len(PHASES))
 
@@ -121,7 +130,9 @@ def _fits_table(tests: list[Row]) -> Table:
         if test["measure"] in _FITTED
     ]
     columns = ["Measure", "People", "During", "After", "p, corrected", "Note"]
-    return Table("fits", "The fits during and after the wave, on equal numbers of beats, where both are valid", columns, rows)
+    return Table(
+        "fits", "The fits during and after the wave, on equal numbers of beats, where both are valid", columns, rows
+    )
 
 
 def _periods_chart(periods: list[list[Row]]) -> Chart:

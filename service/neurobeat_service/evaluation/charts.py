@@ -31,13 +31,15 @@ def swept(sweep: list[Row], rule: Row) -> Chart:
     kind, setting = rule["rule"], rule["setting"]
     thresholds, false = _column(sweep, kind, "threshold"), _column(sweep, kind, "false_per_day")
     shares = {name: 100 * _column(sweep, kind, key) for name, key in _SHARES.items()}
-    trade = {_EARLY: (false, shares[_EARLY])}
+    trade = {}
     if kind != BASELINE and np.isfinite(baseline := 100 * _column(sweep, BASELINE, _SHARES[_EARLY])).any():
-        trade["ICP alone, early"] = _column(sweep, BASELINE, "false_per_day"), baseline
+        trade["ICP, early"] = _column(sweep, BASELINE, "false_per_day"), baseline
+    trade[_EARLY] = false, shares[_EARLY]
     catching = {name: (thresholds, values) for name, values in shares.items()}
+    most = 1.05 * float(np.nanmax([1, *false]))
     panels = [
         Lines(title=kind, x_label=setting, y_label=_EPISODES, y_range=(0, 100), series=catching),
-        Lines(x_label=setting, y_label=_FALSE, levels=[0], series={"False alerts": (thresholds, false)}),
+        Lines(x_label=setting, y_label=_FALSE, y_range=(0, most), series={"False alerts": (thresholds, false)}),
         Lines(x_label=_FALSE, y_label=_EPISODES, y_range=(0, 100), series=trade),
     ]
     caption = f"{kind} as {setting} moves. It is set to {rule['threshold']:g}."

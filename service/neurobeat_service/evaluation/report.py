@@ -14,18 +14,44 @@ from neurobeat_service.evaluation.scoring import FEWEST_PEOPLE, RESAMPLES, SHIFT
 from neurobeat_service.studies.findings import Cell, Row, Table
 from neurobeat_service.times import duration
 
+_COSTS = "What each rule costs"
+_SHOWN: dict[str, dict[str, Callable[[Row], Cell]]] = {
+    "What each rule catches": {
+        "Episodes": lambda row: int(row["episodes"]),
+        "Sensitivity": lambda row: _ranged(row, "sensitivity"),
+        "By chance": lambda row: percent(row.get("chance_sensitivity")),
+        "p": lambda row: wording.p_value(row.get("p")),
+        "Median lead, min": lambda row: _ranged(row, "lead_min", _minutes),
+    },
+    "What it catches before the onset": {
+        "Caught early": lambda row: _ranged(row, "early_sensitivity"),
+        "By chance": lambda row: percent(row.get("chance_early_sensitivity")),
+        "p": lambda row: wording.p_value(row.get("early_p")),
+        "Gain over ICP alone": lambda row: _ranged(row, "early_gain"),
+    },
+    _COSTS: {
+        "People": lambda row: int(row["people"]),
+        "Days": lambda row: figure(row["days"]),
+        "Alerts": lambda row: int(row["alerts"]),
+        "False": lambda row: int(row["false_alerts"]),
+        "False alerts a day": lambda row: _ranged(row, "false_per_day", figure),
+        "Time in alert": lambda row: _ranged(row, "time_in_alert"),
+    },
+}
+
 
 def results_of(evaluation: Evaluation, episode: str, horizon_s: float, notes: Sequence[str]) -> Results:
     """`episode` says where the episodes come from."""
     rules = [row for row in evaluation.rules if row["people"]]
     scored = sum(int(case.episodes.scored.sum()) for case in evaluation.cases)
     unseen = sum(len(case.episodes.scored) for case in evaluation.cases) - scored
-    among = wording.people(len({case.person for case in evaluation.cases}))
+    people = len({case.person for case in evaluation.cases})
     left = f"; {unseen:,} more began unobserved, and are not scored" if unseen else ""
     summary = [
         *describe_recordings(evaluation.outcomes, notes),
-        ("Episodes", f"{scored:,} among {among}, {episode}{left}"),
+        ("Episodes", f"{scored:,} among {wording.people(people)}, {episode}{left}"),
         *(("Finding", sentence) for sentence in _findings(rules, scored)),
+        *([("Too few", f"An interval needs {FEWEST_PEOPLE} people.")] if 0 < people < FEWEST_PEOPLE else []),
     ]
     sections = [_rules_section(evaluation, rules, horizon_s), _sweep_section(evaluation, rules)]
     return Results("Do the alerts help here?", summary, sections, is_of_use=bool(rules))
@@ -56,11 +82,13 @@ def _rules_section(evaluation: Evaluation, rules: list[Row], horizon_s: float) -
         f"negative after the onset. An alert is false if it is raised outside the horizon, the episode and the {grace} "
         "that follow, and false alerts are counted per day of that quiet time.",
         f"The baseline, {BASELINE}, is ICP above the threshold of icp_high for {duration(BASELINE_WAIT_S)}. "
-        "The gain is how many more of the same episodes a rule caught early than the baseline did.",
+        "The gain is how many more of the same episodes a rule caught early than the baseline did. Rules on ICP "
+        "catch episodes that were found in the ICP by construction, and late.",
         f"Chance is the mean of {SHIFTS} shifts of each recording's episodes in time. The p-values are not corrected; "
         f"a finding above needs p of {LEVEL} or less after Bonferroni's correction for the rules. Brackets hold 95% "
         f"intervals from {RESAMPLES:,} resamplings of people. Where fewer than {FEWEST_PEOPLE} people bear on a figure "
-        "they are too few, and it has none.",
+        "they are too few, and it has none. An interval of no width says that these people were all alike, not that "
+        "the figure is certain.",
         *([f"No recording has the signals for {', '.join(idle)}."] if idle else []),
     ]
     shown = [charts.against_chance(rules), charts.lead_times(evaluation, rules)] if _have_episodes(rules) else []
@@ -69,26 +97,10 @@ def _rules_section(evaluation: Evaluation, rules: list[Row], horizon_s: float) -
 
 
 def _rule_tables(rules: list[Row]) -> list[Table]:
-    catching: list[list[Cell]] = [
-        [
-            *(row["rule"], int(row["episodes"]), _ranged(row, "sensitivity"), percent(row.get("chance_sensitivity"))),
-            *(_ranged(row, "early_sensitivity"), percent(row.get("chance_early_sensitivity"))),
-            *(wording.p_value(row.get("early_p")), _ranged(row, "early_gain"), _ranged(row, "lead_min", _minutes)),
-        ]
-        for row in rules
-    ]
-    burden: list[list[Cell]] = [
-        [
-            *(row["rule"], int(row["people"]), figure(row["days"]), int(row["alerts"]), int(row["false_alerts"])),
-            *(_ranged(row, "false_per_day", figure), _ranged(row, "time_in_alert")),
-        ]
-        for row in rules
-    ]
-    caught = ["Episodes", "Caught", "By chance", "Caught early", "Early by chance", "p", "Gain", "Median lead, min"]
-    cost = ["People", "Days", "Alerts", "False", "False alerts a day", "Time in alert"]
+    shown = _SHOWN if _have_episodes(rules) else {_COSTS: _SHOWN[_COSTS]}
     return [
-        *([Table("catching", "What each rule catches", ["Rule", *caught], catching)] if _have_episodes(rules) else []),
-        Table("burden", "What each rule costs", ["Rule", *cost], burden),
+        Table("", title, ["Rule", *columns], [[row["rule"], *(say(row) for say in columns.values())] for row in rules])
+        for title, columns in shown.items()
     ]
 
 
