@@ -1,5 +1,6 @@
 """Signals in; beats, windows, trends and alerts out."""
 
-from neurobeat_streaming.core.heart import detect_beats
+import lazy_loader
 
-__all__ = ["detect_beats"]
+# The names are in __init__.pyi. Most processes need no compiler, which takes 70 MB and most of a second to load.
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

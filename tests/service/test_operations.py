@@ -13,8 +13,8 @@ from neurobeat_service.data_folder import DataFolder
 from neurobeat_service.logs import set_up_logs
 from neurobeat_service.times import to_iso
 from neurobeat_streaming.core.chunks import Samples
+from neurobeat_streaming.core.findings import Findings
 from neurobeat_streaming.core.heart.events import HeartStatus
-from neurobeat_streaming.core.monitor import Findings
 from neurobeat_streaming.core.saving import dump
 from neurobeat_streaming.core.trends.grid import Mean
 from neurobeat_streaming.simulation import SCENARIOS, Simulator
@@ -134,3 +134,9 @@ def test_a_log_line_is_json_and_never_quotes_an_error(capsys, monkeypatch):
     text = capsys.readouterr().err
     assert [json.loads(text)[name] for name in ("part", "level", "error")] == ["api", "error", "ValueError"]
     assert "P-17" not in text
+
+
+def test_only_the_roles_that_compute_load_the_compiler(server):
+    roles = ("api --fd", "worker monitor", "worker fitter", "worker recorder")
+    loaded = {role: [part.path for part in server.children(role)[0].memory_maps()] for role in roles}
+    assert [role for role in roles if "llvmlite" in str(loaded[role])] == ["worker monitor", "worker fitter"]

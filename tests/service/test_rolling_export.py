@@ -19,8 +19,8 @@ from neurobeat_service.settings import load_settings
 from neurobeat_service.store import stays
 from neurobeat_service.times import now_us
 from neurobeat_streaming.core.chunks import SECOND_US
+from neurobeat_streaming.core.findings import Findings
 from neurobeat_streaming.core.fitting import WindowFit
-from neurobeat_streaming.core.monitor import Findings
 from neurobeat_streaming.core.trends.grid import Mean
 from tests.support.processes import COMMAND, environment, started, until
 from tests.support.stores import STAY, filled, new_store

@@ -15,8 +15,9 @@ from neurobeat_service.store import database as databases
 from neurobeat_service.store import journal, points, series, sqlite_file, tables
 from neurobeat_service.store.database import Database
 from neurobeat_service.store.results import store
+from neurobeat_streaming.core.findings import Findings
 from neurobeat_streaming.core.fitting import unfitted
-from neurobeat_streaming.core.monitor import BedMonitor, Findings
+from neurobeat_streaming.core.monitor import BedMonitor
 from neurobeat_streaming.core.stays.stay import Stay
 from neurobeat_streaming.core.trends.grid import Mean
 from neurobeat_streaming.simulation import SCENARIOS, Simulator

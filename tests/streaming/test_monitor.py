@@ -5,7 +5,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from neurobeat_streaming.core.monitor import BedMonitor, Findings
+from neurobeat_streaming.core.findings import Findings
+from neurobeat_streaming.core.monitor import BedMonitor
 from neurobeat_streaming.core.saving import FormatError, dump, load
 from neurobeat_streaming.core.stays.ledger import Ledger
 from neurobeat_streaming.simulation import SCENARIOS, Simulator

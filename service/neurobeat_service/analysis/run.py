@@ -17,9 +17,10 @@ from neurobeat_streaming.core.alerts.alert import Alert
 from neurobeat_streaming.core.alerts.hrv import HrvAlerts
 from neurobeat_streaming.core.alerts.thresholds import Thresholds
 from neurobeat_streaming.core.chunks import SECOND_US
+from neurobeat_streaming.core.findings import Findings
 from neurobeat_streaming.core.fitting import WindowFit, unfitted
 from neurobeat_streaming.core.heart import STATUSES, Beats, Heart, HeartSettings
-from neurobeat_streaming.core.monitor import BedMonitor, Findings
+from neurobeat_streaming.core.monitor import BedMonitor
 from neurobeat_streaming.readers import Recording
 
 

@@ -12,8 +12,8 @@ from neurobeat_service.api.moments import Moment
 from neurobeat_service.api.pages import Limit, NumberCursor, Page, paged
 from neurobeat_service.api.scope import Span, StayRow
 from neurobeat_service.details.documents import WindowDetail
-from neurobeat_service.details.refitting import explain
 from neurobeat_service.store import series
+from neurobeat_service.store.database import Database
 from neurobeat_service.times import to_datetime, to_us
 from neurobeat_streaming.core.chunks import SECOND_US
 from neurobeat_streaming.core.heart import STATUSES
@@ -67,4 +67,10 @@ async def get_window_detail(
     parts: Context, stay: StayRow, row: Annotated[Any, Depends(_nearest_window)]
 ) -> WindowDetail:
     """The window that ends nearest to `time`, fitted again: its intervals, volatility, spectrum and tests."""
-    return await parts.workshop.run(explain, row, stay.start_us, parts.settings.repair_rule)
+    return await parts.workshop.run(_explain, row, stay.start_us, parts.settings.repair_rule)
+
+
+def _explain(database: Database, row: Any, stay_start_us: int, repair_rule: str) -> WindowDetail:
+    from neurobeat_service.details.refitting import explain
+
+    return explain(database, row, stay_start_us, repair_rule)

@@ -6,9 +6,10 @@ from neurobeat_models import ModelError, fit
 from neurobeat_service.settings import Settings
 from neurobeat_streaming.core.alerts.levels import rules
 from neurobeat_streaming.core.alerts.thresholds import DEFAULT_THRESHOLDS
+from neurobeat_streaming.core.findings import Findings
 from neurobeat_streaming.core.fitting import WindowFit
 from neurobeat_streaming.core.heart import Heart, HeartSettings, Window
-from neurobeat_streaming.core.monitor import BedMonitor, Findings
+from neurobeat_streaming.core.monitor import BedMonitor
 from neurobeat_streaming.core.trends import Mean
 from neurobeat_streaming.readers import Recording
 

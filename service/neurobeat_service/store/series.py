@@ -12,9 +12,9 @@ from neurobeat_service.store.database import insert
 from neurobeat_service.store.points import Span as Span
 from neurobeat_service.store.tables import channels, stays, windows
 from neurobeat_service.thinning import TrendTable
+from neurobeat_streaming.core.findings import Findings
 from neurobeat_streaming.core.fitting import CHARTED, WindowFit
 from neurobeat_streaming.core.heart.events import STATUSES
-from neurobeat_streaming.core.monitor import Findings
 
 # No channel of means can have these names. The second has the few intervals that the models see otherwise.
 BEATS, MODELLED = "beats", "rr"

@@ -3,7 +3,8 @@
 import math
 from dataclasses import dataclass, fields
 
-from neurobeat_models import Measures, ModelError, measure
+import neurobeat_models
+from neurobeat_models import Measures, ModelError
 from neurobeat_streaming.core.heart.events import Window
 from neurobeat_streaming.core.saving import saved
 
@@ -30,7 +31,7 @@ def fit_window(window: Window, engine: str) -> WindowFit:
     if window.withheld:
         return unfitted(window, window.withheld)
     try:
-        measures = measure(window.rr_ms, repaired=window.repaired, engine=engine)
+        measures = neurobeat_models.measure(window.rr_ms, repaired=window.repaired, engine=engine)
     except ModelError:
         return unfitted(window, "cannot_be_modelled")
     return _row(window, None, {name: _finite(getattr(measures, name)) for name in MEASURES})

@@ -3,32 +3,17 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
-from neurobeat_streaming.core.alerts.alert import Alert
 from neurobeat_streaming.core.alerts.levels import LevelAlerts
 from neurobeat_streaming.core.alerts.signals import SignalAlerts
 from neurobeat_streaming.core.alerts.thresholds import DEFAULT_THRESHOLDS, Thresholds
 from neurobeat_streaming.core.channels import is_ecg
 from neurobeat_streaming.core.chunks import Chunk, Samples
+from neurobeat_streaming.core.findings import Findings
 from neurobeat_streaming.core.heart import Heart
-from neurobeat_streaming.core.heart.events import Beats, HeartOutput, Window
+from neurobeat_streaming.core.heart.events import HeartOutput
 from neurobeat_streaming.core.saving import saved
-from neurobeat_streaming.core.trends.grid import Mean, TrendOutput
+from neurobeat_streaming.core.trends.grid import TrendOutput
 from neurobeat_streaming.core.trends.stage import Trends
-
-
-@saved
-@dataclass
-class Findings:
-    beats: list[Beats] = field(default_factory=list)
-    windows: list[Window] = field(default_factory=list)
-    means: list[Mean] = field(default_factory=list)
-    alerts: list[Alert] = field(default_factory=list)
-
-    def extend(self, later: "Findings") -> None:
-        self.beats += later.beats
-        self.windows += later.windows
-        self.means += later.means
-        self.alerts += later.alerts
 
 
 @saved

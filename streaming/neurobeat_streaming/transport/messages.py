@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass
 
+from neurobeat_streaming.core.findings import Findings
 from neurobeat_streaming.core.fitting import WindowFit
 from neurobeat_streaming.core.heart.events import HeartStatus, Window
-from neurobeat_streaming.core.monitor import Findings
 from neurobeat_streaming.core.saving import saved
 from neurobeat_streaming.core.stays.stay import Stay
 

@@ -6,8 +6,9 @@ from collections import deque
 from dataclasses import dataclass, field, replace
 
 from neurobeat_streaming.core.chunks import SECOND_US
+from neurobeat_streaming.core.findings import Findings
 from neurobeat_streaming.core.heart import Heart, HeartSettings
-from neurobeat_streaming.core.monitor import BedMonitor, Findings
+from neurobeat_streaming.core.monitor import BedMonitor
 from neurobeat_streaming.core.saving import dump, load
 from neurobeat_streaming.core.stays.stay import Delivery
 from neurobeat_streaming.transport.checkpoints import RECENT_S, Checkpoint

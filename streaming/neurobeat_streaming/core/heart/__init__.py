@@ -1,28 +1,6 @@
 """From ECG or beat times to windows of repaired intervals."""
 
-from neurobeat_streaming.core.heart.events import (
-    REASONS,
-    RHYTHM_REASONS,
-    STATUSES,
-    Beats,
-    HeartOutput,
-    HeartStatus,
-    Window,
-)
-from neurobeat_streaming.core.heart.settings import HeartSettings
-from neurobeat_streaming.core.heart.stage import Heart
-from neurobeat_streaming.core.heart.whole import detect_beats, warm_up
+import lazy_loader
 
-__all__ = [
-    "REASONS",
-    "RHYTHM_REASONS",
-    "STATUSES",
-    "Beats",
-    "Heart",
-    "HeartOutput",
-    "HeartSettings",
-    "HeartStatus",
-    "Window",
-    "detect_beats",
-    "warm_up",
-]
+# The names are in __init__.pyi. Most processes need no compiler, which takes 70 MB and most of a second to load.
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -9,6 +9,7 @@ from neurobeat_streaming.core.saving import saved
 
 GRID_HZ = 125
 STEP_US = 8000
+PATIENCE_US = 5_000_000  # How far one lead may run ahead while it waits for another.
 
 # Bits of a sample's flags.
 ABSENT, STILL, RAILED, SPIKE = 1, 2, 4, 8

@@ -5,14 +5,13 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from neurobeat_streaming.core.chunks import SECOND_US, Samples
-from neurobeat_streaming.core.heart.grid import GRID_HZ, STEP_US, Stretch, blank
+from neurobeat_streaming.core.chunks import Samples
+from neurobeat_streaming.core.heart.grid import GRID_HZ, PATIENCE_US, STEP_US, Stretch, blank
 from neurobeat_streaming.core.heart.resampling import Resampler
 from neurobeat_streaming.core.saving import saved
 from neurobeat_streaming.core.timeline import Timeline
 
 MOST_LEADS = 16
-PATIENCE_US = 5 * SECOND_US
 LONGEST_HELD = 60 * GRID_HZ
 BLOCK = 2**15  # Keeps the detector's arrays in the cache.
 

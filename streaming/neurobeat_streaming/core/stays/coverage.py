@@ -6,7 +6,7 @@ import numpy as np
 
 from neurobeat_streaming.core.channels import is_ecg
 from neurobeat_streaming.core.chunks import SECOND_US, BeatTimes, Chunk
-from neurobeat_streaming.core.heart.leads import PATIENCE_US
+from neurobeat_streaming.core.heart.grid import PATIENCE_US
 from neurobeat_streaming.core.saving import saved
 from neurobeat_streaming.core.stays.stay import StayConflictError
 

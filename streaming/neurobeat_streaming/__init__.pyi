@@ -1,0 +1,3 @@
+from .core.heart import detect_beats
+
+__all__ = ["detect_beats"]
