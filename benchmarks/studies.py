@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import wfdb
-from scipy import signal, stats
+from scipy import stats
 
 from neurobeat_models.serial import shift_p, slope_p
 from neurobeat_streaming.simulation import SCENARIOS
@@ -21,18 +21,13 @@ DATA = Path(os.environ.get("NEUROBEAT_TEST_DATA", "../shared/data"))
 MIDWAY = [("craniectomy", 12 * HOUR_S), ("zero_flow", 12 * HOUR_S)]
 
 
-def drifting(random, count, persistence, noise):
-    drift = signal.lfilter([np.sqrt(1 - persistence**2)], [1, -persistence], random.standard_normal(count + 100))
-    return drift[100:] + noise * random.standard_normal(count)
-
-
 def arrays(trials):
     """The tests alone, at 5%, on series with no change, beside the usual tests."""
     random = np.random.default_rng(0)
     for count in (10, 50):
         for persistence, noise in ((0, 0), (0.5, 0), (0.8, 0), (0.9, 0), (0.9, 1)):
             for _ in range(10 * trials):
-                x, y = (drifting(random, 2 * count, persistence, noise) for _ in range(2))
+                x, y = (subjects.drift(random, 2 * count, persistence, noise) for _ in range(2))
                 ranks, name = stats.rankdata([x[:count], y[:count]], axis=1), f"{count=} {persistence=} {noise=}"
                 yield f"{name}: shift", shift_p(x[:count], x[count:]) < 0.05
                 yield f"{name}: share", shift_p(x[:count] > 0, x[count:] > 0) < 0.05

@@ -48,10 +48,15 @@ def simulated_subject(scenario, hours, seed=0, events=()):
     return subject_of(beats_of(scenario, hours, seed), icp_of(scenario, hours, seed), events)
 
 
+def drift(random, count, persistence, noise=0):
+    """AR(1) of variance 1, plus white noise of that SD."""
+    slow = lfilter([np.sqrt(1 - persistence**2)], [1, -persistence], random.standard_normal(count + 100))
+    return slow[100:] + noise * random.standard_normal(count)
+
+
 def wandering(seed):
     """A course that drifts between the two states, and forgets in about 2 h."""
-    steps = lfilter([np.sqrt(1 - 0.92**2)], [1, -0.92], np.random.default_rng([seed, 9]).standard_normal(700))[100:]
-    shares = np.clip(0.5 + 0.25 * steps, 0, 1)
+    shares = np.clip(0.5 + 0.25 * drift(np.random.default_rng([seed, 9]), 600, 0.92), 0, 1)
     # In steps of 0.05, so that the simulator can reuse its filters.
     return lambda times_s, span_s: np.round(20 * np.interp(times_s, 600 * np.arange(600), shares)) / 20
 
@@ -63,10 +68,10 @@ def drifting(seed, *, tied=False):
     return Scenario("Drift.", usual, changed, wandering(2 * seed), None if tied else wandering(2 * seed + 1))
 
 
-def with_an_echo(beats_s, lag=32):
-    """Beats whose intervals repeat at a lag that takes more than the 36 orders there are."""
+def with_an_echo(beats_s, lag=20):
+    """Each interval comes back `lag` beats later, which an autoregression can undo only with many times that order."""
     rr_s = np.diff(beats_s)
-    return np.cumsum(rr_s.mean() + lfilter([1], [1, *[0] * (lag - 1), -0.4], rr_s - rr_s.mean()))
+    return np.cumsum(rr_s.mean() + lfilter([1, *[0] * (lag - 1), 0.8], [1], rr_s - rr_s.mean()))
 
 
 def rows_of(study, name):
