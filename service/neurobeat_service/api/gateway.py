@@ -5,11 +5,11 @@ from typing import Any
 
 import orjson
 from fastapi import APIRouter, WebSocket, WebSocketDisconnect
-from fastapi.concurrency import run_in_threadpool
 from fastapi.exceptions import RequestValidationError
 
 from neurobeat_service.api.context import BedId, Context
 from neurobeat_service.api.ingest import receipt
+from neurobeat_service.api.parsing import parsed
 from neurobeat_service.api.posts import parse_post
 from neurobeat_service.api.problems import invalid
 from neurobeat_service.feeds.delivering import PASSING, Courier
@@ -20,7 +20,6 @@ from neurobeat_streaming.core.stays.stay import StayConflictError
 NORMAL_CLOSE = 1000
 TRY_AGAIN_LATER = 1013
 
-_SMALL_BYTES = 2**16
 _LONGEST_ID = 200
 _SHAPE = 'Send {"id": a number or a short text, "chunks": [...]}, and perhaps "final": true'
 
@@ -51,11 +50,15 @@ async def _answer(
     websocket: WebSocket, courier: Courier, bed: str, data: str | bytes, simulated: bool
 ) -> dict[str, Any]:
     message: dict[str, Any] = {}
+
+    def parse() -> dict[int, Chunk]:
+        whole = _opened(data)
+        message.update(id=whole["id"], final=whole.get("final") is True)
+        return _chunks(whole)
+
     try:
-        is_small = len(data) < _SMALL_BYTES
-        message = _opened(data) if is_small else await run_in_threadpool(_opened, data)
-        chunks = _chunks(message) if is_small else await run_in_threadpool(_chunks, message)
-        tallies = await courier.take(bed, list(chunks.values()), simulated=simulated, final=message.get("final", False))
+        chunks = await parsed(data, parse)
+        tallies = await courier.take(bed, list(chunks.values()), simulated=simulated, final=message["final"])
         answer = receipt(chunks, tallies).model_dump()
     except (RequestValidationError, StayConflictError, *PASSING) as error:
         answer = await _problem(websocket, error) | {"retry": isinstance(error, PASSING)}

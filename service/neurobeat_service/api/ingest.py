@@ -3,18 +3,15 @@
 from typing import Annotated
 
 from fastapi import APIRouter, HTTPException, Query, Request
-from fastapi.concurrency import run_in_threadpool
 from pydantic import BaseModel, Field
 from starlette.requests import ClientDisconnect
 
 from neurobeat_service.api.context import BedId, Context
+from neurobeat_service.api.parsing import parsed
 from neurobeat_service.api.posts import MOST_CHUNKS, PostedChunk, parse_post
 from neurobeat_service.times import now_us
 from neurobeat_streaming.core.chunks import Chunk
 from neurobeat_streaming.core.stays.coverage import Tally
-
-# Parsed sooner than a thread could be asked to.
-_SMALL_BYTES = 2**16
 
 router = APIRouter(tags=["feeds"])
 
@@ -42,9 +39,7 @@ async def post_samples(
 ) -> Receipt:
     """Add samples to a bed. Nothing of a faulty request is stored, and sending one again is harmless."""
     body = await _read_body(request)
-    chunks = (
-        parse_post(body, now_us()) if len(body) < _SMALL_BYTES else await run_in_threadpool(parse_post, body, now_us())
-    )
+    chunks = await parsed(body, lambda: parse_post(body, now_us()))
     return receipt(chunks, await parts.ingest.take(bed, list(chunks.values()), simulated=simulated, final=final))
 
 

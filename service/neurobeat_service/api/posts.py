@@ -63,7 +63,7 @@ def parse_post(body: bytes, now_us: int) -> dict[int, Chunk]:
         found = error.errors(include_url=False, include_input=False)
         raise RequestValidationError([{**item, "loc": ("body", *item["loc"])} for item in found]) from None
     if sum(len(item.values) for item in posted) > MOST_VALUES:
-        raise invalid(("body", "values"), f"A post holds at most {MOST_VALUES:,} values. Split it")
+        raise too_many_values()
     chunks = {}
     for index, item in enumerate(posted):
         try:
@@ -73,6 +73,10 @@ def parse_post(body: bytes, now_us: int) -> dict[int, Chunk]:
             raise invalid(("body", index, error.args[0]), error.args[1]) from None
     _check_together(posted, chunks)
     return chunks
+
+
+def too_many_values() -> RequestValidationError:
+    return invalid(("body", "values"), f"A post holds at most {MOST_VALUES:,} values. Split it")
 
 
 def _check_together(posted: list[PostedChunk], chunks: dict[int, Chunk]) -> None:

@@ -45,6 +45,14 @@ def test_a_body_of_no_stated_length_is_cut_off_at_the_limit(other):
     assert call(other, TOKEN, "POST", "/beds/4/admit", content=iter([b" " * KIB] * 65)).status_code == 413
 
 
+def test_far_too_many_values_are_refused_unparsed(other, bed):
+    no_json = "0," * 4_000_000
+    assert "at most 2,000,000 values" in call(other, TOKEN, "POST", f"/beds/{bed}/samples", content=no_json).text
+    with websocket(other, bearer(TOKEN), f"/api/v1/beds/{bed}/samples") as gateway:
+        gateway.send(no_json)
+        assert "at most 2,000,000 values" in gateway.recv(30)
+
+
 def test_large_bodies_share_a_total_that_live_data_is_outside_of(other, bed, monkeypatch):
     monkeypatch.setattr(limits, "HELD_BYTES", MIB)
     path, live = f"/beds/{bed}/samples", json.dumps([posted(levels("icp", (10, 10), start_s=ago_s(30)))])
