@@ -9,6 +9,7 @@ from pydantic import BaseModel, Field
 from neurobeat_service.api.context import Context
 from neurobeat_service.api.pages import Limit, Page, PairCursor, paged, pair
 from neurobeat_service.api.scope import BedFilter
+from neurobeat_service.feeds.delivering import late_message
 from neurobeat_service.feeds.status import Hl7Sender, last_pulse
 from neurobeat_service.store import feeds
 from neurobeat_service.store.feeds import FileRecord, FileState
@@ -18,7 +19,7 @@ router = APIRouter(tags=["feeds"])
 
 
 class Feed(BaseModel):
-    on: bool = Field(description="Whether the service was started with it.")
+    enabled: bool = Field(description="Whether the service was started with it.")
     alive: bool = Field(description="Whether its process was heard from in the last 15 s.")
 
 
@@ -43,8 +44,8 @@ class WatchedFile(BaseModel):
     bed: str
     name: str = Field(description="Its path within the bed's folder.")
     state: FileState
-    bytes: int
-    modified: datetime
+    size_bytes: int
+    modified_at: datetime
     start: datetime | None
     end: datetime | None = Field(description="How far its signals have been taken.")
     accepted: int
@@ -52,15 +53,18 @@ class WatchedFile(BaseModel):
     late: int
     events: int
     reason: str | None = Field(description="Why it cannot be read, or why its events were not marked.")
+    notes: list[str] = Field(description="What was assumed or left out.")
 
     @classmethod
     def of(cls, record: FileRecord) -> Self:
         span = {"start": maybe_datetime(record.start_us), "end": maybe_datetime(record.end_us)}
-        return cls(**vars(record), **span, bytes=record.size, modified=to_datetime(record.modified_us))
+        looks = {"size_bytes": record.size, "modified_at": to_datetime(record.modified_us)}
+        notes = [late_message(record.late), *record.notes] if record.late else record.notes
+        return cls.model_validate(vars(record) | span | looks | {"notes": notes})
 
 
 @router.get("/feeds")
-def describe_feeds(parts: Context) -> Feeds:
+def get_feeds(parts: Context) -> Feeds:
     """HL7 and the watched folder."""
     has_hl7, has_watch = parts.settings.hl7_port is not None, parts.settings.watch is not None
     pulse = last_pulse(parts.client, parts.settings) if has_hl7 or has_watch else None
@@ -68,8 +72,8 @@ def describe_feeds(parts: Context) -> Feeds:
         counts = dict.fromkeys(get_args(FileState), 0) | (feeds.counts(connection) if has_watch else {})
     port, senders, problems = (pulse.hl7_port, pulse.senders, pulse.folder_problems) if pulse else (None, [], [])
     return Feeds(
-        hl7=Hl7Feed(on=has_hl7, alive=has_hl7 and bool(pulse), port=port, senders=senders),
-        watch=WatchFeed(on=has_watch, alive=has_watch and bool(pulse), problems=problems, files=counts),
+        hl7=Hl7Feed(enabled=has_hl7, alive=has_hl7 and bool(pulse), port=port, senders=senders),
+        watch=WatchFeed(enabled=has_watch, alive=has_watch and bool(pulse), problems=problems, files=counts),
     )
 
 

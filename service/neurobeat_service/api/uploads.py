@@ -17,7 +17,7 @@ from neurobeat_service.api.auth import User
 from neurobeat_service.api.context import BedId, Context, Parts
 from neurobeat_service.api.ingest import Receipt
 from neurobeat_service.api.moments import Moment
-from neurobeat_service.feeds.delivering import PASSING, Courier, cause_of
+from neurobeat_service.feeds.delivering import PASSING, Courier, cause_of, late_message
 from neurobeat_service.feeds.marking import mark_events, unmarked_message
 from neurobeat_service.feeds.uploads.converting import Converted, convert, with_query_names
 from neurobeat_service.feeds.uploads.spooling import clear_leftovers, spool, upload_folder
@@ -33,10 +33,6 @@ MOST_AT_ONCE = 8
 
 _PATIENCE_S = 60
 _CONTENT = {"application/octet-stream": {"schema": {"type": "string", "format": "binary"}}}
-_LATE = (
-    "came late, and were not used: the bed has later data, or had no stay then. "
-    "Send a stay's files oldest first, and another patient's old export to a bed of its own."
-)
 _places = asyncio.Semaphore(MOST_AT_ONCE)
 
 Pair = Annotated[str, StringConstraints(pattern=r"^[^=].*=.*$", max_length=200)]
@@ -131,7 +127,7 @@ def _conclude(parts: Parts, user: str, storing: Storing, converted: Converted) -
     if not marked and not converted.batches:
         raise StayConflictError(f"{warnings[0]} Send the recording first, or check ?timezone.")
     if late := storing.tally.late:
-        warnings.append(f"{late:,} values {_LATE}")
+        warnings.append(late_message(late))
     _record(parts, user, storing, converted)
     span = {"start": maybe_datetime(converted.start_us), "end": maybe_datetime(converted.end_us)}
     notes = [with_query_names(note) for note in converted.notes]

@@ -53,3 +53,10 @@ def cause_of(error: Exception) -> str:
     if isinstance(error, BacklogFullError):
         return "The workers are behind."
     return f"{'Redis' if isinstance(error, redis.RedisError) else 'The database'} is not available."
+
+
+def late_message(count: int) -> str:
+    return (
+        f"{count:,} values came late, and were not used: the bed has later data, or had no stay then. "
+        "Send a stay's files oldest first, and another patient's old export to a bed of its own."
+    )

@@ -25,7 +25,7 @@ class Hl7Sender(BaseModel):
     address: str
     listed: bool = Field(description="Whether it may send.")
     connections: int = 0
-    last_message: datetime | None = None
+    last_message_at: datetime | None = None
     messages: int = 0
     refused: int = Field(0, description="Messages and connections that were turned away.")
     accepted: int = 0

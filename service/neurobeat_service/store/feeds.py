@@ -1,7 +1,7 @@
 """How far each file of the watched folder has been read."""
 
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Literal
 
 from sqlalchemy import Connection, bindparam, delete, func, select, tuple_, update
@@ -12,7 +12,7 @@ from neurobeat_service.store.tables import watched_files
 FileState = Literal["waiting", "reading", "read", "unreadable"]
 
 # A file that is out of sight keeps its bookmark, but not its name, which may be a patient's.
-AWAY: dict[str, Any] = {"state": "away", "name": "", "reason": None}
+AWAY: dict[str, Any] = {"state": "away", "name": "", "reason": None, "notes": []}
 
 _IN_SIGHT = watched_files.c.state != "away"
 
@@ -35,6 +35,7 @@ class FileRecord:
     duplicate: int = 0
     late: int = 0
     events: int = 0
+    notes: list[str] = field(default_factory=list)
 
 
 def in_folder(connection: Connection, folder: str) -> list[FileRecord]:

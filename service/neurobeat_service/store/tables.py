@@ -224,4 +224,5 @@ watched_files = Table(
     Column("duplicate", BigInteger, nullable=False),
     Column("late", BigInteger, nullable=False),
     Column("events", Integer, nullable=False),
+    Column("notes", JSON, nullable=False),
 )

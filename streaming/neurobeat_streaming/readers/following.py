@@ -1,6 +1,6 @@
 """Reads what is new in a file that may still be growing, so that each row is given once across restarts."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from copy import deepcopy
 from dataclasses import dataclass, replace
@@ -9,7 +9,7 @@ from pathlib import Path
 
 from neurobeat_streaming.core.chunks import BeatTimes, Chunk
 from neurobeat_streaming.readers.bookmarks import Bookmark, bookmark_in, digest
-from neurobeat_streaming.readers.clock import is_repeat, utc_us
+from neurobeat_streaming.readers.clock import is_repeat, utc_us, zone_notes
 from neurobeat_streaming.readers.errors import ReadError, reading, refusal
 from neurobeat_streaming.readers.formats import head_of, is_plain_text, open_source
 from neurobeat_streaming.readers.marks import Mark
@@ -40,6 +40,7 @@ class Progress:
     marks: list[Mark]
     simulated: bool
     bookmark: str
+    notes: Sequence[str] = ()  # All that has been assumed or left out so far.
 
 
 def read_new(
@@ -114,10 +115,10 @@ def _table_in(path: Path, options: ReadOptions, *, is_known: bool = False) -> Pl
     if layout is None or not (is_known or is_table(layout, options)):
         return None
     with rows_placed(path):
-        shape, timing, _ = shape_of(path, lines, layout, options)
+        shape, timing, notes = shape_of(path, lines, layout, options)
     if not timing or not timing.has_clock:
         raise refusal(path, _NO_CLOCK)
-    return Place(shape, timing)
+    return Place(shape, timing, notes=notes + (zone_notes(options) if timing.is_local else []))
 
 
 def _new_rows(
@@ -139,7 +140,8 @@ def _new_rows(
         for batch, following in pairwise(chain([next(left, [])], left, [None])):
             before.given += 1
             at.table = after if following is None else before
-            yield Progress(batch or [], [], before.shape.simulated, at.sealed(path, at.table.stop or at.table.offset))
+            bookmark = at.sealed(path, at.table.stop or at.table.offset)
+            yield Progress(batch or [], [], before.shape.simulated, bookmark, after.notes)
         if after.offset >= size:
             return
 
@@ -166,7 +168,7 @@ def _reopened(at: Bookmark, source: Source, is_settled: bool, after_us: int | No
     for batch in batches_of(parts, min(due_us)) if due_us else ():
         if chunks := [new for chunk in batch if len(new := _unseen(chunk, at.ends_us.get(chunk.channel), limit_us))]:
             at.ends_us |= {chunk.channel: chunk.end_us for chunk in chunks}
-            yield Progress(chunks, [], source.simulated, at.to_json())
+            yield Progress(chunks, [], source.simulated, at.to_json(), source.notes)
     yield from _new_marks(at, [mark.delayed(start_us) for mark in source.marks], source.simulated)
 
 

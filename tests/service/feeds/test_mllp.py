@@ -50,7 +50,7 @@ def test_numerics_become_trends_however_the_frames_are_cut(site, bed):
     assert [row["icp"] for row in site.items(f"/beds/{bed}/trends", channels="icp")] == [10, 11, 12, 13, 14, 15]
     (sender,) = until(lambda: [one for one in site.get("/feeds")["hl7"]["senders"] if bed in one["beds"]])
     assert (sender["address"], sender["listed"]) == ("127.0.0.1", True)
-    assert sender["last_message"]
+    assert sender["last_message_at"]
 
 
 def test_real_messages_are_taken_under_the_sites_bed_names(site, real_data):

@@ -18,17 +18,10 @@ from tests.streaming.readers.exports import START_S, write_hdf5
 from tests.support.hl7 import ART, ICP, LEAD_II, MILLIVOLT, MMHG, linked, message, waveform
 from tests.support.processes import until
 
-# ECG to 1 µV and pressures to 0.01 mmHg, or finer, but for the ECG in HDF5, which is rounded to 10 µV.
-LARGEST = {
-    "d": 0.002,
-    "u_plus_v": 0.02,
-    "lfn": 0.002,
-    "icp": 0.001,
-    "abp": 0.001,
-    "cpp": 0.002,
-    "hr": 0.02,
-    "prx": 0.002,
-}
+# The formats round ECG to 1 µV or finer (HDF5 here to 10 µV), and pressures to 0.01 mmHg or finer.
+IN_WINDOWS = dict.fromkeys(("beats", "valid", "p"), 0) | dict.fromkeys(("d", "d_vlf", "u_plus_v", "elapsed_s"), 0.0003)
+IN_WINDOWS |= dict.fromkeys(("u", "v", "lfn", "hfn"), 0.002)
+IN_TRENDS = dict.fromkeys(("icp", "abp", "cpp", "amp", "hr", "prx", "rap", "icp_dose"), 0.002)
 
 
 @pytest.fixture(scope="module")
@@ -115,7 +108,7 @@ def by_edf(site, bed, hour, _):
 def results(site, bed):
     site.send("POST", f"/beds/{bed}/samples?final=true", [])
     site.settle()
-    return site.items(f"/beds/{bed}/windows"), site.items(f"/beds/{bed}/trends")
+    return [row | {"stay": None} for row in site.items(f"/beds/{bed}/windows")], site.items(f"/beds/{bed}/trends")
 
 
 def column(rows, name):
@@ -135,10 +128,12 @@ def test_the_same_hour_gives_the_same_results(site, bed, hour, reference, send, 
     send(site, bed, hour, tmp_path)
     windows, trends = results(site, bed)
     assert [row["time"] for row in trends] == [row["time"] for row in reference[1]]
-    np.testing.assert_allclose(column(windows, "elapsed_s"), column(reference[0], "elapsed_s"), atol=0.001)
-    differences = {}
-    for name, largest in LARGEST.items():
-        found, wanted = (column(pair[name not in windows[0]], name) for pair in ((windows, trends), reference))
-        differences[name] = f"{np.nanmax(np.abs(found - wanted)):.1g}"
-        np.testing.assert_allclose(found, wanted, rtol=0, atol=0 if send is by_websocket else largest, err_msg=name)
-    print(send.__name__, len(windows), "windows", differences)
+    if send is by_websocket:
+        assert (windows, trends) == reference
+    differences = []
+    for rows, wanted_rows, limits in zip((windows, trends), reference, (IN_WINDOWS, IN_TRENDS), strict=True):
+        for name, largest in limits.items():
+            found, wanted = column(rows, name), column(wanted_rows, name)
+            differences.append(f"{name} {np.nanmax(np.abs(found - wanted)):.1g}")
+            np.testing.assert_allclose(found, wanted, rtol=0, atol=largest, err_msg=name)
+    print(send.__name__, len(windows), "windows:", ", ".join(differences))

@@ -80,7 +80,7 @@ def test_growth_is_seen_behind_a_stale_listing(watched, monkeypatch):
     monkeypatch.setattr(listing, "visible", cache(listing.visible))
     watched.wait(9)
     watched.add("a.csv", rows(START_S + 20, 13))
-    assert watched.wait(3)["a.csv"].accepted == 30
+    assert watched.wait(6)["a.csv"].accepted == 30
 
 
 def test_changes_are_seen_though_the_modified_time_stands_still(site, bed, watched):

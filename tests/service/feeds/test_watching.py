@@ -1,16 +1,19 @@
 """The watched folder."""
 
 import os
+from datetime import UTC, datetime
 
 import numpy as np
 import pytest
 
 from tests.service.feeds.sending import events, export, trend
 from tests.service.feeds.watching import tallies
-from tests.streaming.readers.exports import PATIENT, START_S, serial, table, write_edf
+from tests.streaming.readers.exports import BERLIN, PATIENT, START_S, serial, table, wall_s, write_edf
 from tests.streaming.readers.reading import write_wfdb
 from tests.support.hl7 import linked, message
 from tests.support.processes import until
+
+AUTUMN_S = datetime(2025, 10, 26, 1, tzinfo=UTC).timestamp()
 
 
 def test_a_growing_file_gives_each_row_once_across_restarts(site, bed, watched):
@@ -93,6 +96,24 @@ def test_a_trend_export_may_grow_a_row_at_a_time(site, bed, watched, period_s):
     assert trend(site, bed) == np.repeat(values, period_s // 10).tolist()
 
 
+def test_files_in_local_time_pass_the_hour_that_comes_twice(site, bed, watched):
+    watched.restart(timezone=BERLIN)
+    for number, first_s in enumerate(AUTUMN_S - 5400 + 1800 * np.arange(6)):
+        watched.add(f"{number}.csv", table("DateTime,icp", serial(wall_s(first_s + np.arange(1800))), [number] * 1800))
+        os.utime(watched.path / f"{number}.csv", (first_s, first_s))
+    assert set(tallies(watched.wait(9)).values()) == {("read", 1800, 0)}
+    assert trend(site, bed, points=2000) == np.repeat(range(6), 180).tolist()
+
+
+def test_what_was_assumed_or_left_out_is_kept_with_the_file(watched):
+    text = table("DateTime,icp[psi],abp[mmHg]", serial(START_S + np.arange(40)), [1] * 40, [90] * 40)
+    for part in (text[:600], text[600:]):
+        watched.restart()
+        watched.add("a.csv", part)
+        zone, unit = watched.wait(9)["a.csv"].notes
+        assert ("--timezone" in zone, "'icp' was left out" in unit) == (True, True)
+
+
 def test_a_folder_that_is_not_entered_is_reported(watched, tmp_path):
     (watched.path / "link").symlink_to(tmp_path)
     watched.add("a.csv", export(START_S, 11))
@@ -143,5 +164,7 @@ def test_the_service_lists_its_files_and_goes_on_after_a_kill(site):
         file.write(export(START_S + 20, 13).partition("\n")[2])
     until(lambda: (30, 0) in [(one["accepted"], one["duplicate"]) for one in files()])
     assert trend(site, "nine") == [11, 12, 13]
+    (folder / "old.csv").write_text(export(START_S - 60, 9, 9))
+    until(lambda: "20 values came late" in str([one["notes"] for one in files()]))
     assert PATIENT not in site.log.read_text()
     assert "Traceback" not in site.log.read_text()

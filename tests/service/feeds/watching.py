@@ -1,7 +1,10 @@
 """A bed's folder whose looks the test takes itself, at times of its choosing."""
 
+from dataclasses import replace
+
 from neurobeat_service.feeds.watching.bed_folder import BedFolder
 from neurobeat_service.store import feeds
+from neurobeat_streaming.readers import ReadOptions
 
 
 class Watched:
@@ -10,8 +13,8 @@ class Watched:
         path.mkdir()
         self.restart()
 
-    def restart(self):
-        self.folder = BedFolder(self.path, self.path.name, self._reader)
+    def restart(self, **options):
+        self.folder = BedFolder(self.path, self.path.name, replace(self._reader, options=ReadOptions(**options)))
 
     def add(self, name, text):
         (self.path / name).parent.mkdir(exist_ok=True)

@@ -25,7 +25,7 @@ class Sender:
 
     def heard(self) -> None:
         self.status.messages += 1
-        self.status.last_message = datetime.now(UTC)
+        self.status.last_message_at = datetime.now(UTC)
 
     def stored(self, bed: str, tally: Tally) -> None:
         self.status.accepted += tally.accepted

@@ -2,7 +2,6 @@
 
 import math
 import os
-from collections.abc import Collection
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -64,7 +63,7 @@ class Entry:
     def starts_at(self, start_us: int, now_s: float) -> None:
         if self.record.start_us is not None and abs(start_us - self.record.start_us) > SECOND_US:
             # Another file, under the old name or inode. The bookmark finds that out for itself.
-            self.note(state="waiting", end_us=None, accepted=0, duplicate=0, late=0, events=0)
+            self.note(state="waiting", end_us=None, accepted=0, duplicate=0, late=0, events=0, notes=[])
             self.seen_s, self.has_grown = now_s, False
         self.note(start_us=start_us)
 
@@ -88,26 +87,21 @@ class Entry:
         # At every look, so that a file that its writer had locked is read before the next one.
         self.retry_s = now_s
 
-    def is_settled(self, others: Collection["Entry"], now_s: float) -> bool:
-        """Whether to take the file as whole, so that its last line counts and its faults are real."""
+    def is_settled(self, last_start_us: float, now_s: float) -> bool:
+        """Whether to take it as whole, so that its last line counts and its faults are real. A later file says so."""
         quiet_s = now_s - self.changed_s
         if self.record.bookmark is None and self.record.start_us is None:
             return quiet_s >= QUIET_S or now_s - self.seen_s >= LONG_QUIET_S
         if not QUIET_S <= quiet_s < LONG_QUIET_S:
             return quiet_s >= LONG_QUIET_S
-        return any(map(self._precedes, others)) or not (self.has_grown or self._ends_within_a_line())
+        is_followed = self.position_us is not None and self.position_us < last_start_us
+        return is_followed or not (self.has_grown or self._ends_within_a_line())
 
-    def must_wait(self, unsettled: Collection["Entry"], now_s: float) -> bool:
+    def must_wait(self, unsettled_from_us: float, now_s: float) -> bool:
         """A file is not begun while an earlier one may still be coming, whose data would then be late."""
         if self.record.end_us is not None or self.record.start_us is None:
             return False
-        if now_s - self.seen_s < GATHERING_S:
-            return True
-        return any(other is not self and (other.position_us is None or other._precedes(self)) for other in unsettled)
-
-    def _precedes(self, other: "Entry") -> bool:
-        start_us = other.record.start_us
-        return self.position_us is not None and start_us is not None and self.position_us < start_us
+        return now_s - self.seen_s < GATHERING_S or unsettled_from_us < self.record.start_us
 
     def _ends_within_a_line(self) -> bool:
         with suppress(OSError), self.path.open("rb") as file:

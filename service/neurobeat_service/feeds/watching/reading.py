@@ -22,6 +22,7 @@ log = logging.getLogger(__name__)
 
 Outcome = TypeVar("Outcome")
 
+_MOST_NOTES = 20
 _MARKED_BY = "watched folder"
 _ARTEFACTS = "Artefact marks are not applied here. Upload them with their recording in one zip, or use analyze."
 
@@ -84,7 +85,8 @@ class Reader:
         if progress.chunks:
             tally = self.wait_for(self.courier.take_batch(record.bed, progress.chunks, simulated=progress.simulated))
             counts = {name: getattr(record, name) + count for name, count in vars(tally).items()}
-            entry.note(**counts, end_us=max(chunk.reached_us for chunk in progress.chunks))
+            notes = [storable(note) for note in progress.notes[:_MOST_NOTES]]
+            entry.note(**counts, end_us=max(chunk.reached_us for chunk in progress.chunks), notes=notes)
         if progress.marks:
             entry.events = progress
         else:

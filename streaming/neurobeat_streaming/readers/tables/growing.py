@@ -29,6 +29,7 @@ class Place:
     line: int = 0
     lanes: Lanes | None = None
     channels: dict[int, Channel | None] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
     # The piece after `offset`, if only some of its batches have been given:
     stop: int | None = None
     is_last: bool = False
@@ -81,5 +82,6 @@ def _name_columns(path: Path, place: Place, stretches: list[Stretches], options:
     described = [Described(*place.shape.labels[column], rates_hz[column]) for column in new]
     channels, notes = named(described, options, [one.name for one in place.channels.values() if one])
     place.channels |= dict(zip(new, channels, strict=True))
+    place.notes += notes
     if place.channels and not any(place.channels.values()):
         raise refusal(path, " ".join(["it holds no signal that can be used.", *notes[:4]]))
