@@ -19,9 +19,10 @@ _UNITS = {
 }
 _ALIASES = {
     **dict.fromkeys(("ekg", "ecg_ecg", "ecg_ekg"), "ecg"),
-    **dict.fromkeys(("icpmean", "icp_mean"), "icp"),
+    **dict.fromkeys(("icpm", "micp", "icpmean", "icp_mean", "mean_icp"), "icp"),
     **dict.fromkeys(("pbo2", "ptio2", "pbtio2"), "pbto2"),
-    **dict.fromkeys(("art", "map", "abpmean", "abp_mean", "artmean", "art_mean"), "abp"),
+    **dict.fromkeys(("art", "map", "abpm", "mabp", "abpmean", "abp_mean", "mean_abp"), "abp"),
+    **dict.fromkeys(("artm", "artmean", "art_mean"), "abp"),
     **dict.fromkeys(("heart_rate", "heartrate", "ecg_hr", "ecg_rate"), "hr"),
 }
 # Standard, Frank, EASI and Holter leads; D1 to D4 are the European names of the limb leads.

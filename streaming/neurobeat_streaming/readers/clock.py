@@ -8,6 +8,16 @@ from neurobeat_streaming.readers.options import ReadOptions, zone_of
 YEARS = range(1800, 3000)
 DAY_US = 86_400 * SECOND_US
 EXCEL_1970 = 25_569  # As a serial day.
+UNIX_TIMES_S = (6e8, 4e9)  # From 1989 to 2096.
+TIME_UNITS_US = {
+    r"s|secs?|seconds?": 1e6,
+    r"ms|msecs?|millis|milliseconds?": 1e3,
+    r"[uμ]s|usecs?|micros|microseconds?": 1.0,
+    r"ns|nanoseconds?": 1e-3,
+    r"mins?|minutes?": 6e7,
+    r"h|hrs|hours?": 36e8,
+    r"days?": float(DAY_US),
+}
 UTC_NOTE = "Its times name no zone and were taken as UTC. Use --timezone if they are local."
 CHANGE_NOTE = (
     "Its start falls in a clock change, and was taken as before the change unless another file shows otherwise."

@@ -20,6 +20,7 @@ _IDENTIFIES = re.compile(
     r"|(.*_)?(id|uid|pid|mrn|dob|ssn|nhi|name|age|sex|gender|zip|phone|case|bed|room|stay)(_(id|no|nr|num|number))?"
     r"|(date_?of_?birth|(case|study|record|stay|bed)(id|no|nr|number)|(first|last|full)name)"
 )
+_NO_UNIT = re.compile(r"[-?\s]*|n/?a|none|null|unknown|undefined", re.IGNORECASE)
 _NOT_SAMPLED = ("rr", "beats")
 _DEFAULTS = ReadOptions()
 
@@ -58,11 +59,11 @@ def named(
     has_ecg = any(name and is_ecg(name) for name in (*names, *in_use))
     channels: list[Channel | None] = [None] * len(signals)
     notes, taken = [], set(in_use)
-    # A name that --channel gives goes before the same name in the file.
-    for index in sorted(range(len(signals)), key=lambda index: not options.name_for(signals[index].label)):
+    for index in sorted(range(len(signals)), key=lambda index: _claim(signals, names, index, options)):
         signal, name, is_mapped = signals[index], names[index], bool(options.name_for(signals[index].label))
         title = f"Signal {quoted(signal.label) if signal.label else index + 1}"
-        signal = Described(signal.label, options.unit_for(signal.label) or signal.unit, signal.rate_hz)
+        stated = None if _NO_UNIT.fullmatch(signal.unit or "") else signal.unit
+        signal = Described(signal.label, options.unit_for(signal.label) or stated, signal.rate_hz)
         if name == "":
             continue
         if not has_ecg and not is_mapped and says_nothing(signal.label) and _could_be_ecg(signal):
@@ -76,6 +77,16 @@ def named(
         taken.add(channel.name)
         notes += [f"{title} {remark}." for remark in _remarks(name, channel)]
     return channels, notes
+
+
+def _claim(
+    signals: Sequence[Described], names: list[str | None], index: int, options: ReadOptions
+) -> tuple[bool, bool, bool]:
+    """A name goes to the signal that --channel gives it to, then to a wave before its mean, then to its own label."""
+    signal, name = signals[index], names[index]
+    rivals = [other for other, same in zip(signals, names, strict=True) if name and same == name]
+    is_alias = len(rivals) > 1 and signal.label.casefold() != name
+    return not options.name_for(signal.label), any(other.rate_hz > signal.rate_hz for other in rivals), is_alias
 
 
 def _could_be_ecg(signal: Described) -> bool:

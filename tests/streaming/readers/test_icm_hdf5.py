@@ -100,6 +100,34 @@ def test_labels_and_units_can_be_mapped(tmp_path):
     )
 
 
+def test_names_and_units_may_be_in_a_code_page_or_empty(tmp_path):
+    with h5py.File(write_hdf5(tmp_path / "f", WAVE | {"waves/ecg": WAVE["waves/icp"]}), "a") as file:
+        file["waves/ecg"].attrs["units"] = np.array(["µV".encode("cp1252")], h5py.string_dtype("ascii"))
+        file["waves/icp"].attrs["units"] = h5py.Empty("S1")
+        for end in ("", ".index"):
+            file.copy(f"waves/icp{end}", f"waves/Temp°{end}".encode("cp1252"))
+    values = read(tmp_path / "f")[1]
+    np.testing.assert_allclose([values["ecg"] * 1000, values["icp"], values["temp"]], [ICP] * 3, atol=0.01)
+
+
+def test_samples_that_were_never_written_are_not_zeros(tmp_path):
+    with h5py.File(write_hdf5(tmp_path / "f", WAVE), "a") as file:
+        del file["waves/icp"]
+        file.create_dataset("waves/icp", (3000,), "f8", chunks=(500,))[:1000] = ICP[:1000]
+    assert np.array_equal(read(tmp_path / "f")[1]["icp"], ICP[:1000])
+
+
+@pytest.mark.parametrize(("later_s", "channels"), [(30, ("abp",)), (29, ("abp", "abp_2"))])
+def test_abp_and_art_are_one_signal_if_they_take_turns(tmp_path, later_s, channels):
+    signals = {"waves/art": WAVE["waves/icp"], "waves/abp": (ICP, [(START_S + later_s, 3000, 100)], [])}
+    recording, values = read(write_hdf5(tmp_path / "f", signals))
+    assert (recording.channels, sum(map(len, values.values()))) == (channels, 6000)
+
+
+def plug_in(file, _):
+    file.create_dataset("waves/abp", (9,), "f4", compression=32001, allow_unknown_filter=True)
+
+
 def virtual(file, other):
     layout = h5py.VirtualLayout((3000,), "f4")
     layout[:] = h5py.VirtualSource(other, "waves/icp", (3000,))
@@ -123,6 +151,7 @@ HOSTILE = {
         lambda file, other: file.create_dataset("waves/abp", (9,), "f4", external=[(other, 0, 36)]),
         "other files",
     ),
+    "plug-in": (plug_in, "Save it with gzip"),
     "virtual": (virtual, "other files"),
     "absurd size": (lambda file, _: file.create_dataset("waves/abp", (10**13,), "f4", chunks=(9,)), "claims"),
     "bomb": (packed_zeros, "claims"),

@@ -35,13 +35,27 @@ def test_records_equal_the_wfdb_package(real_data, folder):
             assert np.array_equal(values[channel], expected, equal_nan=True)
 
 
-# The wfdb package takes over half a second for a day of beats, so three records stand for that folder.
-@pytest.mark.parametrize("pattern", ["*/*.atr", "holter/*01.ecg", "holter/chf229.ecg"])
+# The wfdb package takes over half a second for a day of beats, so the next test has the rest of that folder.
+@pytest.mark.parametrize("pattern", ["*/*.atr", "holter/chf229.ecg"])
 def test_annotations_equal_the_wfdb_package(real_data, pattern):
     for path in found(real_data, pattern):
         marks = wfdb.rdann(str(path.with_suffix("")), path.suffix[1:])
         expected_s = np.unique(marks.sample[np.isin(marks.symbol, list("NLRBAaJSVrFejnE/fQ?"))]) / marks.fs
         np.testing.assert_allclose(read(path)[1]["beats"], expected_s, atol=1e-6, rtol=0)
+
+
+def test_every_day_of_beats_equals_a_plain_decoding(real_data):
+    for path in found(real_data, "holter/*.ecg"):
+        words = np.fromfile(path, "<u2").astype(int)
+        codes, steps = np.divmod(words, 1024)
+        # Code 59 is a long step, held in the next two words. Code 63 is followed by text.
+        for at in np.flatnonzero(codes >= 59):
+            if (code := codes[at]) >= 59:
+                extra = slice(at + 1, at + 1 + {59: 2, 63: (steps[at] + 1) // 2}.get(code, 0))
+                steps[at] = words[at + 1] << 16 | words[at + 2] if code == 59 else 0
+                codes[extra] = steps[extra] = 0
+        beats = np.cumsum(steps)[np.isin(codes, [*range(1, 14), 25, 30, 34, 35, 38, 41])]
+        np.testing.assert_allclose(read(path)[1]["beats"], np.unique(beats) / 128, atol=1e-6, rtol=0)
 
 
 @pytest.mark.parametrize(

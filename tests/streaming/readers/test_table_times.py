@@ -1,11 +1,15 @@
 """Every sample of a table gets its true time, however the times were written."""
 
+from datetime import datetime
+from zoneinfo import ZoneInfo
+
 import numpy as np
 import pytest
 
 from neurobeat_streaming.readers import ReadError
 from neurobeat_streaming.readers.tables.lanes import pace_of
 from neurobeat_streaming.readers.text.spool import Spool
+from neurobeat_streaming.readers.text.stamps import midnight
 from tests.streaming.readers.exports import AUTUMN_S, BERLIN, SPRING_S, START_S, ramp, serial, spelled, table, wall_s
 from tests.streaming.readers.reading import assert_timed, has_note, rates_hz, read, times_s
 
@@ -88,11 +92,31 @@ def test_a_change_of_rate_is_followed(saved, rates):
         *(ISO, f"{ISO}Z", f"{ISO}+00:00", "%Y-%m-%d %H:%M:%S", "%Y/%m/%d %H:%M:%S.%f", "%Y%m%d%H%M%S.%f"),
         *("%d/%m/%Y %H:%M:%S.%f", "%d.%m.%y %H:%M:%S", "%-m/%-d/%Y %-I:%M:%S %p", "%d-%b-%Y %X", '"%a, %d %B %Y %X"'),
         *("%d/%m/%Y %H:%M", "%Y-%m-%d,%H:%M:%S.%f", "%d.%m.%Y %H.%M.%S", "[%X.%f %d/%m/%Y]"),
+        *("%d%b%Y:%X", "%dth %B %Y %X", "%d. Jänner %Y %X", "%d-janv.-%y %X", "%d/ene/%Y %X"),
     ],
 )
 def test_any_spelling_of_dates_gives_the_same_times(saved, spelling):
     true_s = even(10, 240, START_S + 16 * 3600 - 120)
     assert_read(saved(export(spelled(true_s, spelling), "Date,Time" if ",%H" in spelling else "Time")), true_s)
+
+
+def test_named_zones_pass_a_clock_change(saved):
+    true_s = even(1, 40, AUTUMN_S - 20)
+    assert_read(saved(export([f"{datetime.fromtimestamp(at, ZoneInfo(BERLIN)):%F %X %Z}" for at in true_s])), true_s)
+
+
+@pytest.mark.parametrize(
+    "names",
+    [
+        "January February March April May June July August September October November December",
+        "Jan Feb Mär Apr Mai Jun Jul Aug Sep Okt Nov Dez",
+        "janv. févr. mars avr. mai juin juil. août sept. oct. nov. déc.",
+        "gen feb mar apr mag giu lug ago set ott nov dic",
+        "jan fev mrt abr mei jun jul ago set out nov dez",
+    ],
+)
+def test_months_are_known_by_name(names):
+    assert [midnight(f"25 {name} 2026", "%d M%m %Y").month for name in names.split()] == list(range(1, 13))
 
 
 def test_midnight_may_be_written_as_the_date_alone(saved):

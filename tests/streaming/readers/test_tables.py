@@ -34,6 +34,9 @@ SAVINGS = {
     "padding": lambda text: text.replace(",", " , ").replace("\n", " \n "),
     "titles": lambda text: f"sep=,\nPatient: {PATIENT},,\nExported 25/01/2026 09:00,,\n\n{text}",
     "units row": lambda text: text.replace(HEADING, "DateTime,ecg,icp\n,mV,mmHg"),
+    "comment below the heading": lambda text: text.replace(HEADING, f"{HEADING}\n# Ward 4"),
+    "units that say nothing": lambda text: text.replace(HEADING, "DateTime,ecg,icp\nlocal,?,N/A"),
+    "cut by a restart": lambda text: text.replace(",110.0\n", f",110.0\n{text.splitlines()[1][:7]}\n"),
     "empty rows": lambda text: text.replace("\n", "\n\n,,\n", 30) + "\n,,\n",
     "trailing separator": lambda text: text.replace("\n", ",\n"),
     "repeated heading": lambda text: text.replace(",110.0\n", f",110.0\n{PATIENT}\n{HEADING}\n"),
@@ -65,8 +68,8 @@ def test_the_way_a_table_was_saved_changes_nothing(saved, saving, clean):
 
 def test_each_marker_of_a_missing_value_is_nan(saved):
     cells = np.array(ICP, object)
-    cells[[0, 3, 4, 50, 51, 399]] = ["", "NaN", "NAN", "-99999", "-99999.0", "#N/A"]
-    expected = np.where(np.isin(np.arange(400), [0, 3, 4, 50, 51, 399]), np.nan, ICP)
+    cells[[0, 3, 4, 9, 50, 51, 399]] = ["", "-1.#IND", "NaN", "NAN", "-99999", "-99999.0", "#N/A"]
+    expected = np.where(np.isin(np.arange(400), [0, 3, 4, 9, 50, 51, 399]), np.nan, ICP)
     assert np.array_equal(read(saved(table(HEADING, serial(TIMES_S), ECG, cells)))[1]["icp"], expected, equal_nan=True)
 
 
@@ -78,6 +81,39 @@ def test_a_trend_export_gives_each_column_of_numbers(saved):
     assert rates_hz(recording) == {(name, 0.016666666666667) for name in ("icp", "abp", "prx", "cpp", "amp", "hr")}
     assert np.array_equal(values["prx"], [np.nan, np.nan, 0.12, 0.12, 0.12], equal_nan=True)
     assert has_note(recording, "column 10")
+
+
+def trend(heading, *columns):
+    return table(f"DateTime,{heading}", serial(START_S + 60 * np.arange(400), 6), *columns)
+
+
+@pytest.mark.parametrize("breaths", [[14] * 9 + [-99999] * 391, [0] * 400, [800] * 400])
+@pytest.mark.parametrize("label", ["ICP", "ICPm"])
+def test_a_column_of_breaths_does_not_make_a_trend_an_rr_list(saved, breaths, label):
+    assert np.array_equal(read(saved(trend(f"{label},RR", ICP, breaths)))[1]["icp"], ICP)
+
+
+def test_an_arterial_line_that_changes_its_label_stays_one_signal(saved):
+    is_early = np.arange(400) < 90
+    path = saved(trend("ART,ABP", np.where(is_early, ICP, np.nan), np.where(is_early, np.nan, ICP)))
+    recording, values = read(path)
+    assert (recording.channels, values["abp"].tolist()) == (("abp",), ICP.tolist())
+    assert np.isnan(read(path, channels={"ART": "radial"})[1]["abp"]).sum() == 90
+
+
+def test_a_wave_gets_the_name_before_its_mean(saved):
+    path = saved(table("DateTime,MAP,ART", serial(TIMES_S), np.where(np.arange(400) % 125, np.nan, 70), ICP))
+    assert rates_hz(read(path)[0]) == {("abp", 250), ("abp_2", 2)}
+
+
+def test_samples_that_are_mostly_lost_keep_their_times(saved):
+    icp = np.where(np.random.default_rng(0).random(400) < 0.65, np.nan, ICP)
+    assert np.array_equal(read(saved(table(HEADING, serial(TIMES_S), ECG, icp)))[1]["icp"], icp, equal_nan=True)
+
+
+def test_a_row_for_each_value_is_refused(saved):
+    with pytest.raises(ReadError, match="column 2 names a signal for each row"):
+        read(saved(table("time,channel,value", np.arange(400) // 2 / 125, ["ICP", "ABP"] * 200, ECG)))
 
 
 def test_three_decimals_are_not_thousands_beside_a_column_of_hundreds(saved):
@@ -140,6 +176,8 @@ def test_columns_with_no_headings_are_named_by_number(saved):
         ("46047.3333335,0.1,14;2", "line 102: '14;2' in column icp is not a number"),
         (f"46047.3333335,0.1,{PATIENT}", "line 102: the text in column icp"),
         ("46047.3333335,0.1,14,2", "line 102: it has 4 cells"),
+        ("DateTime,icp[mmHg],ecg[mV]", "line 102: it heads other columns"),
+        ("DateTime,ecg[mV],icp[kPa]", "line 102: it heads other columns"),
         ("NaN,0.1,14", "line 102: the .*time"),
         (",0.1,14", "line 102: '' is not a time"),
         ("46047.2,0.1,14", "line 102: the time is .* earlier"),

@@ -13,7 +13,7 @@ from neurobeat_streaming.readers.apart import apart
 from neurobeat_streaming.readers.blanking import Blanks
 from neurobeat_streaming.readers.clock import LATEST_US, is_time, utc_us
 from neurobeat_streaming.readers.errors import counted, quoted, refusal
-from neurobeat_streaming.readers.hdf5.contents import Stored, samples_of
+from neurobeat_streaming.readers.hdf5.contents import Name, Stored, samples_of
 from neurobeat_streaming.readers.sampled import MOST_STRETCHES, cleaned, sampled_part
 from neurobeat_streaming.readers.source import Channel, Part, samples_before, time_of
 
@@ -26,6 +26,13 @@ _LONGEST_OVERLAP_US = 600 * SECOND_US  # A monitor's clock runs a little fast or
 
 def usual_rate_hz(stored: Stored) -> float:
     return float(stored.index[stored.index[:, 2].argmax(), 3])
+
+
+def take_turns(one: Stored, other: Stored) -> bool:
+    """Whether no block of either starts before the one before it ends."""
+    _, starts_us, lengths, rates_hz = np.array(sorted([*one.index, *other.index], key=lambda block: block[1])).T
+    with np.errstate(all="ignore"):
+        return bool(np.all(starts_us[1:] >= (starts_us + (lengths - 0.5) / rates_hz * SECOND_US)[:-1]))
 
 
 def is_demo(stored: Stored) -> bool:
@@ -87,7 +94,7 @@ def _bad_spans(stored: Stored, zone: tzinfo, latest_us: int) -> Iterator[tuple[i
         yield since_us, LATEST_US
 
 
-def _fetch(path: Path, name: str, invalid: float, first: int, stop: int) -> list[Floats]:
+def _fetch(path: Path, name: Name, invalid: float, first: int, stop: int) -> list[Floats]:
     values = apart(samples_of, path, name, first, stop)
     # Packing to a few decimals can move the marker a little.
     return [cleaned(np.where(np.abs(values - invalid) <= 1e-6 * abs(invalid), np.nan, values))]

@@ -8,11 +8,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from neurobeat_streaming.readers.errors import refusal
-from neurobeat_streaming.readers.hdf5.safety import datasets_of, opened
+from neurobeat_streaming.readers.hdf5.safety import datasets_of, opened, text_of
 
 SUMMARIES = "summaries/minutes"
 
 Numbers = NDArray[np.float64]
+Name = str | bytes  # h5py leaves a name as bytes if it is not UTF-8.
 
 _GROUPS = ("waves", "numerics", "summaries", "annotations", "aux")
 _SETTINGS = ("invalidValue", "timeZone", "simulated")
@@ -24,7 +25,9 @@ _MOST_SIGNALS = 512
 class Stored:
     """`index` has rows of first sample, time, length and rate; `quality` has rows of time and bits."""
 
-    name: str
+    name: Name
+    label: str
+    is_wave: bool
     unit: str | None
     length: int
     index: Numbers
@@ -61,7 +64,7 @@ def contents_of(path: Path) -> Contents:
         )
 
 
-def samples_of(path: Path, name: str, first: int, stop: int) -> Numbers:
+def samples_of(path: Path, name: Name, first: int, stop: int) -> Numbers:
     with opened(path) as file:
         dataset = file[name]
         is_row = dataset.ndim == 2 and dataset.shape[0] == 1
@@ -85,12 +88,23 @@ def _stored(path: Path, datasets: dict[str, Any], name: str) -> Stored:
     index, quality = (datasets.get(f"{name}.{key}", dataset.attrs.get(key)) for key in ("index", "quality"))
     unit = "".join(_texts(dataset.attrs.get("units", dataset.attrs.get("unit", [])))[:1])
     return Stored(
-        name,
+        dataset.name,
+        name.rpartition("/")[2],
+        name[0] in "wW",
         unit or None,
-        dataset.size,
+        _written(dataset),
         _table(path, index, ("startidx", "starttime", "length", "frequency")),
         _table(path, quality, ("time", "value")),
     )
+
+
+def _written(dataset: Any) -> int:
+    """Chunks that a writer never reached would read as zeros."""
+    if dataset.ndim > 1 or not dataset.chunks or dataset.id.get_num_chunks() * dataset.chunks[0] >= dataset.size:
+        return int(dataset.size)
+    starts = set[int]()
+    dataset.id.chunk_iter(lambda chunk: starts.add(chunk.chunk_offset[0]))
+    return next(start for start in range(0, dataset.size, dataset.chunks[0]) if start not in starts)
 
 
 def _table(path: Path, table: Any, fields: tuple[str, ...]) -> Numbers:
@@ -104,16 +118,9 @@ def _table(path: Path, table: Any, fields: tuple[str, ...]) -> Numbers:
 
 
 def _texts(value: Any) -> list[str]:
-    """ICM+ writes even one string as an array."""
-    items = np.asarray(value, object).reshape(-1).tolist()
-    return [(_decoded(item) if isinstance(item, bytes) else str(item)).strip("\0 ")[:200] for item in items]
-
-
-def _decoded(text: bytes) -> str:
-    try:
-        return text.decode()
-    except UnicodeDecodeError:
-        return text.decode("cp1252", "replace")
+    """ICM+ writes even one string as an array. An attribute with no value has no shape."""
+    items = [] if getattr(value, "shape", ()) is None else np.asarray(value, object).reshape(-1).tolist()
+    return [text_of(item).strip("\0 ")[:200] for item in items]
 
 
 def _summary_units(summaries: Any) -> dict[str, str | None]:

@@ -10,9 +10,10 @@ import numpy as np
 
 from neurobeat_streaming.core.chunks import Floats
 from neurobeat_streaming.readers.apart import apart
+from neurobeat_streaming.readers.arterial import JOINED_NOTE, arterial_pair
 from neurobeat_streaming.readers.clock import DAY_US, EXCEL_1970, is_time, repeat_us, utc_us, zone_notes
 from neurobeat_streaming.readers.errors import ReadError, quoted, refusal
-from neurobeat_streaming.readers.hdf5.blocks import is_demo, signal_parts, usual_rate_hz
+from neurobeat_streaming.readers.hdf5.blocks import is_demo, signal_parts, take_turns, usual_rate_hz
 from neurobeat_streaming.readers.hdf5.contents import Contents, contents_of, summaries_of
 from neurobeat_streaming.readers.marks import MOST_MARKS, Mark, mark_of
 from neurobeat_streaming.readers.naming import Described, identifies, name_of, named
@@ -50,7 +51,7 @@ def _invalid(contents: Contents) -> float:
 def _signals(path: Path, contents: Contents, options: ReadOptions, notes: list[str]) -> list[Part]:
     usable, described, waves = [], [], set[str | None]()
     for stored in contents.signals:
-        label, is_wave = stored.name.rpartition("/")[2], stored.name[0] in "wW"
+        label, is_wave = stored.label, stored.is_wave
         if not len(stored.index) and stored.length:
             notes.append(f"Signal {quoted(label)} was left out: it has no index, and so no times.")
         elif stored.length and not identifies(label) and (is_wave or name_of(label, options) not in waves):
@@ -58,6 +59,10 @@ def _signals(path: Path, contents: Contents, options: ReadOptions, notes: list[s
             described.append(Described(label, stored.unit, usual_rate_hz(stored)))
             waves |= {name_of(label, options)} if is_wave else set()
     channels, remarks = named(described, options)
+    pair = arterial_pair([(one.label, one.unit) for one in usable], options)
+    if pair and (abp := channels[pair[0]]) and (art := channels[pair[1]]) and take_turns(*(usable[n] for n in pair)):
+        channels[pair[0]], channels[pair[1]] = replace(abp, name="abp"), replace(art, name="abp")
+        remarks = [JOINED_NOTE, *(remark for remark in remarks if "is called abp_" not in remark)]
     notes += remarks
     parts = []
     for stored, channel in zip(usable, channels, strict=True):
@@ -76,7 +81,8 @@ def _summaries(path: Path, contents: Contents, taken: set[str], options: ReadOpt
         notes.append(f"Summaries not used, as the signals themselves are there: {', '.join(map(quoted, spare))}.")
     if not time or not contents.summary_rows or not (fields := [field for field in fields if field not in spare]):
         return []
-    rows = Rows.of(len(fields), _summary_blocks(path, contents, [time, *fields]))
+    labels = [(field, contents.summary_units[field]) for field in fields]
+    rows = Rows.of(labels, _summary_blocks(path, contents, [time, *fields]), options)
     timing = Timing("days", has_clock=True, is_local=True)
     if contents.first_row_utc_us:
         timing.start_after(rows.stamps, contents.first_row_utc_us[0], zone_of(options))
@@ -85,8 +91,8 @@ def _summaries(path: Path, contents: Contents, taken: set[str], options: ReadOpt
     except RowError as error:
         notes.append(f"Its summaries were left out: {error.reason}")
         return []
-    parts, more = parts_from(stretches, [(field, contents.summary_units[field]) for field in fields], options)
-    notes += remarks + more
+    parts, more = parts_from(stretches, labels, options)
+    notes += rows.notes + remarks + more
     return parts
 
 

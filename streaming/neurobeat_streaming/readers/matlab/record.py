@@ -101,7 +101,7 @@ def _timed(
         start = next(blocks(2000))
         scale, timing, notes = scale_of(own_name(times), start[:, 0], start[:, 1], has_ecg, options)
         stamped = ((scale.stamps_us(block[:, 0]), block[:, 1:]) for block in blocks(_BLOCK_VALUES // len(columns)))
-        source = table_source(path, _FORMAT, columns, Rows.of(len(columns), stamped), timing, options)
+        source = table_source(path, _FORMAT, columns, Rows.of(columns, stamped, options), timing, options)
     return replace(source, notes=[*source.notes, *notes, *_left_out([one for one in labels if one not in used])])
 
 

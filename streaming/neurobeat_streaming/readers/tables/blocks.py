@@ -7,6 +7,7 @@ from pathlib import Path
 
 from neurobeat_streaming.readers.errors import refusal
 from neurobeat_streaming.readers.text.decoding import codec_of
+from neurobeat_streaming.readers.text.lines import ENDLESS_LINE
 
 BLOCK_BYTES = 1 << 21
 
@@ -35,7 +36,7 @@ def blocks_of(path: Path, start: int = 0, stop: int | None = None) -> Iterator[B
                 return
             size = _whole_lines(data, codec)
             if not size and len(data) == BLOCK_BYTES:
-                raise refusal(path, "it has a line of millions of characters. Put one row on each line.")
+                raise refusal(path, ENDLESS_LINE)
             at += size or len(data)
             yield Block(_plain(data[:size] if size else data, codec), at)
             if not size:

@@ -61,7 +61,7 @@ def advance(
     if not blocks and not (place.is_last and place.lanes and any(one.waiting for one in place.lanes.sparse.values())):
         return None
     with rows_placed(path, parser.line_of):
-        rows = Rows.of(len(place.shape.signals), parser.rows(blocks))
+        rows = Rows.of(place.shape.labels, parser.rows(blocks), options)
         if not place.lanes and after_us is not None:
             place.timing.start_after(rows.stamps, after_us, zone_of(options))
         times = place.timing.times(rows.stamps, zone_of(options))

@@ -107,9 +107,12 @@ def _stamps(times: Spool) -> Iterator[Floats]:
 def _is_slower(filled: NDArray[np.bool_]) -> bool:
     """Its empty cells outnumber its values, or come at even intervals, as when rows are shared by two rates."""
     rows = np.flatnonzero(filled)
-    if len(rows) == 1 or np.median(np.diff(rows)) > 1:
+    if not len(steps := np.diff(rows)):
         return len(filled) > 1
-    holes = rows[:-1][np.diff(rows) > 1]
+    if np.median(steps) > 1:
+        # Samples that are lost at random leave both neighbours and long holes.
+        return bool(np.mean(steps == 1) < 0.1 or np.mean(steps > 3) < 0.1)
+    holes = rows[:-1][steps > 1]
     counts = np.sort(np.unique(np.diff(holes), return_counts=True)[1])
     return bool(len(holes) > 8 and counts[-3:].sum() > 0.95 * counts.sum())
 

@@ -171,5 +171,6 @@ def _roundest_us(period_us: float, doubt: float) -> float:
     rate_hz, period_s = SECOND_US / period_us, period_us / SECOND_US
     whole = [rounded(max(rate_hz, period_s), digits) for digits in (1, 2)] + [round(max(rate_hz, period_s))]
     periods_s = [1 / value if rate_hz > 1 else value for value in whole]
-    periods_s += [one for n in range(1, 5) for one in (rounded(period_s, n), 1 / rounded(rate_hz, n))]
+    for digits in range(1, 5):
+        periods_s += [rounded(period_s, digits), 1 / rounded(rate_hz, digits)][:: -1 if rate_hz > 1 else 1]
     return SECOND_US * next((one for one in periods_s if abs(one - period_s) <= doubt * period_s), period_s)

@@ -68,7 +68,7 @@ def _source(path: Path, file: Any, options: ReadOptions) -> Source:
             stamps_us = scale.stamps_us(_numbers(batch[time])) if time else np.zeros(len(batch))
             yield stamps_us, np.column_stack([_numbers(batch[name]) for name in signals])
 
-    source = table_source(path, "Parquet", labels, Rows.of(len(signals), blocks()), timing, options)
+    source = table_source(path, "Parquet", labels, Rows.of(labels, blocks(), options), timing, options)
     return replace(source, notes=[*source.notes, *notes])
 
 

@@ -8,17 +8,19 @@ from pathlib import Path
 
 import numpy as np
 
+from neurobeat_streaming.core.channels import split_label
 from neurobeat_streaming.core.chunks import Floats
 from neurobeat_streaming.readers.errors import ReadError, counted, refusal, shown
 from neurobeat_streaming.readers.tables.blocks import Block
 from neurobeat_streaming.readers.tables.regular import regular_rows
 from neurobeat_streaming.readers.tables.shape import Shape
 from neurobeat_streaming.readers.tables.stamp_cells import WIDEST_STAMP, stamps_us
-from neurobeat_streaming.readers.text.cells import number, split, tidied
+from neurobeat_streaming.readers.tables.time_units import is_time_label
+from neurobeat_streaming.readers.text.cells import is_cut, number, split, tidied
+from neurobeat_streaming.readers.text.rows import LONGEST_FOOTER, wrong_width
 
 _FEWEST_HALVED_BYTES = 4096
 _COMPARED_BYTES = 1 << 14
-_LONGEST_FOOTER = 20
 
 
 class Parser:
@@ -52,17 +54,8 @@ class Parser:
                 yield stamps, values
 
     def is_cut(self, last: bytes, before: bytes = b"") -> bool:
-        """Whether a last line with no line end has fewer cells, or a shorter last one, than the rows before it."""
-        lines = map(
-            tidied, ((self._recent + before)[-_COMPARED_BYTES:] + last).decode(errors="replace").split("\n")[1:]
-        )
-        rows = [split(line, self._shape.separator) for line in lines if re.match(r"\W*\d", line)]
-        if len(rows) < 2 or not re.match(rb"\W*\d", last):
-            return False
-        *earlier, cells = rows
-        lengths = [len(row[-1]) for row in earlier if len(row) == len(cells) and (row[-1] or not cells[-1])]
-        is_short = len(cells[-1]) < min(lengths, default=0) and (len(lengths) >= 10 or not cells[-1])
-        return len(cells) < min(map(len, earlier)) or is_short or cells[-1].endswith(("-", ".", ",", "e", "E"))
+        lines = (self._recent + before)[-_COMPARED_BYTES:].decode(errors="replace").split("\n")[1:]
+        return is_cut(last.decode(errors="replace"), lines, self._shape.separator)
 
     def _parsed(self, text: bytes) -> Iterator[tuple[Floats, Floats]]:
         if not self._footer and (regular := regular_rows(text, self._shape)):
@@ -92,10 +85,11 @@ class Parser:
             return None
         if self._footer:
             raise self._footer[0]
+        if time and len(cells) == 1:
+            self._passed["with only a time, which may be cut off"] += 1
+            return None
         if any(cell and number(cell) is not None for cell in cells[shape.width :]):
-            raise self._refusal(
-                f"it has {counted(len(cells), 'cell')} where other rows have {shape.width}. Fix the line."
-            )
+            raise self._refusal(wrong_width(cells, shape.width))
         for place, (label, _), value in zip(shape.signals, shape.labels, values, strict=True):
             if value is None and place in shape.strict:
                 raise self._refusal(
@@ -112,11 +106,22 @@ class Parser:
 
     def _pass_over(self, cells: list[str]) -> None:
         self._passed["of text among its rows or below them"] += 1
+        if self._is_other_heading(cells):
+            raise self._refusal("it heads other columns than those above it. Split the file here.")
         # Without times, text in place of a row would shift every later sample.
         if self._shape.time is None and not cells[self._shape.signals[0]].startswith(self._shape.labels[0][0]):
             self._footer.append(self._refusal("it is text, where numbers were due. Fix it or remove the line."))
-            if len(self._footer) > _LONGEST_FOOTER:
+            if len(self._footer) > LONGEST_FOOTER:
                 raise self._footer[0]
+
+    def _is_other_heading(self, cells: list[str]) -> bool:
+        """As when exports with other signals, or in another order or unit, have been joined end to end."""
+        shape = self._shape
+        found = [split_label(cells[place].casefold()) for place in shape.signals]
+        known = [(label.casefold(), unit and unit.casefold()) for label, unit in shape.labels]
+        heads_time = not shape.time or is_time_label(split_label(cells[shape.time.places[0]])[0])
+        is_heading = heads_time and not dict(known).keys().isdisjoint(split_label(cell.casefold())[0] for cell in cells)
+        return is_heading and any(new not in (old, (old[0], None)) for new, old in zip(found, known, strict=True))
 
     def _stamps_us(self, lines: tuple[int, ...], cells: tuple[str, ...]) -> Floats:
         if (time := self._shape.time) is None:

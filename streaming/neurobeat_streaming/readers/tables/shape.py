@@ -55,6 +55,7 @@ def shape_of(
     thousands = _thousands(numeric)
     numbers = [np.array([number(cell, thousands) for cell in column], np.float64) for column in cells]
     headings = _headings(layout, numbers[0])
+    _check_wide(path, layout, cells, options)
     places = _time_places(layout, headings, cells, numbers, options)
     signals, notes = _signals(path, layout, headings, numbers, places, options)
     labels = [split_label(headings[index] or str(index + 1)) for index in signals]
@@ -99,6 +100,16 @@ def _thousands(columns: list[list[str]]) -> str:
     if len(marks := thousands_marks(list(chain(*columns)))) < 2:
         return marks
     return marks if any(thousands_marks(cells) and re.search("[.,]", "".join(cells)) for cells in columns) else ""
+
+
+def _check_wide(path: Path, layout: Layout, cells: list[list[str]], options: ReadOptions) -> None:
+    """Rows of time, signal and value would be read as one signal that jumps about."""
+    for index, column in enumerate(layout.columns):
+        names = set(cells[index]) if column.kind is Kind.TEXT and all(cells[index]) else ()
+        if sum(is_signal(name, options) for name in names) > 1:
+            raise refusal(
+                path, f"column {index + 1} names a signal for each row. Give each signal a column of its own."
+            )
 
 
 def _counts_rows(values: Floats) -> bool:

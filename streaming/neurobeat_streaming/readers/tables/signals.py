@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from neurobeat_streaming.core.chunks import SECOND_US, Floats
+from neurobeat_streaming.readers.arterial import JOINED_NOTE, arterial_pair, with_one_line
 from neurobeat_streaming.readers.clock import CHANGE_NOTE, repeat_us, zone_notes
 from neurobeat_streaming.readers.errors import counted, refusal
 from neurobeat_streaming.readers.naming import Described, named
@@ -19,6 +20,7 @@ from neurobeat_streaming.readers.tables.pace import Pace
 from neurobeat_streaming.readers.tables.timing import RowError, Timing
 from neurobeat_streaming.readers.tables.tracking import Run
 from neurobeat_streaming.readers.text.spool import Spool
+from neurobeat_streaming.readers.text.table import NO_ROWS
 
 Label = tuple[str, str | None]  # And its unit.
 
@@ -29,13 +31,15 @@ class Rows:
 
     stamps: Spool
     values: Spool
+    notes: list[str]
 
     @classmethod
-    def of(cls, width: int, blocks: Iterable[tuple[Floats, Floats]]) -> "Rows":
-        rows = cls(Spool(1), Spool(width))
+    def of(cls, labels: Sequence[Label], blocks: Iterable[tuple[Floats, Floats]], options: ReadOptions) -> "Rows":
+        pair = arterial_pair(labels, options)
+        rows = cls(Spool(1), Spool(len(labels)), [JOINED_NOTE] if pair else [])
         for stamps_us, values in blocks:
             rows.stamps.append(stamps_us)
-            rows.values.append(cleaned(values))
+            rows.values.append(with_one_line(cleaned(values), *pair) if pair else cleaned(values))
         return rows
 
 
@@ -44,10 +48,10 @@ def table_source(
 ) -> Source:
     """With no timing, the rows come at --rate. Raises RowError."""
     if not len(rows.values):
-        raise refusal(path, "it holds no whole row of numbers. Check that it was saved whole.")
+        raise refusal(path, NO_ROWS)
     stretches, notes = laid_out(rows, timing, options)
     parts, remarks = parts_from(stretches, labels, options)
-    source = source_of(path, format, parts, notes + remarks, has_clock=bool(timing and timing.has_clock))
+    source = source_of(path, format, parts, rows.notes + notes + remarks, has_clock=bool(timing and timing.has_clock))
     return replace(source, fold_us=fold_us(timing, source.clock_us, options))
 
 

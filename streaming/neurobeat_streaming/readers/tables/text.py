@@ -21,7 +21,7 @@ def open_table(path: Path, lines: Sequence[str], layout: Layout, options: ReadOp
         shape, timing, notes = shape_of(path, lines, layout, options)
     parser = Parser(path, shape)
     with rows_placed(path, parser.line_of):
-        rows = Rows.of(len(shape.signals), parser.rows(blocks_of(path)))
+        rows = Rows.of(shape.labels, parser.rows(blocks_of(path)), options)
         format = "ICM+ text" if shape.is_icm else PLAIN_TABLE
         source = table_source(path, format, shape.labels, rows, timing, options)
     return replace(source, notes=[*source.notes, *notes, *parser.notes()], simulated=shape.simulated)

@@ -6,27 +6,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from neurobeat_streaming.core.chunks import Floats
-from neurobeat_streaming.readers.clock import DAY_US, EXCEL_1970
+from neurobeat_streaming.readers.clock import DAY_US, EXCEL_1970, TIME_UNITS_US, UNIX_TIMES_S
 from neurobeat_streaming.readers.errors import quoted
 from neurobeat_streaming.readers.options import ReadOptions
 from neurobeat_streaming.readers.tables.timing import RowError, Timing
 
-_UNITS_US = {
-    r"s|secs?|seconds?": 1e6,
-    r"ms|msecs?|millis|milliseconds?": 1e3,
-    r"[uμ]s|usecs?|micros|microseconds?": 1.0,
-    r"ns|nanoseconds?": 1e-3,
-    r"mins?|minutes?": 6e7,
-    r"h|hrs|hours?": 36e8,
-    r"days?": float(DAY_US),
-}
-_UNIT = "|".join(_UNITS_US)
+_UNIT = "|".join(TIME_UNITS_US)
 _TIME = re.compile(
     rf"((date|sample|abs|rel|local|unix|epoch|elapsed|utc|clock)_?)*(t|time(_?stamp)?s?|date|elapsed|epoch|unix|ts|clock"
     rf"|zeit|uhrzeit|datum|temps|tempo|tiempo|tijd|tid|hora|fecha)(_?(in_)?({_UNIT}|utc|local))*|{_UNIT}"
 )
 _ROW_NUMBERS = re.compile(r"|n|no|nr|row|line|index|idx|samples?(_?(no|nr|number|index))?|unnamed_\d+")
-_UNIX_S = (6e8, 4e9)  # From 1989 to 2096.
 _DAY_ZEROS = (EXCEL_1970, 719_529)  # 1970 in a spreadsheet and in MATLAB.
 
 
@@ -59,7 +49,7 @@ def is_utc(heading: str) -> bool:
 
 def unit_us_of(text: str | None) -> float | None:
     last = _slug(text or "").rpartition("_")[2]
-    return next((size for names, size in _UNITS_US.items() if re.fullmatch(names, last)), None)
+    return next((size for names, size in TIME_UNITS_US.items() if re.fullmatch(names, last)), None)
 
 
 def scale_of(
@@ -76,7 +66,7 @@ def scale_of(
         if 0 < first - zero < 47_000 and (stated_us == DAY_US or (not stated_us and _are_days(heading, step))):
             return Scale(DAY_US, zero), Timing("days", has_clock=True, is_local=not is_utc(heading)), []
     for unit_us in [stated_us] if stated_us else (1e6, 1e3, 1.0, 1e-3):
-        if _UNIX_S[0] < first * unit_us / 1e6 < _UNIX_S[1]:
+        if UNIX_TIMES_S[0] < first * unit_us / 1e6 < UNIX_TIMES_S[1]:
             return Scale(unit_us), Timing("count", has_clock=True), []
     unit_us = stated_us or _elapsed_unit_us(heading, step, signal, has_ecg, options)
     notes = [] if stated_us else [f"Its times state no unit, and were taken as {'s' if unit_us == 1e6 else 'ms'}."]

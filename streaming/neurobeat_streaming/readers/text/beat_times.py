@@ -5,6 +5,7 @@ from numpy.typing import NDArray
 
 from neurobeat_streaming.core.chunks import SECOND_US, Floats
 from neurobeat_streaming.readers.beats import beat_part
+from neurobeat_streaming.readers.clock import UNIX_TIMES_S
 from neurobeat_streaming.readers.errors import counted, refusal
 from neurobeat_streaming.readers.options import ReadOptions
 from neurobeat_streaming.readers.source import Source
@@ -16,7 +17,6 @@ from neurobeat_streaming.readers.text.table import Table
 
 UNIT_NAMES = {1.0: "s", 1e-3: "ms"}
 
-_UNIX_TIMES_S = (6e8, 4e9)  # From 1989 to 2096.
 _LONGEST_LEAD_IN_S = 10.0
 # Whole numbers that step by less are more likely to count samples than to be a heart over 150 a minute.
 _SHORTEST_SURE_MS = 400
@@ -42,7 +42,7 @@ def open_beat_times(table: Table, column: int, heading: Heading, options: ReadOp
 
 
 def unix_time_us(time_s: float) -> int | None:
-    return round(time_s * SECOND_US) if _UNIX_TIMES_S[0] < time_s < _UNIX_TIMES_S[1] else None
+    return round(time_s * SECOND_US) if UNIX_TIMES_S[0] < time_s < UNIX_TIMES_S[1] else None
 
 
 def check_rising(table: Table, times: Floats, rows: NDArray[np.intp], slack: float = 0.0) -> None:

@@ -4,18 +4,22 @@ import csv
 import math
 import re
 import unicodedata
+from collections.abc import Iterable
 from functools import lru_cache
 
 SPACES = " "  # As a separator: any run of white space.
 
 _SHEET_ERROR = r"#(?:N/A|[A-Z/0]{3,6}[!?])"
-_MISSING = re.compile(rf"|[-+]?(nan|inf(inity)?)|n/?a|null|none|-{{1,3}}|\?|{_SHEET_ERROR}", re.IGNORECASE)
+_MISSING = re.compile(
+    rf"|[-+]?(nan|inf(inity)?)|n/?a|null|none|-{{1,3}}|\?|{_SHEET_ERROR}|-?1[.,]#(qnan|ind|inf)0*", re.IGNORECASE
+)
 _COMMENT = re.compile(rf'(?:^[ \t"]*|\s)(?!{_SHEET_ERROR})#|^[ \t"]*(?:%|//)')
 _TIDY = str.maketrans({"\u2212": "-", "\u2013": "-"} | dict.fromkeys("\ufeff\u200b\0\x1a"))
 _NUMBER = re.compile(r"([-+]?(?:\d+(?:[.,]\d*)?|[.,]\d+)(?:[eE][-+]?\d+)?)(?: ?m?s)?", re.ASCII)
 _GROUPED = re.compile(
     r"(?P<whole>[-+]?[1-9]\d{0,2}(?P<mark>[., '\u2019])\d{3}((?P=mark)\d{3})*)(?P<rest>(?!(?P=mark))[.,]\d+)?"
 )
+_FEWEST_COMPARED = 10
 _LONGEST_QUOTED_LINE = 100_000  # The csv module refuses cells not much longer.
 
 
@@ -52,6 +56,18 @@ def number(cell: str, thousands: str = "") -> float | None:
 
 def is_number(cell: str) -> bool:
     return (value := number(cell)) is not None and not math.isnan(value)
+
+
+def is_cut(last: str, before: Iterable[str], separator: str | None) -> bool:
+    """Whether a last line with no line end has fewer cells, or a shorter last one, than the rows before it."""
+    earlier = [split(line, separator) for line in map(tidied, before) if re.match(r"\W*\d", line)]
+    if not earlier or not re.match(r"\W*(\d|$)", last := tidied(last)) or not last:
+        return False
+    cells = split(last, separator)
+    lengths = [len(row[-1]) for row in earlier if len(row) == len(cells) and (row[-1] or not cells[-1])]
+    is_short = len(cells[-1]) < min(lengths, default=0) and (len(lengths) >= _FEWEST_COMPARED or not cells[-1])
+    is_open = cells[-1].endswith(("-", ".", ",", "e", "E")) and all(row[-1][-1:] != cells[-1][-1] for row in earlier)
+    return len(cells) < min(map(len, earlier)) or is_short or is_open
 
 
 def thousands_marks(cells: list[str]) -> str:

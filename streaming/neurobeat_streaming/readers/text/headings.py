@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from enum import Enum, auto
 
 from neurobeat_streaming.core.channels import ChannelError, channel_name, is_ecg, split_label, unit_of
+from neurobeat_streaming.readers.clock import TIME_UNITS_US
 from neurobeat_streaming.readers.naming import name_of
 from neurobeat_streaming.readers.options import ReadOptions
 
@@ -29,11 +30,11 @@ class Heading:
         return next((size for names, size in _TIME_UNITS.items() if re.fullmatch(names, self.unit or "")), None)
 
 
-_TIME_UNITS = {r"s|secs?|seconds?": 1.0, r"ms|msecs?|millis|milliseconds?": 1e-3}
+_TIME_UNITS = {names: size_us / 1e6 for names, size_us in TIME_UNITS_US.items() if size_us in (1e6, 1e3)}
 _UNIT = re.compile(rf"\s*[(\[](.*)[)\]]$|(?:^|[ _,/]+)(?:in )?({'|'.join(_TIME_UNITS)}|[muμ]v)$")
 _NAMES = {
     Holds.RR: r"(r_?r|n_?n|ibi|inter_?beat|beat_to_beat)?_?(is?|s|int|intervals?|data|values?)?(?<=..)",
-    Holds.TIMES: r"(beat|r|r_?peak|peak|qrs|elapsed)?_?(t|times?|time_?stamps?)|beats|seconds",
+    Holds.TIMES: r"(beat|r|r_?peak|peak|qrs|elapsed|date)?_?(t|times?|time_?stamps?)|beats|seconds",
     Holds.SAMPLE_NUMBERS: r"(beat|r|r_?peak|peak|qrs)?_?(samples?|index|indices|idx|locs?)",
 }
 _OTHER_SIGNALS = r"pleth|ppg|resp\w*|spo2|eeg\w*|emg\w*|eda|temp\w*|cvp|pap|bp|sbp|dbp|prx|amp|cbf|pulse|bpm"

@@ -9,6 +9,7 @@ from enum import Enum, auto
 import numpy as np
 
 from neurobeat_streaming.readers.text.cells import SPACES, is_number, number, split, thousands_marks, tidied
+from neurobeat_streaming.readers.text.headings import Holds, heading_of
 from neurobeat_streaming.readers.text.separators import mostly, separator_of
 from neurobeat_streaming.readers.text.stamps import date_spelling, is_stamp, with_time
 
@@ -19,6 +20,7 @@ _UNIT = re.compile(
     r"|\w*/(min|s)|[dmy]{2,4}[-/.].*|hh?:mm.*",
     re.IGNORECASE,
 )
+_SIGNALS = {Holds.ECG, Holds.OTHER_SIGNAL, Holds.RR}
 _PANDAS_HEADING = ["", *map(str, range(8))]  # Its start is also an empty line as a spreadsheet saves it.
 
 
@@ -113,8 +115,12 @@ def _kind(cells: list[str]) -> Kind:
 
 def _column(kind: Kind, heading: str, cells: list[str], dates: str | None) -> Column:
     spelling = date_spelling(cells, dates) if kind is Kind.STAMP else None
-    filled = list(filter(None, cells)) or [""]
+    filled = [cell for cell in cells if _is_value(cell)] or list(filter(None, cells)) or [""]
     return Column(kind, heading, thousands_marks(cells), spelling, filled[len(filled) // 2])
+
+
+def _is_value(cell: str) -> bool:
+    return (value := number(cell)) is None or value > 0
 
 
 def _fits(row: list[str], kinds: list[Kind]) -> bool:
@@ -134,9 +140,11 @@ def _fits(row: list[str], kinds: list[Kind]) -> bool:
 def _headings(above: Sequence[str], separator: str | None, width: int) -> tuple[list[str], int]:
     """The last line above the rows names the columns if it has as many cells; so do the last two, with units."""
     lines = [line for line in above if re.search(r"\w", line)]
+    while len(lines) > 1 and not tidied(lines[-1]) and not _is_split(lines[-1], separator):
+        lines.pop()  # A comment below the headings.
     rows = [_heading_cells(line, separator, width) for line in lines[-2:]]
     used = [rows[-1]] if rows and rows[-1] else []
-    if used and len(rows) == 2 and rows[0] and mostly(map(_is_unit, filter(None, used[0]))):
+    if used and len(rows) == 2 and rows[0] and _are_units(*rows):
         used = [rows[0], [f"[{cell}]" if cell[:1] not in "([" else cell for cell in used[0]]]
     headings = [" ".join(row[index] for row in used).strip() for index in range(width)]
     return headings, sum(bool(tidied(line)) for line in lines[: len(lines) - len(used)])
@@ -150,6 +158,17 @@ def _heading_cells(line: str, separator: str | None, width: int) -> list[str]:
     if len(cells) < width - 1 or any(cells[width:]) or any(is_number(cell) and len(cell) > 1 for cell in cells):
         return []
     return [*cells, ""][:width]
+
+
+def _is_split(line: str, separator: str | None) -> bool:
+    return separator in (None, SPACES) or str(separator) in line
+
+
+def _are_units(above: list[str], cells: list[str]) -> bool:
+    """Most are units that we know, or they name nothing while a full line above them names a signal."""
+    named_above, named = ({heading_of(cell).holds for cell in row if not _is_unit(cell)} for row in (above, cells))
+    is_below_names = len(above) > 1 and all(above) and named_above & _SIGNALS and not named & {*_SIGNALS, Holds.TIMES}
+    return mostly(map(_is_unit, filter(None, cells))) or bool(is_below_names)
 
 
 def _is_unit(cell: str) -> bool:

@@ -5,21 +5,22 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from neurobeat_streaming.readers.errors import refusal
-from neurobeat_streaming.readers.text.cells import is_number, tidied
+from neurobeat_streaming.readers.text.cells import is_cut, is_number, tidied
 from neurobeat_streaming.readers.text.decoding import open_decoded
+
+ENDLESS_LINE = "it has a line of millions of characters. Put one row on each line."
 
 _BLOCK_CHARACTERS = 1 << 19
 _LONGEST_LINE = 1 << 22
 _COMPARED_LINES = 200
-_FEWEST_COMPARED = 10
 _FEWEST_IN_A_ROW = 33
 
 
 class Lines:
     """A last line with no line end is left out if it looks cut off. A list on a single line is turned upright."""
 
-    def __init__(self, path: Path) -> None:
-        self._path = path
+    def __init__(self, path: Path, separator: str | None = None) -> None:
+        self._path, self._separator = path, separator
         self.notes: list[str] = []
 
     def __iter__(self) -> Iterator[list[str]]:
@@ -29,7 +30,7 @@ class Lines:
                 if lines:
                     yield lines
                 if len(rest := file.readline(_LONGEST_LINE)) == _LONGEST_LINE:
-                    raise refusal(self._path, "it has a line of millions of characters. Put one row on each line.")
+                    raise refusal(self._path, ENDLESS_LINE)
                 *ended, last = (text + rest).split("\n")
                 lines, count = ended + self._if_whole(last, lines[-_COMPARED_LINES:] + ended), count + 1
         yield _upright(lines) if count == 1 else lines
@@ -37,17 +38,10 @@ class Lines:
     def _if_whole(self, last: str, earlier: list[str]) -> list[str]:
         if not tidied(last):
             return []
-        shapes = [_shape(line) for line in earlier[-_COMPARED_LINES:] if re.match(r"\W*\d", line) and tidied(line)]
-        if len(shapes) >= _FEWEST_COMPARED and re.match(r"\W*(\d|$)", last) and _shape(last) < min(shapes):
+        if is_cut(last, earlier[-_COMPARED_LINES:], self._separator):
             self.notes = ["Its last line looks cut off and was left out."]
             return []
         return [last]
-
-
-def _shape(line: str) -> tuple[int, int]:
-    """How many runs of digits or letters the line has, and how long the last is. Both fall when a line is cut."""
-    runs = re.findall(r"\w+", line)
-    return len(runs), len(runs[-1]) if runs else 0
 
 
 def _upright(lines: list[str]) -> list[str]:

@@ -1,9 +1,8 @@
 """Tells a table of signals from a list of beats or one bare column, by its headings."""
 
-import math
 from pathlib import Path
 
-from neurobeat_streaming.core.channels import is_ecg, split_label
+from neurobeat_streaming.core.channels import is_ecg, split_label, unit_of
 from neurobeat_streaming.readers.naming import name_of
 from neurobeat_streaming.readers.options import ReadOptions
 from neurobeat_streaming.readers.text.cells import number
@@ -31,6 +30,8 @@ def is_table(layout: Layout, options: ReadOptions) -> bool:
         return True
     if any(map(is_ecg, signals)):
         return len(layout.columns) > 1
+    if "datetime" in _labels(layout) and any(unit_of(name) == "mmHg" for name in signals):
+        return True
     if any(_is_rr(options.name_for(heading) or heading, column) for heading, column in columns.items()):
         return False
     is_export = len(columns) > 1 and not {"datetime", "elapsed_s"}.isdisjoint(_labels(layout))
@@ -43,6 +44,6 @@ def _labels(layout: Layout) -> list[str]:
 
 def _is_rr(heading: str, column: Column) -> bool:
     """ICM+ heads its breathing rate RR."""
-    value = number(column.example, column.thousands) or math.nan
-    is_breathing = _BREATHS_A_MINUTE[0] < value < _BREATHS_A_MINUTE[1]
+    value = number(column.example, column.thousands) or 0
+    is_breathing = value <= 0 or _BREATHS_A_MINUTE[0] < value < _BREATHS_A_MINUTE[1]
     return heading_of(heading).holds is Holds.RR and column.kind is Kind.NUMBER and not is_breathing

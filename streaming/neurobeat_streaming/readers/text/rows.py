@@ -14,9 +14,9 @@ from neurobeat_streaming.readers.text.layout import Column, Kind, Layout
 from neurobeat_streaming.readers.text.stamps import Stamps
 
 NOT_A_BEAT = 1.0  # The value of a text cell that holds one of WFDB's labels for other marks.
+LONGEST_FOOTER = 20
 
 _OTHER_MARKS = frozenset("+~|[]!x()^=@*")
-_LONGEST_FOOTER = 20
 _FEWEST_HALVED = 200
 
 
@@ -60,7 +60,7 @@ class RowParser:
         if fault := self._fault(cells, values):
             if not self._repeats_heading(cells):
                 self._footer.append(refusal(self._path, fault, line_number))
-            if len(self._footer) > _LONGEST_FOOTER:
+            if len(self._footer) > LONGEST_FOOTER:
                 raise self._footer[0]
             return None
         if self._footer:
@@ -110,13 +110,17 @@ class RowParser:
         # A note beside a row does no harm, but a further number or a lost one may have moved the others.
         lacks = any(column.kind is Kind.NUMBER for column in self._columns[len(cells) :])
         if lacks or any(cell and number(cell) is not None for cell in cells[len(self._columns) :]):
-            return f"it has {counted(len(cells), 'cell')} where other rows have {len(self._columns)}. Fix the line."
+            return wrong_width(cells, len(self._columns))
         return None
 
     def _repeats_heading(self, cells: list[str]) -> bool:
         """As when files have been joined end to end."""
         pairs = zip(self._padded(cells), self._columns, strict=True)
         return all(column.heading == cell or column.heading.startswith(f"{cell} ") for cell, column in pairs)
+
+
+def wrong_width(cells: list[str], width: int) -> str:
+    return f"it has {counted(len(cells), 'cell')} where other rows have {width}. Fix the line."
 
 
 def _label(cell: str) -> float:

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from neurobeat_streaming.core.chunks import SECOND_US, Floats
 from neurobeat_streaming.readers.beats import beat_part
-from neurobeat_streaming.readers.clock import EXCEL_1970, UTC_NOTE, utc_us, zone_notes
+from neurobeat_streaming.readers.clock import EXCEL_1970, TIME_UNITS_US, UTC_NOTE, utc_us, zone_notes
 from neurobeat_streaming.readers.errors import counted, refusal
 from neurobeat_streaming.readers.options import DATES_ADVICE, ReadOptions, zone_of
 from neurobeat_streaming.readers.source import Source
@@ -18,7 +18,7 @@ from neurobeat_streaming.readers.text.shapes import interval_unit_s
 from neurobeat_streaming.readers.text.stamps import has_date, has_zone
 from neurobeat_streaming.readers.text.table import Table
 
-_TIME_UNITS_S = (1.0, 1e-3, 1e-6, 1e-9, 60.0, 3600.0, 86_400.0)
+_TIME_UNITS_S = [size_us / SECOND_US for size_us in TIME_UNITS_US.values()]
 _SERIAL_DAYS = (33_000, 72_000)  # From 1990 to 2097.
 _LEAST_GAP_S = 0.15
 _LEAST_STAMPED_GAP_S = 3.0  # Loggers stamp intervals as they arrive, a few at a time.
@@ -105,7 +105,7 @@ def _from_serial_days(times_s: Floats, options: ReadOptions) -> Floats:
     times_us = accumulate(
         walls_us[1:], lambda latest, wall: utc_us(wall, zone, latest), initial=utc_us(walls_us[0], zone)
     )
-    return np.array(list(times_us)) / SECOND_US
+    return np.array([time_us / SECOND_US for time_us in times_us])
 
 
 def _rounding_s(times_s: Floats, unexplained_s: Floats) -> Floats:

@@ -7,18 +7,22 @@ from datetime import UTC, datetime, timedelta
 from functools import lru_cache
 from itertools import pairwise
 
-from neurobeat_streaming.readers.clock import YEARS
+from neurobeat_streaming.core.chunks import SECOND_US
+from neurobeat_streaming.readers.clock import EARLIEST_US, YEARS, epoch_us, utc_us
 from neurobeat_streaming.readers.options import ReadOptions, zone_of
 
 _DAY_S = 86_400
 _DATE = (
     r"(?:(?i:mon|tue|wed|thu|fri|sat|sun)[A-Za-z]{0,6},? )?"
-    r"(?P<date>\w{1,9}(?:[-/ ]|\. ?)\w{1,9}(?:[-/ ]|[.,] ?)\d{1,4}|\d{8})"
+    r"(?P<date>\w{1,9}(?:[-/ ]|\. ?)[\w\x80-\xff]{1,10}(?:[-/ ]|[.,][- ]?)\d{1,4}|\d\d?[A-Za-z]{3}\d{4}|\d{8})"
 )
-_ZONE = r" ?(?P<half>[AaPp]\.?[Mm]\.?)? ?(?P<offset>[Zz]|(?:UTC|GMT)?[-+][01]\d(?::?[0-5]\d)?|UTC|GMT)?"
+_ZONE_HOURS = {"UTC": 0, "GMT": 0, "WET": 0, "WEST": 1, "BST": 1, "CET": 1, "CEST": 2, "EET": 2, "EEST": 3}
+_OFFSET = rf"[Zz]|(?:UTC|GMT)?[-+][01]\d(?::?[0-5]\d)?|{'|'.join(_ZONE_HOURS)}"
+_ZONE = rf" ?(?P<half>[AaPp]\.?[Mm]\.?)? ?(?P<offset>{_OFFSET})?"
 _FRACTION = r"(?:[.,:](?P<fraction>\d{1,12}))?"
 _STAMP = re.compile(
-    rf"(?:{_DATE}(?:[Tt_]|,? +))?(?:(?P<hours>\d{{1,3}}):)?(?P<minutes>\d\d?):(?P<seconds>\d\d){_FRACTION}{_ZONE}",
+    rf"(?:{_DATE}(?:[Tt_]|(?<=[A-Za-z]\d{{4}}):|,? +))?"
+    rf"(?:(?P<hours>\d{{1,3}}):)?(?P<minutes>\d\d?):(?P<seconds>\d\d){_FRACTION}{_ZONE}",
     re.ASCII,
 )
 _COMPACT = re.compile(
@@ -35,7 +39,12 @@ _FORMS = (
 )
 # Marks between the fields are made alike before these are tried.
 _SPELLINGS = ("%Y %m %d", "%Y%m%d", "%d %m %Y", "%m %d %Y", "%d %m %y", "%m %d %y")
-_NAMED_SPELLINGS = ("%d %b %Y", "%d %B %Y", "%b %d %Y", "%B %d %Y", "%d %b %y", "%Y %b %d")
+_NAMED_SPELLINGS = ("%d M%m %Y", "M%m %d %Y", "%d M%m %y", "%Y M%m %d")
+# How the months start in English, Dutch, French, German, Italian, Portuguese and Spanish, less any accented letter.
+_MONTHS = (
+    *("jan|jn|ene|gen", "fe[bv]|fv", "mar|mr|maa", "a[bpv]r", "ma[giy]|mei", "jui?n|giu"),
+    *("jui?l|lug", "aug|ago|ao", "se[pt]", "o[cktu]t", "nov", "d[ei]?[cz]"),
+)
 _LONGEST_SURE_STEP = timedelta(days=7)
 
 
@@ -98,13 +107,25 @@ def _readings(cells: Iterable[str]) -> dict[str, list[datetime]]:
 @lru_cache(maxsize=256)
 def midnight(date: str, spelling: str) -> datetime | None:
     try:
-        day = datetime.strptime(re.sub(r"[-/., ]+", " ", date), spelling).replace(tzinfo=UTC)
+        day = datetime.strptime(" ".join(map(_field, re.findall(r"[a-z]+|\d+", _plain(date)))), spelling).replace(
+            tzinfo=UTC
+        )
     except ValueError:
         return None
     return day if day.year in YEARS else None
 
 
+def _plain(date: str) -> str:
+    return re.sub(r"[^\0-\x7f]|(?<=\d)(st|nd|rd|th)\b", "", date).lower()
+
+
+def _field(text: str) -> str:
+    return next((f"M{number}" for number, start in enumerate(_MONTHS, start=1) if re.match(start, text)), text)
+
+
 def offset_s(offset: str) -> int:
+    if offset in _ZONE_HOURS:
+        return 3600 * _ZONE_HOURS[offset]
     digits = re.sub(r"\D", "", offset).ljust(4, "0")
     return (3600 * int(digits[:2]) + 60 * int(digits[2:])) * (-1 if "-" in offset else 1)
 
@@ -132,9 +153,9 @@ class Stamps:
     def _epoch_s(self, wall_clock: datetime, offset: str | None) -> float:
         if offset:
             return wall_clock.timestamp() - offset_s(offset)
-        first_s, second_s = (wall_clock.replace(tzinfo=self._zone, fold=fold).timestamp() for fold in (0, 1))
-        # An hour that the clock shows twice is the second one once the times have stepped back.
-        return second_s if first_s < self._latest_s - 60 else first_s
+        # Loggers' stamps can step back a little without a clock change.
+        not_before_us = round(max((self._latest_s - 60) * SECOND_US, EARLIEST_US))
+        return utc_us(epoch_us(wall_clock), self._zone, not_before_us) / SECOND_US
 
 
 def time_s(stamp: re.Match[str]) -> float:

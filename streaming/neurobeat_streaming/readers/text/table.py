@@ -15,6 +15,8 @@ from neurobeat_streaming.readers.text.lines import Lines
 from neurobeat_streaming.readers.text.rows import RowParser
 from neurobeat_streaming.readers.text.spool import Spool
 
+NO_ROWS = "it holds no whole row of numbers. Check that it was saved whole."
+
 
 @dataclass(frozen=True)
 class Table:
@@ -29,13 +31,15 @@ class Table:
     def refusal_at(self, row: int, reason: str) -> ReadError:
         """Line numbers are found again when needed, which spares a column of them."""
         parser = RowParser(self.path, self.layout, ReadOptions())
-        lines = islice(enumerate(chain.from_iterable(Lines(self.path)), start=1), self.layout.first, None)
+        lines = islice(
+            enumerate(chain.from_iterable(Lines(self.path, self.layout.separator)), start=1), self.layout.first, None
+        )
         numbers = (number for number, line in lines if parser.row(line, number))
         return refusal(self.path, reason, next(islice(numbers, row, None), None))
 
 
 def read_table(path: Path, layout: Layout, options: ReadOptions) -> Table:
-    lines = Lines(path)
+    lines = Lines(path, layout.separator)
     parser, rows = RowParser(path, layout, options), Spool(len(layout.columns))
     before, skipped, blanks = 0, layout.first, 0
     for block in lines:
@@ -44,7 +48,7 @@ def read_table(path: Path, layout: Layout, options: ReadOptions) -> Table:
         rows.append(cleaned(values))
         before, skipped = before + len(block), 0
     if not len(rows):
-        raise refusal(path, "it holds no whole row of numbers. Check that it was saved whole.")
+        raise refusal(path, NO_ROWS)
     return Table(path, layout, rows, [*_top_notes(layout), *parser.notes(), *lines.notes], blanks)
 
 
