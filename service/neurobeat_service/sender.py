@@ -60,12 +60,16 @@ class Sender:
             raise RefusalError(
                 f"{bed!r} cannot name a bed. Use up to 64 letters, digits, dots, dashes and underscores."
             )
-        body = orjson.dumps([_posted(chunk) for chunk in chunks], option=orjson.OPT_SERIALIZE_NUMPY)
-        reply = self._post(f"/api/v1/beds/{bed}/samples", body, {"simulated": simulated, "final": final})
+        receipt = self.post(
+            f"/beds/{bed}/samples", [_posted(chunk) for chunk in chunks], simulated=simulated, final=final
+        )
+        self.totals.update({outcome: receipt[outcome] for outcome in ("accepted", "duplicate", "late")})
+
+    def post(self, path: str, document: object, **query: bool) -> Any:
+        reply = self._post(f"/api/v1{path}", orjson.dumps(document, option=orjson.OPT_SERIALIZE_NUMPY), query)
         if not reply.is_success:
             raise RefusalError(f"{self.url} answered {reply.status_code}: {problem_detail(reply)}")
-        receipt = reply.json()
-        self.totals.update({outcome: receipt[outcome] for outcome in ("accepted", "duplicate", "late")})
+        return reply.json()
 
     def close(self) -> None:
         self._client.close()

@@ -23,7 +23,10 @@ function service({ pipeline, version, beds, storage, webhooks_waiting }) {
     ["Processing", pipeline.ok ? "Keeping up" : h("b", pipeline.message)],
     ["Version", version],
     ["Beds", count(beds)],
-    ["Database", `${{ sqlite: "SQLite", postgresql: "PostgreSQL" }[storage.database]}, ${size(storage.database_bytes)}`],
+    [
+      "Database",
+      `${{ sqlite: "SQLite", postgresql: "PostgreSQL" }[storage.database]}, ${size(storage.database_bytes)}`,
+    ],
     storage.free_bytes != null && ["Free on disk", size(storage.free_bytes)],
     ["Webhooks waiting", count(webhooks_waiting)],
   ]);
@@ -31,7 +34,11 @@ function service({ pipeline, version, beds, storage, webhooks_waiting }) {
 
 function workers(status) {
   if (!status.workers) return note("Not known while Redis is away.");
-  const rows = Object.entries(status.workers).map(([role, names]) => [spelled(role), names.length || h("b", "None"), names.join(", ")]);
+  const rows = Object.entries(status.workers).map(([role, names]) => [
+    spelled(role),
+    names.length || h("b", "None"),
+    names.join(", "),
+  ]);
   return table("Workers", ["Role", "Running>", "Names"], rows);
 }
 
@@ -56,23 +63,26 @@ function beds({ watch }) {
   return table("Feeds of beds", ["Bed", "Newest sample", "Signal", "Technical alerts"], rows, "No bed is connected.");
 }
 
-function hl7({ on, alive, port, senders }, when) {
-  if (!on) return note("Off. Start the service with --hl7-port to turn it on.");
+function hl7({ enabled, alive, port, senders }, when) {
+  if (!enabled) return note("Off. Start the service with --hl7-port to turn it on.");
   const rows = senders.map((sender) => [
     sender.listed ? sender.address : `${sender.address} (not listed)`,
     sender.beds.join(", "),
-    when(sender.last_message),
+    when(sender.last_message_at),
     count(sender.messages),
     count(sender.refused),
     [sender.last_refusal?.reason, ...sender.notes].filter(Boolean).join(" "),
   ]);
   const headings = ["Sender", "Beds", "Last message", "Messages>", "Refused>", "Notes"];
-  return [h("p", alive ? `Listening on port ${port}.` : h("b", "The listener is not running.")), table("HL7 senders", headings, rows, "No sender has connected.")];
+  return [
+    h("p", alive ? `Listening on port ${port}.` : h("b", "The listener is not running.")),
+    table("HL7 senders", headings, rows, "No sender has connected."),
+  ];
 }
 
-function folder({ on, alive, problems, files }, unreadable, when) {
-  if (!on) return note("Off. Start the service with --watch to turn it on.");
-  const rows = unreadable?.items.map((file) => [file.bed, file.name, when(file.modified), file.reason]);
+function folder({ enabled, alive, problems, files }, unreadable, when) {
+  if (!enabled) return note("Off. Start the service with --watch to turn it on.");
+  const rows = unreadable?.items.map((file) => [file.bed, file.name, when(file.modified_at), file.reason]);
   return [
     [...(alive ? [] : ["The watcher is not running."]), ...problems].map((problem) => h("p", h("b", problem))),
     facts(Object.entries(files).map(([state, number]) => [`Files ${state}`, count(number)])),
@@ -90,10 +100,18 @@ async function cards(app, signal) {
   const when = (time) => (time ? app.clock.moment(seconds(time), true) : "Never");
   const aside = status.set_aside.map((entry) => [when(entry.time), entry.role, entry.bed, entry.cause]);
   return [
-    h("div.cards", card("Service", service(status)), card("Workers", workers(status)), card("Backlog", backlog(status))),
+    h(
+      "div.cards",
+      card("Service", service(status)),
+      card("Workers", workers(status)),
+      card("Backlog", backlog(status)),
+    ),
     h("div.cards", card("Watched folder", folder(feeds.watch, unreadable, when)), card("HL7", hl7(feeds.hl7, when))),
     card("Beds", beds(app)),
-    card("Set aside", table("Set aside", ["Time", "Worker", "Bed", "Cause"], aside, "No entry has made a worker fail.")),
+    card(
+      "Set aside",
+      table("Set aside", ["Time", "Worker", "Bed", "Cause"], aside, "No entry has made a worker fail."),
+    ),
   ];
 }
 
@@ -102,5 +120,9 @@ export function showStatus(root, app, signal) {
   document.title = "Status · neurobeat";
   fill(root, h("div.heading", h("h1", "Status")), holder);
   // Left alone under the keyboard's focus, which filling it anew would lose.
-  repeat(() => holder.querySelector(":focus-visible") ?? load(holder, signal, () => cards(app, signal), ""), () => PAUSE_S, signal);
+  repeat(
+    () => holder.querySelector(":focus-visible") ?? load(holder, signal, () => cards(app, signal), ""),
+    () => PAUSE_S,
+    signal,
+  );
 }

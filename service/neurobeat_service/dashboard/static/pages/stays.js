@@ -10,7 +10,11 @@ const PAGE = 200;
 
 function stayRow(stay, { clock, watch }) {
   const [start, end] = [seconds(stay.start), seconds(stay.end)];
-  const link = h("a", { href: bedAddress(stay.bed, null, stay.end && stay.id) }, stay.label ?? `Stay ${stay.id.slice(0, 6)}`);
+  const link = h(
+    "a",
+    { href: bedAddress(stay.bed, null, stay.end && stay.id) },
+    stay.label ?? `Stay ${stay.id.slice(0, 6)}`,
+  );
   const length = duration((end ?? watch.now()) - start);
   return [[link, stayTags(stay)], bedName(stay.bed), clock.moment(start), end ? clock.moment(end) : "Current", length];
 }

@@ -66,7 +66,11 @@ export function showAlertBar(bar, app, signal) {
     const alerts = openAlerts(app.watch.beds);
     const first = alerts.slice(0, room);
     const none = app.watch.isLost ? "Alerts are not known." : "No open alerts.";
-    const chips = () => h("ul.alerts", first.map((alert) => alertChip(alert, app, bedLink(alert))));
+    const chips = () =>
+      h(
+        "ul.alerts",
+        first.map((alert) => alertChip(alert, app, bedLink(alert))),
+      );
     fillOnChange(list, [first, none], () => (first.length ? chips() : note(none)));
     setText(all, alerts.length > room ? `+${alerts.length - room} more` : "Details");
     all.hidden = !alerts.length;

@@ -4,7 +4,7 @@ import { h } from "../base/dom.js";
 import { seconds } from "../base/times.js";
 import { alertName, PRIORITIES } from "../base/words.js";
 import { request } from "./api.js";
-import { bedName, button, toast } from "./widgets.js";
+import { bedName, button, shortened, toast } from "./widgets.js";
 
 const ORDER = Object.keys(PRIORITIES);
 
@@ -13,8 +13,16 @@ export const isUnanswered = (alert) => alert.state === "active" || (alert.state 
 
 /** What sounds comes first, so that its cause is always in sight. Then by priority, the unanswered and newest first. */
 export function openAlerts(beds) {
-  const ranks = (alert) => [-isSounding(alert), ORDER.indexOf(alert.priority), -isUnanswered(alert), -seconds(alert.time)];
-  const compare = (a, b) => ranks(a).map((rank, i) => rank - ranks(b)[i]).find(Boolean) ?? 0;
+  const ranks = (alert) => [
+    -isSounding(alert),
+    ORDER.indexOf(alert.priority),
+    -isUnanswered(alert),
+    -seconds(alert.time),
+  ];
+  const compare = (a, b) =>
+    ranks(a)
+      .map((rank, i) => rank - ranks(b)[i])
+      .find(Boolean) ?? 0;
   return beds.flatMap((bed) => [...bed.alerts, ...bed.technical_alerts]).sort(compare);
 }
 
@@ -39,12 +47,14 @@ export function acknowledgeButton(alert, app) {
   const name = `Acknowledge ${alertName(alert)}, ${bedName(alert.bed)}`;
   // The second click of a double one would land on the alert that has moved into this place.
   const onclick = (event) => event.detail < 2 && acknowledge();
-  return app.mayAct && isUnanswered(alert) && button("Acknowledge", onclick, { "aria-label": name });
+  return app.mayAct && isUnanswered(alert) && button(shortened("Acknowledge", 3), onclick, { "aria-label": name });
 }
 
 /** `words` say which alert it is. */
 export function alertChip(alert, app, ...words) {
-  const state = alert.state !== "active" && h("span.state", stateWords(alert, app.clock));
+  const state =
+    alert.state !== "active" &&
+    h("span.state", shortened(stateWords(alert, app.clock), alert.state === "acknowledged" ? 3 : 7));
   const attributes = { class: `alert ${alertClasses(alert)}`, title: alert.message };
   return h("li", attributes, priorityMark(alert), h("span.what", words), state, acknowledgeButton(alert, app));
 }

@@ -18,7 +18,14 @@ export function apiAddress(path, query = {}) {
   return address;
 }
 
-async function exchange(path, { method, query, body, headers, signal, timeoutS = TIMEOUT_S }) {
+const documentOf = (reply) =>
+  reply.headers.get("content-type")?.includes("json") && reply.status !== 204 ? reply.json() : null;
+const fileOf = async (reply) =>
+  new File([await reply.blob()], /filename="(.*)"/.exec(reply.headers.get("content-disposition"))[1], {
+    type: reply.headers.get("content-type"),
+  });
+
+async function exchange(path, { method, query, body, headers, signal, isFile, timeoutS = TIMEOUT_S }) {
   // Not AbortSignal.any, which a long-lived signal keeps in memory for every request.
   const call = new AbortController();
   const abort = () => call.abort();
@@ -33,7 +40,7 @@ async function exchange(path, { method, query, body, headers, signal, timeoutS =
       cache: "no-store",
       signal: call.signal,
     });
-    return [reply, reply.headers.get("content-type")?.includes("json") && reply.status !== 204 ? await reply.json() : null];
+    return [reply, await (isFile && reply.ok ? fileOf(reply) : documentOf(reply))];
   } catch {
     throw new ApiError(NO_ANSWER);
   } finally {

@@ -47,7 +47,13 @@ export function ask({ title, size, fields, verb, act }, signal) {
 }
 
 export function timeField(label, clock, { name = "time", at, hint } = {}) {
-  const input = h("input", { name, type: "datetime-local", step: 1, value: at && clock.written(at), required: at != null });
+  const input = h("input", {
+    name,
+    type: "datetime-local",
+    step: 1,
+    value: at && clock.written(at),
+    required: at != null,
+  });
   return field(`${label} (${clock.zone})`, input, hint);
 }
 

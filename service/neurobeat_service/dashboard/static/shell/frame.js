@@ -24,7 +24,8 @@ function themeButton(signal) {
 }
 
 function trouble(watch) {
-  if (watch.isLost) return `No connection to the service for ${roughly(watch.sinceS())}. Numbers and alerts are not live.`;
+  if (watch.isLost)
+    return `No connection to the service for ${roughly(watch.sinceS())}. Numbers and alerts are not live.`;
   return watch.ward?.pipeline.ok === false ? `Processing has stalled. ${watch.ward.pipeline.message}` : "";
 }
 
@@ -33,8 +34,18 @@ export function showFrame({ session, clock, watch }, signal) {
   const time = h("b");
   const zone = h("small", clock.zone, session.timezone ? "" : " (browser)");
   const user = h("span.user", session.name, session.name !== session.role && ` (${session.role})`);
-  fill(places, Object.entries(PLACES).map(([name, href]) => h("a", { href }, name)));
-  fill(tools, h("p.clock", zone, time), button("Help", () => showHelp(signal)), themeButton(signal), user, button("Sign out", signOut));
+  fill(
+    places,
+    Object.entries(PLACES).map(([name, href]) => h("a", { href }, name)),
+  );
+  fill(
+    tools,
+    h("p.clock", zone, time),
+    button("Help", () => showHelp(signal)),
+    themeButton(signal),
+    user,
+    button("Sign out", signOut),
+  );
   let announced = null;
   watch.addEventListener("change", () => {
     // A screen reader hears the banner once, and not at each second that it counts.

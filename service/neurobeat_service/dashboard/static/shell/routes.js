@@ -1,10 +1,14 @@
-// Addresses: #/, #/stays, #/status and #/beds/BED/TAB?stay=ID.
+// Addresses: #/, #/stays, #/status and #/beds/BED/TAB?stay=ID&span=FROM-TO.
+
+export const BED_PATTERN = "[A-Za-z0-9][\\w.\\-]*";
 
 export function currentRoute() {
   const [path, query] = location.hash.slice(1).split("?");
   const [, page = "", bed, tab] = path.split("/");
-  const stay = new URLSearchParams(query).get("stay");
-  return { page, bed: /^[A-Za-z0-9][\w.-]*$/.test(bed ?? "") ? bed : null, tab, stay: stay?.replace(/\W/g, "") };
+  const { stay, span } = Object.fromEntries(new URLSearchParams(query));
+  const [, from, to] = /^(\d{1,10})-(\d{1,10})$/.exec(span)?.map(Number) ?? [];
+  const isBed = new RegExp(`^${BED_PATTERN}$`).test(bed ?? "");
+  return { page, bed: isBed ? bed : null, tab, stay: stay?.replace(/\W/g, ""), span: from < to ? [from, to] : null };
 }
 
 export const bedAddress = (bed, tab, stay) => `#/beds/${bed}${tab ? `/${tab}` : ""}${stay ? `?stay=${stay}` : ""}`;

@@ -38,7 +38,14 @@ function askForToken(main, reason) {
   const problem = h("p.problem", { role: "alert" }, reason);
   const input = h("input", { type: "password", autocomplete: "off", required: true });
   const note = h("p.note", "The first start of the service prints a sign-in link. An admin can make more tokens.");
-  const form = h("form.card.sign-in", h("h1", "Sign in"), field("Token", input), problem, h("button.primary", "Sign in"), note);
+  const form = h(
+    "form.card.sign-in",
+    h("h1", "Sign in"),
+    field("Token", input),
+    problem,
+    h("button.primary", "Sign in"),
+    note,
+  );
   document.title = "Sign in · neurobeat";
   fill(main, form);
   input.focus();
@@ -56,7 +63,11 @@ function askForToken(main, reason) {
 /** `reason` says why the last session ended. */
 export async function signIn(main, { token, reason }) {
   // To ask with no cookie would put an error in the console at every first visit.
-  const first = token ? trade(token) : reason == null && recall("signed-in") ? resume(main) : Promise.reject(new Error(reason));
+  const first = token
+    ? trade(token)
+    : reason == null && recall("signed-in")
+      ? resume(main)
+      : Promise.reject(new Error(reason));
   const session = await first.catch((error) => {
     remember("signed-in", false);
     return askForToken(main, error.message);

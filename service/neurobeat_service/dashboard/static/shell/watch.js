@@ -15,7 +15,12 @@ export class Watch extends EventTarget {
     super();
     this.signal = signal;
     this.sinceS = stopwatch();
-    this.refresh = repeat(() => this.poll(), () => POLL_S, signal, { whenHidden: true });
+    this.refresh = repeat(
+      () => this.poll(),
+      () => POLL_S,
+      signal,
+      { whenHidden: true },
+    );
     // Numbers go on ageing while the server is silent, and a tab that wakes is put right before it is painted.
     const ticker = setInterval(() => this.tell(), 1000);
     document.addEventListener("visibilitychange", () => this.tell(), { signal });

@@ -12,7 +12,10 @@ function outline({ low, high }, y) {
   });
   const edge = (run, values) => run.map((i) => `${i} ${y(values[i])}`);
   const shape = (run) => `M${[...edge(run, high), ...edge(run, low).reverse()].join("L")}Z`;
-  return runs.filter((run) => run.length).map(shape).join("");
+  return runs
+    .filter((run) => run.length)
+    .map(shape)
+    .join("");
 }
 
 export class Spark {

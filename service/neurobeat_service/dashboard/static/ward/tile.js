@@ -21,7 +21,10 @@ export class Tile {
     const { label, simulated, provisional } = bed.stay;
     const first = this.vitals.show(bed);
     setAttributes(this.root, { class: first ? `tile ${alertClasses(first)}` : "tile" });
-    fillOnChange(this.about, [label, simulated, provisional], () => [h("span.label", { title: label }, label), stayTags(bed.stay)]);
+    fillOnChange(this.about, [label, simulated, provisional], () => [
+      h("span.label", { title: label }, label),
+      stayTags(bed.stay),
+    ]);
   }
 }
 
@@ -29,7 +32,11 @@ export class Tile {
 export class EmptyTile {
   constructor(bed, remove) {
     const removal = button("Remove tile", remove, { "aria-label": `Remove tile of ${bedName(bed)}` });
-    this.root = h("article.tile.empty", { "data-bed": bed }, h("div.face", h("header", heading(bed)), note("Empty"), removal));
+    this.root = h(
+      "article.tile.empty",
+      { "data-bed": bed },
+      h("div.face", h("header", heading(bed)), note("Empty"), removal),
+    );
   }
 
   show() {}

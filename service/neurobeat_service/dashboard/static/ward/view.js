@@ -2,6 +2,7 @@
 
 import { fill, h, setText } from "../base/dom.js";
 import { admit } from "../bed/moves.js";
+import { upload } from "../bed/upload.js";
 import { request } from "../shell/api.js";
 import { recall, remember } from "../shell/memory.js";
 import { onAbort, repeat } from "../shell/pacing.js";
@@ -77,11 +78,22 @@ class Ward {
 export function showWard(root, app, signal) {
   const ward = new Ward(app, signal);
   document.title = "Ward · neurobeat";
-  const admission = app.mayAct && button("Admit a patient", () => admit(app, null, signal));
-  fill(root, h("div.heading", h("h1", "Ward"), ward.count, admission), ward.grid, ward.guide);
+  const buttons = [
+    button("Admit a patient", () => admit(app, null, signal)),
+    button("Upload a recording", () => upload(app)),
+  ];
+  fill(
+    root,
+    h("div.heading", h("h1", "Ward"), ward.count, app.mayAct && h("div.buttons", buttons)),
+    ward.grid,
+    ward.guide,
+  );
   app.watch.follow(() => ward.show(), signal);
   // A history that is still being loaded fills in sooner.
-  const pauseS = () => (app.watch.beds.some((bed) => bed.age_s > 60 && bed.age_s < SPARK_H * 3600 && !bed.technical_alerts.length) ? 5 : SPARK_PAUSE_S);
+  const pauseS = () =>
+    app.watch.beds.some((bed) => bed.age_s > 60 && bed.age_s < SPARK_H * 3600 && !bed.technical_alerts.length)
+      ? 5
+      : SPARK_PAUSE_S;
   ward.refreshSparks = repeat(() => ward.drawSparks().catch(unlessRefused), pauseS, signal);
   app.watch.addEventListener("back", ward.refreshSparks, { signal });
   const observer = new ResizeObserver(() => ward.fit());

@@ -21,7 +21,11 @@ class Cell {
     const about = spec.names.map((name) => MEASURES[name]);
     Object.assign(this, { spec, value: h("dd.value"), note: h("span.why") });
     this.spark = hasSpark && new Spark(about.length, spec.range);
-    const label = h("dt", about.map((measure) => measure.label).join("/"), about[0].unit && h("small", ` ${about[0].unit}`));
+    const label = h(
+      "dt",
+      about.map((measure) => measure.label).join("/"),
+      about[0].unit && h("small", ` ${about[0].unit}`),
+    );
     const attributes = { "data-measure": spec.names[0], title: about.map((measure) => measure.help).join("\n") };
     this.root = h("div", attributes, label, this.value, h("dd.under", this.note, this.spark?.root));
   }
@@ -43,7 +47,13 @@ export class Vitals {
     this.cells = CELLS.map((spec) => new Cell(spec, hasSparks));
     [this.status, this.alerts, this.qualityWords] = [h("p.status"), h("div.open"), h("span")];
     this.quality = h("p.quality", h("i", h("i"), h("i"), h("i")), this.qualityWords);
-    this.nodes = [h("dl.numbers", this.cells.map((cell) => cell.root)), h("div.foot", this.alerts, this.status)];
+    this.nodes = [
+      h(
+        "dl.numbers",
+        this.cells.map((cell) => cell.root),
+      ),
+      h("div.foot", this.alerts, this.status),
+    ];
   }
 
   /** Gives the bed's first alert. */
@@ -55,12 +65,27 @@ export class Vitals {
     setText(this.qualityWords, words);
     setAttributes(this.quality, { "data-bars": bars, title: words });
     const [first, ...others] = alerts;
-    const more = () => others.length > 0 && h("li.more", { title: others.map(alertName).join(", ") }, `+${others.length}`, h("span", ` ${others.map(alertName).join(", ")}`));
-    fillOnChange(this.alerts, alerts, () => first && h("ul.alerts", alertChip(first, this.app, alertName(first)), more()));
+    const more = () =>
+      others.length > 0 &&
+      h(
+        "li.more",
+        { title: others.map(alertName).join(", ") },
+        `+${others.length}`,
+        h("span", ` ${others.map(alertName).join(", ")}`),
+      );
+    fillOnChange(
+      this.alerts,
+      alerts,
+      () => first && h("ul.alerts", alertChip(first, this.app, alertName(first)), more()),
+    );
     return first;
   }
 
   drawSparks({ series, thresholds }) {
-    for (const { spark, spec } of this.cells) spark.draw(spec.names.map((name) => series[name]), thresholds[spec.limit]);
+    for (const { spark, spec } of this.cells)
+      spark.draw(
+        spec.names.map((name) => series[name]),
+        thresholds[spec.limit],
+      );
   }
 }
