@@ -1,5 +1,6 @@
 """The transport when Redis fails over, runs out of memory, or loses power."""
 
+import threading
 from contextlib import closing, contextmanager
 
 import numpy as np
@@ -11,9 +12,11 @@ from neurobeat_streaming.core.chunks import BeatTimes
 from neurobeat_streaming.transport import intake, live
 from neurobeat_streaming.transport.backlog import read_backlog
 from neurobeat_streaming.transport.connection import connect, is_durable, send_all
+from neurobeat_streaming.transport.erasing import erase_traces
 from neurobeat_streaming.transport.keys import LIVE, LIVE_POSITIONS, members_key
 from neurobeat_streaming.transport.members import Members
 from neurobeat_streaming.transport.samples import OwnedSamples, OwnershipLostError, Writes
+from neurobeat_streaming.workers.crew import Crew
 from neurobeat_streaming.workers.fitter import FitterWorker
 from tests.streaming.test_transport import PARTITION, drain, icp_means, monitor, post
 from tests.support.processes import free_port, started, until
@@ -127,6 +130,26 @@ def test_a_server_that_does_not_sync_during_a_rewrite_is_not_durable(client):
     assert is_durable(client)
     client.config_set("no-appendfsync-on-rewrite", "yes")
     assert not is_durable(client)
+
+
+def test_an_erasure_is_not_content_with_a_rewrite_that_began_before_it(client):
+    post(client, levels("icp", (10, 10)))
+    client.config_set("rdb-key-save-delay", 50_000)
+    client.bgrewriteaof()
+    erase_traces(client, [])
+    assert client.info("persistence")["aof_rewrites"] == 2
+
+
+def test_a_failure_that_goes_on_is_logged_once(client, caplog):
+    def hire(partition):
+        hired.append(partition)
+        if len(hired) > 20:
+            stop.set()
+        raise redis.ConnectionError(f"cause {partition.number % 2}")
+
+    stop, hired = threading.Event(), []
+    Crew(client, "fitter", "one", hire, exclusive=False).run(stop)
+    assert len(caplog.records) == 2
 
 
 @pytest.mark.parametrize("lost_bytes", [0, 100])

@@ -9,6 +9,8 @@ from neurobeat_streaming.transport.connection import script, send, send_all
 from neurobeat_streaming.transport.keys import ALL_PARTITIONS, Partition
 
 KEPT = 200
+# Of each entry. A backfill's have megabytes, and nothing but newer ones clears them away.
+KEPT_BYTES = 2**18
 
 SET_ASIDE = f"""
 local function put_aside(set_aside, role, bed, stay, cause, data)
@@ -37,7 +39,7 @@ class Failure:
     cause: str
 
     def arguments(self, data: bytes) -> list[bytes | str]:
-        return [self.role, self.bed, self.stay, self.cause, data]
+        return [self.role, self.bed, self.stay, self.cause, data[:KEPT_BYTES]]
 
 
 @dataclass(frozen=True)

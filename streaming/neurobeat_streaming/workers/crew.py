@@ -23,6 +23,7 @@ log = logging.getLogger(__name__)
 GATHERING_S = 0.1
 _BEAT_S = 1.0
 _RETRY_S = 0.5
+_REPEAT_S = 60
 
 
 class Worker(Protocol):
@@ -39,7 +40,8 @@ class Crew:
         self._members, self._name, self._hire, self._exclusive = Members(client, role), name, hire, exclusive
         self._client = client
         self._assigned = {partition: threading.Event() for partition in ALL_PARTITIONS}
-        self._last_failure = ""
+        self._reported: set[str] = set()
+        self._repeat_at = 0.0
 
     def run(self, stop: threading.Event) -> None:
         threads = [threading.Thread(target=self._work, args=(item, stop), daemon=True) for item in ALL_PARTITIONS]
@@ -79,7 +81,6 @@ class Crew:
                     if worker.step():
                         # On the clock's beat, so that all partitions' commits share one wait for the disk.
                         time.sleep(GATHERING_S - time.time() % GATHERING_S)
-                    self._last_failure = ""
             except OwnershipLostError:
                 stop.wait(_RETRY_S)
             except Exception as error:
@@ -88,8 +89,11 @@ class Crew:
 
     def _report(self, error: Exception) -> None:
         failure = f"Redis does not answer: {error}" if isinstance(error, redis.RedisError) else describe(error)
-        if failure != self._last_failure:
-            self._last_failure = failure
+        # Each once a minute, though every partition may meet it twice a second.
+        if time.monotonic() >= self._repeat_at:
+            self._reported, self._repeat_at = set(), time.monotonic() + _REPEAT_S
+        if failure not in self._reported:
+            self._reported.add(failure)
             log.error("Will try again. %s", failure)
 
 
