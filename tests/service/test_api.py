@@ -7,6 +7,7 @@ import pytest
 from websockets.exceptions import ConnectionClosedError, InvalidStatus
 
 from neurobeat_service.times import to_iso
+from tests.support.access import bearer, handshake
 from tests.support.signals import ago_s, levels
 
 
@@ -24,6 +25,11 @@ def test_a_wrong_token_is_refused(server, header):
 def test_websocket_needs_a_token(server):
     with pytest.raises(InvalidStatus, match="401"):
         server.follow(token="wrong")
+
+
+@pytest.mark.parametrize("path", ["/beds/a%20b/samples", "/beds/4/samples?final=perhaps", "/live?cursor=x"])
+def test_a_websocket_with_a_faulty_address_is_told_so(server, path):
+    assert handshake(server.url, bearer(server.token), f"/api/v1{path}") == 422
 
 
 @pytest.mark.parametrize(

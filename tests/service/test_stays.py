@@ -45,7 +45,7 @@ def test_a_join_finds_its_own_patient_after_a_move_and_a_late_backfill_raises_no
     first = server.get(f"/beds/{bed}")["stay"]
     server.feed(bed, levels("icp", (10, 10), start_s=start_s + 7990))
     moved = server.send("POST", f"/beds/{bed}/move", {"to": other, "existing": "end"})
-    assert server.send("POST", f"/stays/{moved['id']}/join") == first | {"bed": other}
+    assert server.send("POST", f"/stays/{moved['id']}/join") == first | {"bed": other, "latest": moved["latest"]}
     assert server.feed(bed, levels("icp", (50, 400), start_s=start_s + 7500))["accepted"] == 400
     assert server.get(f"/beds/{other}")["alerts"] == []
 

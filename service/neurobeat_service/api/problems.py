@@ -6,7 +6,7 @@ from typing import Any
 
 import redis
 from fastapi import FastAPI, Request
-from fastapi.exceptions import RequestValidationError
+from fastapi.exceptions import RequestValidationError, WebSocketRequestValidationError
 from fastapi.responses import Response
 from pydantic import BaseModel, Field
 from sqlalchemy.exc import OperationalError
@@ -48,6 +48,7 @@ def problem(
 def answer_with_problems(app: FastAPI) -> None:
     app.exception_handler(HTTPException)(_refused)
     app.exception_handler(RequestValidationError)(_invalid)
+    app.exception_handler(WebSocketRequestValidationError)(_invalid)
     app.exception_handler(StayConflictError)(_conflict)
     app.exception_handler(BacklogFullError)(_full)
     app.exception_handler(redis.RedisError)(_unavailable)

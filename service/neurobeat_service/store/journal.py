@@ -1,6 +1,7 @@
 """What people add: marked events, and the record of every change that they make."""
 
 import hashlib
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -16,6 +17,8 @@ _OUTLIVES_ERASURE = {"format", "from_bed", "joined"}
 
 def mark(connection: Connection, stay_id: str, time_us: int, kind: str, note: str, by: str) -> Any:
     """Marking the same thing again gives the same event."""
+    # A note from a file may hold what PostgreSQL's text cannot.
+    note = re.sub("[\x00\ud800-\udfff]", "\ufffd", note)
     key = hashlib.sha256(f"{stay_id} {time_us} {kind} {note}".encode()).hexdigest()[:16]
     new = insert(connection, events).values(id=key, stay=stay_id, time_us=time_us, kind=kind, note=note, marked_by=by)
     if connection.execute(new.on_conflict_do_nothing().returning(events.c.id)).first():
