@@ -1,7 +1,7 @@
 """The commands that write stays to files."""
 
 from pathlib import Path
-from typing import Annotated, get_args
+from typing import Annotated, NamedTuple, get_args
 
 from typer import BadParameter, Option, Typer
 
@@ -19,12 +19,23 @@ _FORMAT_OF_SUFFIX: dict[str, ExportFormat] = {
     ".parquet": "parquet",
 }
 
+_Query = dict[str, str | None]
+
 commands = Typer()
+
+
+class _Plan(NamedTuple):
+    folder: Path
+    queries: dict[str | None, _Query]
+    route: str = "export"
+    note: str | None = None
 
 
 @commands.command()
 def export(
-    out: Annotated[Path, Option(metavar="DIR|FILE", help="A folder, or a file such as stay.hdf5 for one table.")],
+    out: Annotated[
+        Path, Option(metavar="DIR|FILE", help="A folder for all tables, or a file: stay.hdf5, report.html.")
+    ],
     bed: Annotated[str | None, Option(metavar="ID", help="The bed whose current stay to export.")] = None,
     stay: Annotated[str | None, Option(metavar="ID", help="Any stay, current or past.")] = None,
     format: Annotated[ExportFormat | None, Option(help="What to write.", show_default="by suffix, or csv")] = None,
@@ -40,30 +51,42 @@ def export(
     ca_cert: options.CaCert = None,
     config: options.Config = None,
 ) -> None:
-    """Save a stay from a running service as CSV, Parquet, or ICM+-style text or HDF5."""
+    """Save a stay from a running service as CSV, Parquet, ICM+-style text or HDF5, or a report."""
     from neurobeat_service.data_folder import client_token
     from neurobeat_service.exporting.download import Downloader
     from neurobeat_service.sender import service_client
 
     if not bed and not stay:
         raise BadParameter("Name the bed, or the stay with --stay.", param_hint="--bed")
-    implied = None if out.is_dir() else _FORMAT_OF_SUFFIX.get(out.suffix.lower())
-    format = format or implied or "csv"
-    has_tables = format in ("csv", "parquet")
-    is_file = bool(implied or (out.suffix and not out.is_dir() and (table or not has_tables)))
     query = {"format": format, "table": table, "start": start, "end": end, "decimal": decimal, "timezone": timezone}
-    queries: dict[str | None, dict[str, str | None]] = {out.name if is_file else None: query}
-    if has_tables and not is_file:
-        queries = {f"{name}.{format}": query | {"table": name} for name in ([table] if table else get_args(TableName))}
+    plan = _plan(out, query)
     settings = load_settings(config, url=url, token=token, ca_cert=ca_cert)
     with service_client(settings.url, client_token(settings), settings.ca_cert) as client:
         service = Downloader(client)
         found = service.find_stay(bed, stay)
-        paths = service.save(found, out.parent if is_file else out, queries)
+        paths = service.save(found, plan.folder, plan.queries, plan.route)
     show([("Stay", f"{found['id']}, bed {found['bed']}{', simulated' * found['simulated']}")])
     show(("Written", f"{path}, {path.stat().st_size:,} bytes") for path in paths)
-    if has_tables and is_file and not table:
-        show([("Note", "That is the table of trends. Set --table for another, or give --out a folder for all.")])
+    if plan.note:
+        show([("Note", plan.note)])
+
+
+def _plan(out: Path, query: _Query) -> _Plan:
+    suffix, table = "" if out.is_dir() else out.suffix.lower(), query["table"]
+    if suffix == ".html":
+        if given := [f"--{name}" for name, value in query.items() if value]:
+            raise BadParameter("A report is of the whole stay. Leave this out.", param_hint=given[0])
+        return _Plan(out.parent, {out.name: {}}, "report")
+    format = query["format"] or _FORMAT_OF_SUFFIX.get(suffix, "csv")
+    has_tables, query = format in ("csv", "parquet"), query | {"format": format}
+    if suffix in _FORMAT_OF_SUFFIX or (suffix and (table or not has_tables)):
+        note = "That is the table of trends. Set --table for another, or give --out a folder for all."
+        return _Plan(out.parent, {out.name: query}, note=note if has_tables and not table else None)
+    if not has_tables:
+        return _Plan(out, {None: query})
+    return _Plan(
+        out, {f"{name}.{format}": query | {"table": name} for name in ([table] if table else get_args(TableName))}
+    )
 
 
 @commands.command(hidden=True)

@@ -33,7 +33,11 @@ function drawSpan(stack, span) {
     // The peaks outside the span stay, so that a panel with nothing in view keeps its place.
     const close = () => {
       const within = rowsWithin(rows[source], span);
-      return [...coarse.filter(({ t }) => t < within[0].t), ...within, ...coarse.filter(({ t }) => t > within.at(-1).t)];
+      return [
+        ...coarse.filter(({ t }) => t < within[0].t),
+        ...within,
+        ...coarse.filter(({ t }) => t > within.at(-1).t),
+      ];
     };
     drawn[source] = isCoarse ? coarse : peaks ? close() : rows[source];
     drawn.thinnedS[source] = isCoarse ? peaks.stretch_s : stretch_s;

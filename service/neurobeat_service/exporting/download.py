@@ -35,18 +35,20 @@ class Downloader:
         last = f" For its last stay, set --stay {stays[0]['id']}." if stays else " Check --bed."
         raise RefusalError(f"Bed {bed} is empty.{last}")
 
-    def save(self, stay: Any, folder: Path, queries: Mapping[str | None, Mapping[str, Any]]) -> list[Path]:
+    def save(
+        self, stay: Any, folder: Path, queries: Mapping[str | None, Mapping[str, Any]], route: str = "export"
+    ) -> list[Path]:
         """`queries` is keyed by file name. Under None, the service names the file."""
         try:
             folder.mkdir(parents=True, exist_ok=True)
             with tempfile.TemporaryDirectory(prefix=".partial-", dir=folder) as partial:
-                fetched = [self._fetch(stay, query, Path(partial), name) for name, query in queries.items()]
+                fetched = [self._fetch(stay, route, query, Path(partial), name) for name, query in queries.items()]
                 return [path.replace(folder / path.name) for path in fetched]
         except OSError as error:
             raise RefusalError(f"Cannot write to {folder}: {error.strerror}. Set another --out.") from None
 
-    def _fetch(self, stay: Any, query: Mapping[str, Any], folder: Path, name: str | None) -> Path:
-        with self._reply(f"/beds/{stay['bed']}/export", {**query, "stay": stay["id"]}) as reply:
+    def _fetch(self, stay: Any, route: str, query: Mapping[str, Any], folder: Path, name: str | None) -> Path:
+        with self._reply(f"/beds/{stay['bed']}/{route}", {**query, "stay": stay["id"]}) as reply:
             offered = re.search(r'filename="(\w[\w.-]*)"', reply.headers.get("content-disposition", ""))
             path = folder / (name or (offered[1] if offered else "export"))
             path.touch(0o600)
@@ -73,6 +75,8 @@ class Downloader:
                         yield reply
                         return
                     reply.read()
+                if reply.status_code == 422:  # Each of our flags is named as its parameter is.
+                    raise RefusalError(problem_detail(reply).replace("query.", "--"))
                 if reply.status_code != 429 or time.monotonic() > deadline:
                     raise RefusalError(f"{self.url} answered {reply.status_code}: {problem_detail(reply)}")
                 time.sleep(1)

@@ -60,7 +60,9 @@ class Course:
     def window_fates(self) -> Counter[str]:
         return Counter(map(_fate, self.subject.windows))
 
-    def why_no_window(self) -> str:
+    def why_none_valid(self) -> str:
+        if self.subject.windows:
+            return f"No window is valid, of {_counted(self.window_fates())}."
         if self.status.state not in ("ok", "collecting", "missing"):
             return self.status.message
         if not self.beat_counts.total():
@@ -68,7 +70,7 @@ class Course:
         return f"A window needs an unbroken run of {self.subject.heart.shortest_window_beats} beats."
 
     def quality(self) -> Lines:
-        windows = _counted(self.window_fates()) if self.subject.windows else f"none. {self.why_no_window()}"
+        windows = _counted(self.window_fates()) if self.subject.windows else f"none. {self.why_none_valid()}"
         return _said(Signal=_signal(self.usage_s), Beats=_counted(self.beat_counts), Windows=windows)
 
     def findings(self) -> Lines:

@@ -22,7 +22,9 @@ def cards(course: Course) -> str:
     ]
     medians = [_card(name, *np.percentile(own, [50, 25, 75]), 2) for name, own in course.valid_measures().items()]
     groups = {"Mean and range of the 10 s means": means, "Median and quartiles of the valid windows": medians}
-    return "".join(f"<div><p>{title}</p><ul>{''.join(own)}</ul></div>" for title, own in groups.items() if own)
+    shown = "".join(f"<div><p>{title}</p><ul>{''.join(own)}</ul></div>" for title, own in groups.items() if own)
+    lack = "" if medians else f"<p>There is no d, u+v, LFn or HFn. {escape(course.why_none_valid())}</p>"
+    return f'<div class="cards">{shown}</div>{lack}'
 
 
 def excursions(course: Course) -> str:
@@ -40,14 +42,9 @@ def excursions(course: Course) -> str:
 
 def heart_quality(course: Course) -> str:
     graded_s = {grade: seconds for grade, seconds in course.usage_s.items() if seconds >= 0.5}
-    boxes = [
-        _breakdown("ECG", graded_s, duration) if graded_s else "",
-        _breakdown("Beats", +course.beat_counts, "{:,}".format) if course.beat_counts.total() else "",
-        _breakdown("Windows", course.window_fates(), "{:,}".format)
-        if course.subject.windows
-        else _box("Windows: none", [], escape(course.why_no_window())),
-    ]
-    return "".join(boxes)
+    counted = {"Windows": course.window_fates(), "Beats": +course.beat_counts}
+    boxes = [_breakdown(title, counts, "{:,}".format) for title, counts in counted.items() if counts]
+    return "".join([_breakdown("Heart signal", graded_s, duration) if graded_s else "", *boxes])
 
 
 def channel_rows(course: Course) -> str:

@@ -15,6 +15,7 @@ from neurobeat_streaming.core.chunks import Floats
 from neurobeat_streaming.readers.errors import refusal
 from neurobeat_streaming.readers.naming import identifies, name_of
 from neurobeat_streaming.readers.options import ReadOptions
+from neurobeat_streaming.readers.own_tables import is_own_beats, open_own_beats
 from neurobeat_streaming.readers.source import Source, check_size
 from neurobeat_streaming.readers.tables.signals import Rows, table_source
 from neurobeat_streaming.readers.tables.time_units import Scale, is_time_label, is_utc, scale_of
@@ -27,11 +28,19 @@ _UNITS_US = {"s": 1e6, "ms": 1e3, "us": 1.0, "ns": 1e-3}
 def open_parquet(path: Path, options: ReadOptions) -> Source:
     try:
         with parquet.ParquetFile(path, pre_buffer=False) as file, rows_placed(path):
-            source = _source(path, file, options)
+            is_beats = is_own_beats(path, file.schema_arrow.names)
+            source = _beats(path, file) if is_beats else _source(path, file, options)
             simulated = (file.schema_arrow.metadata or {}).get(b"simulated", b"").lower() == b"true"
     except (pa.ArrowException, OSError, UnicodeError, KeyError):
         raise refusal(path, "it is not a whole Parquet file. Save or copy it again.") from None
     return replace(source, simulated=simulated)
+
+
+def _beats(path: Path, file: Any) -> Source:
+    check_size(path, 16 * sum(file.metadata.row_group(index).num_rows for index in range(file.num_row_groups)))
+    table = file.read(["time", "elapsed_s"], use_threads=False)
+    times_us = _numbers(table["time"].cast(pa.timestamp("us", "UTC"), safe=False))
+    return open_own_beats(path, times_us / 1e6, _numbers(table["elapsed_s"]))
 
 
 def _source(path: Path, file: Any, options: ReadOptions) -> Source:

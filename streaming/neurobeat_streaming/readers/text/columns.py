@@ -9,6 +9,7 @@ from neurobeat_streaming.core.channels import split_label
 from neurobeat_streaming.core.chunks import Floats
 from neurobeat_streaming.readers.errors import refusal
 from neurobeat_streaming.readers.options import ReadOptions
+from neurobeat_streaming.readers.own_tables import is_own_beats, open_own_beats
 from neurobeat_streaming.readers.source import Source
 from neurobeat_streaming.readers.text.beat_times import open_beat_times
 from neurobeat_streaming.readers.text.ecg_column import open_ecg_column
@@ -17,6 +18,7 @@ from neurobeat_streaming.readers.text.layout import Kind
 from neurobeat_streaming.readers.text.routing import first_lines, is_table
 from neurobeat_streaming.readers.text.rr_list import open_rr_list
 from neurobeat_streaming.readers.text.shapes import excerpts_of, interval_unit_s, is_waveform, keeps_rising
+from neurobeat_streaming.readers.text.stamps import has_zone
 from neurobeat_streaming.readers.text.table import Table, read_table
 
 
@@ -57,11 +59,20 @@ def open_text(path: Path, options: ReadOptions) -> Source:
     lines, layout = first_lines(path, options)
     if layout is None:
         raise refusal(path, "it holds no rows of numbers. Name a table of signals, an ECG column or an RR list.")
+    if is_own_beats(path, [column.heading for column in layout.columns]):
+        return _open_own_beats(read_table(path, layout, options))
     if not is_table(layout, options) and (source := _open_list(read_table(path, layout, options), options)):
         return source
     from neurobeat_streaming.readers.tables.text import open_table
 
     return open_table(path, lines, layout, options)
+
+
+def _open_own_beats(table: Table) -> Source:
+    # A spreadsheet may have saved the times again with no date, or with no zone.
+    clock, elapsed_s = table.layout.columns[0], table.rows.column(1)
+    is_dated = clock.date_spelling and has_zone(clock.example)
+    return open_own_beats(table.path, table.rows.column(0) if is_dated else elapsed_s * np.nan, elapsed_s)
 
 
 def _open_list(table: Table, options: ReadOptions) -> Source | None:

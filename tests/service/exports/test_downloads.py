@@ -3,7 +3,6 @@ import io
 import json
 import stat
 import threading
-from datetime import UTC, datetime
 from http.server import BaseHTTPRequestHandler, HTTPServer
 
 import h5py
@@ -16,34 +15,13 @@ from neurobeat_service.exporting.columns import Rows, csv_lines
 from neurobeat_service.exporting.download import Downloader
 from neurobeat_service.sender import service_client
 from neurobeat_service.spreadsheets import as_text
-from neurobeat_service.times import to_us
-from neurobeat_streaming.core.chunks import SECOND_US, Samples
-from neurobeat_streaming.readers import ReadOptions, open_recording
+from tests.service.exports.fetching import NOTE, download, read_csv
 from tests.support.processes import neurobeat
 from tests.support.signals import levels, read_table
-
-NOTE = '=HYPERLINK("x");+1, é'
-
-
-@pytest.fixture(scope="module")
-def ward(server, simulated):
-    """The bed `exported`, which holds the record that `analyze` was given."""
-    server.replay(simulated[0], "--bed", "exported")
-    server.settle()
-    server.send("POST", "/beds/exported/events", {"note": NOTE})
-    return server
-
-
-def download(server, bed, **query):
-    return server.api.get(f"/beds/{bed}/export", params=query).raise_for_status()
 
 
 def export(server, *arguments, check=True):
     return neurobeat("export", *arguments, "--url", server.url, "--token", server.token, check=check)
-
-
-def read_csv(content, **options):
-    return pd.read_csv(io.BytesIO(content), **options)
 
 
 def test_the_command_writes_the_tables_of_analyze(ward, simulated, tmp_path):
@@ -92,53 +70,6 @@ def test_hdf5_has_the_types_of_a_real_export(ward, real_data):
             assert file.attrs[name].tolist() == [layout["root_attrs"][name]]
 
 
-@pytest.fixture(scope="module", params=["2025-03-30T00:30", "2025-10-25T23:30"], ids=["spring", "autumn"])
-def clock_change(server, request):
-    """A bed with a gap, through a change of Lisbon's clocks, and its ICP by the end of each 10 s."""
-    bed, start_us = f"clocks{request.param[5:7]}", to_us(datetime.fromisoformat(request.param).replace(tzinfo=UTC))
-    values = np.repeat(np.random.default_rng(0).uniform(-2, 2, 1080).round(6), 10) + 0.5
-    values[3000:3600] = np.nan
-    server.feed(bed, Samples("icp", start_us, 1.0, values))
-    server.send("POST", f"/beds/{bed}/events", {"note": "second pass", "time": "2025-10-26T01:30:00Z"})
-    rows = server.items(f"/beds/{bed}/trends", channels="icp")
-    return bed, {to_us(datetime.fromisoformat(row["time"])): row["icp"] for row in rows}
-
-
-@pytest.mark.parametrize(
-    "query",
-    [
-        {"format": "csv"},
-        {"format": "parquet"},
-        {"format": "icm-text"},
-        {"format": "icm-text", "decimal": "comma"},
-        {"format": "icm-hdf5"},
-    ],
-    ids=lambda query: "-".join(query.values()),
-)
-def test_what_is_written_reads_back_the_same_through_clock_changes(server, clock_change, query, tmp_path):
-    bed, expected = clock_change
-    (tmp_path / "export").write_bytes(download(server, bed, timezone="Europe/Lisbon", **query).content)
-    recording = open_recording([tmp_path / "export"], ReadOptions(timezone="Europe/Lisbon"))
-    read = {
-        chunk.start_us + round((place + 1) * SECOND_US / chunk.rate_hz): value
-        for batch in recording.batches()
-        for chunk in batch
-        for place, value in enumerate(chunk.values.tolist())
-        if chunk.channel == "icp" and not np.isnan(value)
-    }
-    assert len(expected) > 1000
-    assert read == expected
-    if query["format"] == "icm-hdf5":
-        assert [mark.start_us for mark in recording.marks] == [to_us(datetime(2025, 10, 26, 1, 30, tzinfo=UTC))]
-
-
-def test_serial_days_are_the_local_clock(server, clock_change):
-    bed, expected = clock_change
-    days = read_csv(download(server, bed, format="icm-text", timezone="Europe/Lisbon").content).DateTime
-    clock = pd.to_datetime(list(expected), unit="us", utc=True).tz_convert("Europe/Lisbon").tz_localize(None)
-    assert list(pd.to_datetime(days, unit="D", origin="1899-12-30").dt.round("ms")) == list(clock)
-
-
 def test_a_past_stay_over_several_days_is_named_cut_and_audited(server, bed, tmp_path):
     stay = server.send("POST", f"/beds/{bed}/admit", {"time": "2025-01-01T00:00:00Z", "label": 'a"b/c'})["id"]
     unbroken = levels("temperature", (37, 6 * 86_400), rate_hz=1 / 1800, start_s=1_735_689_600)
@@ -169,6 +100,15 @@ def test_an_empty_stay_gives_empty_tables_and_a_wrong_choice_is_named(server, be
         "timezone": "timezone=../x",
     }.items():
         assert server.api.get(f"/beds/{bed}/export?{query}").json()["errors"][0]["field"] == f"query.{field}"
+
+
+def test_the_command_saves_a_report_and_names_a_wrong_flag(server, bed, tmp_path):
+    server.send("POST", f"/beds/{bed}/admit")
+    export(server, "--bed", bed, "--out", tmp_path / "stay.html")
+    assert f"<h1>Bed {bed}</h1>" in (tmp_path / "stay.html").read_text()
+    assert (
+        "--decimal: Only" in export(server, "--bed", bed, "--out", tmp_path, "--decimal", "comma", check=False).stderr
+    )
 
 
 def test_a_download_that_breaks_off_leaves_the_folder_as_it_was(tmp_path):
