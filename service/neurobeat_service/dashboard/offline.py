@@ -17,7 +17,7 @@ def offline_page(title: str, body_html: str, *, style: str = "", script: str = "
     return Template(beside("offline.html")).substitute(
         title=escape(title),
         scripts=f"'sha256-{digest}'" if script else "'none'",
-        style=style + beside("offline.css"),
+        style=style + beside("offline.css") + beside("paper.css"),
         icon=(STATIC / "icon.svg").read_text("utf-8"),
         notice=escape(DISCLAIMER),
         body=body_html,

@@ -37,7 +37,8 @@ def report_page(title: str, course: Course, studies: Sequence[Study], timezone: 
         # Inside a script element, "<" could close it.
         data=json.dumps(chart_data(course, timezone), separators=(",", ":")).replace("<", "\\u003c"),
     )
-    style, script = chart_style() + beside("report.css"), chart_script(STATIC.with_name("report.js"))
+    style = chart_style() + beside("report-cards.css") + beside("report.css")
+    script = chart_script(STATIC.with_name("report.js"))
     return offline_page(title, body, style=style, script=script).encode(errors="replace")
 
 
