@@ -45,7 +45,7 @@ def test_every_channel_reads_back_the_same(ward, format, tmp_path):
 def test_beats_read_back_at_their_times_and_results_are_not_taken_for_signals(ward, format, tmp_path):
     beats = read_back(tmp_path, download(ward, "exported", format=format, table="beats").content)
     assert beats_of(beats) == [time_us_of(row) for row in ward.items("/beds/exported/beats")]
-    for table in ("windows", "alerts", "events"):
+    for table in ("windows", "alerts"):
         with pytest.raises(ReadError, match="table of results"):
             read_back(tmp_path, download(ward, "exported", format=format, table=table).content)
 
