@@ -96,13 +96,18 @@ def test_a_trend_export_may_grow_a_row_at_a_time(site, bed, watched, period_s):
     assert trend(site, bed) == np.repeat(values, period_s // 10).tolist()
 
 
-def test_files_in_local_time_pass_the_hour_that_comes_twice(site, bed, watched):
+@pytest.mark.parametrize(("minutes", "pause_s"), [(45, None), (60, 6)])
+def test_files_in_local_time_pass_the_hour_that_comes_twice(site, bed, watched, minutes, pause_s):
     watched.restart(timezone=BERLIN)
-    for number, first_s in enumerate(AUTUMN_S - 5400 + 1800 * np.arange(6)):
-        watched.add(f"{number}.csv", table("DateTime,icp", serial(wall_s(first_s + np.arange(1800))), [number] * 1800))
-        os.utime(watched.path / f"{number}.csv", (first_s, first_s))
-    assert set(tallies(watched.wait(9)).values()) == {("read", 1800, 0)}
-    assert trend(site, bed, points=2000) == np.repeat(range(6), 180).tolist()
+    rows = 60 * minutes
+    for number, first_s in enumerate(range(int(AUTUMN_S) - 7200, int(AUTUMN_S) + 4000, rows)):
+        for name in ("icp", "etco2"):
+            times = serial(wall_s(first_s + np.arange(rows)))
+            watched.add(f"{name}{number}.csv", table(f"DateTime,{name}", times, [20 + number] * rows))
+        if pause_s:
+            watched.wait(pause_s)
+    assert set(tallies(watched.wait(9)).values()) == {("read", rows, 0)}
+    assert trend(site, bed, points=2000) == np.repeat(20 + np.arange(number + 1), rows // 10).tolist()
 
 
 def test_what_was_assumed_or_left_out_is_kept_with_the_file(watched):

@@ -4,11 +4,13 @@ import heapq
 import math
 import threading
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
 from neurobeat_service.feeds.delivering import PASSING, cause_of
+from neurobeat_service.feeds.watching import ordering
 from neurobeat_service.feeds.watching.entries import Entry
 from neurobeat_service.feeds.watching.listing import list_files, storable
 from neurobeat_service.feeds.watching.reading import Reader, log_failure
@@ -29,7 +31,6 @@ class BedFolder:
         self._path, self._bed, self._reader = path, bed, reader
         self._register: Register | None = None
         self._reached_us: int | None = None
-        self._furthest_us: int | None = None
         self._listing_s = 0.0
         self.stop = threading.Event()
         self.problem: str | None = None
@@ -70,12 +71,11 @@ class BedFolder:
             if entry.is_due:
                 self._reader.find_start(entry, now_s)
         active = [entry for entry in entries if entry.is_due or entry.is_open]
-        ready = _ready(active, now_s)
+        ready = ordering.ready(active, now_s)
         due = [
             (entry, whole) for entry, whole in ready if whole or (entry.is_due and entry.record.start_us is not None)
         ]
         self._save(now_s)
-        self._furthest_us = _furthest_us(entries)
         self._merge([(entry, self._steps(entry, entries, now_s, whole)) for entry, whole in due], now_s)
         if len(ready) == len(active):
             for entry in entries:
@@ -86,22 +86,19 @@ class BedFolder:
             self._end_recording(self._reached_us)
 
     def _steps(self, entry: Entry, entries: list[Entry], now_s: float, is_settled: bool) -> Iterator[bool]:
-        after_us = self._furthest_us
-        if after_us == entry.record.end_us is not None:
-            after_us = _furthest_us(other for other in entries if other is not entry)
+        after_us = None if entry.record.end_us else ordering.end_before(entry, entries, self._reader.options)
         for _ in self._reader.steps(entry, now_s, after_us, is_settled=is_settled):
             self._reached_us = None if entry.has_grown else entry.record.end_us or self._reached_us
-            self._furthest_us = max(filter(None, (self._furthest_us, entry.record.end_us)), default=None)
             yield True
 
     def _merge(self, files: list[tuple[Entry, Iterator[bool]]], now_s: float) -> None:
-        """Always the file that is furthest behind, so that files with different channels of one span stay in step."""
+        turn = partial(ordering.turn_of, options=self._reader.options)
         began_s = saved_s = time.monotonic()
-        heapq.heapify(queue := [(_turn(entry), index) for index, (entry, _) in enumerate(files)])
+        heapq.heapify(queue := [(turn(entry), index) for index, (entry, _) in enumerate(files)])
         while queue and not self.stop.is_set():
             entry, steps = files[index := heapq.heappop(queue)[1]]
             if next(steps, False):
-                heapq.heappush(queue, (_turn(entry), index))
+                heapq.heappush(queue, (turn(entry), index))
             self.heard_s = time.monotonic()
             if self.heard_s - saved_s >= POLL_S:
                 self._save(now_s + self.heard_s - began_s)
@@ -120,20 +117,3 @@ class BedFolder:
         if self._register:
             with suppress(*PASSING):
                 self._register.save(now_s)
-
-
-def _ready(active: list[Entry], now_s: float) -> list[tuple[Entry, bool]]:
-    """Those that need not wait, and whether each has settled."""
-    last_start_us = max((entry.record.start_us or -math.inf for entry in active), default=-math.inf)
-    judged = [(entry, entry.is_settled(last_start_us, now_s)) for entry in active]
-    unsettled_us = [entry.position_us or -math.inf for entry, is_settled in judged if entry.is_open and not is_settled]
-    from_us = min(unsettled_us, default=math.inf)
-    return [(entry, is_settled) for entry, is_settled in judged if not entry.must_wait(from_us, now_s)]
-
-
-def _furthest_us(entries: Iterable[Entry]) -> int | None:
-    return max((entry.record.end_us for entry in entries if entry.record.end_us), default=None)
-
-
-def _turn(entry: Entry) -> tuple[float, int]:
-    return entry.position_us or math.inf, entry.record.modified_us
