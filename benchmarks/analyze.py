@@ -21,16 +21,17 @@ COMMAND = [sys.executable, "-m", "neurobeat_service"]
 METER = """
 import resource, subprocess, sys
 subprocess.run(sys.argv[1:], check=True)
-print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+usage = resource.getrusage(resource.RUSAGE_CHILDREN)
+print(usage.ru_utime + usage.ru_stime, usage.ru_maxrss)
 """
 
 
 def measure(label, path):
     began = time.perf_counter()
     command = [sys.executable, "-c", METER, *COMMAND, "analyze", path, "--out", path.parent / "out"]
-    peak_kb = int(subprocess.run(command, check=True, capture_output=True, text=True).stdout.split()[-1])
+    cpu_s, peak_kb = map(float, subprocess.run(command, check=True, capture_output=True).stdout.split()[-2:])
     seconds, windows = time.perf_counter() - began, (path.parent / "out/windows.csv").read_text().count("\n") - 1
-    print(f"{label}: {seconds:.1f} s, {peak_kb / 1024:.0f} MB, {windows:,} windows", flush=True)
+    print(f"{label}: {seconds:.1f} s, {cpu_s:.1f} s of CPU, {peak_kb / 1024:.0f} MB, {windows:,} windows", flush=True)
 
 
 def write_ecg(folder, days):
