@@ -46,8 +46,8 @@ def parse_events(texts: list[str], recording: "Recording", options: ReadOptions)
         name, _, time = (part.strip() for part in text.rpartition("="))
         if not name:
             raise RefusalError(f"The event {text[:80]!r} needs a kind and a time. Write it as craniectomy=2h30m.")
-        time_us = event_time_us(time, recording, options)
-        events.append(Event(f"given-{number}", kind_of(name), time_us, time_us, name))
+        kind, time_us = kind_of(name), event_time_us(time, recording, options)
+        events.append(Event(f"given-{number}", kind, time_us, time_us, name * (name != kind)))
     return events
 
 

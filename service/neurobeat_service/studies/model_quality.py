@@ -12,6 +12,10 @@ from neurobeat_streaming.core.fitting import MEASURES, WindowFit
 
 QUALITY = ("model", "windows", "fitted", "valid", "valid_share", "median_beats", "median_order", "share_over_30")
 _HIGH_ORDER = 30
+_CAVEAT = (
+    "Chance alone makes about 5% of the fits of a right model invalid. AR seldom passes, since detrending leaves a"
+    " notch at 0 Hz that 36 orders cannot follow: do not hold its share against the chapter's 48 to 60%."
+)
 
 
 def study(inquiry: Inquiry) -> Draft:
@@ -27,10 +31,8 @@ def study(inquiry: Inquiry) -> Draft:
     if not rows or not rows[0]["fitted"]:
         return Draft([why_none_valid(windows)], tables)
     fitted = f"{rows[0]['fitted']:,} of {counted(len(windows), 'window')} could be fitted."
-    chance = "Chance alone makes about 5% of the fits of a right model invalid."
-    return Draft(
-        [" ".join([fitted, *map(_finding, rows)]), f"{inquiry.basis} {chance}"], tables, [_chart(windows, rows)]
-    )
+    notes = [" ".join([fitted, *map(_finding, rows)]), f"{inquiry.basis} {_CAVEAT}"]
+    return Draft(notes, tables, [_chart(windows, rows)])
 
 
 def quality_rows(windows: Sequence[WindowFit]) -> list[Row]:

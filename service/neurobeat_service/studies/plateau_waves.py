@@ -118,5 +118,5 @@ def _caveats(waves: list[Wave], fits: list[Row], periods: list[Row]) -> list[str
     }
     notes = [sentence.format(counted(*count)) for sentence, count in counts.items() if count[0]]
     if failed:
-        notes.append(f"Fits in no summary: {', '.join(f'{count} {why}' for why, count in failed.most_common())}.")
+        notes.append(f"Fits left out: {', '.join(f'{count} {why}' for why, count in failed.most_common())}.")
     return notes

@@ -60,7 +60,7 @@ def test_a_stay_with_ectopic_beats_a_gap_and_a_mark_has_the_adaptive_studies_of_
     neurobeat("analyze", *files, "--out", tmp_path, "--segments", "adaptive", "--event", f"zero_flow={mark}")
     server.replay(*files, "--bed", bed)
     server.settle()
-    server.send("POST", f"/beds/{bed}/events", {"kind": "zero_flow", "time": mark, "note": "zero_flow"})
+    server.send("POST", f"/beds/{bed}/events", {"kind": "zero_flow", "time": mark})
     filled = same_as_in(tmp_path / "studies", server, bed, segments="adaptive")
     assert filled == {path.stem for path in tmp_path.glob("studies/*.csv")}
 
