@@ -1,4 +1,5 @@
 import json
+import re
 
 import numpy as np
 import pytest
@@ -7,7 +8,7 @@ from typer.testing import CliRunner
 from neurobeat_service.cli import app
 from neurobeat_service.errors import RefusalError
 from neurobeat_service.settings import load_settings
-from tests.streaming.readers.exports import START_S, serial, table
+from tests.streaming.readers.exports import PATIENT, START_S, serial, table, write_edf, write_hdf5
 
 
 def inspect(*arguments):
@@ -41,6 +42,18 @@ def test_events_and_beats_are_shown(real_data):
     (beats,) = json.loads(inspect(real_data / "rr-files" / "rest_rri_ms.txt", "--json"))["channels"]
     rr_ms = np.loadtxt(real_data / "rr-files" / "rest_rri_ms.txt")
     assert (beats["values"], beats["lowest"], beats["highest"]) == (len(rr_ms) + 1, rr_ms.min(), rr_ms.max())
+
+
+def test_the_patient_is_never_shown(tmp_path):
+    rows = table("DateTime,ICP,Name,MRN", serial(START_S + 60 * np.arange(9)), [9] * 9, [PATIENT] * 9, [9434765] * 9)
+    (tmp_path / "text").write_text(f"Patient,{PATIENT},,\n{rows}")
+    write_hdf5(tmp_path / "hdf5", {"waves/icp": ([9] * 9, [(START_S, 9, 1)], [])}, events=[("Turn", START_S, 0)])
+    write_edf(tmp_path / "edf")
+    for name in ("text", "hdf5", "edf"):
+        shown = inspect(tmp_path / name, "--json")
+        assert b"Quill" in (tmp_path / name).read_bytes()
+        assert '"icp"' in shown
+        assert not re.search("(?i)quill|9434765", shown)
 
 
 def test_a_file_that_cannot_be_read_is_refused(tmp_path):

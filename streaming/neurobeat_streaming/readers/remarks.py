@@ -112,11 +112,14 @@ def with_remarks(recording: Recording, remarks: Remarks) -> Recording:
             (start, end) for start, end in spans if 0 < end - recording.start_us < recording.duration_us + end - start
         ]
         notes.append(_note(label, channels, inside, len(spans)))
+    marks, end_us = remarks.marks(recording.start_us), recording.start_us + recording.duration_us
+    if outside := sum(one.start_us > end_us or (one.end_us or one.start_us) < recording.start_us for one in marks):
+        notes.append(f"Outside the recording: {counted(outside, 'event')}. Check that the files belong together.")
     return replace(
         recording,
         notes=(*recording.notes, *(f"{remarks.path.name}: {note}" for note in notes)),
         _parts=[(path, part) for (path, _), part in zip(recording._parts, parts, strict=True)],
-        marks=tuple(sorted({*recording.marks, *remarks.marks(recording.start_us)}, key=lambda m: (m.start_us, m.name))),
+        marks=tuple(sorted({*recording.marks, *marks}, key=lambda m: (m.start_us, m.name))),
     )
 
 

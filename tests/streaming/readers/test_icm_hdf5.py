@@ -197,6 +197,7 @@ def test_events_are_day_first_and_pass_a_clock_change(tmp_path, saved):
         write_hdf5(tmp_path / "f", WAVE), saved(f"<ICMEvents><Events>{events}</Events></ICMEvents>"), timezone=BERLIN
     )
     assert [mark.start_us / 1e6 - AUTUMN_S for mark in recording.marks] == [-600, 600, 7 * 86_400 - 7200]
+    assert has_note(recording, "Outside the recording: 3 events")
 
 
 @pytest.mark.parametrize(

@@ -55,7 +55,7 @@ def test_every_day_of_beats_equals_a_plain_decoding(real_data):
                 steps[at] = words[at + 1] << 16 | words[at + 2] if code == 59 else 0
                 codes[extra] = steps[extra] = 0
         beats = np.cumsum(steps)[np.isin(codes, [*range(1, 14), 25, 30, 34, 35, 38, 41])]
-        np.testing.assert_allclose(read(path)[1]["beats"], np.unique(beats) / 128, atol=1e-6, rtol=0)
+        np.testing.assert_allclose(read(path)[1]["beats"], beats / 128, atol=1e-6, rtol=0)
 
 
 @pytest.mark.parametrize(

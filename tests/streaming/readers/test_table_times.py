@@ -119,6 +119,11 @@ def test_months_are_known_by_name(names):
     assert [midnight(f"25 {name} 2026", "%d M%m %Y").month for name in names.split()] == list(range(1, 13))
 
 
+def test_serial_days_may_have_been_moved_to_another_century(saved):
+    true_s = even(100, 5, START_S + 50_000 * 86_400)
+    assert_read(saved(export(serial(true_s))), true_s, 1e-5)
+
+
 def test_midnight_may_be_written_as_the_date_alone(saved):
     true_s = even(1, 50, START_S - 8 * 3600)
     assert_read(saved(export([cell.removesuffix(" 00:00:00") for cell in spelled(true_s, "%d/%m/%Y %X")])), true_s)

@@ -15,26 +15,29 @@ WIDEST_STAMP = 64
 Letters = NDArray[np.uint8]
 
 _MOST_SHAPES = 200
-_DIGITS_ALIKE = bytes.maketrans(b"123456789", b"0" * 9)
 
 
 def stamps_us(cells: NDArray[np.bytes_], spelling: str | None, *, starts_with_hours: bool) -> Floats:
     """NaN for a cell that is no time. `starts_with_hours` says how to read one with two fields, such as 08:15."""
     letters = np.ascontiguousarray(cells).view(np.uint8).reshape(len(cells), -1)
-    shapes = np.frombuffer(letters.tobytes().translate(_DIGITS_ALIKE), cells.dtype)
+    digits = letters - ord("0")
+    shapes = (letters - digits * (digits < 10).view(np.uint8)).view(cells.dtype)[:, 0]
+    if _are_equal(shapes):
+        return np.zeros(len(cells)) + _alike_us(letters, spelling, starts_with_hours)
     times_us, left = np.full(len(cells), np.nan), np.arange(len(cells))
     for _ in range(_MOST_SHAPES):
         if not len(left):
             break
-        alike = _equal(shapes, shapes[:1])
-        times_us[left[alike]] = _alike_us(letters if alike.all() else letters[alike], spelling, starts_with_hours)
+        alike = shapes == shapes[0]
+        times_us[left[alike]] = _alike_us(letters[alike], spelling, starts_with_hours)
         left, letters, shapes = left[~alike], letters[~alike], shapes[~alike]
     return times_us
 
 
-def _equal(texts: NDArray[np.bytes_], one: NDArray[np.bytes_]) -> NDArray[np.bool_]:
-    """Usually all are, which one comparison of bytes shows much faster."""
-    return np.ones(len(texts), np.bool_) if texts.tobytes() == one.tobytes() * len(texts) else texts == one
+def _are_equal(texts: NDArray[np.bytes_]) -> bool:
+    """As bytes, which is much faster than as strings."""
+    letters = texts.view(np.uint8)
+    return np.array_equal(letters[texts.itemsize :], letters[: -texts.itemsize])
 
 
 def _alike_us(letters: Letters, spelling: str | None, starts_with_hours: bool) -> Floats | float:
@@ -70,8 +73,8 @@ def _time_us(letters: Letters, stamp: re.Match[str], starts_with_hours: bool) ->
 
 def _each(letters: Letters, span: tuple[int, int], value_of: Callable[[str], float]) -> Floats | float:
     """A date changes seldom, so it is read only where it does."""
-    texts = np.ascontiguousarray(letters[:, slice(*span)]).view(f"S{span[1] - span[0]}")[:, 0]
-    if _equal(texts, texts[:1]).all():
+    texts = letters[:, slice(*span)].view(f"S{span[1] - span[0]}")[:, 0].copy()
+    if _are_equal(texts):
         return value_of(texts[0].decode("latin-1"))
     starts = np.flatnonzero(np.append(True, texts[1:] != texts[:-1]))
     values = [value_of(text.decode("latin-1")) for text in texts[starts].tolist()]

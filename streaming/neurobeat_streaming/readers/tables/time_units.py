@@ -62,8 +62,10 @@ def scale_of(
     if given and not unit_us_of(given):
         raise RowError(f"--unit gives its times the unit {quoted(given)}. Use s, ms, us, min, h or days.")
     stated_us, first, step = unit_us_of(given or heading), float(np.median(numbers[:9])), _step(numbers)
+    # To hide who a patient is, dates are often moved a century or two ahead.
+    most_days = 110_000 if "date" in _slug(heading) else 47_000
     for zero in _DAY_ZEROS:
-        if 0 < first - zero < 47_000 and (stated_us == DAY_US or (not stated_us and _are_days(heading, step))):
+        if 0 < first - zero < most_days and (stated_us == DAY_US or (not stated_us and _are_days(heading, step))):
             return Scale(DAY_US, zero), Timing("days", has_clock=True, is_local=not is_utc(heading)), []
     for unit_us in [stated_us] if stated_us else (1e6, 1e3, 1.0, 1e-3):
         if UNIX_TIMES_S[0] < first * unit_us / 1e6 < UNIX_TIMES_S[1]:
