@@ -2,6 +2,7 @@
 
 import json
 import re
+from functools import cache
 from typing import Any
 
 from fastapi import FastAPI
@@ -24,11 +25,16 @@ PROBLEMS: dict[int | str, dict[str, Any]] = {"4XX": _PROBLEM, "5XX": _PROBLEM}
 
 
 def complete_document(app: FastAPI) -> None:
-    document = app.openapi()
+    """Not before it is asked for, since it would add half a second to each start."""
+    generate = app.openapi
+    app.openapi = cache(lambda: _completed(generate()))  # type: ignore[method-assign]
+
+
+def _completed(document: dict[str, Any]) -> dict[str, Any]:
     _add_problem(document)
     _add_roles(document)
     # Generated clients take their class names from here.
-    document |= json.loads(re.sub(r"\bPage(?:_(\w+)_\b|\[(\w+)])", r"\1\2Page", json.dumps(document)))
+    return document | json.loads(re.sub(r"\bPage(?:_(\w+)_\b|\[(\w+)])", r"\1\2Page", json.dumps(document)))
 
 
 def _add_problem(document: dict[str, Any]) -> None:
