@@ -34,7 +34,7 @@ def _completed(document: dict[str, Any]) -> dict[str, Any]:
     _add_problem(document)
     _add_roles(document)
     # Generated clients take their class names from here.
-    return document | json.loads(re.sub(r"\bPage(?:_(\w+)_\b|\[(\w+)])", r"\1\2Page", json.dumps(document)))
+    return dict(json.loads(re.sub(r"\bPage(?:_(\w+)_\b|\[(\w+)])", r"\1\2Page", json.dumps(document))))
 
 
 def _add_problem(document: dict[str, Any]) -> None:
