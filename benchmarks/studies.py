@@ -1,6 +1,6 @@
 """How often each study finds an effect that was planted, and one that was not.
 
-python -m benchmarks.studies [TRIALS] [arrays|simulated|real]...
+python -m benchmarks.studies [TRIALS] [arrays|unplanted|planted|real]...
 """
 
 import os
@@ -15,7 +15,7 @@ from scipy import stats
 from neurobeat_models.serial import shift_p, slope_p
 from neurobeat_streaming.simulation import SCENARIOS
 from tests.support import subjects
-from tests.support.subjects import HOUR_S, finds, rows_of, simulated_subject, studied
+from tests.support.subjects import HOUR_S, beats_of, finds, rows_of, simulated_subject, studied, subject_of
 
 DATA = Path(os.environ.get("NEUROBEAT_TEST_DATA", "../shared/data"))
 MIDWAY = [("craniectomy", 12 * HOUR_S), ("zero_flow", 12 * HOUR_S)]
@@ -36,7 +36,7 @@ def arrays(trials):
                 yield f"{name}: Spearman", stats.spearmanr(*ranks).pvalue < 0.05
 
 
-def simulated(trials):
+def unplanted(trials):
     for seed in range(trials):
         steady = simulated_subject(subjects.WAVES_ALONE, 24, seed, MIDWAY)
         yield "steady: plateau waves", finds(studied("plateau_waves", steady))
@@ -45,8 +45,6 @@ def simulated(trials):
         drift = simulated_subject(subjects.drifting(seed), 24, seed, MIDWAY)
         yield "drifting: waves found", bool(rows_of(studied("plateau_waves", drift), "waves"))
         yield from around_midway("drifting", drift)
-    for seed in range(max(trials // 5, 1)):
-        yield from planted(seed)
 
 
 def around_midway(label, subject):
@@ -57,19 +55,21 @@ def around_midway(label, subject):
     yield f"{label}: volatility", finds(studied("daily_volatility", subject))
 
 
-def planted(seed):
-    waves = studied("plateau_waves", simulated_subject(SCENARIOS["plateau-waves"], 8, seed))
-    change = studied("before_after", simulated_subject(SCENARIOS["craniectomy"], 24, seed, MIDWAY[:1]))
-    tied = studied("before_after", simulated_subject(subjects.drifting(seed, tied=True), 24, seed, MIDWAY[:1]))
-    fading = simulated_subject(SCENARIOS["fading-volatility"], 24, seed, [("zero_flow", 14 * HOUR_S)])
-    echo = subjects.subject_of(subjects.with_an_echo(subjects.beats_of(SCENARIOS["stable"], 6, seed)))
-    for measure in ("d", "u_plus_v"):
-        yield f"planted: {measure} in waves", finds(waves, measure=measure)
-    for measure in ("d", "u_plus_v", "tp", "lf_hf"):
-        yield f"planted: {measure} at craniectomy", finds(change, model="arfima", measure=measure)
-    yield "planted: correlation", finds(tied, "correlations", model="arfima")
-    yield "planted: volatility", finds(studied("daily_volatility", fading))
-    yield "planted: invalid windows", 1 - rows_of(studied("model_quality", echo), "models")[0]["valid_share"]
+def planted(trials):
+    for seed in range(trials):
+        waves = studied("plateau_waves", simulated_subject(SCENARIOS["plateau-waves"], 8, seed))
+        for measure in ("d", "u_plus_v"):
+            yield f"planted: {measure} in waves", finds(waves, measure=measure)
+        operated = subject_of(beats_of(SCENARIOS["craniectomy"], 48, seed), events=[("craniectomy", 24 * HOUR_S)])
+        change = studied("before_after", operated)
+        for measure in ("d", "u_plus_v", "tp", "lf_hf"):
+            yield f"planted: {measure} at craniectomy", finds(change, model="arfima", measure=measure)
+        tied = studied("before_after", simulated_subject(subjects.drifting(seed, tied=True), 24, seed, MIDWAY[:1]))
+        yield "planted: correlation", finds(tied, "correlations", model="arfima")
+        calmed = subject_of(beats_of(subjects.SUDDEN_CALM, 24, seed), events=MIDWAY[1:])
+        yield "planted: volatility", finds(studied("daily_volatility", calmed))
+        echo = subject_of(subjects.with_an_echo(beats_of(SCENARIOS["stable"], 6, seed)))
+        yield "planted: invalid windows", 1 - rows_of(studied("model_quality", echo), "models")[0]["valid_share"]
 
 
 def real(trials):
@@ -77,7 +77,7 @@ def real(trials):
     for seed, header in enumerate(sorted(DATA.glob("holter/*.hea"))[:trials]):
         labels = wfdb.rdann(str(header.with_suffix("")), "ecg")
         beats_s = np.unique(labels.sample[np.isin(labels.symbol, list("NVA"))]) / 128
-        subject = subjects.subject_of(beats_s, subjects.icp_of(subjects.WAVES_ALONE, 24, seed), MIDWAY)
+        subject = subject_of(beats_s, subjects.icp_of(subjects.WAVES_ALONE, 24, seed), MIDWAY)
         change = studied("before_after", subject, events=("craniectomy",))
         tables = {
             "plateau waves": rows_of(studied("plateau_waves", subject), "tests"),
@@ -101,10 +101,10 @@ def described(outcomes):
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (arrays, simulated, real)}
+    parts = {part.__name__: part for part in (arrays, unplanted, planted, real)}
     for name in sys.argv[2:] or parts:
         outcomes = defaultdict(list)
-        for label, outcome in parts[name](int(sys.argv[1]) if sys.argv[1:] else 100):
+        for label, outcome in parts[name](int(sys.argv[1]) if sys.argv[1:] else 30):
             outcomes[label].append(outcome)
         for label, values in outcomes.items():
             print(f"{label}: {described(values)}", flush=True)

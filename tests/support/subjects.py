@@ -23,6 +23,7 @@ HOUR_S = 3600
 # Tests take only windows that do not overlap, so the others need not be fitted.
 SEPARATE = HeartSettings(shortest_window_beats=2048, hop_beats=2048)
 WAVES_ALONE = SCENARIOS["plateau-waves"].adjusted(d=0.6, u=0.06, v=0.88, sdnn_ms=20)
+SUDDEN_CALM = replace(SCENARIOS["fading-volatility"], course=SCENARIOS["craniectomy"].course)
 
 
 def subject_of(beats_s=(), icp=None, events=(), heart=SEPARATE):

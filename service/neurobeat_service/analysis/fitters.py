@@ -7,6 +7,7 @@ from concurrent.futures import Future, ProcessPoolExecutor
 
 from neurobeat_models import warm_up
 from neurobeat_service.analysis.forking import core_count, follow_parent, process_context
+from neurobeat_service.analysis.packing import packed
 from neurobeat_streaming.core.fitting import WindowFit, fit_window
 from neurobeat_streaming.core.heart import Window
 
@@ -58,4 +59,4 @@ def process_pool(processes: int) -> ProcessPoolExecutor:
 
 
 def _fit_all(windows: list[Window], engine: str) -> list[WindowFit]:
-    return [fit_window(window, engine) for window in windows]
+    return [packed(fit_window(window, engine)) for window in windows]

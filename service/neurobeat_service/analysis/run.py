@@ -4,13 +4,12 @@ from collections import Counter
 from collections.abc import Callable, Iterable
 from contextlib import closing
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 
 from neurobeat_service.analysis.beat_log import BeatLog
 from neurobeat_service.analysis.fitters import Fitters
-from neurobeat_service.exporting.columns import USUAL_CHANNELS
+from neurobeat_service.analysis.mean_log import MeanLog
 from neurobeat_service.settings import Settings
 from neurobeat_service.thinning import TrendTable
 from neurobeat_streaming.core.alerts.alert import Alert
@@ -35,7 +34,7 @@ class Analysis:
     hrv: HrvAlerts = field(default_factory=HrvAlerts)
     beat_counts: Counter[str] = field(default_factory=Counter)
     windows: list[WindowFit] = field(default_factory=list)
-    means: dict[str, dict[int, float]] = field(default_factory=lambda: {name: {} for name in USUAL_CHANNELS})
+    means: MeanLog = field(default_factory=MeanLog)
     alerts_by_name: dict[tuple[int, str, str], Alert] = field(default_factory=dict)
 
     @property
@@ -44,21 +43,14 @@ class Analysis:
 
     @property
     def trends(self) -> TrendTable:
-        return TrendTable.of({name: (list(means), list(means.values())) for name, means in self.means.items()})
-
-    def valid(self, measure: str) -> list[Any]:
-        values = (window.measures[measure] for window in self.windows if window.measures["valid"])
-        return [value for value in values if value is not None]
+        return self.means.table()
 
     def add(self, findings: Findings) -> None:
         for beats in findings.beats:
             self.beats.add(beats)
             counts = np.bincount(beats.status, minlength=len(STATUSES)).tolist()
             self.beat_counts.update(dict(zip(STATUSES, counts, strict=True)))
-        for mean in findings.means:
-            means = self.means.setdefault(mean.channel, {})
-            if mean.supplied or mean.end_us not in means:
-                means[mean.end_us] = mean.value
+        self.means.add(findings.means)
         self._add_alerts(findings.alerts + self.hrv.push_means(findings.means, self.limits))
 
     def add_fits(self, fits: Iterable[WindowFit]) -> None:

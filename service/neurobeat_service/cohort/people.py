@@ -120,4 +120,4 @@ def _person_row(person: Person) -> Row:
 
 def _segment_row(segment: WindowFit, start_us: int) -> Row:
     span = {"start_s": (segment.start_us - start_us) / SECOND_US, "end_s": (segment.end_us - start_us) / SECOND_US}
-    return span | vars(segment) | segment.measures
+    return span | vars(segment) | dict(segment.measures)

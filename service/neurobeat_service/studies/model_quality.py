@@ -60,7 +60,7 @@ def _finding(row: Row) -> str:
 
 
 def _segments(inquiry: Inquiry) -> Table:
-    rows = (inquiry.subject.span(fit.start_us, fit.end_us) | vars(fit) | fit.measures for fit in inquiry.windows)
+    rows = (inquiry.subject.span(fit.start_us, fit.end_us) | vars(fit) | dict(fit.measures) for fit in inquiry.windows)
     columns = ("time", "elapsed_s", "duration_s", "beats", "repaired", "reason", *MEASURES)
     return Table.of("segments", "The adaptive segments", columns, rows)
 

@@ -25,7 +25,7 @@ class Stretch:
     rhythms: Rhythms
 
     def __len__(self) -> int:
-        return self.series.shape[1]
+        return len(self.edges_us) - 1
 
     def window(self, subject: Subject, first: int = 0, stop: int | None = None) -> Window:
         stop = len(self) if stop is None else min(stop, len(self))

@@ -1,6 +1,7 @@
 """One window in, one row out."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, fields
 
 import neurobeat_models
@@ -24,7 +25,7 @@ class WindowFit:
     beats: int
     repaired: int
     reason: str | None
-    measures: dict[str, Measure]
+    measures: Mapping[str, Measure]
 
 
 def fit_window(window: Window, engine: str) -> WindowFit:

@@ -11,14 +11,13 @@ from neurobeat_service.studies.events import Event
 from neurobeat_service.studies.subject import DAY_US, HOUR_US
 from neurobeat_streaming.core.fitting import WindowFit
 from neurobeat_streaming.simulation import SCENARIOS
-from tests.support.subjects import HOUR_S, beats_of, finds, rows_of, studied, subject_of, with_an_echo
+from tests.support.subjects import HOUR_S, SUDDEN_CALM, beats_of, finds, rows_of, studied, subject_of, with_an_echo
 
 STEADY_S = beats_of(SCENARIOS["stable"], 5)
 
 
 def test_planted_loss_of_volatility_at_zero_flow_is_found():
-    sudden = replace(SCENARIOS["fading-volatility"], course=SCENARIOS["craniectomy"].course)
-    study = studied("daily_volatility", subject_of(beats_of(sudden, 16), events=[("zero_flow", 8 * HOUR_S)]))
+    study = studied("daily_volatility", subject_of(beats_of(SUDDEN_CALM, 16), events=[("zero_flow", 8 * HOUR_S)]))
     before, after = rows_of(study, "days")
     assert (before["zero_flow"], after["zero_flow"]) == ("before", "after")
     assert before["volatile_share"] > 0.9 > 0.15 > after["volatile_share"]
