@@ -76,7 +76,8 @@ def _counted_people(people: Sequence[Person]) -> str:
         f"{name}: {sum(bool(person.beats('all')) for person in members):,}"
         for name, members in groups_of(people).items()
     )
-    return f"{sum(bool(person.beats('all')) for person in people):,} of {len(people):,} have values ({'; '.join(sizes) or 'no groups'})"
+    measured = sum(bool(person.beats("all")) for person in people)
+    return f"{measured:,} of {len(people):,} have values ({'; '.join(sizes) or 'no groups'})"
 
 
 def _counted_segments(people: Sequence[Person], kind: str) -> str:

@@ -106,4 +106,6 @@ def _mean_and_sd(values: Floats) -> str:
 
 
 def _score(row: Row) -> str:
-    return str(row["note"] or f"{percent(row['balanced_accuracy'])} ({wording.p_is(row['p'])})")
+    return str(
+        (row["note"] or "").partition(":")[0] or f"{percent(row['balanced_accuracy'])} ({wording.p_is(row['p'])})"
+    )

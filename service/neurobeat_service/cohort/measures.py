@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
-PERIODS = {"all": "Whole recording", "day": "Day", "night": "Night"}
+PERIODS = {"all": "Overall", "day": "Day", "night": "Night"}
 MODEL_CLASSES = ("arfima", "arch", "garch", "neither")
 
 _FITTED = ("d", "d_vlf", "u", "v", "u_plus_v", "ladder_u", "ladder_v", "egarch_u", "egarch_v", "xi", "shock_impact")

@@ -32,5 +32,5 @@ def courses(values: Floats, ticks: Sequence[str], **frame: Any) -> Lines:
     """A faint line for each of the first people, and the median of all."""
     x, medians = np.arange(len(ticks)), np.array([statistics.median(column) for column in values.T], np.float64)
     faint = [(x, row) for row in values[:_MOST_FAINT]]
-    name = f"Median across people; in grey, each person (the first {_MOST_FAINT} at most)"
+    name = f"Median; in grey, {'each person' if len(values) <= _MOST_FAINT else f'the first {_MOST_FAINT} people'}"
     return Lines(ticks=ticks, series={name: (x, medians)}, faint=faint, **frame)

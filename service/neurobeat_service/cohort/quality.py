@@ -2,12 +2,13 @@
 
 from collections.abc import Sequence
 
-from neurobeat_service.cohort import statistics, wording
+from neurobeat_service.cohort import wording
 from neurobeat_service.cohort.paired import as_array, paired_test
 from neurobeat_service.cohort.people import Person
 from neurobeat_service.cohort.results import Section
 from neurobeat_service.studies.findings import Cell, Table
 from neurobeat_service.studies.model_quality import QUALITY, quality_rows
+from neurobeat_service.studies.testing import LEVEL
 
 _COMPARED = {"valid_share": "Valid share", "median_order": "Median order", "share_over_30": "Share of orders over 30"}
 
@@ -27,6 +28,6 @@ def quality_section(people: Sequence[Person]) -> Section:
     columns = ["Measure", "People", "ARFIMA", "AR", "p, corrected", "Note"]
     note = (
         "A fit is valid if it leaves uncorrelated residuals, which a right model fails to do in "
-        f"{statistics.LEVEL:.0%} of segments. The tests are Wilcoxon's, with Bonferroni's correction."
+        f"{LEVEL:.0%} of segments. The tests are Wilcoxon's, with Bonferroni's correction."
     )
     return Section("Model quality", [note], [table], [Table("quality", "Medians across people", columns, rows)])

@@ -35,7 +35,7 @@ class Section:
 
     def as_study(self) -> Study:
         figures = [draw(chart) for chart in self.charts]
-        return Study(self.tables[0].name, self.title, self.notes, list(map(_without_empty_notes, self.shown)), figures)
+        return Study(self.tables[0].name, self.title, self.notes, list(map(_with_notes_once, self.shown)), figures)
 
 
 @dataclass(frozen=True)
@@ -96,10 +96,12 @@ def describe_recordings(outcomes: Sequence[Outcome], notes: Sequence[str]) -> li
     ]
 
 
-def _without_empty_notes(table: Table) -> Table:
-    if table.columns[-1] != "Note" or any(row[-1] for row in table.rows):
+def _with_notes_once(table: Table) -> Table:
+    """A note that every row has goes into the title."""
+    if table.columns[-1] != "Note" or len(notes := {row[-1] for row in table.rows}) > 1:
         return table
-    return Table(table.name, table.title, table.columns[:-1], [row[:-1] for row in table.rows])
+    title = ". ".join([table.title, *(str(note) for note in notes if note)])
+    return Table(table.name, title, table.columns[:-1], [row[:-1] for row in table.rows])
 
 
 def _recording_row(outcome: Outcome) -> Row:

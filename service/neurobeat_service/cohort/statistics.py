@@ -8,9 +8,9 @@ import numpy as np
 from scipy import stats
 
 from neurobeat_service.studies.findings import Row
+from neurobeat_service.studies.testing import LEVEL
 from neurobeat_streaming.core.chunks import Floats
 
-LEVEL = 0.05
 FEWEST_PEOPLE = 3
 TOO_FEW = f"Too few people: a test needs {FEWEST_PEOPLE} with a value"
 _ALL_ALIKE = "Everyone has the same value"

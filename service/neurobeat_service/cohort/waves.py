@@ -115,9 +115,11 @@ def _periods_table(tests: list[Row]) -> Table:
         for place, test in enumerate(tests)
         if test["test"] == "Friedman" and test["measure"] in ("abp", "amp", "hr", "rmssd_ms", *SHOWN)
     ]
-    pairs = [f"p, {first} to {second}" for first, second in combinations(PHASES, 2)]
+    pairs = [f"p, {first[0]} to {second[0]}" for first, second in combinations(PHASES, 2)]
     columns = ["Measure", "People", "Baseline", "Wave", "After", "Friedman p", "q", "W", *pairs]
-    return Table("periods", "Medians across people, and the tests", columns, rows)
+    return Table(
+        "periods", "Medians across people at baseline (b), in the wave (w) and after (a), and the tests", columns, rows
+    )
 
 
 def _fits_table(tests: list[Row]) -> Table:

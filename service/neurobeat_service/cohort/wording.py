@@ -3,8 +3,9 @@
 import math
 from collections.abc import Sequence
 
-from neurobeat_service.cohort.statistics import LEVEL, TOO_FEW
+from neurobeat_service.cohort.statistics import TOO_FEW
 from neurobeat_service.studies.findings import Row
+from neurobeat_service.studies.testing import LEVEL
 
 
 def is_known(value: float | None) -> bool:

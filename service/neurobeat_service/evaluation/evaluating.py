@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -29,8 +30,16 @@ class Evaluation:
 
     outcomes: list[Outcome]
     cases: list[Case]
-    rules: list[Row]
-    sweep: list[Row]
+    limits: Thresholds
+    seed: int
+
+    @cached_property
+    def rules(self) -> list[Row]:
+        return [self._scored(kind, self._in_force(kind)) for kind in SWEEPS]
+
+    @cached_property
+    def sweep(self) -> list[Row]:
+        return [self._scored(kind, value) for kind in SWEEPS for value in swept(kind, self.limits)]
 
     def tables(self) -> list[Table]:
         place = ["person", "file"]
@@ -48,6 +57,14 @@ class Evaluation:
     def leads_min(self, rule: Row) -> Floats:
         key = _key(rule)
         return np.concatenate([[], *(case.leads_s(key) / 60 for case in self.cases if key in case.alerts)])
+
+    def _in_force(self, kind: str) -> float:
+        return float(getattr(self.limits, SWEEPS[kind].setting))
+
+    def _scored(self, kind: str, value: float) -> Row:
+        figures = scoring.figures(self.cases, (kind, value), (BASELINE, self._in_force(BASELINE)), self.seed)
+        about = {"rule": kind, "setting": SWEEPS[kind].setting, "threshold": value}
+        return about | {"in_force": value == self._in_force(kind)} | figures
 
     def _episode_rows(self) -> Iterator[Row]:
         for case in self.cases:
@@ -78,16 +95,7 @@ def evaluated(
             episodes = Episodes.of(_spans(spans), Watched(_spans(outcome.result[watched])), horizon_s)
             alerts = {(kind, value): _spans(raised) for kind, value, raised in outcome.result["alerts"]}
             cases.append(Case(outcome.entry.person, outcome.entry.file, episodes, alerts, (seed, index)))
-    sweep = list(_swept_rows(cases, limits, seed))
-    return Evaluation(judged, cases, [row for row in sweep if row["in_force"]], sweep)
-
-
-def _swept_rows(cases: Sequence[Case], limits: Thresholds, seed: int) -> Iterator[Row]:
-    baseline = BASELINE, getattr(limits, SWEEPS[BASELINE].setting)
-    for kind, sweep in SWEEPS.items():
-        for value, moved in swept(kind, limits).items():
-            about = {"rule": kind, "setting": sweep.setting, "threshold": value, "in_force": moved == limits}
-            yield about | scoring.figures(cases, (kind, value), baseline, seed)
+    return Evaluation(judged, cases, limits, seed)
 
 
 def _key(rule: Row) -> tuple[str, float]:

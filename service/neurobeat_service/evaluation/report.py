@@ -4,7 +4,6 @@ from collections.abc import Callable, Sequence
 
 from neurobeat_service.cohort import wording
 from neurobeat_service.cohort.results import Results, Section, describe_recordings, recordings_table
-from neurobeat_service.cohort.statistics import LEVEL
 from neurobeat_service.cohort.wording import figure, is_known, percent
 from neurobeat_service.evaluation import charts
 from neurobeat_service.evaluation.evaluating import Evaluation
@@ -12,6 +11,7 @@ from neurobeat_service.evaluation.matching import GRACE_S
 from neurobeat_service.evaluation.rules import BASELINE, BASELINE_WAIT_S
 from neurobeat_service.evaluation.scoring import FEWEST_PEOPLE, RESAMPLES, SHIFTS
 from neurobeat_service.studies.findings import Cell, Row, Table
+from neurobeat_service.studies.testing import LEVEL
 from neurobeat_service.times import duration
 
 _COSTS = "What each rule costs"
@@ -63,7 +63,8 @@ def _findings(rules: list[Row], episodes: int) -> list[str]:
     tested = [row for row in rules if row["episodes"]]
     warning = [
         f"{row['rule']} came before {row['early']:,} of {row['episodes']:,} episodes "
-        f"({percent(row['early_sensitivity'])}, against {percent(row['chance_early_sensitivity'])} by chance){_false_alerts(row)}."
+        f"({percent(row['early_sensitivity'])}, against {percent(row['chance_early_sensitivity'])} by chance)"
+        f"{_false_alerts(row)}."
         for row in tested
         if row["early_p"] * len(tested) <= LEVEL
     ]
