@@ -7,7 +7,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import httpx
@@ -20,6 +20,7 @@ from tests.support.signals import posted
 TOKEN = "a-token-for-the-tests"
 _INSTALLED = os.environ.get("NEUROBEAT_TEST_COMMAND")
 COMMAND = [_INSTALLED] if _INSTALLED else [sys.executable, "-m", "neurobeat_service"]
+_ports = iter(range(12_000 + os.getpid() % 100 * 200, 32_768))
 
 
 def until(condition, timeout_s=90):
@@ -51,8 +52,11 @@ def neurobeat(*arguments, check=True, env=None, cwd=None):
 
 
 def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as listener:
-        return listener.getsockname()[1]
+    """Below the range that the system hands out, where any connection might take it before its server starts."""
+    for port in _ports:
+        with suppress(OSError), socket.create_server(("127.0.0.1", port)):
+            return port
+    pytest.fail("No port is free.")
 
 
 @contextmanager
