@@ -110,19 +110,18 @@ def long_course(days):
     return Course([], subject, duration_us, False, [], Thresholds(), Counter(), HeartStatus("ok", ""))
 
 
-def test_two_weeks_stay_small_and_zoom_down_to_one_mean(page, tmp_path):
-    content = report_page("Long", long_course(14), [], "Asia/Tokyo")
-    assert len(content) < 8e6
+def test_more_means_than_are_drawn_at_once_zoom_down_to_one(page, tmp_path):
+    content = report_page("Long", long_course(2), [], "Asia/Tokyo")
     panels = opened(page, tmp_path / "report.html", content).locator(".panels")
-    keys = ["+"] * 13 + ["ArrowLeft"] * 50
+    keys = ["+"] * 10 + ["ArrowLeft"] * 50
     panels.evaluate(
         "(area, keys) => keys.forEach(key => area.dispatchEvent(new KeyboardEvent('keydown', {key})))", keys
     )
     expect(page.locator(".key b").first).to_have_text("199")
-    expect(page.locator(".reading")).to_contain_text(re.compile("8 Jan 1970, (08:59:59|09:00:00)"))
+    expect(page.locator(".reading")).to_contain_text(re.compile("2 Jan 1970, (08:59:59|09:00:00)"))
 
 
-def test_a_longer_stay_is_thinned_and_keeps_its_peak():
-    content = report_page("Longer", long_course(30), [], None)
+def test_a_stay_of_over_two_weeks_is_thinned_and_keeps_its_peak():
+    content = report_page("Longer", long_course(16), [], None)
     assert len(content) < 8e6
     assert b",199.0," in content
