@@ -20,7 +20,8 @@ def cards(course: Course) -> str:
         for name, digits in _CARDED_DIGITS.items()
         if (own := course.means.get(name)) is not None
     ]
-    medians = [_card(name, *np.percentile(own, [50, 25, 75]), 2) for name, own in course.valid_measures().items()]
+    quartiles = {name: np.percentile(own, [25, 50, 75]) for name, own in course.valid_measures().items()}
+    medians = [_card(name, middle, low, high, 2) for name, (low, middle, high) in quartiles.items()]
     groups = {"Mean and range of the 10 s means": means, "Median and quartiles of the valid windows": medians}
     shown = "".join(f"<div><p>{title}</p><ul>{''.join(own)}</ul></div>" for title, own in groups.items() if own)
     lack = "" if medians else f"<p>There is no d, u+v, LFn or HFn. {escape(course.why_none_valid())}</p>"

@@ -21,7 +21,7 @@ _RESULTS = (
 
 def is_own_beats(path: Path, headings: Sequence[str]) -> bool:
     """Refuses a table of windows, alerts or events, whose uneven rows would pass for a trend."""
-    names = list(headings)
+    names = [heading.strip().casefold() for heading in headings]
     if names[:4] in _RESULTS:
         raise refusal(path, "it is a table of results, and no recording. Name the table of beats or of trends.")
     return names == _BEATS

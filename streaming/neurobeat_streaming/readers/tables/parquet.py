@@ -38,9 +38,9 @@ def open_parquet(path: Path, options: ReadOptions) -> Source:
 
 def _beats(path: Path, file: Any) -> Source:
     check_size(path, 16 * sum(file.metadata.row_group(index).num_rows for index in range(file.num_row_groups)))
-    table = file.read(["time", "elapsed_s"], use_threads=False)
-    times_us = _numbers(table["time"].cast(pa.timestamp("us", "UTC"), safe=False))
-    return open_own_beats(path, times_us / 1e6, _numbers(table["elapsed_s"]))
+    times, elapsed_s = file.read(file.schema_arrow.names[:2], use_threads=False).columns
+    times_us = _numbers(times.cast(pa.timestamp("us", "UTC"), safe=False))
+    return open_own_beats(path, times_us / 1e6, _numbers(elapsed_s))
 
 
 def _source(path: Path, file: Any, options: ReadOptions) -> Source:
