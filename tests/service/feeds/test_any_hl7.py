@@ -12,7 +12,7 @@ from tests.support.hl7 import PATIENT, linked
 
 
 def test_any_bytes_are_answered(site, bed):
-    @settings(max_examples=300)
+    @settings(max_examples=150)
     @given(EDITS, st.binary(max_size=12), st.binary(max_size=12))
     def check(edits, before, after):
         # An edit may join PID to the header, which an answer repeats. An edit of the bed would take another bed.

@@ -54,11 +54,14 @@ def test_an_old_export_makes_a_stay_at_its_own_times(site, bed):
     assert len(site.items("/stays", bed=bed)) == 1
 
 
-def test_a_late_export_goes_whole_to_the_earlier_stay(site, bed, intake):
+@pytest.mark.parametrize("is_watched", [False, True])
+def test_a_late_export_goes_whole_to_the_earlier_stay(site, bed, intake, watched, is_watched):
     site.feed(bed, levels("icp", (11, 20), start_s=(start_s := ago_s(600))))
     earlier = site.send("POST", f"/beds/{bed}/discharge", {"time": to_iso((start_s + 100) * 10**6)})
     site.feed(bed, levels("icp", (19, 25), start_s=start_s + 200))
-    receipt = upload(site, bed, export(start_s, 11, 11, 12, 13, 14).rsplit("\n", 3)[0] + "\n")
+    text = export(start_s, 11, 11, 12, 13, 14).rsplit("\n", 3)[0] + "\n"
+    watched.add("a.csv", text)
+    receipt = vars(watched.wait(24)["a.csv"]) if is_watched else upload(site, bed, text)
     assert (receipt["accepted"], receipt["duplicate"], receipt["late"]) == (28, 20, 0)
     assert trend(site, bed, stay=earlier["id"]) == [11, 11, 12, 13, 14]
     assert trend(site, bed) == [19, 19]

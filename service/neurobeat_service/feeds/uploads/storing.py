@@ -41,8 +41,9 @@ class Storing:
                     await self._end(final)
                 raise
             await self._end(final)
-            if may_end and self.tally.accepted and (reached_us := self.reached_us):
-                await run_sync(self.intake.update, self.bed, lambda ledger: ledger.finish_past(reached_us))
+            if may_end and self.tally.accepted:
+                span_us = converted.start_us or 0, self.reached_us or 0
+                await run_sync(self.intake.update, self.bed, lambda ledger: ledger.finish_past(*span_us))
 
     async def _send(self, converted: Converted) -> None:
         batches = converted.read()

@@ -25,12 +25,13 @@ _STILL_LIVE_US = 900 * SECOND_US
 
 
 class BedFolder:
-    """`problem` says why its last look failed, and `heard_s` when it last got anywhere."""
+    """`problem` says what was wrong at its last look, and `heard_s` when it last got anywhere."""
 
     def __init__(self, path: Path, bed: str, reader: Reader) -> None:
         self._path, self._bed, self._reader = path, bed, reader
         self._register: Register | None = None
-        self._reached_us: int | None = None
+        # Of the files that came whole since the last recording ended.
+        self._span_us: tuple[int, int] | None = None
         self._listing_s = 0.0
         self.stop = threading.Event()
         self.problem: str | None = None
@@ -82,13 +83,16 @@ class BedFolder:
                 if entry.events:
                     self._reader.mark(entry, entry.events)
         is_idle = all(entry.record.state == "unreadable" for entry in active)
-        if is_idle and self._reached_us and all(now_s - entry.changed_s >= ENDS_AFTER_S for entry in entries):
-            self._end_recording(self._reached_us)
+        if is_idle and self._span_us and all(now_s - entry.changed_s >= ENDS_AFTER_S for entry in entries):
+            self._end_recording(*self._span_us)
 
     def _steps(self, entry: Entry, entries: list[Entry], now_s: float, is_settled: bool) -> Iterator[bool]:
         after_us = None if entry.record.end_us else ordering.end_before(entry, entries, self._reader.options)
         for _ in self._reader.steps(entry, now_s, after_us, is_settled=is_settled):
-            self._reached_us = None if entry.has_grown else entry.record.end_us or self._reached_us
+            if entry.has_grown:
+                self._span_us = None
+            elif end_us := entry.record.end_us:
+                self._span_us = self._span_us[0] if self._span_us else entry.record.start_us or end_us, end_us
             yield True
 
     def _merge(self, files: list[tuple[Entry, Iterator[bool]]], now_s: float) -> None:
@@ -104,13 +108,13 @@ class BedFolder:
                 self._save(now_s + self.heard_s - began_s)
                 saved_s = time.monotonic()
 
-    def _end_recording(self, reached_us: int) -> None:
+    def _end_recording(self, start_us: int, reached_us: int) -> None:
         """Old files that were put here whole are no feed that could stall."""
-        self._reader.intake.update(self._bed, lambda ledger: ledger.finish_past(reached_us))
+        self._reader.intake.update(self._bed, lambda ledger: ledger.finish_past(start_us, reached_us))
         ledger = self._reader.intake.ledger(self._bed)
         if ledger.stay and (ledger.newest_us or 0) <= reached_us + SECOND_US < now_us() - _STILL_LIVE_US:
             self._reader.wait_for(self._reader.courier.take(self._bed, [], simulated=ledger.stay.simulated, final=True))
-        self._reached_us = None
+        self._span_us = None
 
     def _save(self, now_s: float) -> None:
         """Data goes on while the database is away."""

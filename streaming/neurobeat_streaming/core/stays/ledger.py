@@ -65,10 +65,10 @@ class Ledger:
             self.received_us = self.feeding_since_us = None
         return [tallies[index] for index in range(len(chunks))]
 
-    def finish_past(self, time_us: int) -> None:
-        """A late export reached this time. No feed will come to decide the last values of the stays that are over."""
+    def finish_past(self, start_us: int, end_us: int) -> None:
+        """An export of this span is all in. No feed will come to decide its last values in a stay that is over."""
         for occupancy in self.occupancies:
-            if occupancy.until_us != _EVER_US and occupancy.from_us < time_us and occupancy.coverage.spans_us:
+            if start_us < occupancy.until_us < _EVER_US and occupancy.from_us < end_us and occupancy.coverage.spans_us:
                 self._delivery(occupancy).final = True
 
     def admit(self, time_us: int | None, now_us: int) -> Stay:
