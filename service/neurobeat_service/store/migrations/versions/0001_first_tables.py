@@ -189,5 +189,5 @@ def upgrade() -> None:
         Column("duplicate", BigInteger, nullable=False),
         Column("late", BigInteger, nullable=False),
         Column("events", Integer, nullable=False),
-    Column("notes", JSON, nullable=False),
+        Column("notes", JSON, nullable=False),
     )
