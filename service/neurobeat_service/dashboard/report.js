@@ -57,7 +57,7 @@ function layOut(stack, isOnPaper) {
 
 function drawTrends() {
   if (!rows.trends.length && !rows.windows.length) return holder.append(h("p", "There is nothing to draw."));
-  const stack = new Stack(holder, { clock, hidesEmpty: true, onZoom: (span) => drawSpan(stack, span ?? data.span) });
+  const stack = new Stack(holder, { clock, onZoom: (span) => drawSpan(stack, span ?? data.span) });
   drawSpan(stack, data.span);
   addEventListener("beforeprint", () => layOut(stack, true));
   addEventListener("afterprint", () => layOut(stack, false));

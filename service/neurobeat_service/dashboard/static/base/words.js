@@ -39,6 +39,7 @@ export const ALERT_NAMES = {
   rhythm_not_sinus: "Rhythm not sinus",
   feed_stalled: "Feed stalled",
   feed_lagging: "Feed lagging",
+  input_set_aside: "Input set aside",
   pipeline_behind: "Processing behind",
 };
 

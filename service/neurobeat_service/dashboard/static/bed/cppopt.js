@@ -70,6 +70,6 @@ export class CppoptCard {
       this.period,
       curve.start == null ? "" : `${clock.time(seconds(curve.start))} to ${clock.time(end)}, ${clock.day(end)}`,
     );
-    return [curve.reason && note(curve.reason), curve.bins.length > 0 && curveFigure(curve, signal)];
+    return [curve.reason && note(`No optimum. ${curve.reason}`), curve.bins.length > 0 && curveFigure(curve, signal)];
   }
 }

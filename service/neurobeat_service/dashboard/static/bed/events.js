@@ -17,7 +17,7 @@ export function markEvent(subject, signal) {
   const fields = [
     field("Kind", select({ name: "kind" }, Object.fromEntries(KINDS.map((kind) => [kind, spelled(kind)])))),
     field("Note", h("textarea", { name: "note", maxlength: 2000 }), "Leave out names and birth dates."),
-    timeField("Time", app.clock, isLive ? { hint: "Leave it empty for now." } : { at: end }),
+    timeField("Time", app.clock, isLive ? { hint: "Empty means now." } : { at: end }),
   ];
   async function act({ kind, note, time }) {
     if (kind === "note" && !note.trim()) throw new Error("Write a note, or choose another kind.");

@@ -13,10 +13,9 @@ const PAGE = 100;
 const SHELF_MIN = { 15: "15 min", 30: "30 min", 60: "1 h", 120: "2 h", 240: "4 h", 480: "8 h" };
 
 function shelve(subject, signal) {
-  const { pipeline_behind: _, ...kinds } = ALERT_NAMES;
   const fields = [
     h("p", "Alerts of this kind stay on show for this patient, but make no sound on any screen."),
-    field("Kind", select({ name: "kind", required: true }, { "": "Choose…", ...kinds })),
+    field("Kind", select({ name: "kind", required: true }, { "": "Choose…", ...ALERT_NAMES })),
     field("For", select({ name: "minutes" }, SHELF_MIN, "30")),
     field("Reason", h("input", { name: "note", maxlength: 2000, autocomplete: "off" })),
   ];

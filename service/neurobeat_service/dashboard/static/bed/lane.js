@@ -36,11 +36,11 @@ export class Lane {
     const [holder, rem] = [h("div.plot", { role: "img", "aria-label": `${label} waveform` }), remPx()];
     this.root = h("div.lane", this.title, holder, this.absence);
     const options = {
-      padding: [0.35 * rem, 0, 0.5 * rem, 0],
+      padding: [0.5 * rem, 0, 0.5 * rem, 0],
       scales: { x: { time: false, range: () => [0, SWEEP_S] }, y: { range: () => this.range } },
       axes: [
         plotAxis({ size: 0, incrs: [1], space: 1, values: () => [] }),
-        plotAxis({ size: 2.4 * rem, space: 1.3 * rem }),
+        plotAxis({ size: 2.4 * rem, splits: () => this.range }),
       ],
       series: [{}, { paths: () => null, points: { show: false } }],
       hooks: { draw: [(plot) => paintOn(plot, (frame) => this.paint(frame))] },

@@ -40,7 +40,7 @@ async function goTo(app, bed) {
 export function admit(app, bed, signal) {
   const place = bedField("Bed", "bed", bed);
   const choices = { keep: "It is this patient's: keep it", end: "It is another patient's: end it" };
-  const time = timeField("Admitted", app.clock, { hint: "Leave it empty for now. Data from before it is not taken." });
+  const time = timeField("Admitted", app.clock, { hint: "Empty means now. Older data is not taken." });
   async function act({ bed: chosen, label, existing, time }) {
     await post(`beds/${chosen}/admit`, { label: label.trim() || null, existing, time: enteredTime(time, app) });
     await goTo(app, chosen);
@@ -69,7 +69,7 @@ export function move({ app, bed }, signal) {
 export function discharge({ app, bed }, signal) {
   const fields = [
     h("p", "This ends the stay and its alerts, and cannot be undone. Its data stays, under Stays."),
-    timeField("Discharged", app.clock, { hint: "Leave it empty for now." }),
+    timeField("Discharged", app.clock, { hint: "Empty means now." }),
   ];
   const act = ({ time }) => post(`beds/${bed}/discharge`, { time: enteredTime(time, app) }).then(app.watch.refresh);
   ask({ title: `Discharge from ${bedName(bed)}`, fields, verb: "Discharge", act }, signal);

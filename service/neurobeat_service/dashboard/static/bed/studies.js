@@ -40,7 +40,10 @@ async function study(subject, { name, ...options }, signal) {
   const picture = ({ title, svg }) =>
     h("figure", h("figcaption", title), h("img", { alt: title, src: `data:image/svg+xml,${encodeURIComponent(svg)}` }));
   return [
-    notes.map((sentence) => h("p", sentence)),
+    h(
+      "ul",
+      notes.map((sentence) => h("li", sentence)),
+    ),
     figures.map(picture),
     tables
       .filter(({ rows }) => rows.length)
@@ -77,7 +80,7 @@ async function chooser(subject, viewSignal) {
 }
 
 export function showStudies(subject, signal) {
-  const holder = h("section.card", { "aria-label": "Studies" });
+  const holder = h("section.card.studies", { "aria-label": "Studies" });
   load(holder, signal, () => chooser(subject, signal));
   return holder;
 }

@@ -31,6 +31,8 @@ const ROWS_PER_STRETCH = 10;
 const thinnedS = (source, lengthS) =>
   lengthS / STEP_S[source] > POINTS[source] ? (lengthS * ROWS_PER_STRETCH) / POINTS[source] : 0;
 
+const measuresOf = (bed) => [...Object.keys(bed?.latest ?? {}), ...(bed?.window ? ["d", "u_plus_v", "lfn"] : [])];
+
 async function fetchSpan(subject, [start, end], signal) {
   const range = { start: iso(start - 150), end: iso(end + 150) };
   const [trends, windows, alerts, events, thresholds] = await Promise.all([
@@ -114,7 +116,7 @@ class Trends {
     try {
       const data = await fetchSpan(this.subject, span, this.signal);
       if (zoomed !== this.zoomed || chosen !== this.chosen) return;
-      this.stack.draw({ ...data, span, extent });
+      this.stack.draw({ ...data, span, extent, expected: measuresOf(this.subject.entry) });
       this.root.ariaBusy = false;
       setText(this.remark, this.remarkOn(span[1], isCut));
       this.cppopt.showAt(span[1]);

@@ -87,6 +87,5 @@ export function upload(app, bed) {
     form({ fields: [bedField("Bed", "bed", bed), file, options(app)], verb: "Upload", act }),
     outcome,
   );
-  const dialog = openDialog("Upload a recording", content, app.watch.signal, "middling");
-  addEventListener("hashchange", dialog.close, { signal: dialog.signal });
+  openDialog("Upload a recording", content, app.watch.signal, "middling");
 }

@@ -21,7 +21,7 @@ export function intervalFigures({ elapsed_s, rr_ms, repaired, volatility_ms }, s
   };
   const volatility = {
     title: "Conditional volatility",
-    about: "How large a surprise each beat was expected to bring",
+    about: "The surprise expected of each beat",
     y: { label: "ms", range: [0, extent([0, ...volatility_ms], 0.15)[1]] },
     paint: (frame) => paintLine(frame, minutes, volatility_ms, "series-0", 1),
   };
@@ -85,6 +85,6 @@ export function correlationFigures({ lags, limit, residuals, squared_residuals, 
     paintBox(frame, x.range, [-limit, limit], "band");
     for (const [i, lag] of lags.entries()) paintBox(frame, [lag - 0.25, lag + 0.25], [0, values[i]], "series-0");
   };
-  const legend = { "White noise stays within this at 95% of lags": "is-band" };
+  const legend = { "95% of noise": "is-band" };
   return Object.entries(plots).map(([title, values]) => figure({ title, x, y, legend, paint: paint(values) }, signal));
 }

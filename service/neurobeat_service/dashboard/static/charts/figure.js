@@ -55,10 +55,6 @@ export function figure({ title, about, x, y, legend = {}, paint }, signal) {
   };
   fittedPlot(holder, options, [x.range, y.range], signal);
   const marks = Object.entries(legend).map(([words, classes]) => h(`span.mark.${classes}`, words));
-  return h(
-    "figure",
-    title && h("figcaption", title, about && h("small", about)),
-    holder,
-    marks.length > 0 && h("p.legend", marks),
-  );
+  const key = marks.length > 0 && h("span.legend", marks);
+  return h("figure", title ? [h("figcaption", title, about && h("small", about), key), holder] : [holder, key]);
 }

@@ -49,8 +49,8 @@ export class Panel {
     return {
       padding: [this.isFirst ? 1.1 * rem : 0.45 * rem, 3.6 * rem, this.isLast ? 0 : 0.45 * rem, 0],
       scales: { x: { time: false, range: () => this.view.span }, y: { range: () => this.range() } },
-      axes: [plotAxis(time), plotAxis({ size: 2.5 * rem, space: 1.4 * rem })],
-      series: [{}, ...this.spec.series.map(line)],
+      axes: [plotAxis(time), plotAxis({ size: 2.5 * rem, space: 1.2 * rem })],
+      series: [{}, ...this.spec.series.map(line).reverse()],
       hooks: {
         drawAxes: [(plot) => paintOn(plot, (frame) => this.paintUnder(frame))],
         draw: [

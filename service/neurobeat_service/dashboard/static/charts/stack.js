@@ -21,8 +21,8 @@ function stackLegend(canPick) {
 
 export class Stack {
   /** `onZoom` gets the new span, or null for the one before any zoom. `onPick` gets a window's row. */
-  constructor(container, { clock, onZoom, onPick, hidesEmpty = false, signal }) {
-    Object.assign(this, { onZoom, onPick, hidesEmpty, panels: [], view: { clock }, cursorT: null });
+  constructor(container, { clock, onZoom, onPick, signal }) {
+    Object.assign(this, { onZoom, onPick, known: new Set(), panels: [], view: { clock }, cursorT: null });
     [this.cursor, this.selection] = [h("div.cursor", { hidden: true }), h("div.selection", { hidden: true })];
     this.reading = h("p.reading");
     this.area = h("div.panels", { tabindex: 0, role: "application", "aria-label": STACK_KEYS });
@@ -40,8 +40,10 @@ export class Stack {
   /**
    * Rows, alerts and events are as the API gives them; their times may also be numbers of seconds. `extent` is as far
    * as zooming out goes. `thinnedS` says, for thinned trends and windows, how long a stretch each peak stands for.
+   * `expected` names measures that get a panel even with no data in these rows.
    */
-  draw({ span, extent = span, trends, windows, alerts = [], events, thresholds = {}, thinnedS }) {
+  draw({ span, extent = span, trends, windows, alerts = [], events, thresholds = {}, thinnedS, expected = [] }) {
+    for (const name of expected) this.known.add(name);
     [this.home, this.extent] = [span, extent];
     this.view.data = {
       trends: timed(trends),
@@ -61,12 +63,20 @@ export class Stack {
   show(span) {
     this.view.span = span;
     this.view.ticks = this.view.clock.ticks(...span, Math.max(this.area.clientWidth / remPx() / 7 - 1, 3));
-    const hasData = ({ source, series }) => this.view.data[source].some((row) => series.some((n) => row[n] != null));
-    const specs = PANELS.filter((spec) => hasData(spec) || !(spec.isOptional || this.hidesEmpty));
+    const specs = this.specs();
     if (String(specs.map((spec) => spec.series)) !== String(this.panels.map((p) => p.spec.series))) this.build(specs);
     for (const panel of this.panels) panel.draw();
     // uPlot sets its scales in a microtask.
     queueMicrotask(() => this.point(this.cursorT));
+  }
+
+  /** The panels that have had data, so that none comes and goes with the zoom. With none, the usual ones. */
+  specs() {
+    for (const { source, series } of PANELS) {
+      for (const name of series) if (this.view.data[source].some((row) => row[name] != null)) this.known.add(name);
+    }
+    const specs = PANELS.filter(({ series }) => series.some((name) => this.known.has(name)));
+    return specs.length ? specs : PANELS.filter((spec) => !spec.isOptional);
   }
 
   build(specs) {

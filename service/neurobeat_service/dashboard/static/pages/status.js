@@ -11,6 +11,7 @@ import { ageWords, signalQuality } from "../ward/readings.js";
 
 const PAUSE_S = 5;
 const MOST_FILES = 100;
+const NEWEST_FILES = 10;
 const count = (number) => number.toLocaleString("en");
 
 function size(bytes) {
@@ -45,10 +46,10 @@ function workers(status) {
 function backlog({ backlog }) {
   if (!backlog) return note("Not known while Redis is away.");
   return facts([
-    ["Posts to monitor", `${count(backlog.samples)} (${size(backlog.sample_bytes)})`],
+    ["Posts to monitor", count(backlog.samples)],
     ["Windows to fit", count(backlog.jobs)],
     ["Results to store", count(backlog.results)],
-    ["Longest wait", backlog.oldest_s < 1 ? "Under 1 s" : duration(backlog.oldest_s)],
+    ["Longest wait", backlog.longest_wait_s < 1 ? "Under 1 s" : duration(backlog.longest_wait_s)],
     ["Set aside", count(backlog.set_aside)],
   ]);
 }
@@ -80,22 +81,29 @@ function hl7({ enabled, alive, port, senders }, when) {
   ];
 }
 
-function folder({ enabled, alive, problems, files }, unreadable, when) {
+function folder({ enabled, alive, problems, files }, [unreadable, newest], when) {
   if (!enabled) return note("Off. Start the service with --watch to turn it on.");
   const rows = unreadable?.items.map((file) => [file.bed, file.name, when(file.modified_at), file.reason]);
+  const noted = newest?.items
+    .filter((file) => file.notes.length)
+    .map((file) => [file.bed, file.name, file.notes.join(" ")]);
   return [
     [...(alive ? [] : ["The watcher is not running."]), ...problems].map((problem) => h("p", h("b", problem))),
     facts(Object.entries(files).map(([state, number]) => [`Files ${state}`, count(number)])),
     rows && table("Unreadable files", ["Bed", "Unreadable file", "Changed", "Reason"], rows, "No file is unreadable."),
     unreadable?.next && note(`The first ${MOST_FILES} are listed.`),
+    noted?.length > 0 &&
+      table("Notes on the newest files", ["Bed", "Recent file", "What was assumed or left out"], noted),
   ];
 }
 
 async function cards(app, signal) {
-  const [status, feeds, unreadable] = await Promise.all([
+  const files = (query) => (app.mayAct ? request("feeds/files", { query, signal }) : null);
+  const [status, feeds, ...listed] = await Promise.all([
     request("status", { signal }),
     request("feeds", { signal }),
-    app.mayAct ? request("feeds/files", { query: { state: "unreadable", limit: MOST_FILES }, signal }) : null,
+    files({ state: "unreadable", limit: MOST_FILES }),
+    files({ limit: NEWEST_FILES }),
   ]);
   const when = (time) => (time ? app.clock.moment(seconds(time), true) : "Never");
   const aside = status.set_aside.map((entry) => [when(entry.time), entry.role, entry.bed, entry.cause]);
@@ -106,7 +114,7 @@ async function cards(app, signal) {
       card("Workers", workers(status)),
       card("Backlog", backlog(status)),
     ),
-    h("div.cards", card("Watched folder", folder(feeds.watch, unreadable, when)), card("HL7", hl7(feeds.hl7, when))),
+    h("div.cards", card("Watched folder", folder(feeds.watch, listed, when)), card("HL7", hl7(feeds.hl7, when))),
     card("Beds", beds(app)),
     card(
       "Set aside",

@@ -19,7 +19,6 @@ function showAll(app, signal) {
   const list = h("div");
   const dialog = openDialog("Open alerts", list, signal, "middling");
   const sentence = (alert) => h("small", `${app.clock.moment(seconds(alert.time))}. ${alert.message}`);
-  addEventListener("hashchange", dialog.close, { signal: dialog.signal });
   app.watch.follow(() => {
     const alerts = openAlerts(app.watch.beds);
     const chips = () => alerts.map((alert) => alertChip(alert, app, bedLink(alert), sentence(alert)));

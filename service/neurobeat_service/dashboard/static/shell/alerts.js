@@ -11,12 +11,13 @@ const ORDER = Object.keys(PRIORITIES);
 export const isSounding = (alert) => alert.state === "active" && ["high", "medium"].includes(alert.priority);
 export const isUnanswered = (alert) => alert.state === "active" || (alert.state === "ended" && alert.open);
 
-/** What sounds comes first, so that its cause is always in sight. Then by priority, the unanswered and newest first. */
+/** What sounds comes first, so that its cause is always in sight. Then by priority, the unanswered, a wave, and the newest. */
 export function openAlerts(beds) {
   const ranks = (alert) => [
     -isSounding(alert),
     ORDER.indexOf(alert.priority),
     -isUnanswered(alert),
+    -(alert.kind === "plateau_wave"),
     -seconds(alert.time),
   ];
   const compare = (a, b) =>

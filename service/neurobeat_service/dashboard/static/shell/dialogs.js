@@ -4,19 +4,33 @@ import { h, setText } from "../base/dom.js";
 import { iso } from "../base/times.js";
 import { button, field } from "./widgets.js";
 
-/** Gives the dialog, and a signal that aborts as it closes. */
+function coverAllButLast() {
+  const layers = [...document.querySelectorAll("main, .veil")];
+  for (const layer of layers) layer.inert = layer !== layers.at(-1);
+}
+
+/**
+ * Gives a way to close it, and a signal that aborts as it closes. It covers the view but not the top of the page, so
+ * that an alarm can be answered with a form half filled.
+ */
 export function openDialog(title, content, signal, size = "narrow") {
-  const life = new AbortController();
-  const close = () => dialog.close();
-  const heading = h("div.heading", h("h2", title), button("Close", close));
-  const dialog = h(`dialog.${size}`, { "aria-label": title }, heading, content);
-  dialog.onclose = () => {
+  for (const twin of document.querySelectorAll("dialog")) if (twin.ariaLabel === title) twin.onclose();
+  const [life, opener] = [new AbortController(), document.activeElement];
+  function close() {
     life.abort();
-    dialog.remove();
-  };
+    veil.remove();
+    coverAllButLast();
+    opener?.focus({ preventScroll: true });
+  }
+  const heading = h("div.heading", h("h2", title), button("Close", close));
+  const dialog = h(`dialog.${size}`, { "aria-label": title, onclose: close }, heading, content);
+  const veil = h("div.veil", dialog);
   signal.addEventListener("abort", close, { signal: life.signal });
-  document.body.append(dialog);
-  dialog.showModal();
+  addEventListener("hashchange", close, { signal: life.signal });
+  addEventListener("keydown", (event) => event.key === "Escape" && !veil.inert && close(), { signal: life.signal });
+  document.body.append(veil);
+  dialog.show();
+  coverAllButLast();
   dialog.querySelector("input, select, textarea")?.focus();
   return { close, signal: life.signal };
 }

@@ -7,8 +7,8 @@ import { meanReading, signalQuality, statusWords, windowReading } from "./readin
 import { Spark } from "./spark.js";
 
 const CELLS = [
-  { names: ["icp"], range: [0, 30], limit: "icp_high_mmhg", kinds: ["plateau_wave", "icp_high"] },
-  { names: ["cpp"], range: [50, 100], limit: "cpp_low_mmhg", kinds: ["cpp_low"] },
+  { names: ["icp"], range: [0, 30], limit: "icp_high_mmhg", side: 1, kinds: ["plateau_wave", "icp_high"] },
+  { names: ["cpp"], range: [50, 100], limit: "cpp_low_mmhg", side: -1, kinds: ["cpp_low"] },
   { names: ["hr"], range: [50, 110] },
   { names: ["prx"], range: [-1, 1], limit: "prx_impaired", kinds: ["autoregulation_impaired"] },
   { names: ["d"], range: [0, 1], isFitted: true, kinds: ["hrv_plateau_pattern", "hrv_shift"] },
@@ -31,13 +31,17 @@ class Cell {
   }
 
   show(bed, alerts, watch) {
-    const { names, isFitted, kinds } = this.spec;
+    const { names, isFitted, kinds, side } = this.spec;
     const { text, state, note } = isFitted ? windowReading(bed, names, watch) : meanReading(bed, names[0], watch);
     const inForce = state === "live" ? alerts.filter((alert) => kinds?.includes(alert.kind) && !alert.ended_at) : [];
     const worst = Object.keys(PRIORITIES).find((priority) => inForce.some((alert) => alert.priority === priority));
     setText(this.value, text);
     setText(this.note, note);
-    setAttributes(this.root, { class: worst ? `${state} marked ${worst}` : state });
+    // An alert outlasts its cause by minutes, and a number that is back in range should not shout.
+    const isPast = inForce.some((alert) => side * (bed.latest[names[0]]?.value - alert.threshold) >= 0);
+    setAttributes(this.root, {
+      class: [state, worst && `marked ${worst}`, isPast && "past"].filter(Boolean).join(" "),
+    });
   }
 }
 

@@ -1,0 +1,125 @@
+"""How soon the dashboard draws a ward of 40 beds and a stay of 14 days, and whether its memory stays flat.
+
+python -m benchmarks.dashboard [--beds 40] [--days 14] [--minutes 30]
+"""
+
+import argparse
+import shutil
+import statistics
+import tempfile
+import threading
+import time
+from contextlib import closing, contextmanager
+from pathlib import Path
+
+from playwright.sync_api import sync_playwright
+
+from benchmarks.stored_ward import fill
+from neurobeat_service.sender import Sender
+from neurobeat_service.times import now_us
+from neurobeat_streaming.core.chunks import SECOND_US
+from neurobeat_streaming.simulation import SCENARIOS, Simulator
+from tests.support.processes import serving
+
+LOADS = 5
+# Notes when, from the start of navigation, the frame was painted that first held COUNT of SELECTOR.
+STOPWATCH = """
+window.drawn = new Promise((resolve) => {
+  const look = () => document.querySelectorAll('SELECTOR').length >= COUNT
+    ? requestAnimationFrame(() => resolve(performance.now() / 1000))
+    : requestAnimationFrame(look);
+  look();
+});
+"""
+
+
+@contextmanager
+def signed_in(server):
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=shutil.which("chromium"))
+        context = browser.new_context(viewport={"width": 1920, "height": 1080})
+        context.add_init_script("localStorage.setItem('neurobeat-span', '\"Stay\"')")
+        with context.new_page() as page:
+            page.goto(f"{server.url}/#token={server.token}")
+            page.wait_for_selector(".tile")
+        yield context
+
+
+def time_loads(label, context, address, selector, count):
+    """Each in a new tab with the cache off, so that the page's own files count too."""
+    times_s = []
+    for _ in range(LOADS):
+        with context.new_page() as page:
+            context.new_cdp_session(page).send("Network.clearBrowserCache")
+            page.add_init_script(STOPWATCH.replace("SELECTOR", selector).replace("COUNT", str(count)))
+            page.goto(address)
+            times_s.append(page.evaluate("drawn"))
+    print(f"{label}: median {statistics.median(times_s):.2f} s, slowest {max(times_s):.2f} s of {LOADS}", flush=True)
+
+
+def feed(server, beds, stop):
+    """The same simulated patient goes to every bed, a second at a time."""
+    sent_s = now_us() // SECOND_US
+    simulator = Simulator(SCENARIOS["plateau-waves"], start_us=sent_s * SECOND_US, span_s=900, pressure_rate_hz=50)
+    with closing(Sender(server.url, server.token)) as sender:
+        while not stop.wait(0.2):
+            if (due_s := now_us() // SECOND_US - sent_s) > 0:
+                chunks, sent_s = simulator.advance(due_s), sent_s + due_s
+                for bed in range(1, beds + 1):
+                    sender.send(str(bed), chunks, simulated=True)
+
+
+@contextmanager
+def fed(server, beds):
+    thread = threading.Thread(target=feed, args=(server, beds, stop := threading.Event()))
+    thread.start()
+    try:
+        yield
+    finally:
+        stop.set()
+        thread.join()
+
+
+def watch_memory(context, url, minutes):
+    """One tab stays on the ward, one on a bed, and one goes back and forth between them every 10 s."""
+    pages = {name: context.new_page() for name in ("ward", "bed", "back and forth")}
+    tools = {name: context.new_cdp_session(page) for name, page in pages.items()}
+    for name, page in pages.items():
+        page.goto(f"{url}/#/{'beds/1' * (name == 'bed')}")
+        tools[name].send("Performance.enable")
+    began = time.monotonic()
+    for step in range(1, 6):
+        while time.monotonic() < began + step * minutes * 12:
+            for address in ("beds/2", ""):
+                pages["back and forth"].goto(f"{url}/#/{address}")
+                pages["back and forth"].wait_for_timeout(10_000)
+        for name, tool in tools.items():
+            print(f"After {(time.monotonic() - began) / 60:.0f} min, {name}: {usage(tool)}", flush=True)
+
+
+def usage(tool):
+    tool.send("HeapProfiler.collectGarbage")
+    now = {metric["name"]: metric["value"] for metric in tool.send("Performance.getMetrics")["metrics"]}
+    sizes = f"{now['JSHeapUsedSize'] / 1e6:.1f} MB, {now['Nodes']:.0f} nodes, {now['JSEventListeners']:.0f} listeners"
+    return f"{sizes}, busy for {now['TaskDuration']:.0f} s so far"
+
+
+def main(beds, days, minutes):
+    with tempfile.TemporaryDirectory() as name:
+        long, wide = Path(name, "long"), Path(name, "wide")
+        fill(long / "data", 1, days)
+        with serving(long) as server, signed_in(server) as context:
+            time_loads(f"A stay of {days:g} days", context, f"{server.url}/#/beds/1", ".panel canvas", 6)
+        fill(wide / "data", beds, 1)
+        with serving(wide) as server, fed(server, beds), signed_in(server) as context:
+            time_loads(f"A ward of {beds} beds", context, server.url, "[data-measure=icp] .series-0[d]", beds)
+            if minutes:
+                watch_memory(context, server.url, minutes)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--beds", type=int, default=40)
+    parser.add_argument("--days", type=float, default=14)
+    parser.add_argument("--minutes", type=float, default=30, help="How long to watch memory. 0 leaves it out.")
+    main(**vars(parser.parse_args()))
