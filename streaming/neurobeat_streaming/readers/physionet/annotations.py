@@ -83,7 +83,9 @@ def _marks(path: Path) -> _Marks | None:
         return None
     samples = np.cumsum(np.where(codes > _SKIP, 0, steps))[np.isin(codes, _BEAT_CODES)]
     resolution = _RESOLUTION.search(content, 0, 1024)
-    return _Marks(np.unique(samples), float(resolution[1]) if resolution else None, end is not None)
+    samples = np.sort(samples)  # np.unique hashes, which takes most of the time for a day of beats.
+    beats = samples[np.diff(samples, prepend=samples[:1] - 1) > 0]
+    return _Marks(beats, float(resolution[1]) if resolution else None, end is not None)
 
 
 def _resolve_payloads(content: bytes, codes: Bytes, steps: Integers) -> int | None:
