@@ -16,7 +16,7 @@ from neurobeat_service.cohort.quality import quality_section
 from neurobeat_service.cohort.results import Results, Section, describe_recordings, prepare, recordings_table, write
 from neurobeat_service.cohort.waves import waves_section
 from neurobeat_service.settings import Settings
-from neurobeat_service.studies.findings import Table
+from neurobeat_service.studies.findings import Cell, Table
 from neurobeat_streaming.readers.errors import counted
 
 TABLES = (
@@ -53,7 +53,9 @@ def _people_section(people: Sequence[Person], outcomes: Sequence[Outcome]) -> Se
     table = people_table(people)
     places = [table.columns.index(name) for name in _SHOWN]
     cells = ([row[place] for place in places] for row in table.rows)
-    rows = [[wording.figure(cell) if isinstance(cell, float) else cell for cell in row] for row in cells]
+    rows: list[list[Cell]] = [
+        [wording.figure(cell) if isinstance(cell, float) else cell for cell in row] for row in cells
+    ]
     shown = Table("people", "Some columns of people.csv", list(_SHOWN), rows)
     return Section("The people", [], [table, segments_table(people), recordings_table(outcomes)], [shown])
 

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from typing import Any
 
 from neurobeat_service.evaluation.tracing import Trace
 from neurobeat_streaming.core.alerts import levels
@@ -43,8 +44,9 @@ def swept(kind: str, limits: Thresholds) -> dict[float, Thresholds]:
     """The thresholds in force, and those with the rule's main one moved to each value that a bed could be set to."""
     sweep, choices = SWEEPS[kind], {}
     for value in sorted({*sweep.values, getattr(limits, sweep.setting)}):
+        change: dict[str, Any] = {sweep.setting: value}
         with suppress(ValueError):
-            (moved := replace(limits, **{sweep.setting: value})).check_order()
+            (moved := replace(limits, **change)).check_order()
             choices[float(value)] = moved
     return choices
 
