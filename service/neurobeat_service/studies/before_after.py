@@ -21,7 +21,7 @@ _CORRELATIONS = ("model", "side", "n", "rho", *testing.VERDICT)
 _LEGEND = dict(zip(SETS, ("ARFIMA", "AR", "ARFIMA, both valid", "AR, both valid"), strict=True))
 _TITLES = MEASURES | {"tp": "TP, total power", "lf_hf": "B, the balance LF/HF"}
 _COMPARATOR = (
-    "AR is shown on the same valid windows as ARFIMA, though its own residuals seldom pass the test of validity."
+    "AR is shown on the same valid windows as ARFIMA, though its own residuals often fail the test of validity."
 )
 _METHOD = (
     "A window that holds the event counts on neither side. Tests take only windows that do not overlap, allow for slow"

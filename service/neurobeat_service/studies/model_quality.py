@@ -13,8 +13,8 @@ from neurobeat_streaming.core.fitting import MEASURES, WindowFit
 QUALITY = ("model", "windows", "fitted", "valid", "valid_share", "median_beats", "median_order", "share_over_30")
 _HIGH_ORDER = 30
 _CAVEAT = (
-    "Chance alone makes about 5% of the fits of a right model invalid. AR seldom passes, since detrending leaves a"
-    " notch at 0 Hz that 36 orders cannot follow: do not hold its share against the chapter's 48 to 60%."
+    "Chance alone makes about 5% of the fits of a right model invalid. Detrending leaves a notch at 0 Hz that AR"
+    " cannot follow, so it seldom passes in long windows. Its share cannot be held against the chapter's 48 to 60%."
 )
 
 
