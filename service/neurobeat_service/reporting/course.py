@@ -62,7 +62,7 @@ class Course:
 
     def why_none_valid(self) -> str:
         if self.subject.windows:
-            return f"No window is valid, of {_counted(self.window_fates())}."
+            return f"No window is valid: {_kinds(self.window_fates())}."
         if self.status.state not in ("ok", "collecting", "missing"):
             return self.status.message
         if not self.beat_counts.total():
@@ -118,5 +118,8 @@ def _signal(usage_s: Mapping[str, float]) -> str:
 
 
 def _counted(counts: Counter[str]) -> str:
-    kinds = ", ".join(f"{count:,} {kind}" for kind, count in counts.most_common() if count)
-    return f"{counts.total():,} ({kinds})" if kinds else "none"
+    return f"{counts.total():,} ({_kinds(counts)})" if counts.total() else "none"
+
+
+def _kinds(counts: Counter[str]) -> str:
+    return ", ".join(f"{count:,} {kind}" for kind, count in counts.most_common() if count)

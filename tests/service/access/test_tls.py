@@ -41,6 +41,10 @@ def test_https_serves_those_who_trust_its_authority(server, bed, files):
         words = ["replay", files / "rr.csv", "--bed", bed, "--speed", "max", "--url", url, "--token", server.token]
         done = CliRunner().invoke(cli.app, [*map(str, words), "--ca-cert", str(files / "ca")], catch_exceptions=False)
         assert "21 new values" in done.stdout
+        server.settle()
+        words = ["export", "--bed", bed, "--out", files / "stay.csv", "--url", url, "--token", server.token]
+        CliRunner().invoke(cli.app, [*map(str, words), "--ca-cert", str(files / "ca")], catch_exceptions=False)
+        assert (files / "stay.csv").read_text().startswith("time,elapsed_s,icp")
         assert "; Secure" in call(url, server.token, "POST", "/session").headers["set-cookie"]
         trust = ssl.create_default_context(cafile=files / "ca")
         for origin, status in [(url, 101), (url.replace("https", "http"), 403)]:
