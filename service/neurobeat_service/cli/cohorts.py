@@ -52,7 +52,7 @@ def cohort(
 
 @commands.command()
 def evaluate(
-    archive: Annotated[list[Path], Argument(help="A manifest, or recordings, each of another person.")],
+    archive: Annotated[list[Path], Argument(help="A manifest, or recordings or their folder, one a person.")],
     out: Out,
     episodes: Annotated[
         Path | None, Option(metavar="CSV", help="Episodes by person, start and end.", show_default="found in the ICP")

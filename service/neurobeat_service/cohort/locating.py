@@ -1,6 +1,7 @@
 """Finds the files that a cell names, also where it was typed on another system."""
 
 import re
+from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 
@@ -11,6 +12,14 @@ def located(cell: str, folder: Path) -> tuple[Path, ...]:
     """Names are parted by |, and may hold * or ?. A name that matches nothing stays, for the reader to refuse."""
     names = [name.strip().strip('"').replace("\\", "/") for name in cell.split("|")]
     return tuple(path for name in names if name for path in _matches(name, folder))
+
+
+def recordings_in(paths: Sequence[Path]) -> list[Path]:
+    """A folder stands for its files. A WFDB record has several, and is named by its header alone."""
+    files = [file for path in paths for file in (_matches("*", path) if path.is_dir() else [path])]
+    headers = {file.parent / file.stem for file in files if file.suffix == ".hea"}
+    named = [file for file in files if file.suffix == ".hea" or file.parent / file.stem not in headers]
+    return [file for file in named if not file.name.startswith(".")]
 
 
 def _matches(name: str, folder: Path) -> list[Path]:

@@ -36,7 +36,7 @@ def swept(sweep: list[Row], rule: Row) -> Chart:
         trade["ICP, early"] = _column(sweep, BASELINE, "false_per_day"), baseline
     trade[_EARLY] = false, shares[_EARLY]
     catching = {name: (thresholds, values) for name, values in shares.items()}
-    most = 1.05 * float(np.nanmax([1, *false]))
+    most = 4 * float(np.ceil(np.nanmax([1, *false]) / 4))  # The axis has four steps.
     panels = [
         Lines(title=kind, x_label=setting, y_label=_EPISODES, y_range=(0, 100), series=catching),
         Lines(x_label=setting, y_label=_FALSE, y_range=(0, most), series={"False alerts": (thresholds, false)}),

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from neurobeat_service.cohort.gathering import Progress, gather
+from neurobeat_service.cohort.locating import recordings_in
 from neurobeat_service.cohort.manifest import Manifest, is_manifest, manifest_of, read_manifest
 from neurobeat_service.cohort.results import Results, prepare, write
 from neurobeat_service.errors import RefusalError
@@ -38,7 +39,7 @@ def evaluate_archive(
     archive: Sequence[Path], out: Path, question: Question, settings: Settings, progress: Progress
 ) -> Results:
     options = settings.read_options()
-    manifest = _manifest(archive, options, needs_dates=bool(question.episodes))
+    manifest = _manifest(recordings_in(archive), options, needs_dates=bool(question.episodes))
     listing = Listing(question.episodes, manifest.entries, options) if question.episodes else None
     inputs = [*archive, *filter(None, [question.episodes]), *manifest.paths]
     folder = prepare(out, "evaluate", TABLES, inputs)

@@ -3,6 +3,7 @@ from types import SimpleNamespace
 
 import pytest
 
+from neurobeat_service.cohort.locating import recordings_in
 from neurobeat_service.cohort.manifest import Entry, is_manifest, read_manifest
 from neurobeat_service.cohort.marking import events_of
 from neurobeat_service.cohort.moments import Clock
@@ -83,6 +84,12 @@ def test_a_cell_names_files_in_any_letter_case_and_by_pattern(read, tmp_path):
         (tmp_path / name).touch()
     (entry,) = read("file,group\nDay*.csv | icp.csv,a\n").entries
     assert [path.name for path in entry.paths] == ["Day2.csv", "Day10.csv", "ICP.csv"]
+
+
+def test_a_folder_gives_each_record_once(tmp_path):
+    for name in ("a.hea", "a.dat", "a.atr", "b.edf", ".DS_Store"):
+        (tmp_path / name).touch()
+    assert recordings_in([tmp_path]) == [tmp_path / "a.hea", tmp_path / "b.edf"]
 
 
 def test_a_table_of_signals_is_no_manifest(tmp_path):
