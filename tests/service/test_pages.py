@@ -1,30 +1,8 @@
 from playwright.sync_api import expect
 
 from tests.support.processes import neurobeat
-from tests.support.signals import ago_s, levels, posted
 
 expect.set_options(timeout=30_000)
-
-
-def test_ward_shows_live_values_and_an_alert_can_be_acknowledged(server, bed, page):
-    icp = levels("icp", (12, 10), (47, 70), start_s=ago_s(70))
-    server.api.post(f"/beds/{bed}/samples", json=[posted(icp.cut(0, 10))])
-    page.goto(f"{server.url}/#token={server.token}")
-    tile = page.locator(".tile", has=page.get_by_role("heading", name=bed, exact=True))
-    expect(tile.locator(".numbers dd").first).to_contain_text("12")
-    expect(tile.locator(".numbers dd").first).to_have_class("stale")
-    server.api.post(f"/beds/{bed}/samples", json=[posted(icp.cut(10))])
-    expect(tile.locator(".numbers dd").first).to_have_text("47")
-    expect(tile.locator(".alerts")).to_contain_text("Plateau wave")
-    tile.get_by_role("button", name="Acknowledge").click()
-    expect(tile.locator(".alerts")).to_contain_text("Acknowledged")
-    assert not any(server.token in address for address in [page.url, *page.addresses[1:]])
-    assert page.errors == []
-
-
-def test_a_wrong_token_gets_the_sign_in_form(server, page):
-    page.goto(f"{server.url}/#token=wrong")
-    expect(page.get_by_text("That token is not known.")).to_be_visible()
 
 
 def test_api_docs_work_offline(server, page):

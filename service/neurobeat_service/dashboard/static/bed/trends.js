@@ -52,6 +52,7 @@ class Trends {
     Object.assign(this, { subject, signal, zoomed, remark: note(), cppopt: new CppoptCard(subject, signal) });
     this.chosen = Object.keys(SPANS_S).find((name) => name === recall("span")) ?? "4 h";
     this.spans = Object.keys(SPANS_S).map((name) => button(name, () => this.choose(name)));
+    this.lastWindow = button("Last window", () => this.stack.pick(), { hidden: true });
     this.root = h("section.card.trends", { "aria-label": "Trends" }, this.toolbar());
     const onPick = (row) => showWindow(subject, row.t, signal);
     this.stack = new Stack(this.root, { clock: subject.app.clock, onZoom: (span) => this.want(span), onPick, signal });
@@ -66,6 +67,7 @@ class Trends {
   toolbar() {
     const step = (sign, name, act) => button(sign, act, { "aria-label": name, title: name });
     const steps = [
+      this.lastWindow,
       step("‹", "Earlier", () => this.stack.pan(-0.5)),
       step("›", "Later", () => this.stack.pan(0.5)),
       step("−", "Zoom out", () => this.stack.scale(2)),
@@ -118,6 +120,7 @@ class Trends {
       if (zoomed !== this.zoomed || chosen !== this.chosen) return;
       this.stack.draw({ ...data, span, extent, expected: measuresOf(this.subject.entry) });
       this.root.ariaBusy = false;
+      this.lastWindow.hidden = !data.windows.length;
       setText(this.remark, this.remarkOn(span[1], isCut));
       this.cppopt.showAt(span[1]);
     } catch (error) {

@@ -12,11 +12,10 @@ import { timed } from "./rows.js";
 const SHORTEST_SPAN_S = 120;
 const STACK_KEYS = "Trends. Arrows move the cursor, and pan with Shift. Plus and minus zoom, and 0 goes back.";
 
-function stackLegend(canPick) {
+function stackLegend(pickHint) {
   const marks = { limit: "Threshold", alert: "Alert", gap: "No data", invalid: "Invalid window" };
-  const hint = `Drag to zoom, double-click to go back.${canPick ? " Click d, u+v or LFn to open a window." : ""}`;
   const items = Object.entries(marks).map(([kind, words]) => h(`span.mark.is-${kind}`, words));
-  return h("p.legend", items, h("span.hint", hint));
+  return h("p.legend", items, h("span.hint", "Drag to zoom, double-click to go back.", pickHint));
 }
 
 export class Stack {
@@ -25,8 +24,9 @@ export class Stack {
     Object.assign(this, { onZoom, onPick, known: new Set(), panels: [], view: { clock }, cursorT: null });
     [this.cursor, this.selection] = [h("div.cursor", { hidden: true }), h("div.selection", { hidden: true })];
     this.reading = h("p.reading");
+    this.pickHint = h("span", { hidden: true }, " Click d, u+v or LFn to open a window.");
     this.area = h("div.panels", { tabindex: 0, role: "application", "aria-label": STACK_KEYS });
-    container.append(h("div.stack", this.reading, this.area, stackLegend(onPick)));
+    container.append(h("div.stack", this.reading, this.area, stackLegend(this.pickHint)));
     followPointer(this.area, this);
     followKeys(this.area, this);
     const observer = new ResizeObserver(() => this.view.span && this.show(this.view.span));
@@ -133,6 +133,7 @@ export class Stack {
     this.cursorT = t;
     this.cover(this.cursor, t == null ? null : [t, t]);
     for (const panel of this.panels) panel.read(t);
+    this.pickHint.hidden = !(this.onPick && this.known.has("d"));
     setText(this.reading, t == null ? this.spanWords() : this.wordsAt(t));
   }
 
@@ -154,8 +155,10 @@ export class Stack {
     return this.panels.find((panel) => panel.spec.source === "windows")?.rowAt(t);
   }
 
+  /** The window under the cursor. With no cursor, the last one in view. */
   pick() {
-    const row = this.cursorT != null && this.windowAt(this.cursorT);
+    const last = () => this.view.data?.windows.findLast(({ t }) => t <= this.view.span[1]);
+    const row = this.cursorT == null ? last() : this.windowAt(this.cursorT);
     if (row) this.onPick?.(row);
   }
 }

@@ -14,6 +14,7 @@ const ALERTS = {
 const MARKS = [
   ["Grey number", "It is not live, and its age stands below it."],
   ["Dash", "There is no number, and the reason stands below it."],
+  ["Underlined", "Its alert is in force, but it is back in range or the alert is of low priority."],
   ["Outlined alert", "It is acknowledged, shelved or over."],
   ["Pause sound", "Silences this screen for 2 min, or until a new high alert."],
 ];
@@ -21,7 +22,7 @@ const KEYS = [
   ["Tab, Enter", "Go through beds, tabs and buttons, and use one. Esc closes a dialog."],
   ["← →", "Move the cursor on the trends. With Shift, go earlier or later."],
   ["+ − 0", "Zoom in, zoom out, and go back to the chosen span."],
-  ["Enter", "Open the window of beats under the cursor."],
+  ["Enter", "Open the window of beats under the cursor, or the last one."],
 ];
 
 export function showHelp(signal) {

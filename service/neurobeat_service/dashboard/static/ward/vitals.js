@@ -69,14 +69,8 @@ export class Vitals {
     setText(this.qualityWords, words);
     setAttributes(this.quality, { "data-bars": bars, title: words });
     const [first, ...others] = alerts;
-    const more = () =>
-      others.length > 0 &&
-      h(
-        "li.more",
-        { title: others.map(alertName).join(", ") },
-        `+${others.length}`,
-        h("span", ` ${others.map(alertName).join(", ")}`),
-      );
+    const named = [...new Set(others.map(alertName))].join(", ");
+    const more = () => others.length > 0 && h("li.more", { title: named }, `+${others.length}`, h("span", ` ${named}`));
     fillOnChange(
       this.alerts,
       alerts,
