@@ -7,7 +7,7 @@ from pydantic import BaseModel, Field, ValidationInfo, field_validator
 if TYPE_CHECKING:
     from neurobeat_streaming.readers import ReadOptions
 
-DateOrder = Literal["day-first", "month-first"]
+DateOrder = Literal["day-first", "month-first", "year-first"]
 
 
 class ReadingSettings(BaseModel):

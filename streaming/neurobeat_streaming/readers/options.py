@@ -10,7 +10,7 @@ from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 from neurobeat_streaming.core.channels import ChannelError, channel_name, split_label, unit_factor
 from neurobeat_streaming.readers.errors import ReadError, quoted
 
-DATES_ADVICE = "Give --dates day-first or --dates month-first."
+DATES_ADVICE = "Give --dates day-first or --dates month-first, or year-first for yy-mm-dd."
 
 
 @dataclass(frozen=True)
@@ -29,7 +29,7 @@ class ReadOptions:
     def __post_init__(self) -> None:
         if self.rate_hz is not None and not 0 < self.rate_hz < math.inf:
             raise ReadError(f"--rate cannot be {self.rate_hz:g}. Give the samples per second, such as --rate 250.")
-        if self.dates not in (None, "day-first", "month-first"):
+        if self.dates not in (None, "day-first", "month-first", "year-first"):
             raise ReadError(f"--dates cannot be {quoted(str(self.dates))}. {DATES_ADVICE}")
         zone_of(self)
         for label in self.channels:

@@ -65,7 +65,7 @@ def read_remarks(path: Path, options: ReadOptions) -> Remarks:
     if len(events) + len(artefacts) > MOST_MARKS:
         raise refusal(path, f"it holds over {MOST_MARKS:,} marks. Split it.")
     cells = [with_time(one.get(key, "")) for _, one in events + artefacts for key in ("StartTime", "EndTime")]
-    spelling = date_spelling(cells, options.dates or "day-first")
+    spelling = date_spelling(cells, "month-first" if options.dates == "month-first" else "day-first")
     return Remarks(path, options, _spans(path, events, spelling), _spans(path, artefacts, spelling))
 
 

@@ -4,12 +4,14 @@ from datetime import datetime
 from zoneinfo import ZoneInfo
 
 import numpy as np
+import pandas as pd
 import pytest
 
 from neurobeat_streaming.readers import ReadError
 from neurobeat_streaming.readers.tables.lanes import pace_of
+from neurobeat_streaming.readers.text import dates
 from neurobeat_streaming.readers.text.spool import Spool
-from neurobeat_streaming.readers.text.stamps import midnight
+from neurobeat_streaming.readers.text.stamps import date_spelling
 from tests.streaming.readers.exports import AUTUMN_S, BERLIN, SPRING_S, START_S, ramp, serial, spelled, table, wall_s
 from tests.streaming.readers.reading import assert_timed, has_note, rates_hz, read, times_s
 
@@ -93,11 +95,75 @@ def test_a_change_of_rate_is_followed(saved, rates):
         *("%d/%m/%Y %H:%M:%S.%f", "%d.%m.%y %H:%M:%S", "%-m/%-d/%Y %-I:%M:%S %p", "%d-%b-%Y %X", '"%a, %d %B %Y %X"'),
         *("%d/%m/%Y %H:%M", "%Y-%m-%d,%H:%M:%S.%f", "%d.%m.%Y %H.%M.%S", "[%X.%f %d/%m/%Y]"),
         *("%d%b%Y:%X", "%dth %B %Y %X", "%d. Jänner %Y %X", "%d-janv.-%y %X", "%d/ene/%Y %X"),
+        *("%a %b %e %X %Y", "%a %b %d %X.%f UTC %Y", "%y-%m-%d %X", "%y/%m/%d,%H:%M:%S"),
+        *("%F_%H-%M-%S", "%d/%b/%Y:%X +0000 UTC", "%Y年%m月%d日 %X", "%Y. %m. %d. %X utc", "%F 00:00:00,%H:%M:%S"),
     ],
 )
 def test_any_spelling_of_dates_gives_the_same_times(saved, spelling):
     true_s = even(10, 240, START_S + 16 * 3600 - 120)
     assert_read(saved(export(spelled(true_s, spelling), "Date,Time" if ",%H" in spelling else "Time")), true_s)
+
+
+def parts_of_day(times_s):
+    return [f"{part:.10f}" for part in times_s % 86_400 / 86_400]
+
+
+@pytest.mark.parametrize("period_s", [0.004, 60])
+@pytest.mark.parametrize(
+    ("date", "time"),
+    [(None, None), (None, "%X.%f"), ("%d/%m/%Y", None), ("%Y%m%d", None)],
+)
+def test_a_date_and_a_time_in_two_columns_may_each_be_serial(saved, date, time, period_s):
+    ends_s = START_S + 16 * 3600 + period_s * np.arange(-150, 150)
+    days = spelled(ends_s, date) if date else (ends_s // 86_400 + 25_569).astype(int)
+    times = spelled(ends_s, time) if time else parts_of_day(ends_s)
+    assert_read(saved(table("Date,Time,icp", days, times, ramp(300))), ends_s - 60 * (period_s == 60))
+
+
+def test_parts_of_a_day_are_not_taken_for_seconds(saved):
+    recording, _ = read(saved(export(parts_of_day(even(1 / 60, 7200, 83_000)), "Time")))
+    assert (recording.has_clock, recording.duration_us) == (False, 7200e6)
+
+
+def test_time_spans_pass_their_first_day(saved):
+    spans = [pd.Timedelta(milliseconds=86_399_000 + 4 * row) for row in range(500)]
+    for cells in (spans, [f'"{span.to_pytimedelta()}"' for span in spans]):
+        assert_read(saved(export(cells, "time")), even(250, 2, 0))
+
+
+def test_a_year_of_two_digits_is_placed_by_evidence_or_with_a_note(saved):
+    true_s = even(1, 20)
+    path = saved(export(spelled(true_s, "%y-%m-%d %X")))
+    assert has_note(read(path)[0], "come last, as in 2025-01-26. If not, give --dates year-first")
+    assert not has_note(assert_read(path, true_s, dates="year-first"), "two digits")
+    assert date_spelling(["26-01-25 08:00"]) == date_spelling(["31-01-25 08:00"]) == "%d %m %y"
+
+
+def test_a_year_does_not_come_last_if_that_lies_in_the_future(monkeypatch):
+    monkeypatch.setattr(dates, "_lies_ahead", lambda days: days[0].year > 2026)
+    assert date_spelling(["26-01-28 08:00"]) == "%y %m %d"
+    assert date_spelling(["28-01-26 08:00"]) == "%d %m %y"
+
+
+@pytest.mark.parametrize("stamps", [serial, lambda times: spelled(times, "%d/%m/%y %X")])
+def test_the_newest_row_may_come_first(saved, stamps):
+    true_s = np.delete(even(0.5, 7400, AUTUMN_S - 3700), np.r_[20:50])
+    heading, *rows = export(stamps(wall_s(true_s))).splitlines(keepends=True)
+    assert_read(saved("".join([heading, *rows[::-1]])), true_s, timezone=BERLIN)
+    with pytest.raises(ReadError, match=r"line 1851: .*--timezone"):
+        read(saved("".join([heading, *rows[::-1]])))
+
+
+def test_newest_first_rows_that_share_their_times_are_refused(saved):
+    with pytest.raises(ReadError, match="their order is lost"):
+        read(saved(export(spelled(even(10, 20)[::-1], "%F %X"))))
+
+
+def test_serial_days_that_are_no_date_are_read_only_on_request(saved):
+    path = saved(export(serial(even(100, 5, 200_000 * 86_400))))
+    with pytest.raises(ReadError, match=r"day 225,569 is no likely date.*--unit DateTime=days"):
+        read(path)
+    assert_read(path, even(100, 5, 0), 1e-5, units={"DateTime": "days"})
 
 
 def test_named_zones_pass_a_clock_change(saved):
@@ -116,7 +182,7 @@ def test_named_zones_pass_a_clock_change(saved):
     ],
 )
 def test_months_are_known_by_name(names):
-    assert [midnight(f"25 {name} 2026", "%d M%m %Y").month for name in names.split()] == list(range(1, 13))
+    assert [dates.midnight(f"25 {name} 2026", "%d M%m %Y").month for name in names.split()] == list(range(1, 13))
 
 
 def test_serial_days_may_have_been_moved_to_another_century(saved):

@@ -28,6 +28,10 @@ SAVINGS = {
     "tabs with decimal commas": lambda text: semicolons(text).replace(";", "\t"),
     "spaces": lambda text: text.replace(" ", "T").replace(",", "   "),
     "quotes": lambda text: '"' + semicolons(text).replace(";", '","').replace("\n", '"\n"')[:-1],
+    "whole rows in quotes": lambda text: "".join(f'"{line}"\n' for line in text.splitlines()),
+    "padded with semicolons": lambda text: text.replace("\n", ";;\n"),
+    "padded with commas": lambda text: semicolons(text).replace("\n", ",,\n"),
+    "spaces that also part date from time": lambda text: text.replace(",", "  "),
     "CRLF": lambda text: text.replace("\n", "\r\n"),
     "CR": lambda text: text.replace("\n", "\r"),
     "upper case": str.upper,
@@ -64,6 +68,28 @@ def test_the_way_a_table_was_saved_changes_nothing(saved, saving, clean):
     assert np.array_equal(values["icp"], ICP)
     assert_timed(recording, "icp", TIMES_S)
     assert "Quill" not in repr(recording)
+
+
+@pytest.mark.parametrize(
+    ("above", "last", "is_kept"),
+    [
+        ("9.50 10.31", "10.3", False),
+        ("9.5 10.25 11.0", "10", False),
+        ("9 10 11.5", "1", False),
+        ("990 1012 1004", "101", False),
+        ("10.1 10.2", '"10.2', False),
+        ("10.1 10.0", "9.9", True),
+        ("101 100", "99", True),
+        ("101 100", "60", True),
+        ("9 10.25 11.5", "11", True),
+        ("10.25 11.50", "NaN", True),
+    ],
+)
+def test_a_last_row_with_no_line_end_is_left_out_only_if_it_looks_cut(saved, above, last, is_kept):
+    cells = [*above.split() * 10, last]
+    recording, values = read(saved(table("DateTime,icp", serial(TIMES_S[: len(cells)]), cells).rstrip()))
+    assert len(values["icp"]) == len(cells) - (not is_kept)
+    assert has_note(recording, "may have lost decimals") == (last == "11")
 
 
 def test_each_marker_of_a_missing_value_is_nan(saved):
@@ -109,6 +135,16 @@ def test_a_wave_gets_the_name_before_its_mean(saved):
 def test_samples_that_are_mostly_lost_keep_their_times(saved):
     icp = np.where(np.random.default_rng(0).random(400) < 0.65, np.nan, ICP)
     assert np.array_equal(read(saved(table(HEADING, serial(TIMES_S), ECG, icp)))[1]["icp"], icp, equal_nan=True)
+
+
+def test_of_two_time_columns_the_one_with_a_clock_is_used(saved):
+    path = saved(table("elapsed,DateTime,icp", np.arange(400) / 250, serial(TIMES_S), ICP))
+    assert_timed(read(path)[0], "icp", TIMES_S)
+
+
+def test_a_column_for_each_field_of_the_time_is_refused(saved):
+    with pytest.raises(ReadError, match="a column for each field"):
+        read(saved(table("Hour,Minute,Second,icp", spelled(START_S + np.arange(400), "%H,%M,%S"), ICP)))
 
 
 def test_a_row_for_each_value_is_refused(saved):

@@ -43,6 +43,8 @@ RR_LISTS = {
     "units row": "Time\tRR\n[s]\t[ms]\n" + rows("{t}\t{ms}"),
     "units in cells": rows("{t},{ms} ms"),
     "start time": rows("{t0},{s}"),
+    "times that look like thousands": rows("{t:.3f},{ms}"),
+    "whole rows in quotes": rows('"{t_ms},{ms}"'),
     "time last": rows("{s}\tN\t{t}"),
     "time in ms": rows("{t_ms},{ms}"),
     "time in whole seconds": rows("{t:.0f},{ms}"),
@@ -119,6 +121,11 @@ def test_a_cut_off_last_line_is_left_out_with_a_note(saved, form, tail):
     recording, values = read(saved(RR_LISTS[form] + tail))
     assert len(values["beats"]) == len(RR_MS) + 1
     assert has_note(recording, "cut off")
+
+
+def test_a_list_with_its_newest_beat_first_is_refused(saved):
+    with pytest.raises(ReadError, match="newest beat comes first"):
+        read(saved("time;rr\n" + "\n".join(rows("{t};{ms}").splitlines()[::-1])))
 
 
 def test_files_that_were_joined_end_to_end_are_read_through(saved):

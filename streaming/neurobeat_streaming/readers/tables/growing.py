@@ -10,6 +10,7 @@ from neurobeat_streaming.readers.options import ReadOptions, zone_of
 from neurobeat_streaming.readers.source import Channel, Part
 from neurobeat_streaming.readers.tables.blocks import Block, blocks_of
 from neurobeat_streaming.readers.tables.lanes import Lanes, Stretches, pace_of
+from neurobeat_streaming.readers.tables.newest_first import is_newest_first
 from neurobeat_streaming.readers.tables.parsing import Parser
 from neurobeat_streaming.readers.tables.shape import Shape
 from neurobeat_streaming.readers.tables.signals import Rows, stretch_parts
@@ -62,6 +63,8 @@ def advance(
         return None
     with rows_placed(path, parser.line_of):
         rows = Rows.of(place.shape.labels, parser.rows(blocks), options)
+        if not place.lanes and is_newest_first(rows.stamps):
+            raise refusal(path, "its newest row comes first, so it cannot be followed. Upload it instead.")
         if not place.lanes and after_us is not None:
             place.timing.start_after(rows.stamps, after_us, zone_of(options))
         times = place.timing.times(rows.stamps, zone_of(options))

@@ -14,9 +14,11 @@ from neurobeat_streaming.readers.errors import ReadError, counted, refusal, show
 from neurobeat_streaming.readers.tables.blocks import Block
 from neurobeat_streaming.readers.tables.regular import regular_rows
 from neurobeat_streaming.readers.tables.shape import Shape
-from neurobeat_streaming.readers.tables.stamp_cells import WIDEST_STAMP, stamps_us
+from neurobeat_streaming.readers.tables.stamp_cells import WIDEST_STAMP
+from neurobeat_streaming.readers.tables.time_columns import joined
 from neurobeat_streaming.readers.tables.time_units import is_time_label
-from neurobeat_streaming.readers.text.cells import is_cut, number, split, tidied
+from neurobeat_streaming.readers.text.cells import number, split, tidied
+from neurobeat_streaming.readers.text.cut_lines import UNSURE_NOTE, is_cut, may_be_cut
 from neurobeat_streaming.readers.text.rows import LONGEST_FOOTER, wrong_width
 
 _FEWEST_HALVED_BYTES = 4096
@@ -31,9 +33,11 @@ class Parser:
         self._first_line, self._rows = max(line, shape.first_line), 0
         self._passed = Counter[str]()
         self._footer: list[ReadError] = []
+        self._is_unsure = False
 
     def notes(self) -> list[str]:
-        return [f"Passed over: {counted(count, 'line')} {what}." for what, count in self._passed.items()]
+        passed = [f"Passed over: {counted(count, 'line')} {what}." for what, count in self._passed.items()]
+        return passed + [UNSURE_NOTE] * self._is_unsure
 
     def line_of(self, row: int) -> int | None:
         """Known only if every line so far was a row."""
@@ -48,14 +52,18 @@ class Parser:
             if not block.is_ended and self.is_cut(text):
                 self._passed["at its end that looks cut off"] += 1
                 return
+            self._is_unsure = not block.is_ended and may_be_cut(*self._ending(text))
             self._recent = text[-_COMPARED_BYTES:]
             for stamps, values in self._parsed(text if block.is_ended else text + b"\n"):
                 self._rows += len(stamps)
                 yield stamps, values
 
     def is_cut(self, last: bytes, before: bytes = b"") -> bool:
+        return is_cut(*self._ending(last, before))
+
+    def _ending(self, last: bytes, before: bytes = b"") -> tuple[str, list[str], str | None]:
         lines = (self._recent + before)[-_COMPARED_BYTES:].decode(errors="replace").split("\n")[1:]
-        return is_cut(last.decode(errors="replace"), lines, self._shape.separator)
+        return last.decode(errors="replace"), lines, self._shape.separator
 
     def _parsed(self, text: bytes) -> Iterator[tuple[Floats, Floats]]:
         if not self._footer and (regular := regular_rows(text, self._shape)):
@@ -66,10 +74,10 @@ class Parser:
             yield from self._parsed(text[:half])
             yield from self._parsed(text[half:])
         elif rows := list(filter(None, map(self._row, text.decode(errors="replace").split("\n")[:-1]))):
-            lines, times, values = zip(*rows, strict=True)
-            yield self._stamps_us(lines, times), np.array(values, np.float64)
+            lines, cells, values = zip(*rows, strict=True)
+            yield self._stamps_us(lines, cells), np.array(values, np.float64)
 
-    def _row(self, line: str) -> tuple[int, str, list[float]] | None:
+    def _row(self, line: str) -> tuple[int, list[str], list[float]] | None:
         self.line += 1
         shape = self._shape
         if not any(cells := split(tidied(line), shape.separator)):
@@ -77,7 +85,7 @@ class Parser:
                 self._passed["with no values. Write NaN for a missing sample"] += 1
             return None
         padded = cells + [""] * (shape.width - len(cells))
-        time = " ".join(padded[place] for place in shape.time.places).strip() if shape.time else ""
+        time = joined(padded, shape.time.places) if shape.time else ""
         values = [number(padded[place], shape.thousands) for place in shape.signals]
         has_numbers = any(value is not None and not math.isnan(value) for value in values)
         if self._is_text(time, values, has_numbers):
@@ -95,7 +103,7 @@ class Parser:
                 raise self._refusal(
                     f"{shown(padded[place])} in column {label} is not a number. Fix the cell or leave it empty."
                 )
-        return self.line, time, [math.nan if value is None else value for value in values]
+        return self.line, padded, [math.nan if value is None else value for value in values]
 
     def _is_text(self, time: str, values: list[float | None], has_numbers: bool) -> bool:
         if self._shape.time is None:
@@ -123,20 +131,15 @@ class Parser:
         is_heading = heads_time and not dict(known).keys().isdisjoint(split_label(cell.casefold())[0] for cell in cells)
         return is_heading and any(new not in (old, (old[0], None)) for new, old in zip(found, known, strict=True))
 
-    def _stamps_us(self, lines: tuple[int, ...], cells: tuple[str, ...]) -> Floats:
+    def _stamps_us(self, lines: tuple[int, ...], rows: tuple[list[str], ...]) -> Floats:
         if (time := self._shape.time) is None:
-            return np.zeros(len(cells))
-        if time.scale:
-            stamps = time.scale.stamps_us(np.array([number(cell, self._shape.thousands) for cell in cells], np.float64))
-        else:
-            texts = np.array([cell.encode()[:WIDEST_STAMP] for cell in cells])
-            stamps = stamps_us(texts, time.spelling, starts_with_hours=time.starts_with_hours)
+            return np.zeros(len(rows))
+        numbers = [np.array([number(row[at], self._shape.thousands) for row in rows], float) for at in time.numbers]
+        texts = np.array([joined(row, time.texts).encode()[:WIDEST_STAMP] for row in rows]) if time.texts else None
+        stamps = time.stamps_us(numbers, texts)
         if len(bad := np.flatnonzero(np.isnan(stamps))):
-            raise refusal(
-                self._path,
-                f"{shown(cells[bad[0]])} is not a time like the others. Fix or remove the line.",
-                lines[bad[0]],
-            )
+            cell = shown(joined(rows[bad[0]], time.places))
+            raise refusal(self._path, f"{cell} is not a time like the others. Fix or remove the line.", lines[bad[0]])
         return stamps
 
     def _refusal(self, reason: str) -> ReadError:

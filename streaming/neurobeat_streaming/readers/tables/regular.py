@@ -1,5 +1,6 @@
 """The fast way through a block of lines, for as long as every one is a plain row."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -9,10 +10,11 @@ from pyarrow import csv
 
 from neurobeat_streaming.core.chunks import Floats
 from neurobeat_streaming.readers.tables.shape import Shape
-from neurobeat_streaming.readers.tables.stamp_cells import WIDEST_STAMP, stamps_us
-from neurobeat_streaming.readers.text.cells import SPACES
+from neurobeat_streaming.readers.tables.stamp_cells import WIDEST_STAMP
+from neurobeat_streaming.readers.text.cells import PADDING, SPACES
 
 _GLANCED_BYTES = 1 << 15
+_QUOTED_ROW = re.compile(rb'"(?:[^"\n]|"")*+"\n')
 _MISSING = ["", " ", "NaN", "NAN", "nan", "NA", "N/A", "#N/A", "null", "NULL", "-", "--", "---"]
 
 
@@ -20,6 +22,10 @@ def regular_rows(text: bytes, shape: Shape) -> tuple[Floats, Floats, int] | None
     """The stamps, the values and the number of lines. None if some line needs a closer look."""
     if _decimal(shape) in shape.thousands and _decimal(shape).encode() in text:
         return None
+    if (padding := PADDING.get(shape.separator, "").encode()) and padding + b"\n" in text[:_GLANCED_BYTES]:
+        text = b"\n".join(line.rstrip(padding) for line in text.split(b"\n"))
+    if shape.width > 1 and _QUOTED_ROW.match(text) and text.endswith(b'"\n'):
+        text = text[1:-2].replace(b'"\n"', b"\n").replace(b'""', b'"') + b"\n"
     if shape.separator == SPACES:
         text = b"\n".join(b" ".join(line.split()) for line in text.split(b"\n"))
     table, lines = _lines_parsed(text, shape)
@@ -30,7 +36,7 @@ def regular_rows(text: bytes, shape: Shape) -> tuple[Floats, Floats, int] | None
         values[:, index] = _numbers(table[str(place)])
     if shape.time is None:
         return None if np.isnan(values).all(axis=1).any() else (np.zeros(len(values)), values, lines)
-    stamps = _stamps_us([table[str(place)] for place in shape.time.places], shape)
+    stamps = _stamps_us(table, shape)
     return None if stamps is None or np.isnan(stamps).any() else (stamps, values, lines)
 
 
@@ -53,7 +59,7 @@ def _lines_parsed(text: bytes, shape: Shape) -> tuple[Any, int]:
 def _table(text: bytes, shape: Shape, missing: list[str], *, skips_lines: bool) -> Any:
     types = {str(place): pa.float64() for place in shape.signals}
     if shape.time:
-        types |= {str(place): pa.float64() if shape.time.scale else pa.binary() for place in shape.time.places}
+        types |= {str(place): pa.binary() if place in shape.time.texts else pa.float64() for place in shape.time.places}
     names = [str(place) for place in range(shape.width)]
     try:
         table = csv.read_csv(
@@ -85,15 +91,13 @@ def _numbers(column: Any) -> Floats:
     return np.where(is_present, values, np.nan)
 
 
-def _stamps_us(columns: list[Any], shape: Shape) -> Floats | None:
+def _stamps_us(table: Any, shape: Shape) -> Floats | None:
     assert shape.time
-    if shape.time.scale:
-        return shape.time.scale.stamps_us(_numbers(columns[0]))
-    texts = [text for column in columns if (text := _texts(column)) is not None]
-    if len(texts) < len(columns):
+    texts = [text for place in shape.time.texts if (text := _texts(table[str(place)])) is not None]
+    if len(texts) < len(shape.time.texts):
         return None
-    cells = texts[0] if len(texts) == 1 else np.strings.add(np.strings.add(texts[0], b" "), texts[1])
-    return stamps_us(cells, shape.time.spelling, starts_with_hours=shape.time.starts_with_hours)
+    cells = np.strings.add(np.strings.add(texts[0], b" "), texts[1]) if len(texts) > 1 else next(iter(texts), None)
+    return shape.time.stamps_us([_numbers(table[str(place)]) for place in shape.time.numbers], cells)
 
 
 def _texts(column: Any) -> NDArray[np.bytes_] | None:

@@ -16,12 +16,12 @@ from neurobeat_streaming.readers.options import ReadOptions
 from neurobeat_streaming.readers.tables.blocks import sampled_lines
 from neurobeat_streaming.readers.tables.signals import Label
 from neurobeat_streaming.readers.tables.time_columns import TimeCells, text_times
+from neurobeat_streaming.readers.tables.time_places import counts_rows, texts_and_numbers, time_places
 from neurobeat_streaming.readers.tables.time_units import is_row_label, is_time_label, scale_of
 from neurobeat_streaming.readers.tables.timing import Timing
 from neurobeat_streaming.readers.text.cells import number, split, thousands_marks, tidied
 from neurobeat_streaming.readers.text.headings import is_signal
 from neurobeat_streaming.readers.text.layout import Kind, Layout
-from neurobeat_streaming.readers.text.stamps import is_date, is_stamp
 
 _JUDGED_CELLS = 2400
 _MOST_SIGNALS = 512
@@ -56,20 +56,22 @@ def shape_of(
     numbers = [np.array([number(cell, thousands) for cell in column], np.float64) for column in cells]
     headings = _headings(layout, numbers[0])
     _check_wide(path, layout, cells, options)
-    places = _time_places(layout, headings, cells, numbers, options)
+    places = time_places(layout, headings, cells, numbers, options)
     signals, notes = _signals(path, layout, headings, numbers, places, options)
     labels = [split_label(headings[index] or str(index + 1)) for index in signals]
     time, timing = None, None
-    if places and (
-        len(places) > 1 or is_stamp(layout.columns[places[0]].example) or np.isnan(numbers[places[0]]).all()
-    ):
-        later = _rows(list(chain(lines[layout.first :: 200], sampled_lines(path))), layout)
-        time, timing = text_times(places, headings[places[-1]], [rows, later], options)
-    elif places:
+    if places:
         has_ecg = any(is_ecg(name_of(label, options) or "") for label, _ in labels)
-        heading = headings[places[0]] or str(places[0] + 1)
-        scale, timing, remarks = scale_of(heading, numbers[places[0]], numbers[signals[0]], has_ecg, options)
-        time, notes = TimeCells(places, scale), notes + remarks
+        heading, (texts, counts) = headings[places[-1]], texts_and_numbers(places, layout, numbers)
+        if texts:
+            later = _rows(list(chain(lines[layout.first :: 200], sampled_lines(path))), layout)
+            time, timing, remarks = text_times(texts, counts, heading, rows + later, options)
+        else:
+            heading = f"date {heading}" if len(counts) > 1 else heading or str(counts[0] + 1)
+            total = np.sum([numbers[place] for place in counts], axis=0)
+            scale, timing, remarks = scale_of(heading, total, numbers[signals[0]], has_ecg, options)
+            time = TimeCells([], counts, scale)
+        notes += remarks
     shape = Shape(
         separator=layout.separator,
         width=width,
@@ -112,40 +114,11 @@ def _check_wide(path: Path, layout: Layout, cells: list[list[str]], options: Rea
             )
 
 
-def _counts_rows(values: Floats) -> bool:
-    return len(values) > 1 and bool(np.all(values[1:] == values[:-1] + 1))
-
-
 def _headings(layout: Layout, first_column: Floats) -> list[str]:
     headings = [column.heading for column in layout.columns]
     # R writes no heading for its row numbers, not even an empty one.
     is_shifted = headings[0] and not headings[-1] and layout.columns[-1].kind is Kind.NUMBER
-    return ["", *headings[:-1]] if is_shifted and _counts_rows(first_column) else headings
-
-
-def _time_places(
-    layout: Layout, headings: list[str], cells: list[list[str]], numbers: list[Floats], options: ReadOptions
-) -> list[int]:
-    """A column of times, perhaps after one of dates."""
-    usable = [index for index, heading in enumerate(headings) if not identifies(heading)]
-    changing = [index for index in usable if len(set(cells[index])) > 1 or is_time_label(headings[index])]
-    if stamped := [index for index in changing or usable if layout.columns[index].kind is Kind.STAMP]:
-        place = next((index for index in stamped if is_time_label(headings[index])), stamped[0])
-        dates = [index for index in usable if index != place and is_date(layout.columns[index].example)]
-        return [*dates[:1], place] if is_stamp(f"2026-01-05 {layout.columns[place].example}") else [place]
-    numeric = [index for index in usable if layout.columns[index].kind is Kind.NUMBER]
-    rising = [index for index in numeric if _rises(numbers[index]) and not is_signal(headings[index], options)]
-    headed = [index for index in numeric if is_time_label(split_label(headings[index])[0])]
-    unheaded = [i for i in rising if i < 2 and not (is_row_label(headings[i]) and _counts_rows(numbers[i]))]
-    unread = [i for i in usable if layout.columns[i].kind is Kind.TEXT and is_time_label(headings[i])]
-    return ([index for index in headed if index in rising] or headed or unread or unheaded)[:1]
-
-
-def _rises(values: Floats) -> bool:
-    steps = np.diff(values[np.abs(values) < 1e30])
-    return bool(
-        len(steps) and np.mean(steps < 0) < 0.01 and np.mean(steps > 0) > 0 and len(steps) > 0.9 * len(values) - 1
-    )
+    return ["", *headings[:-1]] if is_shifted and counts_rows(first_column) else headings
 
 
 def _signals(
@@ -154,7 +127,7 @@ def _signals(
     signals, unused, has_headings = [], [], any(headings)
     for index, (column, heading) in enumerate(zip(layout.columns, headings, strict=True)):
         label = heading or str(index + 1)
-        is_order = is_time_label(split_label(label)[0]) or (is_row_label(heading) and _counts_rows(numbers[index]))
+        is_order = is_time_label(split_label(label)[0]) or (is_row_label(heading) and counts_rows(numbers[index]))
         if index in times or options.name_for(label) == "" or (not heading and column.kind is Kind.EMPTY):
             continue
         if options.name_for(label) or is_signal(heading, options):

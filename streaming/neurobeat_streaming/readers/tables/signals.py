@@ -16,6 +16,7 @@ from neurobeat_streaming.readers.options import ReadOptions, zone_of
 from neurobeat_streaming.readers.sampled import RATE_UNUSED, cleaned, sampled_part, source_of
 from neurobeat_streaming.readers.source import Channel, Part, Source
 from neurobeat_streaming.readers.tables.lanes import LONE_PACE, Lanes, Stretches, is_trend, pace_of
+from neurobeat_streaming.readers.tables.newest_first import TURNED_NOTE, counted_from_end, is_newest_first
 from neurobeat_streaming.readers.tables.pace import Pace
 from neurobeat_streaming.readers.tables.timing import RowError, Timing
 from neurobeat_streaming.readers.tables.tracking import Run
@@ -49,7 +50,12 @@ def table_source(
     """With no timing, the rows come at --rate. Raises RowError."""
     if not len(rows.values):
         raise refusal(path, NO_ROWS)
-    stretches, notes = laid_out(rows, timing, options)
+    if timing and is_newest_first(rows.stamps):
+        rows = Rows(rows.stamps.turned(), rows.values.turned(), [*rows.notes, TURNED_NOTE])
+        with counted_from_end(len(rows.stamps)):
+            stretches, notes = laid_out(rows, timing, options)
+    else:
+        stretches, notes = laid_out(rows, timing, options)
     parts, remarks = parts_from(stretches, labels, options)
     source = source_of(path, format, parts, rows.notes + notes + remarks, has_clock=bool(timing and timing.has_clock))
     return replace(source, fold_us=fold_us(timing, source.clock_us, options))

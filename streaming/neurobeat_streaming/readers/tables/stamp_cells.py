@@ -8,7 +8,8 @@ from numpy.typing import NDArray
 
 from neurobeat_streaming.core.chunks import Floats
 from neurobeat_streaming.readers.clock import epoch_us
-from neurobeat_streaming.readers.text.stamps import midnight, offset_s, stamp_of, with_time
+from neurobeat_streaming.readers.text.dates import midnight
+from neurobeat_streaming.readers.text.stamps import offset_s, stamp_of, with_time
 
 WIDEST_STAMP = 64
 
@@ -47,9 +48,12 @@ def _alike_us(letters: Letters, spelling: str | None, starts_with_hours: bool) -
         return np.nan
     times_us = _time_us(letters, stamp, starts_with_hours) if stamp.string == cell else np.zeros(len(letters))
     if spelling:
-        times_us += _each(letters, stamp.span("date"), lambda date: _midnight_us(date, spelling))
+        dates = letters[:, slice(*stamp.span("date"))]
+        if "year" in stamp.re.groupindex:
+            dates = np.hstack([dates, letters[:, stamp.start("year") - 1 : stamp.end("year")]])
+        times_us += _each(dates, lambda date: _midnight_us(date, spelling))
     if stamp["offset"]:
-        times_us -= _each(letters, stamp.span("offset"), lambda offset: offset_s(offset) * 1e6)
+        times_us -= _each(letters[:, slice(*stamp.span("offset"))], lambda offset: offset_s(offset) * 1e6)
     return times_us
 
 
@@ -66,14 +70,16 @@ def _time_us(letters: Letters, stamp: re.Match[str], starts_with_hours: bool) ->
         hours, minutes, seconds = minutes, seconds, hours
     if stamp["half"]:
         hours = hours % 12 + (12 if stamp["half"][0] in "Pp" else 0)
+    if "days" in stamp.re.groupindex:
+        hours += 24 * field("days")
     is_time = ((minutes < 60) | (not stamp["hours"] and not starts_with_hours)) & (seconds <= 60)
     fraction_us = field("fraction") * 10.0 ** max(6 - len(stamp["fraction"] or ""), 0)
     return np.where(is_time, (hours * 3600 + minutes * 60 + seconds) * 1e6 + fraction_us, np.nan)
 
 
-def _each(letters: Letters, span: tuple[int, int], value_of: Callable[[str], float]) -> Floats | float:
+def _each(letters: Letters, value_of: Callable[[str], float]) -> Floats | float:
     """A date changes seldom, so it is read only where it does."""
-    texts = letters[:, slice(*span)].view(f"S{span[1] - span[0]}")[:, 0].copy()
+    texts = letters.view(f"S{letters.shape[1]}")[:, 0].copy()
     if _are_equal(texts):
         return value_of(texts[0].decode("latin-1"))
     starts = np.flatnonzero(np.append(True, texts[1:] != texts[:-1]))

@@ -9,14 +9,18 @@ from neurobeat_streaming.core.chunks import Floats
 from neurobeat_streaming.readers.clock import DAY_US, EXCEL_1970, TIME_UNITS_US, UNIX_TIMES_S
 from neurobeat_streaming.readers.errors import quoted
 from neurobeat_streaming.readers.options import ReadOptions
+from neurobeat_streaming.readers.tables.newest_first import falls
 from neurobeat_streaming.readers.tables.timing import RowError, Timing
 
 _UNIT = "|".join(TIME_UNITS_US)
 _TIME = re.compile(
     rf"((date|sample|abs|rel|local|unix|epoch|elapsed|utc|clock)_?)*(t|time(_?stamp)?s?|date|elapsed|epoch|unix|ts|clock"
+    r"|time_?of_?day"
     rf"|zeit|uhrzeit|datum|temps|tempo|tiempo|tijd|tid|hora|fecha)(_?(in_)?({_UNIT}|utc|local))*|{_UNIT}"
 )
 _ROW_NUMBERS = re.compile(r"|n|no|nr|row|line|index|idx|samples?(_?(no|nr|number|index))?|unnamed_\d+")
+_TREND_PERIODS_S = (5, 10, 15, 20, 30, 60, 120, 300, 600, 900, 1800, 3600)
+_ECG_STEP_DAYS = 1e-6
 _DAY_ZEROS = (EXCEL_1970, 719_529)  # 1970 in a spreadsheet and in MATLAB.
 
 
@@ -58,6 +62,7 @@ def scale_of(
     """`numbers` is the start of the time column, and `signal` that of the first signal. Raises RowError."""
     if not len(numbers := numbers[np.abs(numbers) < 1e30]):
         raise RowError("its time column is empty. Fill it, or remove it and give --rate.")
+    numbers = numbers[::-1] if falls(numbers) else numbers
     given = options.unit_for(heading)
     if given and not unit_us_of(given):
         raise RowError(f"--unit gives its times the unit {quoted(given)}. Use s, ms, us, min, h or days.")
@@ -70,9 +75,31 @@ def scale_of(
     for unit_us in [stated_us] if stated_us else (1e6, 1e3, 1.0, 1e-3):
         if UNIX_TIMES_S[0] < first * unit_us / 1e6 < UNIX_TIMES_S[1]:
             return Scale(unit_us), Timing("count", has_clock=True), []
+    if stated_us == DAY_US:
+        return Scale(DAY_US), Timing("days", has_clock=False), []
+    if not stated_us and has_day_steps(numbers) and (step < _ECG_STEP_DAYS or not has_ecg):
+        return _loose_days(heading, first)
     unit_us = stated_us or _elapsed_unit_us(heading, step, signal, has_ecg, options)
     notes = [] if stated_us else [f"Its times state no unit, and were taken as {'s' if unit_us == 1e6 else 'ms'}."]
     return Scale(unit_us), Timing("count", has_clock=False), notes
+
+
+def has_day_steps(numbers: Floats) -> bool:
+    """Whether they step as days do in a wave or a trend. As seconds, they would give a rate that no monitor has."""
+    lag = min(max(len(numbers) // 8, 1), 100)
+    if not len(steps := np.abs(numbers[lag:] - numbers[:-lag])):
+        return False
+    step_s = float(np.median(steps)) / lag * 86_400
+    return 0 < step_s < 2.1 or any(abs(step_s / period_s - 1) < 0.015 for period_s in _TREND_PERIODS_S)
+
+
+def _loose_days(heading: str, first: float) -> tuple[Scale, Timing, list[str]]:
+    """Days that give no date."""
+    if not 0 <= first < 1:
+        advice = f"Fix the dates, or give --unit {heading or '1'}=days to read it with no clock."
+        raise RowError(f"its times step like serial days, but day {first:,.0f} is no likely date. {advice}")
+    note = "Its times state no unit, and were taken as parts of a day."
+    return Scale(DAY_US), Timing("days", has_clock=False, wrap_us=DAY_US), [note]
 
 
 def _step(numbers: Floats) -> float:

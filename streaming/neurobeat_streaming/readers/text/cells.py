@@ -4,10 +4,10 @@ import csv
 import math
 import re
 import unicodedata
-from collections.abc import Iterable
 from functools import lru_cache
 
 SPACES = " "  # As a separator: any run of white space.
+PADDING: dict[str | None, str] = {",": ";", ";": ","}
 
 _SHEET_ERROR = r"#(?:N/A|[A-Z/0]{3,6}[!?])"
 _MISSING = re.compile(
@@ -19,7 +19,6 @@ _NUMBER = re.compile(r"([-+]?(?:\d+(?:[.,]\d*)?|[.,]\d+)(?:[eE][-+]?\d+)?)(?: ?m
 _GROUPED = re.compile(
     r"(?P<whole>[-+]?[1-9]\d{0,2}(?P<mark>[., '\u2019])\d{3}((?P=mark)\d{3})*)(?P<rest>(?!(?P=mark))[.,]\d+)?"
 )
-_FEWEST_COMPARED = 10
 _LONGEST_QUOTED_LINE = 100_000  # The csv module refuses cells not much longer.
 
 
@@ -34,11 +33,15 @@ def tidied(line: str) -> str:
 
 def split(line: str, separator: str | None) -> list[str]:
     """With no separator the line is one cell."""
+    # A spreadsheet that was opened with the wrong separator pads rows with its own, or saves each as one cell.
+    line = line.rstrip(PADDING.get(separator, ""))
     if separator is None:
         cells = [line]
     elif '"' in line and len(line) < _LONGEST_QUOTED_LINE:
         line = " ".join(line.split()) if separator == SPACES else line
         cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+        if len(cells) == 1 and separator in cells[0] and len(cells[0]) < len(line):
+            cells = next(csv.reader(cells, delimiter=separator, skipinitialspace=True))
     else:
         cells = line.split(None if separator == SPACES else separator)
     return [cell.strip().removeprefix("=").strip("\"'").strip() for cell in cells]
@@ -56,18 +59,6 @@ def number(cell: str, thousands: str = "") -> float | None:
 
 def is_number(cell: str) -> bool:
     return (value := number(cell)) is not None and not math.isnan(value)
-
-
-def is_cut(last: str, before: Iterable[str], separator: str | None) -> bool:
-    """Whether a last line with no line end has fewer cells, or a shorter last one, than the rows before it."""
-    earlier = [split(line, separator) for line in map(tidied, before) if re.match(r"\W*\d", line)]
-    if not earlier or not re.match(r"\W*(\d|$)", last := tidied(last)) or not last:
-        return False
-    cells = split(last, separator)
-    lengths = [len(row[-1]) for row in earlier if len(row) == len(cells) and (row[-1] or not cells[-1])]
-    is_short = len(cells[-1]) < min(lengths, default=0) and (len(lengths) >= _FEWEST_COMPARED or not cells[-1])
-    is_open = cells[-1].endswith(("-", ".", ",", "e", "E")) and all(row[-1][-1:] != cells[-1][-1] for row in earlier)
-    return len(cells) < min(map(len, earlier)) or is_short or is_open
 
 
 def thousands_marks(cells: list[str]) -> str:

@@ -88,6 +88,8 @@ def _open_list(table: Table, options: ReadOptions) -> Source | None:
     values = [column for column in numbers if not column.is_times]
     if not values:
         chosen = next((column for column in times if not column.counts_rows), times[-1])
+        if _stamp_columns(table) and chosen.heading.name and chosen.heading.holds is Holds.UNKNOWN:
+            return None
         return open_beat_times(table, chosen.index, chosen.heading, options)
     clocks = _stamp_columns(table) + [column.index for column in times if not column.counts_rows]
     if rr := _rr_column(table, values, options, is_alone=len(values) == 1 and not clocks):

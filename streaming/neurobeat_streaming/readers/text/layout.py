@@ -8,10 +8,12 @@ from enum import Enum, auto
 
 import numpy as np
 
+from neurobeat_streaming.core.channels import split_label
+from neurobeat_streaming.readers.tables.time_units import is_time_label
 from neurobeat_streaming.readers.text.cells import SPACES, is_number, number, split, thousands_marks, tidied
 from neurobeat_streaming.readers.text.headings import Holds, heading_of
 from neurobeat_streaming.readers.text.separators import mostly, separator_of
-from neurobeat_streaming.readers.text.stamps import date_spelling, is_stamp, with_time
+from neurobeat_streaming.readers.text.stamps import date_spelling, is_date, is_stamp, with_time
 
 _RUNS, _RUN_LINES, _SHORTEST_RUN = 8, 150, 20
 _RUN_CHARACTERS = 1500
@@ -77,7 +79,19 @@ def layout_of(lines: Sequence[str], dates: str | None) -> Layout | None:
             (at for at in range(heading + 1, first) if any(map(is_number, split(lines[at], separator)))), first
         )
     headings, titles = _headings(lines[:first], separator, width)
+    headings = _over_split_stamp(headings, kinds, cells)
     return Layout(separator, [_column(*one, dates) for one in zip(kinds, headings, cells, strict=True)], first, titles)
+
+
+def _over_split_stamp(headings: list[str], kinds: list[Kind], cells: list[list[str]]) -> list[str]:
+    """Where the separator also parts a date from its time, one heading stands for both."""
+    if headings[-1] or kinds[-1] is Kind.EMPTY:
+        return headings
+    for at, following in enumerate(headings[1:-1]):
+        is_pair = kinds[at + 1] is Kind.STAMP and is_date(cells[at][len(cells[at]) // 2])
+        if is_pair and not is_time_label(split_label(following)[0]):
+            return [*headings[: at + 1], "time", *headings[at + 1 : -1]]
+    return headings
 
 
 def _is_dated(row: list[str]) -> bool:

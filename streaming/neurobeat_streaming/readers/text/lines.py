@@ -5,7 +5,8 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from neurobeat_streaming.readers.errors import refusal
-from neurobeat_streaming.readers.text.cells import is_cut, is_number, tidied
+from neurobeat_streaming.readers.text.cells import is_number, tidied
+from neurobeat_streaming.readers.text.cut_lines import UNSURE_NOTE, is_cut, may_be_cut
 from neurobeat_streaming.readers.text.decoding import open_decoded
 
 ENDLESS_LINE = "it has a line of millions of characters. Put one row on each line."
@@ -41,6 +42,7 @@ class Lines:
         if is_cut(last, earlier[-_COMPARED_LINES:], self._separator):
             self.notes = ["Its last line looks cut off and was left out."]
             return []
+        self.notes = [UNSURE_NOTE] if may_be_cut(last, earlier[-_COMPARED_LINES:], self._separator) else []
         return [last]
 
 

@@ -7,15 +7,16 @@ from numpy.typing import NDArray
 
 from neurobeat_streaming.core.chunks import SECOND_US, Floats
 from neurobeat_streaming.readers.beats import beat_part
-from neurobeat_streaming.readers.clock import EXCEL_1970, TIME_UNITS_US, UTC_NOTE, utc_us, zone_notes
+from neurobeat_streaming.readers.clock import EXCEL_1970, TIME_UNITS_US, utc_us, zone_notes
 from neurobeat_streaming.readers.errors import counted, refusal
 from neurobeat_streaming.readers.options import DATES_ADVICE, ReadOptions, zone_of
 from neurobeat_streaming.readers.source import Source
+from neurobeat_streaming.readers.tables.newest_first import falls
 from neurobeat_streaming.readers.text.beat_times import UNIT_NAMES, check_rising, unix_time_us
-from neurobeat_streaming.readers.text.headings import Heading
+from neurobeat_streaming.readers.text.headings import Heading, Holds, heading_of
 from neurobeat_streaming.readers.text.layout import Column, Kind
 from neurobeat_streaming.readers.text.shapes import interval_unit_s
-from neurobeat_streaming.readers.text.stamps import has_date, has_zone
+from neurobeat_streaming.readers.text.stamps import has_date, has_zone, spelling_notes
 from neurobeat_streaming.readers.text.table import Table
 
 _TIME_UNITS_S = [size_us / SECOND_US for size_us in TIME_UNITS_US.values()]
@@ -27,6 +28,7 @@ Rows = NDArray[np.intp]
 
 
 def open_rr_list(table: Table, column: int, heading: Heading, clocks: list[int], options: ReadOptions) -> Source:
+    _check_oldest_first(table)
     values = table.rows.column(column)
     rows = np.flatnonzero(np.isfinite(values) & (values != 0))
     unit_s = _unit_s(table, values[rows], rows, heading)
@@ -45,6 +47,13 @@ def open_rr_list(table: Table, column: int, heading: Heading, clocks: list[int],
     notes += _unused(table, {column, *clocks}, options)
     part = beat_part(table.path, np.cumsum(np.append(0.0, rr_s)))
     return Source(table.path, "RR list", [part], part.duration_us - 1, [*notes, *table.notes], clock_us)
+
+
+def _check_oldest_first(table: Table) -> None:
+    for index, column in enumerate(table.layout.columns):
+        is_time = column.kind is Kind.STAMP or heading_of(column.heading).holds is Holds.TIMES
+        if is_time and falls(table.rows.column(index, 0, 1000)):
+            raise refusal(table.path, "its newest beat comes first. Save it with its oldest row first.")
 
 
 def _unit_s(table: Table, values: Floats, rows: Rows, heading: Heading) -> float:
@@ -117,7 +126,8 @@ def _rounding_s(times_s: Floats, unexplained_s: Floats) -> Floats:
 
 def _clock(clock: Column, start_s: float, options: ReadOptions) -> tuple[int | None, list[str]]:
     if clock.date_spelling:
-        return round(start_s * SECOND_US), [] if has_zone(clock.example) or options.timezone else [UTC_NOTE]
+        notes = spelling_notes(clock.example, clock.date_spelling, options.dates)
+        return round(start_s * SECOND_US), notes + ([] if has_zone(clock.example) else zone_notes(options))
     if has_date(clock.example):
         return None, [f"Its dates can be read in more than one way, and went unused. {DATES_ADVICE}"]
     return unix_time_us(start_s), []

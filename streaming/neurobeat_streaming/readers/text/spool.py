@@ -34,5 +34,12 @@ class Spool:
         step, stop = max(_BLOCK_VALUES // self.width, 1), self._rows if stop is None else min(stop, self._rows)
         return (self.rows(start, min(start + step, stop)) for start in range(first, stop, step))
 
+    def turned(self) -> "Spool":
+        """A copy with the last row first."""
+        copy, step = Spool(self.width), max(_BLOCK_VALUES // self.width, 1)
+        for stop in range(self._rows, 0, -step):
+            copy.append(self.rows(max(stop - step, 0), stop)[::-1])
+        return copy
+
     def column(self, index: int, first: int = 0, stop: int | None = None) -> Floats:
         return np.concatenate([np.empty(0), *(block[:, index].copy() for block in self.blocks(first, stop))])
