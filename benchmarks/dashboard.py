@@ -111,10 +111,11 @@ def main(beds, days, minutes):
         with serving(long) as server, signed_in(server) as context:
             time_loads(f"A stay of {days:g} days", context, f"{server.url}/#/beds/1", ".panel canvas", 6)
         fill(wide / "data", beds, 1)
-        with serving(wide) as server, fed(server, beds), signed_in(server) as context:
+        with serving(wide) as server, signed_in(server) as context:
             time_loads(f"A ward of {beds} beds", context, server.url, "[data-measure=icp] .series-0[d]", beds)
             if minutes:
-                watch_memory(context, server.url, minutes)
+                with fed(server, beds):
+                    watch_memory(context, server.url, minutes)
 
 
 if __name__ == "__main__":

@@ -12,6 +12,7 @@ const twoDigits = (count) => String(Math.floor(count)).padStart(2, "0");
 export function roughly(s) {
   if (s < 120) return `${Math.max(Math.floor(s), 0)} s`;
   if (s < 7200) return `${Math.floor(s / 60)} min`;
+  if (s >= 731 * DAY_S) return `${Math.floor(s / DAY_S / 365.25)} y`;
   return s < 2 * DAY_S ? `${Math.floor(s / 3600)} h` : `${Math.floor(s / DAY_S)} d`;
 }
 

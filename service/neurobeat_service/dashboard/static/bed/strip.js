@@ -60,7 +60,14 @@ class Strip {
     const ageS = watch.now() - this.end;
     const isStale = this.end != null && (watch.isLost || Math.abs(ageS) > STALE_S);
     this.root.classList.toggle("stale", isStale);
-    setText(this.state, this.end == null ? "" : isStale ? `Not live: ${ageWords(ageS)}` : `Live, ${SWEEP_S} s across`);
+    setText(
+      this.state,
+      this.end == null
+        ? "None in the last 5 min"
+        : isStale
+          ? `Not live: ${ageWords(ageS)}`
+          : `Live, ${SWEEP_S} s across`,
+    );
   }
 }
 

@@ -132,5 +132,9 @@ class Trends {
 
 export function showTrends(subject, signal, { span }) {
   const trends = new Trends(subject, signal, span);
-  return h("div.overview", trends.root, subject.isCurrent && liveStrip(subject, signal), trends.cppopt.root);
+  return h(
+    "div.overview",
+    trends.root,
+    h("div.beside", subject.isCurrent && liveStrip(subject, signal), trends.cppopt.root),
+  );
 }

@@ -2,7 +2,6 @@
 
 import { themeColour } from "../base/theme.js";
 import { alertName, eventText, PRIORITIES } from "../base/words.js";
-import { INTERVAL_SE } from "./panels.js";
 import { dashedLine } from "./plot.js";
 
 function tint({ ctx, top, height }, colour, alpha, from, to) {
@@ -60,16 +59,20 @@ export function nameAlerts(frame, alerts, kinds) {
   }
 }
 
-export function paintInterval({ ctx, x, y }, runs, name, error) {
-  ctx.beginPath();
-  for (const run of runs) {
-    const edge = (side) => run.map((row) => [x(row.t), y(row[name] + side * INTERVAL_SE * (row[error] ?? 0))]);
-    const outline = [...edge(1), ...edge(-1).reverse()];
-    ctx.moveTo(...outline[0]);
-    for (const point of outline) ctx.lineTo(...point);
+export function bandPath({ x, y }, envelopes) {
+  const path = new Path2D();
+  for (const bins of envelopes) {
+    // Begun a pixel early, so that a value between two gaps shows.
+    path.moveTo(x(bins[0].t) - 1, y(bins[0].high));
+    for (const { t, high } of bins) path.lineTo(x(t), y(high));
+    for (const { t, low } of bins.toReversed()) path.lineTo(x(t), y(low));
   }
-  ctx.fillStyle = themeColour("band");
-  ctx.fill();
+  return path;
+}
+
+export function paintInterval(frame, envelopes) {
+  frame.ctx.fillStyle = themeColour("band");
+  frame.ctx.fill(bandPath(frame, envelopes));
 }
 
 export function paintInvalid({ ctx, x, top, height, px }, rows) {

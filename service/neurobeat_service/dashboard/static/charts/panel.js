@@ -4,6 +4,7 @@ import { h, setText } from "../base/dom.js";
 import { themeColour } from "../base/theme.js";
 import { fixed, MEASURES, measured } from "../base/words.js";
 import {
+  bandPath,
   nameAlerts,
   paintAlerts,
   paintEvents,
@@ -14,7 +15,11 @@ import {
 } from "./overlays.js";
 import { INTERVAL_SE, LONGEST_STEP_S } from "./panels.js";
 import { fittedPlot, paintOn, placesOn, plotAxis, remPx } from "./plot.js";
-import { gapsOf, hasValue, nearestRow, rowsWithin, runsOf } from "./rows.js";
+import { envelopeOf, gapsOf, hasValue, nearestRow, rowsWithin, runsOf } from "./rows.js";
+
+// More rows than this would ink the panel solid, so their range is drawn as a band.
+const MOST_ROWS_OF_A_LINE = 2500;
+const MOST_BINS = 600;
 
 function keyLine(name, i, value) {
   const { label, unit, help } = MEASURES[name];
@@ -40,10 +45,10 @@ export class Panel {
     const rem = remPx();
     const line = (_, i) => ({
       stroke: () => themeColour(`series-${i}`),
-      width: i && this.spec.series.length > 2 ? 1 : 1.5,
-      cap: "round",
+      fill: () => `${themeColour(`series-${i}`)}55`,
+      width: 1,
       points: { show: false },
-      paths: (plot) => ({ stroke: this.path(plot, i) }),
+      paths: (plot) => (this.binS ? this.band(plot, i) : { stroke: this.path(plot, i) }),
     });
     const time = { size: this.isLast ? 2.25 * rem : 0, splits: () => this.view.ticks, values: () => this.tickLabels() };
     return {
@@ -67,6 +72,9 @@ export class Panel {
     const { data, span } = this.view;
     this.gapS = LONGEST_STEP_S[source] + 2 * data.thinnedS[source];
     this.rows = rowsWithin(data[source], span);
+    const isDense = data.thinnedS[source] > 0 || this.rows.length > MOST_ROWS_OF_A_LINE;
+    // A bin twice as long as a thinned stretch holds a whole one, with its peak and its trough.
+    this.binS = isDense ? Math.max(2 * data.thinnedS[source], (span[1] - span[0]) / MOST_BINS) : 0;
     this.present = series.map((name) => this.rows.filter((row) => hasValue(row, name)));
     this.runs = this.present.map((rows) => runsOf(rows, this.gapS));
     this.limits = Object.entries(limits).flatMap(([name, label]) =>
@@ -78,6 +86,8 @@ export class Panel {
 
   draw() {
     this.plot.setData(this.columns());
+    // Thick strokes are slow to paint where there is no graphics card. The last series is the key's first.
+    this.plot.series.at(-1).width = this.binS ? 1 : 1.5;
   }
 
   range() {
@@ -97,6 +107,18 @@ export class Panel {
     return path;
   }
 
+  band(plot, i) {
+    const path = bandPath(
+      placesOn(plot),
+      this.envelopes(i, (row) => [row[this.spec.series[i]]]),
+    );
+    return { stroke: path, fill: path };
+  }
+
+  envelopes(i, valuesOf) {
+    return this.runs[i].map((run) => envelopeOf(run, this.binS, valuesOf));
+  }
+
   tickLabels() {
     const { ticks, clock } = this.view;
     if (!this.isLast) return ticks.map(() => "");
@@ -109,7 +131,8 @@ export class Panel {
     const heard = this.rows.filter((row) => row.valid === false || series.some((name) => row[name] != null));
     paintGaps(frame, gapsOf(heard, this.view.span, this.gapS));
     paintAlerts(frame, this.alerts, alerts);
-    if (error) paintInterval(frame, this.runs[0], series[0], error);
+    const ends = (row) => [-1, 1].map((side) => row[series[0]] + side * INTERVAL_SE * (row[error] ?? 0));
+    if (error) paintInterval(frame, this.envelopes(0, ends));
   }
 
   paintLimits(frame) {

@@ -41,3 +41,19 @@ export function gapsOf(rows, [start, end], gapS) {
   const times = [start, ...rows.map((row) => row.t).filter((t) => t > start && t < end), end];
   return times.flatMap((t, i) => (i && t - times[i - 1] > gapS ? [[times[i - 1], t]] : []));
 }
+
+/** The lowest and highest of `valuesOf` in each bin of time. With bins of no length, each row is its own. */
+export function envelopeOf(run, binS, valuesOf) {
+  const bins = [];
+  for (const row of run) {
+    const place = binS ? Math.floor(row.t / binS) : row.t;
+    if (bins.at(-1)?.place !== place) bins.push({ place, from: row.t, values: [] });
+    bins.at(-1).to = row.t;
+    bins.at(-1).values.push(...valuesOf(row));
+  }
+  return bins.map(({ from, to, values }) => ({
+    t: (from + to) / 2,
+    low: Math.min(...values),
+    high: Math.max(...values),
+  }));
+}

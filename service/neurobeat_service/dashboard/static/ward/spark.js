@@ -3,6 +3,7 @@
 import { setAttributes, svg } from "../base/dom.js";
 
 const HEIGHT = 100;
+const MARGIN = 8;
 
 function outline({ low, high }, y) {
   const runs = [[]];
@@ -33,7 +34,7 @@ export class Spark {
     const [low, high] = [Math.min(...covered), Math.max(...covered)];
     const y = (value) => Math.round((HEIGHT * (high - value)) / (high - low));
     const width = Math.max(...bands.map((band) => band?.low.length ?? 2)) - 1;
-    setAttributes(this.root, { viewBox: `0 0 ${width} ${HEIGHT}` });
+    setAttributes(this.root, { viewBox: `0 ${-MARGIN} ${width} ${HEIGHT + 2 * MARGIN}` });
     setAttributes(this.limit, { d: limit != null && values.length > 0 && `M0 ${y(limit)}H${width}` });
     for (const [i, path] of this.paths.entries()) setAttributes(path, { d: bands[i] ? outline(bands[i], y) : null });
   }

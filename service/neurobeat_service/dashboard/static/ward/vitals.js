@@ -19,7 +19,7 @@ const CELLS = [
 class Cell {
   constructor(spec, hasSpark) {
     const about = spec.names.map((name) => MEASURES[name]);
-    Object.assign(this, { spec, value: h("dd.value"), note: h("span.why") });
+    Object.assign(this, { spec, value: h("dd.value"), note: h("span"), ago: h("span.rest") });
     this.spark = hasSpark && new Spark(about.length, spec.range);
     const label = h(
       "dt",
@@ -27,7 +27,13 @@ class Cell {
       about[0].unit && h("small", ` ${about[0].unit}`),
     );
     const attributes = { "data-measure": spec.names[0], title: about.map((measure) => measure.help).join("\n") };
-    this.root = h("div", attributes, label, this.value, h("dd.under", this.note, this.spark?.root));
+    this.root = h(
+      "div",
+      attributes,
+      label,
+      this.value,
+      h("dd.under", h("span.why", this.note, this.ago), this.spark?.root),
+    );
   }
 
   show(bed, alerts, watch) {
@@ -36,7 +42,9 @@ class Cell {
     const inForce = state === "live" ? alerts.filter((alert) => kinds?.includes(alert.kind) && !alert.ended_at) : [];
     const worst = Object.keys(PRIORITIES).find((priority) => inForce.some((alert) => alert.priority === priority));
     setText(this.value, text);
-    setText(this.note, note);
+    const [words, ago = ""] = note.split(/(?= ago$)/);
+    setText(this.note, words);
+    setText(this.ago, ago);
     // An alert outlasts its cause by minutes, and a number that is back in range should not shout.
     const isPast = inForce.some((alert) => side * (bed.latest[names[0]]?.value - alert.threshold) >= 0);
     setAttributes(this.root, {
