@@ -1,3 +1,5 @@
+import re
+
 from axe_playwright_python.sync_playwright import Axe
 from playwright.sync_api import expect
 
@@ -28,6 +30,8 @@ def check(page, ready):
         serious = [found for found in violations if found["impact"] in ("serious", "critical")]
         assert [(found["id"], node["html"]) for found in serious for node in found["nodes"]] == [], (page.url, theme)
     assert not page.evaluate(OVERFLOW), page.url
+    # What a field that the API has renamed turns into.
+    assert not re.search(r"NaN|undefined|\[object", page.inner_text("body")), page.url
 
 
 def test_no_view_has_a_serious_finding_or_runs_off_a_tablet(server, patient, bed, screen):

@@ -1,3 +1,4 @@
+import os
 import re
 
 from playwright.sync_api import expect
@@ -60,7 +61,7 @@ def test_an_admitted_bed_shows_its_label_as_text_and_keeps_its_place_when_empty(
     assert screen.locator(".tile").evaluate_all(places) == before
 
 
-def test_from_an_empty_ward_through_a_restart_to_an_alarm(tmp_path, page):
+def test_from_an_empty_ward_through_a_restart_to_an_alarm_and_an_unreadable_file(tmp_path, page):
     port, bar = free_port(), page.locator("#alert-bar")
     page.add_init_script(LISTENER)
     with serving(tmp_path, port=port) as server:
@@ -71,7 +72,10 @@ def test_from_an_empty_ward_through_a_restart_to_an_alarm(tmp_path, page):
     expect(page.locator("#banner")).to_contain_text("No connection")
     assert number(tile(page, "1"), "icp").get_attribute("class") == "stale"
 
-    with serving(tmp_path, port=port) as server:
+    (watched := tmp_path / "watched" / "4").mkdir(parents=True)
+    (watched / "broken.edf").write_bytes(b"0       " + bytes(range(256)))
+    os.utime(watched / "broken.edf", (ago_s(3600),) * 2)
+    with serving(tmp_path, "--watch", watched.parent, port=port) as server:
         server.feed("2", levels("icp", (30, 330), start_s=ago_s(320)))
         expect(bar).to_contain_text("◆MediumBed 2 ICP high")
         expect(page.locator("#banner")).to_be_hidden()
@@ -84,4 +88,6 @@ def test_from_an_empty_ward_through_a_restart_to_an_alarm(tmp_path, page):
         server.feed("3", levels("icp", (47, 80), start_s=ago_s(70)))
         until(lambda: page.evaluate("pitches.includes(880)"))
         expect(bar.locator(".alert")).to_contain_text(["Bed 3 Plateau wave", "Bed 2 ICP high"])
+        page.get_by_role("link", name="Status").click()
+        expect(page.get_by_role("group", name="Unreadable files")).to_contain_text("broken.edf")
         assert [error for error in page.errors if "ERR_" not in error and "503" not in error] == []

@@ -1,4 +1,4 @@
-// The stay that a bed's view is about. Every request names it, so none can be answered about the next patient.
+// The stay that a bed's view is about. Requests name it, so that its history is never the next patient's.
 
 import { seconds } from "../base/times.js";
 import { allItems, request } from "../shell/api.js";

@@ -5,7 +5,7 @@ import { iso, seconds } from "../base/times.js";
 import { fixed, MEASURES, measured } from "../base/words.js";
 import { INTERVAL_SE } from "../charts/panels.js";
 import { openDialog } from "../shell/dialogs.js";
-import { figures, load, note, table } from "../shell/widgets.js";
+import { bedName, figures, load, note, table } from "../shell/widgets.js";
 import { correlationFigures, intervalFigures, spectrumFigures } from "./window-figures.js";
 
 const pValue = (p) => (p != null && p < 0.001 ? "< 0.001" : fixed(p, 3));
@@ -46,7 +46,7 @@ function content({ window, message, intervals, spectrum, autocorrelations, tests
 
 export function showWindow(subject, t, viewSignal) {
   const holder = h("div.column");
-  const { signal } = openDialog("Window of beats", holder, viewSignal, "wide");
+  const { signal } = openDialog(`A window of beats, ${bedName(subject.bed)}`, holder, viewSignal, "wide");
   // The first request starts a process on the server.
   const detail = () => subject.request("windows/detail", { query: { time: iso(t) }, signal, timeoutS: 120 });
   load(holder, signal, async () => content(await detail(), subject.app.clock, signal), "Fitting the window again…");

@@ -29,10 +29,10 @@ class Ward {
   show() {
     const { beds } = this.app.watch;
     for (const bed of beds) this.places.add(bed.bed);
+    [this.guide.hidden, this.grid.hidden] = [beds.length > 0, !beds.length];
     const changed = [...this.places].filter((name) => this.renew(name));
     if (changed.length) this.arrange();
     for (const bed of beds) this.tiles.get(bed.bed).show(bed);
-    [this.guide.hidden, this.grid.hidden] = [beds.length > 0, !beds.length];
     const counted = `${beds.length} ${beds.length === 1 ? "bed" : "beds"}. Small trends show the last ${SPARK_H} h.`;
     setText(this.count, beds.length ? counted : "");
   }
@@ -53,12 +53,13 @@ class Ward {
   }
 
   arrange() {
+    // First, so that new tiles are laid out once.
+    this.fit();
     for (const [place, name] of [...this.places].sort(naturally).entries()) {
       const [present, { root }] = [this.grid.children[place] ?? null, this.tiles.get(name)];
       if (present !== root) this.grid.insertBefore(root, present);
     }
     remember(this.placesKey, [...this.places]);
-    this.fit();
     this.refreshSparks?.();
   }
 
@@ -88,14 +89,16 @@ export function showWard(root, app, signal) {
     ward.grid,
     ward.guide,
   );
-  app.watch.follow(() => ward.show(), signal);
   // A history that is still being loaded fills in sooner.
   const pauseS = () =>
     app.watch.beds.some((bed) => bed.age_s > 60 && bed.age_s < SPARK_H * 3600 && !bed.technical_alerts.length)
       ? 5
       : SPARK_PAUSE_S;
-  ward.refreshSparks = repeat(() => ward.drawSparks().catch(unlessRefused), pauseS, signal);
-  app.watch.addEventListener("back", ward.refreshSparks, { signal });
+  // Asked for first, so that the service works on them while the tiles are built.
+  const refreshSparks = repeat(() => ward.drawSparks().catch(unlessRefused), pauseS, signal);
+  app.watch.follow(() => ward.show(), signal);
+  ward.refreshSparks = refreshSparks;
+  app.watch.addEventListener("back", refreshSparks, { signal });
   const observer = new ResizeObserver(() => ward.fit());
   observer.observe(ward.grid);
   onAbort(signal, () => observer.disconnect());
