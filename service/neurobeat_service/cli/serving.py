@@ -67,9 +67,7 @@ def serve(
     hl7_host: Annotated[str | None, Option(help="The address to take HL7 on.", show_default="as --host")] = None,
     hl7_senders: Annotated[
         list[str] | None,
-        Option(
-            "--hl7-sender", metavar="ADDRESS", help="A sender of HL7, or a network.", show_default="127.0.0.1"
-        ),
+        Option("--hl7-sender", metavar="ADDRESS", help="A sender of HL7, or a network.", show_default="127.0.0.1"),
     ] = None,
     export_dir: Annotated[Path | None, Option(metavar="DIR", help="Keep ICM+-style files of results here.")] = None,
     rate: options.Rate = None,
