@@ -27,7 +27,7 @@ frames = pandas.read_csv(path, chunksize=size, **style)
 rows = sum(map(len, frames)) if size else len(frames)
 """
 OURS = """
-import neurobeat_streaming.readers.tables.text
+import numpy.ma, neurobeat_streaming.readers.tables.text
 from neurobeat_streaming.readers import ReadOptions, open_recording
 began = time.process_time()
 batches = open_recording([path], ReadOptions(timezone="Europe/London")).batches()
@@ -74,16 +74,22 @@ def write(path, form, megabytes):
 
 
 def measure(code, path):
-    command, runs = [sys.executable, "-c", METERED.format(code), path], 3 if path.stat().st_size < 5e8 else 1
-    rows, seconds, peak_kb = min(tuple(map(float, subprocess.check_output(command).split())) for _ in range(runs))
+    command = [sys.executable, "-c", METERED.format(code), path]
+    rows, seconds, peak_kb = map(float, subprocess.check_output(command).split())
     return rows, path.stat().st_size / 1e6 / seconds, peak_kb * 1024 / 1e6
+
+
+def fastest(path):
+    """The two take turns, so that other work on the machine slows both alike."""
+    turns = [(measure(OURS, path), measure(PANDAS, path)) for _ in range(3 if path.stat().st_size < 5e8 else 1)]
+    return map(max, zip(*turns, strict=True))
 
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as folder:
         for form in FORMS:
             write(path := Path(folder, "export.csv"), form, float(sys.argv[1]) if len(sys.argv) > 1 else 2000)
-            (rows, ours, peak_mb), (expected, theirs, _) = measure(OURS, path), measure(PANDAS, path)
+            (rows, ours, peak_mb), (expected, theirs, _) = fastest(path)
             assert rows == expected
             speeds = f"{ours:.0f} MB/s, pandas {theirs:.0f} MB/s, ratio {ours / theirs:.2f}"
             print(f"{form}, {path.stat().st_size / 1e6:,.0f} MB: {speeds}, peak {peak_mb:.0f} MB", flush=True)

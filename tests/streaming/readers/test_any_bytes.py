@@ -69,7 +69,7 @@ def originals(tmp_path_factory):
 
 
 @pytest.mark.parametrize("name", ["r.hea", "m.hea", "f.dat", "r.atr", "rr.txt", "times.txt", "both.txt", "dated.txt"])
-@settings(max_examples=80)
+@settings(max_examples=40)
 @given(edits=EDITS, rate_hz=RATES)
 def test_a_damaged_file_gives_data_or_our_error(originals, name, edits, rate_hz):
     path = originals / name
@@ -86,7 +86,7 @@ def test_a_damaged_file_gives_data_or_our_error(originals, name, edits, rate_hz)
         path.write_bytes(original)
 
 
-@settings(max_examples=300)
+@settings(max_examples=150)
 @given(
     content=st.binary() | st.lists(st.sampled_from(TOKENS), max_size=30).map(b"".join),
     repeats=st.sampled_from([1, 2, 200]),

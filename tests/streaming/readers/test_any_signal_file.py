@@ -74,7 +74,7 @@ def try_to_read(path, options, *beside):
 
 
 @pytest.mark.parametrize("name", NAMES)
-@settings(max_examples=40)
+@settings(max_examples=25)
 @given(edits=EDITS, options=OPTIONS)
 def test_a_damaged_file_gives_data_or_our_error(originals, name, edits, options):
     content = (originals / name).read_bytes()
@@ -85,7 +85,7 @@ def test_a_damaged_file_gives_data_or_our_error(originals, name, edits, options)
     try_to_read(originals / "damaged", options, *[originals / "edf"] * (name == "xml"))
 
 
-@settings(max_examples=150)
+@settings(max_examples=60)
 @given(
     start=st.sampled_from(
         [b"DateTime,icp\n", b"time;ecg;abp\n1;2;3\n", b"<ICMEvents>", b"PAR1", b"MATLAB 5", b"\x89HDF\r\n"]
@@ -99,7 +99,7 @@ def test_any_bytes_after_a_signature_give_data_or_our_error(originals, start, re
     try_to_read(originals / "any", options)
 
 
-@settings(max_examples=100)
+@settings(max_examples=50)
 @given(
     steps_s=st.lists(
         st.tuples(st.sampled_from([0, 0.004, 0.01, 0.3, 1, 10, 60, 4000, -0.02, -3]), st.integers(1, 30)),

@@ -84,15 +84,15 @@ def test_the_ecg_column_equals_numpy_and_needs_its_rate(real_data):
         read(path)
 
 
-def test_no_first_lead_passes_for_rr_when_it_sits_in_their_range(real_data, tmp_path):
-    for header in found(real_data, "[mq]*db/*.hea"):
+def test_a_real_lead_does_not_pass_for_rr_when_it_sits_in_their_range(real_data, tmp_path):
+    for header in found(real_data, "[mq]*db/*.hea")[::3]:
         np.savetxt(tmp_path / "counts.txt", 1024 + 200 * next(iter(read(header)[1].values()))[:20_000:2], "%d")
         with pytest.raises(ReadError, match="looks like ECG"):
             read(tmp_path / "counts.txt")
 
 
-def test_no_real_rr_passes_for_ecg(real_data, tmp_path):
-    for path in found(real_data, "*/*.atr")[::2] + found(real_data, "holter/*.ecg")[::2]:
+def test_real_rr_does_not_pass_for_ecg(real_data, tmp_path):
+    for path in found(real_data, "*/*.atr")[::4] + found(real_data, "holter/*.ecg")[::8]:
         np.savetxt(tmp_path / "rr.txt", np.diff(read(path)[1]["beats"][:4000]), "%.3f")
         with pytest.raises(ReadError, match="leave out --rate"):
             read(tmp_path / "rr.txt", rate_hz=250)

@@ -9,7 +9,7 @@ from neurobeat_streaming.readers.errors import refusal
 from neurobeat_streaming.readers.text.decoding import codec_of
 from neurobeat_streaming.readers.text.lines import ENDLESS_LINE
 
-BLOCK_BYTES = 1 << 21
+BLOCK_BYTES = 1 << 20
 
 _SAMPLES, _SAMPLE_BYTES = 64, 1 << 14
 

@@ -16,7 +16,7 @@ from neurobeat_streaming.readers.tables.shape import Shape
 from neurobeat_streaming.readers.tables.signals import Rows, stretch_parts
 from neurobeat_streaming.readers.tables.timing import Timing, rows_placed
 
-_MOST_JUDGED_BLOCKS = 8
+_MOST_JUDGED_BLOCKS = 16
 _RECENT_BYTES = 1 << 14
 
 

@@ -71,8 +71,7 @@ class Lanes:
         """Lay out the next rows. `is_last` says that no more may come, so that nothing is kept waiting."""
         if filled := _filled(values, self.full, is_trend(self.rows.pace.period_us)):
             yield Stretches(values, filled, filled, _runs(self.rows, times), is_trend=True)
-        for column, lane in self.sparse.items():
-            picked = _picked(times, values, column, lane.waiting)
+        for (column, lane), picked in zip(self.sparse.items(), _picked(times, values, self.sparse), strict=True):
             lane.waiting = []
             if len(picked) and (tracker := lane.tracker or self._tracker(lane, picked, is_last)):
                 yield Stretches(picked, [column], [1], _runs(tracker, picked))
@@ -126,14 +125,17 @@ def _filled(values: Spool, columns: list[int], may_be_empty: bool) -> list[int]:
     return [column for column in columns if column not in empty]
 
 
-def _picked(times: Spool, values: Spool, column: int, waiting: list[tuple[float, float]]) -> Spool:
-    picked, row = Spool(2), 0
-    picked.append(np.array(waiting, np.float64).reshape(-1, 2))
-    for block in values.blocks():
-        if len(filled := np.flatnonzero(~np.isnan(cells := block[:, column]))):
-            picked.append(np.column_stack([times.rows(row, row + len(block))[:, 0].take(filled), cells.take(filled)]))
-        row += len(block)
-    return picked
+def _picked(times: Spool, values: Spool, lanes: dict[int, Lane]) -> list[Spool]:
+    """The times and values of each lane, in one pass."""
+    picked, row = {column: Spool(2) for column in lanes}, 0
+    for column, lane in lanes.items():
+        picked[column].append(np.array(lane.waiting, np.float64).reshape(-1, 2))
+    for block in values.blocks() if lanes else ():
+        times_us = times.rows(row, row := row + len(block))[:, 0]
+        for column, spool in picked.items():
+            if len(filled := np.flatnonzero(~np.isnan(cells := block[:, column]))):
+                spool.append(np.column_stack([times_us[filled], cells[filled]]))
+    return list(picked.values())
 
 
 def _runs(tracker: Tracker, times: Spool) -> list[Run]:

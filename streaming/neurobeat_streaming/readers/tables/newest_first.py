@@ -14,7 +14,7 @@ TURNED_NOTE = "Its newest row comes first, so it was read from its end."
 
 def falls(stamps: Floats) -> bool:
     """Midnight and a clock change step the other way."""
-    return np.count_nonzero(stamps[1:] < stamps[:-1]) > 2 * np.count_nonzero(stamps[1:] > stamps[:-1])
+    return bool(np.sum(stamps[1:] < stamps[:-1]) > 2 * np.sum(stamps[1:] > stamps[:-1]))
 
 
 def is_newest_first(stamps: Spool) -> bool:

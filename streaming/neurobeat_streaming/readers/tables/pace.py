@@ -53,6 +53,10 @@ def ticks_of(stamps_us: Floats) -> Rows:
     return np.flatnonzero(np.append(True, stamps_us[1:] != stamps_us[:-1]))
 
 
+def stamps_at(stamps_us: Floats, ticks: Rows) -> Floats:
+    return stamps_us if len(ticks) == len(stamps_us) else stamps_us[ticks]
+
+
 def guessed(stamps_us: Floats, notation: Notation, grid_us: float = 0.0) -> Pace | None:
     """None if the stamps are too few. `grid_us` is the period of the rows that these were picked from."""
     ticks = ticks_of(stamps_us)
@@ -138,7 +142,7 @@ def refined(pace: Pace, blocks: Iterable[Floats]) -> Pace:
         fits = np.abs(steps - counts * pace.period_us) <= pace.tolerance_us
         # After a gap, only some of the rows that share the first stamp are there.
         kept = fits & np.append(fitted, fits[:-1]) if pace.is_coarse else fits
-        span_us, rows = span_us + float(steps[kept].sum()), rows + int(counts[kept].sum())
+        span_us, rows = span_us + float(steps.sum(where=kept)), rows + int(counts.sum(where=kept))
         stretches += int(np.count_nonzero(np.diff(kept, prepend=was_kept) & kept))
         fitted, was_kept = fits[-1], kept[-1]
     if span_us <= 0:
@@ -158,7 +162,7 @@ def _steps(blocks: Iterable[Floats]) -> Iterator[tuple[Floats, Rows]]:
     latest_us, latest_row = np.empty(0), np.empty(0, np.intp)
     for stamps_us in blocks:
         ticks = ticks_of(stamps_us)[int(stamps_us[0] in latest_us) :]
-        times_us, ticks = np.append(latest_us, stamps_us[ticks]), np.append(latest_row, ticks)
+        times_us, ticks = np.append(latest_us, stamps_at(stamps_us, ticks)), np.append(latest_row, ticks)
         latest_us, latest_row = times_us[-1:], ticks[-1:] - len(stamps_us)
         if len(ticks) > 1:
             yield np.diff(times_us), np.diff(ticks)

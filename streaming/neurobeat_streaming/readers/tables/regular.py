@@ -65,7 +65,9 @@ def _table(text: bytes, shape: Shape, missing: list[str], *, skips_lines: bool) 
         table = csv.read_csv(
             pa.BufferReader(text),
             csv.ReadOptions(column_names=names, use_threads=False, block_size=len(text) + 1),
-            csv.ParseOptions(delimiter=shape.separator or "\x1f", ignore_empty_lines=skips_lines),
+            csv.ParseOptions(
+                delimiter=shape.separator or "\x1f", quote_char=b'"' in text and '"', ignore_empty_lines=skips_lines
+            ),
             csv.ConvertOptions(
                 column_types=types, include_columns=list(types), null_values=missing, decimal_point=_decimal(shape)
             ),

@@ -65,7 +65,9 @@ def shape_of(
         heading, (texts, counts) = headings[places[-1]], texts_and_numbers(places, layout, numbers)
         if texts:
             later = _rows(list(chain(lines[layout.first :: 200], sampled_lines(path))), layout)
-            time, timing, remarks = text_times(texts, counts, heading, rows + later, options)
+            time, timing, remarks = text_times(
+                texts, counts, heading, rows[:: len(rows) // 50 + 1] + rows[-1:] + later, options
+            )
         else:
             heading = f"date {heading}" if len(counts) > 1 else heading or str(counts[0] + 1)
             total = np.sum([numbers[place] for place in counts], axis=0)

@@ -21,11 +21,35 @@ _MOST_SHAPES = 200
 def stamps_us(cells: NDArray[np.bytes_], spelling: str | None, *, starts_with_hours: bool) -> Floats:
     """NaN for a cell that is no time. `starts_with_hours` says how to read one with two fields, such as 08:15."""
     letters = np.ascontiguousarray(cells).view(np.uint8).reshape(len(cells), -1)
-    digits = letters - ord("0")
-    shapes = (letters - digits * (digits < 10).view(np.uint8)).view(cells.dtype)[:, 0]
+    if (ticks := _whole_seconds(letters)) is None:
+        return _by_shape_us(letters, spelling, starts_with_hours)
+    starts, fractions_us = ticks
+    seconds_us = _by_shape_us(letters[starts], spelling, starts_with_hours) - fractions_us[starts]
+    return np.repeat(seconds_us, np.diff(starts, append=len(cells))) + fractions_us
+
+
+def _whole_seconds(letters: Letters) -> tuple[NDArray[np.intp], Floats] | None:
+    """If all cells end in a fraction, the rest changes seldom: the rows where it does, and every fraction."""
+    stamp, (rows, width) = stamp_of(letters[0].tobytes().decode("latin-1")), letters.shape
+    if not stamp or stamp.end("fraction") != width or (head := stamp.start("fraction")) < 8:
+        return None
+    is_new, fractions = np.arange(rows) == 0, np.zeros(rows, np.int32)
+    for place in range(head, width):
+        if (digits := letters[:, place] - ord("0")).max() > 9:
+            return None
+        fractions = 10 * fractions + digits if place < head + 6 else fractions
+    for place in (*range(0, head - 8, 8), head - 8):
+        words = letters[:, place : place + 8].view(np.uint64)[:, 0]
+        is_new[1:] |= words[1:] != words[:-1]
+    return np.flatnonzero(is_new), fractions * 10.0 ** max(6 - width + head, 0)
+
+
+def _by_shape_us(letters: Letters, spelling: str | None, starts_with_hours: bool) -> Floats:
+    digits, rows = letters - ord("0"), len(letters)
+    shapes = (letters - digits * (digits < 10).view(np.uint8)).view(f"S{letters.shape[1]}")[:, 0]
     if _are_equal(shapes):
-        return np.zeros(len(cells)) + _alike_us(letters, spelling, starts_with_hours)
-    times_us, left = np.full(len(cells), np.nan), np.arange(len(cells))
+        return np.zeros(rows) + _alike_us(letters, spelling, starts_with_hours)
+    times_us, left = np.full(rows, np.nan), np.arange(rows)
     for _ in range(_MOST_SHAPES):
         if not len(left):
             break

@@ -7,7 +7,7 @@ from itertools import pairwise
 import numpy as np
 
 from neurobeat_streaming.core.chunks import SECOND_US, Floats
-from neurobeat_streaming.readers.tables.pace import Notation, Pace, Rows, guessed, refined, ticks_of
+from neurobeat_streaming.readers.tables.pace import Notation, Pace, Rows, guessed, refined, stamps_at, ticks_of
 
 _LARGEST_DRIFT_US = 20_000
 _JUDGED_ROWS = 4096
@@ -54,7 +54,7 @@ class Tracker:
 
     def _change(self, stamps_us: Floats, ticks: Rows) -> tuple[int, Pace] | None:
         """Where the pace stops fitting nearly every other row, and the one that fits from there."""
-        breaks = np.flatnonzero(self._misfits(ticks, stamps_us[ticks]))
+        breaks, _ = self._misfits(ticks, stamps_at(stamps_us, ticks))
         if not len(crowded := np.flatnonzero(breaks[8:] - breaks[:-8] <= 24)):
             return None
         row = int(ticks[breaks[crowded[0]]])
@@ -66,14 +66,16 @@ class Tracker:
         is_other = ratio < 0.99 or (ratio > 1.01 and self.pace.period_us < SECOND_US)
         return (row, pace) if pace.is_sure and (is_other or pace.quantum_us > 1.5 * self.pace.quantum_us) else None
 
-    def _misfits(self, ticks: Rows, times_us: Floats) -> Floats:
+    def _misfits(self, ticks: Rows, times_us: Floats) -> tuple[Rows, Floats]:
+        """The ticks whose next step does not fit the pace, and by how much."""
         unexplained_us = np.diff(times_us) - np.diff(ticks) * self.pace.period_us
-        return np.where(np.abs(unexplained_us) > self.pace.tolerance_us, unexplained_us, 0.0)
+        breaks = np.flatnonzero(np.abs(unexplained_us) > self.pace.tolerance_us)
+        return breaks, unexplained_us[breaks]
 
     def _runs(self, stamps_us: Floats, ticks: Rows, first_row: int) -> Iterator[Run]:
         if not len(stamps_us):
             return
-        times_us, goes_on = stamps_us[ticks], self.tick_us is not None
+        times_us, goes_on = stamps_at(stamps_us, ticks), self.tick_us is not None
         if self.tick_us is not None:
             again = int(times_us[0] == self.tick_us)
             ticks, times_us = np.append(-self.tick_rows, ticks[again:]), np.append(self.tick_us, times_us[again:])
@@ -91,10 +93,10 @@ class Tracker:
                 yield Run(range(first_row + run.rows.start, first_row + run.rows.stop), run.start_us, run.period_us)
 
     def _starts(self, ticks: Rows, times_us: Floats, goes_on: bool) -> list[int]:
-        misfits_us, starts = self._misfits(ticks, times_us), [0]
-        for tick in np.flatnonzero(misfits_us).tolist():
+        (breaks, misfits_us), starts = self._misfits(ticks, times_us), [0]
+        for tick, misfit_us in zip(breaks.tolist(), misfits_us.tolist(), strict=True):
             is_first = tick == starts[-1] and (tick > 0 or not goes_on)
-            if not (is_first and self.pace.is_coarse and 0 < misfits_us[tick] < self.pace.quantum_us):
+            if not (is_first and self.pace.is_coarse and 0 < misfit_us < self.pace.quantum_us):
                 starts.append(tick + 1)
         return starts
 

@@ -9,7 +9,7 @@ from neurobeat_streaming.readers.text.cells import is_number, tidied
 from neurobeat_streaming.readers.text.cut_lines import UNSURE_NOTE, is_cut, may_be_cut
 from neurobeat_streaming.readers.text.decoding import open_decoded
 
-ENDLESS_LINE = "it has a line of millions of characters. Put one row on each line."
+ENDLESS_LINE = "it has a line of over a million characters. Put one row on each line."
 
 _BLOCK_CHARACTERS = 1 << 19
 _LONGEST_LINE = 1 << 22

@@ -8,13 +8,15 @@ import numpy as np
 
 from neurobeat_streaming.core.chunks import Floats
 
-_IN_MEMORY_BYTES = 1 << 23
+_IN_MEMORY_BYTES = 1 << 20
 _BLOCK_VALUES = 1 << 17
+_BLOCK_ROWS = 1 << 15  # Longer columns fall out of the processor's cache.
 
 
 class Spool:
     def __init__(self, width: int) -> None:
         self.width, self._rows = width, 0
+        self._step = min(max(_BLOCK_VALUES // width, 1), _BLOCK_ROWS)
         self._file = SpooledTemporaryFile(_IN_MEMORY_BYTES)  # noqa: SIM115 (it lives as long as this object)
         weakref.finalize(self, self._file.close)
 
@@ -31,12 +33,12 @@ class Spool:
         return np.frombuffer(self._file.read((stop - first) * self.width * 8)).reshape(-1, self.width)
 
     def blocks(self, first: int = 0, stop: int | None = None) -> Iterator[Floats]:
-        step, stop = max(_BLOCK_VALUES // self.width, 1), self._rows if stop is None else min(stop, self._rows)
+        step, stop = self._step, self._rows if stop is None else min(stop, self._rows)
         return (self.rows(start, min(start + step, stop)) for start in range(first, stop, step))
 
     def turned(self) -> "Spool":
         """A copy with the last row first."""
-        copy, step = Spool(self.width), max(_BLOCK_VALUES // self.width, 1)
+        copy, step = Spool(self.width), self._step
         for stop in range(self._rows, 0, -step):
             copy.append(self.rows(max(stop - step, 0), stop)[::-1])
         return copy
