@@ -1,15 +1,13 @@
 """The tables of `analyze` and of an export: their columns, and their rows as CSV."""
 
-import csv
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from types import SimpleNamespace
 from typing import Any, get_type_hints
 
 import numpy as np
 
 from neurobeat_models import Measures
-from neurobeat_service.spreadsheets import as_text
+from neurobeat_service.spreadsheets import csv_text
 from neurobeat_service.thinning import TrendTable
 from neurobeat_streaming.core.channels import unit_of
 from neurobeat_streaming.core.chunks import SECOND_US, Floats, Times
@@ -81,7 +79,7 @@ def numbers(values: Floats) -> list[float | None]:
 
 
 def csv_heading(columns: Columns) -> str:
-    return _csv([["time", "elapsed_s", *map(as_text, columns)]])
+    return csv_text([["time", "elapsed_s", *columns]])
 
 
 def csv_lines(columns: Columns, rows: Rows, start_us: int, *, has_clock: bool = True) -> str:
@@ -95,19 +93,12 @@ def csv_lines(columns: Columns, rows: Rows, start_us: int, *, has_clock: bool = 
 
 
 def _texts(cells: list[Any]) -> list[str]:
-    safe = {cell: _csv([[as_text(cell)]])[:-1] if cell else "" for cell in set(cells)}
+    safe = {cell: csv_text([[cell]])[:-1] if cell else "" for cell in set(cells)}
     return [safe[cell] for cell in cells]
 
 
 def _plain(cells: list[Any]) -> list[str]:
     return ["" if cell is None else str(cell) for cell in cells]
-
-
-def _csv(rows: Iterable[Sequence[object]]) -> str:
-    # Python 3.11 quotes a cell with a carriage return only if lines end in one.
-    lines: list[str] = []
-    csv.writer(SimpleNamespace(write=lines.append), lineterminator="\r\n").writerows(rows)
-    return "".join([f"{line[:-2]}\n" for line in lines])
 
 
 def _rows(times_us: Any, cells: list[list[Any]]) -> Rows:

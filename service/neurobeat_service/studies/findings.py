@@ -1,13 +1,11 @@
 """What a study gives, alike for files, the report and the API."""
 
-import csv
-import io
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
-from neurobeat_service.spreadsheets import as_text
+from neurobeat_service.spreadsheets import csv_text
 
 Cell = float | int | bool | str | None
 Row = dict[str, Any]
@@ -28,11 +26,7 @@ class Table:
         return cls(name, title, list(columns), [[_plain(row.get(column)) for column in columns] for row in rows])
 
     def as_csv(self) -> str:
-        text = io.StringIO()
-        rows: list[Sequence[Cell]] = [self.columns, *self.rows]
-        safe = ([as_text(cell) if isinstance(cell, str) else cell for cell in row] for row in rows)
-        csv.writer(text, lineterminator="\n").writerows(safe)
-        return text.getvalue()
+        return csv_text([self.columns, *self.rows])
 
 
 @dataclass(frozen=True)

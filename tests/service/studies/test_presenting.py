@@ -1,3 +1,5 @@
+import csv
+import io
 from xml.etree import ElementTree
 
 import pytest
@@ -40,3 +42,8 @@ def test_a_users_text_stays_text_in_a_table_and_in_the_report():
     table = Table.of("events", HOSTILE, ["note", "d"], [{"note": HOSTILE[:-1], "d": float("nan")}, {"d": -0.25}])
     assert table.as_csv() == "note,d\n'=<script>$x^$,\n,-0.25\n"
     assert "<script" not in studies_html([Study("a", HOSTILE, [HOSTILE], [table], [Figure("a", HOSTILE, "<svg/>")])])
+
+
+def test_a_carriage_return_in_a_note_stays_in_its_cell():
+    text = Table("events", "", ["note", "elapsed_s"], [["left\rright", 60]]).as_csv()
+    assert list(csv.reader(io.StringIO(text, newline=""))) == [["note", "elapsed_s"], ["left\rright", "60"]]
