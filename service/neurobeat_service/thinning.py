@@ -53,9 +53,14 @@ class TrendTable:
         return {name: column[~np.isnan(column)] for name, column in zip(self.channels, self.values.T, strict=True)}
 
     def rows(self) -> list[tuple[int, dict[str, float | None]]]:
-        cells: Any = self.values.astype(object)
-        cells[np.isnan(self.values)] = None
         return [
             (time_us, dict(zip(self.channels, row, strict=True)))
-            for time_us, row in zip(self.times_us.tolist(), cells.tolist(), strict=True)
+            for time_us, row in zip(self.times_us.tolist(), numbers(self.values), strict=True)
         ]
+
+
+def numbers(values: Floats) -> list[Any]:
+    """As plain lists, with None for NaN."""
+    cells: Any = values.astype(object)
+    cells[np.isnan(values)] = None
+    return list(cells.tolist())

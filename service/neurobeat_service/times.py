@@ -1,7 +1,10 @@
 """Between the signal code's microseconds and the times that people read."""
 
 import time
-from datetime import UTC, datetime, timedelta
+from datetime import UTC, datetime, timedelta, tzinfo
+from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
+
+from neurobeat_service.errors import RefusalError
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _MICROSECOND = timedelta(microseconds=1)
@@ -25,6 +28,13 @@ def maybe_datetime(time_us: int | None) -> datetime | None:
 
 def to_iso(time_us: int) -> str:
     return to_datetime(time_us).isoformat().replace("+00:00", "Z")
+
+
+def zone_named(name: str | None) -> tzinfo:
+    try:
+        return ZoneInfo(name) if name else UTC
+    except (ZoneInfoNotFoundError, ValueError, OSError):
+        raise RefusalError(f"{name!r} is not a known time zone. Use a name such as Europe/Lisbon or UTC.") from None
 
 
 def duration(seconds: float) -> str:

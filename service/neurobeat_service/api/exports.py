@@ -18,11 +18,10 @@ from neurobeat_service.api.problems import invalid
 from neurobeat_service.api.scope import Span, StayRow
 from neurobeat_service.errors import RefusalError
 from neurobeat_service.exporting import formats
-from neurobeat_service.exporting.icm import zone_named
 from neurobeat_service.exporting.pieces import Export, is_icm
 from neurobeat_service.settings.exporting import DecimalMark, ExportFormat, TableName
 from neurobeat_service.store import journal, series
-from neurobeat_service.times import to_iso
+from neurobeat_service.times import to_iso, zone_named
 
 _KINDS: dict[ExportFormat, tuple[str, str]] = {
     "csv": ("text/csv", "csv"),

@@ -7,10 +7,10 @@ from fastapi.responses import JSONResponse, Response
 
 from neurobeat_service.api.context import Context
 from neurobeat_service.errors import RefusalError
-from neurobeat_service.exporting.icm import zone_named
 from neurobeat_service.fhir import finding, resources
 from neurobeat_service.fhir.parameters import LARGEST_COUNT, SEARCHABLE, parse
 from neurobeat_service.store import stays
+from neurobeat_service.times import zone_named
 
 
 class FhirResponse(JSONResponse):

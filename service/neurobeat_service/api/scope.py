@@ -11,7 +11,7 @@ from neurobeat_service.api.moments import Moment
 from neurobeat_service.api.problems import invalid
 from neurobeat_service.store import series, stays
 from neurobeat_service.times import to_us
-from neurobeat_streaming.core.chunks import SECOND_US
+from neurobeat_streaming.core.chunks import DAY_US
 from neurobeat_streaming.core.stays.stay import BED_PATTERN
 
 _ID_PATTERN = "^[0-9a-f]{16}$"
@@ -62,7 +62,7 @@ CurrentStayRow = Annotated[Any, Depends(_current_stay)]
 
 def _unpaged_span(span: Span, stay: StayRow, parts: Context) -> series.Span:
     """For a route that holds all of its span in memory. Only the part of the span that has data counts."""
-    earliest_us = min(span.end_us, stay.latest_us or stay.start_us) - limits.QUERY_DAYS * 86_400 * SECOND_US
+    earliest_us = min(span.end_us, stay.latest_us or stay.start_us) - limits.QUERY_DAYS * DAY_US
     if max(span.start_us, stay.start_us) < earliest_us:
         with parts.database.reading() as connection:
             first_us = series.first_mean_us(connection, stay.id, span.start_us)

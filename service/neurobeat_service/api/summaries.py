@@ -15,11 +15,11 @@ from neurobeat_service.store import alerts, journal, series
 from neurobeat_service.times import maybe_datetime, now_us, to_datetime, to_us
 from neurobeat_streaming.core import handover
 from neurobeat_streaming.core.alerts.thresholds import Thresholds
-from neurobeat_streaming.core.chunks import SECOND_US
+from neurobeat_streaming.core.chunks import HOUR_US, SECOND_US
 from neurobeat_streaming.core.trends import cppopt_curve
 from neurobeat_streaming.core.trends.curve import CppBin
 
-_CPPOPT_SPAN_US = 8 * 3600 * SECOND_US
+_CPPOPT_SPAN_US = 8 * HOUR_US
 
 router = APIRouter(tags=["beds"])
 

@@ -19,10 +19,9 @@ from neurobeat_service.api.scope import CurrentStayRow
 from neurobeat_service.documents import Alert, Stay, Window, window_document
 from neurobeat_service.store import alerts, series, shelves, stays
 from neurobeat_service.times import now_us, to_datetime
-from neurobeat_streaming.core.channels import unit_of
 from neurobeat_streaming.core.chunks import SECOND_US
 from neurobeat_streaming.core.heart.events import REASONS
-from neurobeat_streaming.core.trends import UNITS
+from neurobeat_streaming.core.trends import trend_unit
 
 Document = dict[str, Any]
 
@@ -115,7 +114,7 @@ def _bed(stay: Any, means: list[Any], window: Any, on_show: list[Any], shelved: 
 
 
 def _reading(channel: str, end_us: int, value: float, supplied: bool, time_us: int) -> Document:
-    unit, age_s = UNITS.get(channel) or unit_of(channel), _age_s(end_us, time_us)
+    unit, age_s = trend_unit(channel), _age_s(end_us, time_us)
     return {"value": value, "unit": unit, "time": to_datetime(end_us), "age_s": age_s, "supplied": supplied}
 
 

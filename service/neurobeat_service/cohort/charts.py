@@ -9,8 +9,8 @@ from neurobeat_service.cohort.measures import MEASURES, MODEL_CLASSES, PERIODS, 
 from neurobeat_service.cohort.measuring import segment_from
 from neurobeat_service.cohort.people import Person
 from neurobeat_service.studies.charts import Bars, Boxes, Chart, Lines, spread
-from neurobeat_service.studies.subject import HOUR_US
 from neurobeat_service.studies.windows import spread_of, valid
+from neurobeat_streaming.core.chunks import HOUR_US
 
 MOST_PEOPLE = 60
 _MOST_COURSES = 4

@@ -8,9 +8,10 @@ from dataclasses import replace
 from typing import Any
 
 from neurobeat_service.studies.findings import Row
-from neurobeat_service.studies.subject import MINUTE_US, Subject
+from neurobeat_service.studies.subject import Subject
 from neurobeat_service.studies.wave_rows import CHANNELS, fit_rows, period_rows
 from neurobeat_service.studies.waves import Wave, find_waves
+from neurobeat_streaming.core.chunks import MINUTE_US
 
 _HALF_A_PERIOD_US = 5 * MINUTE_US // 2
 

@@ -7,9 +7,9 @@ from typing import Any
 
 from neurobeat_service.cohort.sheets import Row
 from neurobeat_service.times import to_datetime
-from neurobeat_streaming.core.chunks import SECOND_US
+from neurobeat_streaming.core.chunks import DAY_US, SECOND_US
 from neurobeat_streaming.readers import ReadOptions
-from neurobeat_streaming.readers.clock import DAY_US, EXCEL_1970, utc_us
+from neurobeat_streaming.readers.clock import EXCEL_1970, utc_us
 from neurobeat_streaming.readers.errors import quoted
 from neurobeat_streaming.readers.options import DATES_ADVICE, zone_of
 from neurobeat_streaming.readers.text import stamps

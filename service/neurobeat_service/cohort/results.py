@@ -15,7 +15,7 @@ from neurobeat_service.studies.charts import Chart
 from neurobeat_service.studies.drawing import draw
 from neurobeat_service.studies.findings import Row, Study, Table
 from neurobeat_service.studies.markup import studies_html
-from neurobeat_streaming.core.chunks import SECOND_US
+from neurobeat_streaming.core.chunks import HOUR_US
 from neurobeat_streaming.readers.errors import counted
 
 REPORT = "report.html"
@@ -107,7 +107,7 @@ def _with_notes_once(table: Table) -> Table:
 def _recording_row(outcome: Outcome) -> Row:
     row: Row = {**vars(outcome.entry), **outcome.result, "reason": outcome.reason}
     if outcome.result:
-        row |= {"hours": row["duration_us"] / (3600 * SECOND_US), "notes": " ".join(row["notes"])}
+        row |= {"hours": row["duration_us"] / HOUR_US, "notes": " ".join(row["notes"])}
     return row
 
 

@@ -8,11 +8,9 @@ import numpy as np
 
 from neurobeat_models import Measures
 from neurobeat_service.spreadsheets import csv_text
-from neurobeat_service.thinning import TrendTable
-from neurobeat_streaming.core.channels import unit_of
+from neurobeat_service.thinning import TrendTable, numbers
 from neurobeat_streaming.core.chunks import SECOND_US, Floats, Times
 from neurobeat_streaming.core.fitting import MEASURES
-from neurobeat_streaming.core.trends import UNITS
 
 Columns = dict[str, type]
 
@@ -45,10 +43,6 @@ class Rows:
         return (self.times_us - start_us) / SECOND_US
 
 
-def unit(channel: str) -> str | None:
-    return UNITS.get(channel) or unit_of(channel)
-
-
 def beat_rows(times_us: Any, rr_ms: Any, statuses: list[str]) -> Rows:
     return _rows(times_us, [numbers(np.asarray(rr_ms, np.float64).round(3)), statuses])
 
@@ -70,12 +64,6 @@ def alert_rows(alerts: Sequence[Any], start_us: int) -> Rows:
 
 def event_rows(events: Sequence[Any]) -> Rows:
     return _rows([event.time_us for event in events], fields_of(events, COLUMNS["events"]))
-
-
-def numbers(values: Floats) -> list[float | None]:
-    cells: Any = values.astype(object)
-    cells[np.isnan(values)] = None
-    return list(cells)
 
 
 def csv_heading(columns: Columns) -> str:

@@ -10,11 +10,11 @@ import numpy as np
 
 from neurobeat_service import DISCLAIMER
 from neurobeat_service.exporting import icm
-from neurobeat_service.exporting.columns import unit
 from neurobeat_service.exporting.pieces import Export
 from neurobeat_service.thinning import TrendTable
 from neurobeat_service.times import to_datetime
 from neurobeat_streaming.core.chunks import SECOND_US
+from neurobeat_streaming.core.trends import trend_unit
 from neurobeat_streaming.core.trends.grid import STEP_US
 
 _INVALID = -99999
@@ -40,7 +40,7 @@ def _write_trends(file: Any, export: Export, pieces: Iterable[TrendTable]) -> li
     """Returns the first and last stamp of each piece."""
     names = ["datetime", *("datetime_" if name == "datetime" else name for name in export.channels)]
     table = _table(file, "summaries/minutes", np.zeros(0, [(name, "<f8") for name in names]))
-    table.attrs["units"] = np.array([unit(name) or "" for name in names], _TEXT)
+    table.attrs["units"] = np.array([trend_unit(name) or "" for name in names], _TEXT)
     stamps_us = []
     for trends in pieces:
         cells = np.column_stack([icm.serial_days(trends.times_us, export.zone), trends.values])

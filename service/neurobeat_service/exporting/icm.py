@@ -1,24 +1,22 @@
 """Trends in the manner of ICM+: one table in local wall-clock time, with the latest window's measures in each row."""
 
 from collections.abc import Iterable, Sequence
-from datetime import UTC, tzinfo
-from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
+from datetime import tzinfo
 
 import numpy as np
 from sqlalchemy import Connection
 
-from neurobeat_service.errors import RefusalError
-from neurobeat_service.exporting.columns import USUAL_CHANNELS, numbers, unit
+from neurobeat_service.exporting.columns import USUAL_CHANNELS
 from neurobeat_service.settings.exporting import DecimalMark
 from neurobeat_service.store import series
-from neurobeat_service.thinning import TrendTable
+from neurobeat_service.thinning import TrendTable, numbers
 from neurobeat_service.times import to_datetime
-from neurobeat_streaming.core.chunks import SECOND_US, Floats, Times
+from neurobeat_streaming.core.chunks import DAY_US, SECOND_US, Floats, Times
+from neurobeat_streaming.core.trends import trend_unit
 
 HELD = ("d", "u_plus_v", "lfn", "hfn")
 # The next window closes 64 beats later, which is 128 s at 30 beats a minute.
 STALE_US = 140 * SECOND_US
-DAY_US = 86_400 * SECOND_US
 _SERIAL_DAY_OF_1970 = 25_569
 
 
@@ -42,13 +40,6 @@ def trends_with_windows(connection: Connection, stay_id: str, span: series.Span,
     return TrendTable(trends.channels, trends.times_us, values)
 
 
-def zone_named(name: str | None) -> tzinfo:
-    try:
-        return ZoneInfo(name) if name else UTC
-    except (ZoneInfoNotFoundError, ValueError, OSError):
-        raise RefusalError(f"{name!r} is not a known time zone. Use a name such as Europe/Lisbon or UTC.") from None
-
-
 def wall_clock_us(times_us: Times, zone: tzinfo) -> Times:
     offsets = [to_datetime(time_us).astimezone(zone).utcoffset() for time_us in times_us.tolist()]
     return times_us + np.array(offsets, "timedelta64[us]").astype(np.int64)
@@ -60,7 +51,7 @@ def serial_days(times_us: Times, zone: tzinfo) -> Floats:
 
 def text_heading(names: Iterable[str], decimal: DecimalMark) -> bytes:
     # ASCII, which reads the same in every encoding that a site's tools may assume.
-    labels = [f"{name}[{unit(name)}]".replace("·", "*") if unit(name) else name for name in names]
+    labels = [f"{name}[{trend_unit(name)}]".replace("·", "*") if trend_unit(name) else name for name in names]
     return _line(["DateTime", *labels], decimal)
 
 

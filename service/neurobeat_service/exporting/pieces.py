@@ -15,6 +15,7 @@ from neurobeat_service.store import alerts, journal, series, stays
 from neurobeat_service.store.database import Database
 from neurobeat_service.thinning import TrendTable
 from neurobeat_service.times import now_us
+from neurobeat_streaming.core.chunks import DAY_US
 
 _BEATS_AT_ONCE = 50_000
 
@@ -54,7 +55,7 @@ def trend_pieces(database: Database, export: Export, from_us: int) -> Iterator[T
             _check_kept(connection, export)
             if first_us is None or first_us > export.span.end_us:
                 return
-            from_us = min(first_us + icm.DAY_US, export.span.end_us + 1)
+            from_us = min(first_us + DAY_US, export.span.end_us + 1)
             trends = read(connection, export.stay.id, series.Span(first_us, from_us - 1), export.channels)
         if len(trends.times_us):
             yield trends

@@ -18,13 +18,13 @@ from sqlalchemy.exc import DBAPIError
 from neurobeat_service.data_folder import database_url
 from neurobeat_service.errors import RefusalError
 from neurobeat_service.exporting.day_files import replacing
-from neurobeat_service.exporting.icm import DAY_US, zone_named
 from neurobeat_service.exporting.stay_files import MARK, Heads, Progress, StayFiles, Target
 from neurobeat_service.settings import Settings
 from neurobeat_service.store import series
 from neurobeat_service.store.database import Database
 from neurobeat_service.store.tables import CURRENT, former_stays, stays
-from neurobeat_service.times import now_us
+from neurobeat_service.times import now_us, zone_named
+from neurobeat_streaming.core.chunks import DAY_US
 
 log = logging.getLogger(__name__)
 

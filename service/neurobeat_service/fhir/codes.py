@@ -4,7 +4,7 @@ from dataclasses import dataclass, fields
 from typing import Any
 
 from neurobeat_models import Measures
-from neurobeat_service.exporting.columns import unit
+from neurobeat_streaming.core.trends import trend_unit
 
 LOINC = "http://loinc.org"
 UCUM = "http://unitsofmeasure.org"
@@ -61,7 +61,7 @@ class Quantity:
         if self.system == WINDOWS:
             label = "ms" if self.name.endswith("_ms") else "1"
         elif self.name in _CHANNEL_TITLES:
-            label = unit(self.name) or "1"
+            label = trend_unit(self.name) or "1"
         else:
             return {"value": value}
         return {"value": value, "unit": label, "system": UCUM, "code": _UCUM_CODES.get(label, label)}

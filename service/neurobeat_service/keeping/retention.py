@@ -11,7 +11,7 @@ from neurobeat_service.store import points, series
 from neurobeat_service.store.database import Database
 from neurobeat_service.store.tables import changes, stays
 from neurobeat_service.times import now_us
-from neurobeat_streaming.core.chunks import SECOND_US
+from neurobeat_streaming.core.chunks import DAY_US
 from neurobeat_streaming.transport.intake import Intake
 
 EVERY_S = 600
@@ -43,4 +43,4 @@ class Retention:
 
 
 def _ago_us(days: float) -> int:
-    return now_us() - round(days * 86_400 * SECOND_US)
+    return now_us() - round(days * DAY_US)

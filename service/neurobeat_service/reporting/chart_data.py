@@ -7,9 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from neurobeat_service.exporting.columns import numbers
 from neurobeat_service.reporting.course import Course
-from neurobeat_service.thinning import TrendTable
+from neurobeat_service.thinning import TrendTable, numbers
 from neurobeat_streaming.core.chunks import SECOND_US
 from neurobeat_streaming.core.fitting import CHARTED
 

@@ -6,7 +6,6 @@ from dataclasses import fields
 from html import escape
 from importlib.metadata import version
 from string import Template
-from zoneinfo import ZoneInfo
 
 from neurobeat_models import DEFAULTS
 from neurobeat_service.dashboard.assets import STATIC, chart_script, chart_style
@@ -16,7 +15,7 @@ from neurobeat_service.reporting.chart_data import chart_data
 from neurobeat_service.reporting.course import Course, Lines
 from neurobeat_service.studies.findings import Study
 from neurobeat_service.studies.markup import studies_html
-from neurobeat_service.times import duration, to_datetime
+from neurobeat_service.times import duration, to_datetime, zone_named
 from neurobeat_streaming.core.alerts.thresholds import Thresholds
 from neurobeat_streaming.core.chunks import SECOND_US
 
@@ -50,7 +49,7 @@ def _span(course: Course, timezone: str | None) -> Lines:
     length = ("Length", duration(course.duration_us / SECOND_US))
     if not course.subject.has_clock:
         return [length, ("Times", "From the start: there is no clock")]
-    start_us, zone = course.subject.start_us, ZoneInfo(timezone or "UTC")
+    start_us, zone = course.subject.start_us, zone_named(timezone)
     first, last = (to_datetime(time_us).astimezone(zone) for time_us in (start_us, start_us + course.duration_us))
     ends = [(name, f"{moment.day} {moment:%b %Y, %H:%M}") for name, moment in (("From", first), ("To", last))]
     return [*ends, ("Time zone", str(zone)), length]

@@ -6,9 +6,9 @@ from html import escape
 
 import numpy as np
 
-from neurobeat_service.exporting.columns import unit
 from neurobeat_service.reporting.course import Course, condition, label
 from neurobeat_service.times import duration
+from neurobeat_streaming.core.trends import trend_unit
 from neurobeat_streaming.core.trends.grid import STEP_S, STEP_US
 
 _CARDED_DIGITS = {"icp": 0, "cpp": 0, "pbto2": 0, "hr": 0, "prx": 2}
@@ -54,13 +54,13 @@ def channel_rows(course: Course) -> str:
         if name != "icp_dose":  # A running total has no range to speak of.
             covered = min(len(values) * STEP_US / max(course.duration_us, 1), 1)
             extent = [_number(value, 2) for value in (values.min(), values.mean(), values.max())]
-            rows.append(_row(label(name), [unit(name) or "", *extent, _share(covered)]))
+            rows.append(_row(label(name), [trend_unit(name) or "", *extent, _share(covered)]))
     return "".join(rows) or '<tr><td colspan="6">No channel has a value.</td></tr>'
 
 
 def _card(name: str, middle: float, low: float, high: float, digits: int) -> str:
     heading, extent = (
-        f"{label(name)} <small>{unit(name) or ''}</small>",
+        f"{label(name)} <small>{trend_unit(name) or ''}</small>",
         f"{_number(low, digits)} to {_number(high, digits)}",
     )
     return f"<li>{heading}<b>{_number(middle, digits)}</b><small>{extent}</small></li>"

@@ -9,9 +9,10 @@ from neurobeat_service.studies.charts import Bars, Chart
 from neurobeat_service.studies.drafts import Draft, Inquiry, counted, why_none_valid
 from neurobeat_service.studies.events import ZERO_FLOW
 from neurobeat_service.studies.findings import Row, Table
-from neurobeat_service.studies.subject import DAY_US, Subject
+from neurobeat_service.studies.subject import Subject
 from neurobeat_service.studies.windows import separate, share, valid, within
 from neurobeat_streaming.core.alerts.thresholds import DEFAULT_THRESHOLDS
+from neurobeat_streaming.core.chunks import DAY_US
 from neurobeat_streaming.core.fitting import WindowFit
 
 _VOLATILE = DEFAULT_THRESHOLDS.volatile_u_plus_v

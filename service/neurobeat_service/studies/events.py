@@ -6,7 +6,7 @@ from datetime import datetime
 from typing import TYPE_CHECKING
 
 from neurobeat_service.errors import RefusalError
-from neurobeat_streaming.core.chunks import SECOND_US
+from neurobeat_streaming.core.chunks import DAY_US, SECOND_US
 from neurobeat_streaming.readers.clock import epoch_us, start_of
 from neurobeat_streaming.readers.options import ReadOptions
 
@@ -19,7 +19,7 @@ _SPELLINGS = {CRANIECTOMY: r"(decompressive_?)?(hemi_?)?craniectomy", ZERO_FLOW:
 _NUMBER = r"([0-9]{1,9}(?:\.[0-9]+)?)"
 _ELAPSED = re.compile(rf"(-?)(?=[0-9])(?:{_NUMBER}d)?(?:{_NUMBER}h)?(?:{_NUMBER}m(?:in)?)?(?:{_NUMBER}s)?")
 _UNITS_S = (86_400, 3600, 60, 1)
-_FARTHEST_US = 365 * 86_400 * SECOND_US
+_FARTHEST_US = 365 * DAY_US
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,8 @@ import numpy as np
 
 from neurobeat_models import ModelError, adaptive_segments
 from neurobeat_service.studies.stretches import FEWEST_BEATS, FULL_BEATS, Stretch, stretches_in
-from neurobeat_service.studies.subject import DAY_US, HOUR_US, Subject
+from neurobeat_service.studies.subject import Subject
+from neurobeat_streaming.core.chunks import DAY_US, HOUR_US
 from neurobeat_streaming.core.fitting import WindowFit, fit_window
 from neurobeat_streaming.core.heart.bridging import RR_US
 

@@ -10,8 +10,8 @@ from neurobeat_service.studies.charts import Spread
 from neurobeat_service.studies.drafts import Inquiry
 from neurobeat_service.studies.events import Event
 from neurobeat_service.studies.findings import Row
-from neurobeat_service.studies.subject import DAY_US
 from neurobeat_service.studies.windows import MODELS, separate, spread_of, valid, values_of, within
+from neurobeat_streaming.core.chunks import DAY_US
 from neurobeat_streaming.core.fitting import WindowFit
 
 SIDES = ("before", "after")

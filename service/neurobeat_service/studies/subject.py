@@ -19,10 +19,6 @@ if TYPE_CHECKING:
     from neurobeat_service.analysis.run import Analysis
     from neurobeat_streaming.readers import Recording
 
-MINUTE_US = 60 * SECOND_US
-HOUR_US = 60 * MINUTE_US
-DAY_US = 24 * HOUR_US
-
 
 @dataclass(frozen=True)
 class Subject:

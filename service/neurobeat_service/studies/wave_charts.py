@@ -9,12 +9,13 @@ import numpy as np
 
 from neurobeat_service.studies.charts import Chart, Lines
 from neurobeat_service.studies.findings import Row
-from neurobeat_service.studies.subject import HOUR_US, MINUTE_US, Subject
+from neurobeat_service.studies.subject import Subject
 from neurobeat_service.studies.wave_rows import PERIODS
 from neurobeat_service.studies.waves import HIGH_MMHG, NORMAL_MMHG, Wave
 from neurobeat_service.thinning import TrendTable
 from neurobeat_streaming.core.alerts.counting import LONGEST_GAP_US
 from neurobeat_streaming.core.alerts.thresholds import DEFAULT_THRESHOLDS
+from neurobeat_streaming.core.chunks import HOUR_US, MINUTE_US
 
 _MOST_POINTS = 1200
 _MOST_FAINT = 20

@@ -7,8 +7,9 @@ from neurobeat_models import ModelError, classic_measures
 from neurobeat_models.spectra.bands import BandPowers
 from neurobeat_service.studies.findings import Row
 from neurobeat_service.studies.stretches import FEWEST_BEATS, FULL_BEATS, Stretch, stretches_in, stretches_of
-from neurobeat_service.studies.subject import HOUR_US, MINUTE_US, Subject
+from neurobeat_service.studies.subject import Subject
 from neurobeat_service.studies.waves import Wave
+from neurobeat_streaming.core.chunks import HOUR_US, MINUTE_US
 from neurobeat_streaming.core.fitting import fit_window
 from neurobeat_streaming.core.heart import Beats, Window
 

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from neurobeat_service.studies.subject import MINUTE_US, Subject
+from neurobeat_service.studies.subject import Subject
 from neurobeat_streaming.core.alerts.counting import LONGEST_GAP_US, Count
 from neurobeat_streaming.core.alerts.thresholds import DEFAULT_THRESHOLDS
-from neurobeat_streaming.core.chunks import Floats, Times
+from neurobeat_streaming.core.chunks import MINUTE_US, Floats, Times
 from neurobeat_streaming.core.trends.grid import STEP_US
 
 # The papers' levels, whatever a bed's alerts are set to.

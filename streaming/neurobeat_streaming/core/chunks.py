@@ -10,6 +10,9 @@ from numpy.typing import NDArray
 from neurobeat_streaming.core.saving import saved
 
 SECOND_US = 1_000_000
+MINUTE_US = 60 * SECOND_US
+HOUR_US = 60 * MINUTE_US
+DAY_US = 24 * HOUR_US
 
 Floats = NDArray[np.float64]
 Times = NDArray[np.int64]

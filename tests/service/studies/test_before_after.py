@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from neurobeat_service.studies.events import Event
-from neurobeat_service.studies.subject import HOUR_US
+from neurobeat_streaming.core.chunks import HOUR_US
 from neurobeat_streaming.simulation import SCENARIOS
 from tests.support.subjects import HOUR_S, drifting, finds, rows_of, simulated_subject, studied
 

@@ -7,9 +7,9 @@ from scipy import stats
 
 from neurobeat_service.studies.events import Event
 from neurobeat_service.studies.sides import MEASURES
-from neurobeat_service.studies.subject import HOUR_US, MINUTE_US
 from neurobeat_service.studies.windows import MODELS, values_of
 from neurobeat_service.thinning import TrendTable
+from neurobeat_streaming.core.chunks import HOUR_US, MINUTE_US
 from neurobeat_streaming.core.fitting import WindowFit
 from tests.support.subjects import HOUR_S, WAVES_ALONE, drift, finds, simulated_subject, studied, subject_of
 

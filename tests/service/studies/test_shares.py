@@ -8,7 +8,7 @@ import pytest
 
 from neurobeat_service.studies.catalogue import run_studies
 from neurobeat_service.studies.events import Event
-from neurobeat_service.studies.subject import DAY_US, HOUR_US
+from neurobeat_streaming.core.chunks import DAY_US, HOUR_US
 from neurobeat_streaming.core.fitting import WindowFit
 from neurobeat_streaming.simulation import SCENARIOS
 from tests.support.subjects import HOUR_S, SUDDEN_CALM, beats_of, finds, rows_of, studied, subject_of, with_an_echo

@@ -3,6 +3,16 @@
 from neurobeat_streaming.core.trends.curve import CppBin, CppoptCurve, cppopt_curve
 from neurobeat_streaming.core.trends.dose import dose_mmhg_h
 from neurobeat_streaming.core.trends.grid import Mean, TrendOutput
-from neurobeat_streaming.core.trends.stage import UNITS, Trends
+from neurobeat_streaming.core.trends.stage import UNITS, Trends, trend_unit
 
-__all__ = ["UNITS", "CppBin", "CppoptCurve", "Mean", "TrendOutput", "Trends", "cppopt_curve", "dose_mmhg_h"]
+__all__ = [
+    "UNITS",
+    "CppBin",
+    "CppoptCurve",
+    "Mean",
+    "TrendOutput",
+    "Trends",
+    "cppopt_curve",
+    "dose_mmhg_h",
+    "trend_unit",
+]

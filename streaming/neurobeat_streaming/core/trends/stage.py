@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 
+from neurobeat_streaming.core.channels import unit_of
 from neurobeat_streaming.core.chunks import SECOND_US, Samples
 from neurobeat_streaming.core.heart.events import HeartOutput
 from neurobeat_streaming.core.saving import saved
@@ -24,6 +25,10 @@ UNITS: dict[str, str | None] = {
     "cppopt": "mmHg",
     "icp_dose": "mmHg·h",
 }
+
+
+def trend_unit(channel: str) -> str | None:
+    return UNITS.get(channel) or unit_of(channel)
 
 
 @saved
