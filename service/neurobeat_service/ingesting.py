@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 import anyio.to_thread
 import redis
 
-from neurobeat_service.api.pacing import caught_up
+from neurobeat_service.pacing import caught_up
 from neurobeat_service.times import now_us, to_iso
 from neurobeat_streaming.core.chunks import SECOND_US, Chunk, in_stretches
 from neurobeat_streaming.core.stays.coverage import Tally

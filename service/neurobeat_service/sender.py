@@ -1,6 +1,5 @@
 """Posts chunks to a running service, and waits out a full backlog or a restart."""
 
-import re
 import time
 from collections import Counter
 from collections.abc import Sequence
@@ -15,7 +14,7 @@ from neurobeat_service.access.tls import client_context, is_loopback
 from neurobeat_service.errors import RefusalError
 from neurobeat_service.times import to_iso
 from neurobeat_streaming.core.chunks import SECOND_US, BeatTimes, Chunk
-from neurobeat_streaming.core.stays.stay import BED_PATTERN
+from neurobeat_streaming.core.stays.stay import check_bed_name
 
 PATIENCE_S = 120
 _BUSY = (408, 429, 502, 503, 504)
@@ -56,10 +55,10 @@ class Sender:
         self._has_answered = False
 
     def send(self, bed: str, chunks: Sequence[Chunk], *, simulated: bool, final: bool = False) -> None:
-        if not re.fullmatch(BED_PATTERN, bed):
-            raise RefusalError(
-                f"{bed!r} cannot name a bed. Use up to 64 letters, digits, dots, dashes and underscores."
-            )
+        try:
+            check_bed_name(bed)
+        except ValueError as error:
+            raise RefusalError(f"{error}.") from None
         receipt = self.post(
             f"/beds/{bed}/samples", [_posted(chunk) for chunk in chunks], simulated=simulated, final=final
         )

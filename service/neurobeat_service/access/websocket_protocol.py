@@ -3,6 +3,7 @@
 from collections import deque
 from typing import Any
 
+from starlette.status import WS_1013_TRY_AGAIN_LATER
 from uvicorn._types import ASGIReceiveEvent, ASGISendEvent
 from uvicorn.protocols.websockets.websockets_sansio_impl import WebSocketsSansIOProtocol
 
@@ -11,7 +12,6 @@ from neurobeat_service.access.holding import Holding
 from neurobeat_service.access.refusals import refusal
 from neurobeat_service.access.rules import rule_for
 
-_TRY_AGAIN_LATER = 1013
 _FRAME_OVERHEAD_BYTES = 64
 
 
@@ -36,7 +36,7 @@ class BoundedWebSocket(WebSocketsSansIOProtocol):
         elif not self._hold() and not self.transport.is_closing():
             refused = refusal("held_bytes", "Many large messages are being read. Connect and send it again.")
             self.close_sent = True
-            self.conn.fail(_TRY_AGAIN_LATER, refused.detail)
+            self.conn.fail(WS_1013_TRY_AGAIN_LATER, refused.detail)
             self.transport.write(b"".join(self.conn.data_to_send()))
             self.transport.close()
 

@@ -18,8 +18,7 @@ def feed_alerts(ledger: Ledger, limits: Thresholds, waited_s: int, in_force: set
     """Those whose condition holds now. One in force needs less to go on than it took to start."""
     found = []
     if waited_s >= (CAUGHT_UP_S if "pipeline_behind" in in_force else BEHIND_S):
-        message = f"neurobeat is {duration(waited_s)} behind its input, so numbers and alerts come late."
-        found.append(_alert("pipeline_behind", message, waited_s, BEHIND_S, now_us))
+        found.append(_alert("pipeline_behind", behind_message(waited_s), waited_s, BEHIND_S, now_us))
     if ledger.received_us is None:
         return found
     silent_s = (now_us - ledger.received_us) / SECOND_US
@@ -32,6 +31,10 @@ def feed_alerts(ledger: Ledger, limits: Thresholds, waited_s: int, in_force: set
         message = f"Data comes stamped {duration(lag_s)} ago. Check the export's delay and its time zone."
         found.append(_alert("feed_lagging", message, lag_s, limits.feed_lagging_s, now_us))
     return found
+
+
+def behind_message(waited_s: float) -> str:
+    return f"neurobeat is {duration(waited_s)} behind its input, so numbers and alerts come late."
 
 
 def set_aside_alert(now_us: int) -> Alert:

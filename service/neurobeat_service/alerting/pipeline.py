@@ -5,8 +5,7 @@ from dataclasses import dataclass
 
 import redis
 
-from neurobeat_service.alerting.feeds import BEHIND_S
-from neurobeat_service.times import duration
+from neurobeat_service.alerting.feeds import BEHIND_S, behind_message
 from neurobeat_streaming.transport.backlog import Backlog, read_backlog
 from neurobeat_streaming.transport.members import ROLES, Members
 
@@ -35,9 +34,7 @@ class Look:
             lacks = "no new window is fitted" if missing == ["fitter"] else "numbers and alerts are not live"
             return Pipeline(False, f"No {' or '.join(missing)} is running, so {lacks}.")
         if (waited_s := self.backlog.longest_wait_s) >= BEHIND_S:
-            return Pipeline(
-                False, f"neurobeat is {duration(waited_s)} behind its input, so numbers and alerts come late."
-            )
+            return Pipeline(False, behind_message(waited_s))
         return Pipeline(True, "Data is flowing.")
 
 

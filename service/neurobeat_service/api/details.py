@@ -1,6 +1,5 @@
 """What lies behind a window's numbers."""
 
-from dataclasses import replace
 from datetime import datetime
 from typing import Annotated, Any, Self
 
@@ -9,7 +8,7 @@ from pydantic import BaseModel, Field
 
 from neurobeat_service.api.context import Context
 from neurobeat_service.api.moments import Moment
-from neurobeat_service.api.pages import Limit, NumberCursor, Page, paged
+from neurobeat_service.api.pages import Limit, NumberCursor, Page, after, paged
 from neurobeat_service.api.scope import Span, StayRow
 from neurobeat_service.details.documents import WindowDetail
 from neurobeat_service.store import series
@@ -37,10 +36,8 @@ def list_beats(
     parts: Context, stay: StayRow, span: Span, limit: Limit = 1000, cursor: NumberCursor = None
 ) -> Page[Beat]:
     """The beats of a stay, oldest first."""
-    if cursor is not None:
-        span = replace(span, start_us=max(span.start_us, int(cursor) + 1))
     with parts.database.reading() as connection:
-        return paged(series.beats_in(connection, stay.id, span, limit + 1), limit, Beat.of, "time_us")
+        return paged(series.beats_in(connection, stay.id, after(cursor, span), limit + 1), limit, Beat.of, "time_us")
 
 
 def _nearest_window(

@@ -6,6 +6,7 @@ from typing import Any
 import orjson
 from fastapi import APIRouter, WebSocket, WebSocketDisconnect
 from fastapi.exceptions import RequestValidationError
+from starlette.status import WS_1000_NORMAL_CLOSURE, WS_1013_TRY_AGAIN_LATER
 
 from neurobeat_service.api.context import BedId, Context
 from neurobeat_service.api.ingest import receipt
@@ -16,9 +17,6 @@ from neurobeat_service.feeds.delivering import PASSING, Courier
 from neurobeat_service.times import now_us
 from neurobeat_streaming.core.chunks import Chunk
 from neurobeat_streaming.core.stays.stay import StayConflictError
-
-NORMAL_CLOSE = 1000
-TRY_AGAIN_LATER = 1013
 
 _LONGEST_ID = 200
 _SHAPE = 'Send {"id": a number or a short text, "chunks": [...]}, and perhaps "final": true'
@@ -39,8 +37,10 @@ async def stream_samples(
             await websocket.send_text(orjson.dumps(answer).decode())
             if answer.get("retry"):
                 # If the messages behind it were taken, this one would be late when it came again.
-                return await websocket.close(TRY_AGAIN_LATER, "Connect again, and send all that has no receipt.")
-        if final and event.get("code") == NORMAL_CLOSE:
+                return await websocket.close(
+                    WS_1013_TRY_AGAIN_LATER, "Connect again, and send all that has no receipt."
+                )
+        if final and event.get("code") == WS_1000_NORMAL_CLOSURE:
             with suppress(*PASSING, StayConflictError):
                 await courier.take(bed, [], simulated=simulated, final=True)
     return None

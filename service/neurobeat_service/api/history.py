@@ -1,7 +1,6 @@
 """A bed's windows and trends over time."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from datetime import datetime
 from typing import Annotated, Any
 
@@ -10,7 +9,7 @@ from fastapi import APIRouter, Query, Response
 from pydantic import BaseModel
 
 from neurobeat_service.api.context import Context
-from neurobeat_service.api.pages import Limit, NumberCursor, Page, paged
+from neurobeat_service.api.pages import Limit, NumberCursor, Page, after, paged
 from neurobeat_service.api.problems import invalid
 from neurobeat_service.api.replies import json_reply
 from neurobeat_service.api.scope import Span, StayRow, UnpagedSpan
@@ -50,10 +49,8 @@ def list_windows(
     parts: Context, stay: StayRow, span: Span, limit: Limit = 1000, cursor: NumberCursor = None
 ) -> Page[Window]:
     """The windows of a stay, oldest first."""
-    if cursor is not None:
-        span = replace(span, start_us=max(span.start_us, int(cursor) + 1))
     with parts.database.reading() as connection:
-        rows = series.windows_in(connection, stay.id, span, limit + 1)
+        rows = series.windows_in(connection, stay.id, after(cursor, span), limit + 1)
     return paged(rows, limit, lambda row: Window.of(row, stay.start_us), "end_us")
 
 

@@ -6,6 +6,8 @@ from typing import Annotated, Any, Generic, TypeVar
 from fastapi import Query
 from pydantic import AfterValidator, BaseModel, Field
 
+from neurobeat_service.store.series import Span
+
 LONGEST_PAGE = 5000
 
 Item = TypeVar("Item")
@@ -32,3 +34,8 @@ def paged(rows: Sequence[Any], limit: int, convert: Callable[[Any], Item], *key:
 def pair(cursor: str | None) -> tuple[int, str] | None:
     number, _, key = (cursor or "").partition("_")
     return (int(number), key) if cursor else None
+
+
+def after(cursor: str | None, span: Span) -> Span:
+    """What is left of a span, where the cursor is the time of the last item."""
+    return span if cursor is None else Span(max(span.start_us, int(cursor) + 1), span.end_us)

@@ -15,12 +15,12 @@ from neurobeat_service.api.auth import User
 from neurobeat_service.api.bodies import Body, Label
 from neurobeat_service.api.context import BedId, Context
 from neurobeat_service.api.moments import PastMoment
-from neurobeat_service.api.pacing import caught_up
 from neurobeat_service.api.pages import Limit, Page, PairCursor, paged, pair
 from neurobeat_service.api.problems import invalid
 from neurobeat_service.api.scope import BedFilter, Id
 from neurobeat_service.documents import Stay
 from neurobeat_service.keeping import erasing
+from neurobeat_service.pacing import caught_up
 from neurobeat_service.store import journal, stays
 from neurobeat_service.times import now_us, to_us
 from neurobeat_streaming.core.stays.ledger import Ledger

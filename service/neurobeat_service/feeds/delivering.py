@@ -9,8 +9,8 @@ import redis
 from sqlalchemy.exc import DBAPIError
 from sqlalchemy.exc import TimeoutError as PoolTimeoutError
 
-from neurobeat_service.api.pacing import caught_up
 from neurobeat_service.ingesting import LONGEST_LIVE_US, Ingest
+from neurobeat_service.pacing import caught_up
 from neurobeat_streaming.core.chunks import Chunk
 from neurobeat_streaming.core.stays.coverage import Tally
 from neurobeat_streaming.transport.intake import BacklogFullError

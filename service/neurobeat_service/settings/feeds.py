@@ -1,14 +1,10 @@
 """The feeds that need no token: the watched folder and HL7."""
 
-import re
 from ipaddress import ip_network
 from pathlib import Path
 from typing import Annotated
 
 from pydantic import BaseModel, Field, field_validator
-
-# As in core.stays.stay, which would bring in the numerical code.
-_BED = r"[A-Za-z0-9][A-Za-z0-9_.-]{0,63}"
 
 
 class FeedSettings(BaseModel):
@@ -42,9 +38,9 @@ class FeedSettings(BaseModel):
     @field_validator("bed_names")
     @classmethod
     def _bed_ids(cls, names: dict[str, str]) -> dict[str, str]:
-        for bed in names.values():
-            if bed and not re.fullmatch(_BED, bed):
-                raise ValueError(
-                    f"{bed!r} cannot name a bed. Use up to 64 letters, digits, dots, dashes and underscores"
-                )
+        for bed in filter(None, names.values()):
+            # Here, since it brings in the numerical code.
+            from neurobeat_streaming.core.stays.stay import check_bed_name
+
+            check_bed_name(bed)
         return names

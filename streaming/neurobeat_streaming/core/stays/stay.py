@@ -1,5 +1,6 @@
 """A stay, and what the monitor is told of it."""
 
+import re
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -8,6 +9,11 @@ from neurobeat_streaming.core.chunks import Chunk
 from neurobeat_streaming.core.saving import saved
 
 BED_PATTERN = r"^[A-Za-z0-9][A-Za-z0-9_.-]{0,63}$"
+
+
+def check_bed_name(bed: str) -> None:
+    if not re.fullmatch(BED_PATTERN, bed):
+        raise ValueError(f"{bed!r} cannot name a bed. Use up to 64 letters, digits, dots, dashes and underscores")
 
 
 class StayConflictError(ValueError):
