@@ -13,6 +13,7 @@ from neurobeat_service import DISCLAIMER
 from neurobeat_service.cli import (
     backups,
     cohorts,
+    demonstrating,
     exporting,
     feeding,
     inspecting,
@@ -30,7 +31,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
 )
 for command in (
-    serving.demo,
+    demonstrating.demo,
     serving.serve,
     serving.worker,
     recordings.analyze,

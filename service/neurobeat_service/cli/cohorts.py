@@ -11,6 +11,7 @@ from typer import Argument, Exit, Option, Typer
 
 from neurobeat_service.cli import options
 from neurobeat_service.cli.display import show
+from neurobeat_service.cli.reading import refusing_bad_files
 from neurobeat_service.errors import RefusalError
 from neurobeat_service.settings import load_settings
 from neurobeat_service.times import duration
@@ -102,12 +103,8 @@ class _Lines:
 @contextmanager
 def _resumable() -> Iterator[None]:
     try:
-        from neurobeat_streaming.readers import ReadError
-
-        try:
+        with refusing_bad_files():
             yield
-        except ReadError as error:
-            raise RefusalError(str(error)) from None
     except KeyboardInterrupt:
         print("\nStopped. What is done is kept: run the same command to go on.", file=sys.stderr)
         raise Exit(130) from None

@@ -17,4 +17,8 @@ def progress_bar(label: str, total: float) -> Iterator[Callable[[float], None]]:
 
 def show(lines: Iterable[tuple[str, str]]) -> None:
     for label, text in lines:
-        print(f"{label:<10} {text}", flush=True)
+        say(f"{label:<10} {text}")
+
+
+def say(text: str) -> None:
+    print(text, flush=True)

@@ -8,7 +8,7 @@ from typer import Option, Typer
 
 from neurobeat_service.cli import options
 from neurobeat_service.cli.display import show
-from neurobeat_service.errors import RefusalError
+from neurobeat_service.cli.reading import refusing_bad_files
 from neurobeat_service.settings import load_settings
 from neurobeat_service.times import duration, to_iso
 
@@ -37,15 +37,12 @@ def inspect(
     config: options.Config = None,
 ) -> None:
     """Show what is understood of a recording: its format, channels, span, gaps and events."""
-    from neurobeat_streaming.readers import ReadError
     from neurobeat_streaming.readers.opening import open_files
 
     settings = load_settings(config, **options.reading(rate, timezone, dates, channels, units))
-    try:
+    with refusing_bad_files():
         recording, remarks = open_files(files, settings.read_options())
         document = _of_recording(recording) if recording else _of_remarks(remarks)
-    except ReadError as error:
-        raise RefusalError(str(error)) from None
     if as_json:
         print(json.dumps(document, indent=2))
     else:

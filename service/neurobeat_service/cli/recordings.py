@@ -10,6 +10,7 @@ from typer import BadParameter, Option
 
 from neurobeat_service.cli import options
 from neurobeat_service.cli.display import progress_bar, show
+from neurobeat_service.cli.reading import refusing_bad_files
 from neurobeat_service.errors import RefusalError
 from neurobeat_service.settings import Settings, load_settings
 from neurobeat_service.studies.requests import Segments
@@ -108,13 +109,10 @@ def replay(
 
 @contextmanager
 def _opened(files: list[Path], settings: Settings) -> Iterator["Recording"]:
-    """A recording is read in pieces, so a fault in it may show long after it is opened."""
-    from neurobeat_streaming.readers import ReadError, open_recording
+    from neurobeat_streaming.readers import open_recording
 
-    try:
+    with refusing_bad_files():
         yield open_recording(files, settings.read_options())
-    except ReadError as error:
-        raise RefusalError(str(error)) from None
 
 
 def _speed(text: str) -> float:

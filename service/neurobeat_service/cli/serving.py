@@ -1,57 +1,19 @@
-"""The commands that keep running: demo, serve and worker."""
+"""The commands that keep running: serve and worker."""
 
 import os
 import socket
 import sys
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Literal
+from typing import Annotated, Literal
 
-import platformdirs
 from typer import Argument, Option
 
 from neurobeat_service import DISCLAIMER
 from neurobeat_service.cli import options
-from neurobeat_service.cli.display import progress_bar
+from neurobeat_service.cli.display import say
 from neurobeat_service.cli.feeding import describe_feeds
 from neurobeat_service.cli.lasting import settle_in, stop_on_signal
-from neurobeat_service.errors import RefusalError
-from neurobeat_service.settings import Settings, load_settings
-
-if TYPE_CHECKING:
-    from neurobeat_service.supervision.service import Service
-
-
-def demo(
-    host: options.Host = None,
-    port: options.Port = None,
-    data_dir: Annotated[
-        Path | None, Option(help="A folder for the demo alone.", show_default="in the user's cache")
-    ] = None,
-    config: options.Config = None,
-) -> None:
-    """Run a simulated ward, with hours of history already there. It starts afresh each time."""
-    from neurobeat_service.access.tls import check_exposure
-    from neurobeat_service.data_folder import DataFolder
-    from neurobeat_service.supervision.service import running
-
-    # Whatever the variables and the TOML file say, the demo stays out of a real service's storage and pages nobody.
-    data_dir = data_dir or platformdirs.user_cache_path("neurobeat") / "demo"
-    settings = load_settings(config, host=host, port=port, data_dir=data_dir, workers=True)
-    outside = ("redis_url", "database_url", "watch", "hl7_port", "export_dir", "tls_cert", "tls_key")
-    settings = settings.model_copy(update={**dict.fromkeys(outside), "webhooks": []})
-    settle_in("demo", settings)
-    check_exposure(settings)
-    folder = DataFolder(settings.data_dir)
-    with folder.held(demo=True):
-        folder.empty_demo()
-        token = folder.token() or folder.make_token()
-        with running(settings, stop_on_signal()) as service:
-            _say(f"{DISCLAIMER}\nStarting. The first start compiles the numerical code, which takes about a minute.")
-            if service.wait_for("/readyz"):
-                _say(f"Sign in to the simulated ward, and stop it with Ctrl-C:\n\n  {service.url}/#token={token}\n")
-                _feed(service, token)
+from neurobeat_service.settings import load_settings
 
 
 def serve(
@@ -103,20 +65,19 @@ def serve(
     settings = load_settings(config, host=host, port=port, **storage, **work, **feeds, **naming, **access)
     settle_in("serve", settings)
     check_exposure(settings)
-    _check_reading(settings)
     folder = DataFolder(settings.data_dir)
     with folder.held(demo=False), running(settings, stop_on_signal()) as service:
         is_new = not settings.admin_token and not folder.token()
         token = folder.make_token() if is_new else folder.token()
         if service.wait_for("/healthz"):
-            _say(f"{DISCLAIMER}\nServing at {service.url}, with data in {folder.path}")
+            say(f"{DISCLAIMER}\nServing at {service.url}, with data in {folder.path}")
             for line in describe_feeds(settings, service.hl7_port):
-                _say(line)
+                say(line)
             # After the first start the link is for a terminal only, so that the token stays out of logs.
             if is_new or (not settings.admin_token and sys.stdout.isatty()):
-                _say(f"Sign in: {service.url}/#token={token}")
+                say(f"Sign in: {service.url}/#token={token}")
             if not settings.admin_token:
-                _say(f"The token is kept in {folder.token_file}")
+                say(f"The token is kept in {folder.token_file}")
         while service.tend():
             pass
 
@@ -158,37 +119,3 @@ def api(fd: Annotated[int, Option()]) -> None:
 
     settle_in("api", settings := load_settings(None))
     run_api(settings, fd)
-
-
-def _feed(service: "Service", token: str) -> None:
-    from neurobeat_service.demo_ward import HISTORY_S, feed_ward
-    from neurobeat_service.sender import Sender
-
-    sent_s = [0.0]
-    with closing(Sender(service.url, token)) as sender, ThreadPoolExecutor(1) as pool:
-        feeding = pool.submit(feed_ward, sender, service.stop, lambda seconds: sent_s.__setitem__(0, seconds))
-        try:
-            with progress_bar("Sending history", HISTORY_S) as progress:
-                while sent_s[0] < HISTORY_S and not feeding.done() and service.tend():
-                    progress(sent_s[0])
-            if sent_s[0] >= HISTORY_S:
-                _say(f"{HISTORY_S // 3600} h of history are sent, and the beds are now live.")
-            while not feeding.done() and service.tend():
-                pass
-        finally:
-            service.stop.set()
-        feeding.result()
-
-
-def _check_reading(settings: Settings) -> None:
-    if settings.timezone or settings.channels or settings.units:
-        from neurobeat_streaming.readers import ReadError
-
-        try:
-            settings.read_options()
-        except ReadError as error:
-            raise RefusalError(str(error)) from None
-
-
-def _say(text: str) -> None:
-    print(text, flush=True)
