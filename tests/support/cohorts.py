@@ -12,11 +12,11 @@ from neurobeat_service.cohort.groups import group_tests
 from neurobeat_service.cohort.manifest import Entry
 from neurobeat_service.cohort.measuring import Measuring
 from neurobeat_service.cohort.people import grouped, people_of
-from neurobeat_service.cohort.results import rows_of
 from neurobeat_service.cohort.waves import waves_section
 from neurobeat_service.evaluation.evaluating import evaluated
 from neurobeat_service.evaluation.replaying import Replay
 from neurobeat_service.settings import Settings
+from neurobeat_service.studies.findings import rows_of
 from neurobeat_streaming.core.alerts.thresholds import DEFAULT_THRESHOLDS
 from neurobeat_streaming.core.chunks import SECOND_US, BeatTimes, in_stretches
 from neurobeat_streaming.simulation import SCENARIOS

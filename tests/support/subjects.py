@@ -7,11 +7,11 @@ import numpy as np
 from scipy.signal import lfilter
 
 from neurobeat_service.analysis.run import analyze
+from neurobeat_service.analysis.subject import subject_of_recording
 from neurobeat_service.settings import Settings
 from neurobeat_service.studies.catalogue import run_study
 from neurobeat_service.studies.events import Event
 from neurobeat_service.studies.requests import StudyOptions
-from neurobeat_service.studies.subject import subject_of_recording
 from neurobeat_streaming.core.chunks import SECOND_US, BeatTimes, Samples, in_stretches
 from neurobeat_streaming.core.heart import HeartSettings
 from neurobeat_streaming.simulation import SCENARIOS, Scenario, Simulator

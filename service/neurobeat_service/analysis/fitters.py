@@ -1,12 +1,11 @@
 """Fits windows on every core, and returns the results in order."""
 
-import os
 from collections import deque
 from collections.abc import Iterator
 from concurrent.futures import Future, ProcessPoolExecutor
 
 from neurobeat_models import warm_up
-from neurobeat_service.analysis.forking import core_count, follow_parent, process_context
+from neurobeat_service.analysis.forking import core_count, process_pool
 from neurobeat_service.analysis.packing import packed
 from neurobeat_streaming.core.fitting import WindowFit, fit_window
 from neurobeat_streaming.core.heart import Window
@@ -52,10 +51,6 @@ class Fitters:
             warm_up()
             self._pool = process_pool(self._cores)
         return self._pool
-
-
-def process_pool(processes: int) -> ProcessPoolExecutor:
-    return ProcessPoolExecutor(processes, process_context(), follow_parent, (os.getpid(),))
 
 
 def _fit_all(windows: list[Window], engine: str) -> list[WindowFit]:

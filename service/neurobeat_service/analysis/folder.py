@@ -9,6 +9,7 @@ from neurobeat_service.analysis import tables
 from neurobeat_service.analysis.report import write_report
 from neurobeat_service.analysis.run import Analysis, analyze
 from neurobeat_service.analysis.studying import FOLDER, Studying, write_studies, written_earlier
+from neurobeat_service.analysis.subject import subject_of_recording
 from neurobeat_service.analysis.summary import course_of
 from neurobeat_service.errors import RefusalError
 from neurobeat_service.settings import Settings
@@ -16,7 +17,6 @@ from neurobeat_service.studies.drafts import Inquiry
 from neurobeat_service.studies.events import CRANIECTOMY, Event
 from neurobeat_service.studies.findings import Study
 from neurobeat_service.studies.requests import Segments, StudyOptions
-from neurobeat_service.studies.subject import subject_of_recording
 from neurobeat_streaming.readers import Recording
 
 FILES = ("report.html", "beats.csv", "windows.csv", "trends.csv", "alerts.csv")

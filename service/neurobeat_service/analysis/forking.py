@@ -3,6 +3,7 @@
 import os
 import signal
 import sys
+from concurrent.futures import ProcessPoolExecutor
 from multiprocessing.context import ForkContext, SpawnContext
 
 from neurobeat_service.supervision.tether import tether
@@ -21,3 +22,7 @@ def follow_parent(parent: int) -> None:
     """In the child: leave Ctrl-C to the parent, and end when it does."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     tether(parent)
+
+
+def process_pool(processes: int) -> ProcessPoolExecutor:
+    return ProcessPoolExecutor(processes, process_context(), follow_parent, (os.getpid(),))

@@ -4,7 +4,7 @@ import json
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from neurobeat_service.analysis.fitters import process_pool
+from neurobeat_service.analysis.forking import process_pool
 from neurobeat_service.studies import drawing
 from neurobeat_service.studies.catalogue import drafted, finished
 from neurobeat_service.studies.drafts import Inquiry

@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
+from neurobeat_service.analysis.subject import subject_of_recording
 from neurobeat_service.reporting.course import Course, Lines
 from neurobeat_service.studies.events import Event
-from neurobeat_service.studies.subject import subject_of_recording
 from neurobeat_service.times import duration, to_iso
 from neurobeat_streaming.core.chunks import SECOND_US
 from neurobeat_streaming.readers import Recording

@@ -8,14 +8,13 @@ from neurobeat_service.cohort.groups import Grouped, by_group
 from neurobeat_service.cohort.measures import MEASURES, MODEL_CLASSES, PERIODS, SHOWN
 from neurobeat_service.cohort.measuring import segment_from
 from neurobeat_service.cohort.people import Person
-from neurobeat_service.studies.charts import Bars, Boxes, Chart, Lines, spread
+from neurobeat_service.studies.charts import WHISKERS, Bars, Boxes, Chart, Lines, spread
 from neurobeat_service.studies.windows import spread_of, valid
 from neurobeat_streaming.core.chunks import HOUR_US
 
 MOST_PEOPLE = 60
 _MOST_COURSES = 4
 _BOXED = ("d", "d_vlf", "u_plus_v", "u", "v", "share_volatility", "egarch_u", "egarch_v", "xi")
-_WHISKERS = "Boxes span the quartiles, and whiskers 5% to 95%."
 
 
 def group_boxes(grouped: Grouped, periods: Sequence[str]) -> Chart:
@@ -24,7 +23,7 @@ def group_boxes(grouped: Grouped, periods: Sequence[str]) -> Chart:
         series = {group: [spread(each[group]) for each in values] for group in values[0]}
         return Boxes(title=SHOWN[measure], ticks=[PERIODS[period] for period in periods], series=series)
 
-    return Chart("groups", f"People's beat-weighted means. {_WHISKERS}", [panel(name) for name in _BOXED], columns=3)
+    return Chart("groups", f"People's beat-weighted means. {WHISKERS}", [panel(name) for name in _BOXED], columns=3)
 
 
 def model_classes(grouped: Grouped) -> Chart:
@@ -45,7 +44,7 @@ def person_boxes(people: Sequence[Person]) -> Chart:
         ticks = [str(number + 1) for number in range(len(people))]
         return Boxes(title=SHOWN[measure], x_label="Person, in the manifest's order", ticks=ticks, series=series)
 
-    return Chart("people", f"Each person's segments. {_WHISKERS}", [panel(name) for name in ("d", "u", "v")], columns=1)
+    return Chart("people", f"Each person's segments. {WHISKERS}", [panel(name) for name in ("d", "u", "v")], columns=1)
 
 
 def typical_courses(groups: Mapping[str, list[Person]]) -> Chart:

@@ -9,9 +9,9 @@ from neurobeat_service.cohort.groups import Grouped, by_group, group_pairs, grou
 from neurobeat_service.cohort.measures import PERIODS, SHOWN
 from neurobeat_service.cohort.people import Person, groups_of
 from neurobeat_service.cohort.periods import BY_CLOCK, BY_HEART_RATE, HOURS, SHORTEST_H
-from neurobeat_service.cohort.results import Section, rows_of
+from neurobeat_service.cohort.results import Section
 from neurobeat_service.cohort.wording import figure, p_value, percent
-from neurobeat_service.studies.findings import Cell, Row, Table
+from neurobeat_service.studies.findings import Cell, Row, Table, rows_of
 from neurobeat_streaming.core.chunks import Floats
 from neurobeat_streaming.readers.errors import counted
 

@@ -9,6 +9,7 @@ from neurobeat_service.cohort import statistics
 from neurobeat_service.cohort.measures import MEASURES, PERIODS
 from neurobeat_service.cohort.statistics import FEWEST_PEOPLE, Outcome
 from neurobeat_service.studies.findings import Cell, Table
+from neurobeat_service.studies.testing import bonferroni
 from neurobeat_streaming.core.chunks import Floats
 
 # For each period and group, a row a person and a column for each of MEASURES.
@@ -81,5 +82,5 @@ def _pair_tests(groups: Mapping[str, Floats]) -> Iterator[list[Cell]]:
     for first, second in pairs:
         outcome = statistics.mann_whitney(groups[first], groups[second])
         shift = float(np.median(np.subtract.outer(groups[second], groups[first])))  # Hodges and Lehmann's.
-        found = [outcome.statistic, outcome.p, statistics.bonferroni(outcome.p, len(pairs)), outcome.effect, shift]
+        found = [outcome.statistic, outcome.p, bonferroni(outcome.p, len(pairs)), outcome.effect, shift]
         yield [first, second, len(groups[first]), len(groups[second]), *found, outcome.note]

@@ -8,6 +8,7 @@ from typing import Any, Literal
 import numpy as np
 
 from neurobeat_service.analysis.run import analyze
+from neurobeat_service.analysis.subject import subject_of_recording
 from neurobeat_service.cohort.first_wave import first_wave
 from neurobeat_service.cohort.gathering import facts_of
 from neurobeat_service.cohort.manifest import Entry, identity
@@ -15,14 +16,13 @@ from neurobeat_service.cohort.marking import event_files, events_of
 from neurobeat_service.cohort.measures import MEASURES, values_of
 from neurobeat_service.cohort.moments import clock_of
 from neurobeat_service.cohort.periods import Members, periods_of
-from neurobeat_service.cohort.results import rows_of
 from neurobeat_service.settings import Settings
-from neurobeat_service.studies.catalogue import StudyOptions, run_study
-from neurobeat_service.studies.drafts import why_none_valid
-from neurobeat_service.studies.findings import Row, Study
+from neurobeat_service.studies.catalogue import run_study
+from neurobeat_service.studies.findings import Row, Study, rows_of
+from neurobeat_service.studies.requests import StudyOptions
 from neurobeat_service.studies.segments import adaptive_windows, fixed_windows
-from neurobeat_service.studies.subject import Subject, subject_of_recording
-from neurobeat_service.studies.windows import valid
+from neurobeat_service.studies.subject import Subject
+from neurobeat_service.studies.windows import valid, why_none_valid
 from neurobeat_streaming.core.fitting import WindowFit
 from neurobeat_streaming.readers import ReadError, Recording
 
@@ -87,7 +87,7 @@ def _sums(segments: list[WindowFit], members: Members, volatile_u_plus_v: float)
 
 def _around_events(subject: Subject) -> dict[str, Any]:
     """The first event of each kind that has data on both sides."""
-    inside = [event for event in subject.events if subject.start_us < event.start_us and event.end_us < subject.end_us]
+    inside = list(filter(subject.surrounds, subject.events))
     firsts = {event.kind: event for event in reversed(inside)}
     chosen = replace(subject, events=[event for event in inside if firsts[event.kind] is event])
     asked = StudyOptions(events=tuple(firsts))

@@ -8,6 +8,7 @@ import numpy as np
 from neurobeat_service.cohort import statistics
 from neurobeat_service.studies.charts import Lines
 from neurobeat_service.studies.findings import Row
+from neurobeat_service.studies.testing import bonferroni
 from neurobeat_streaming.core.chunks import Floats
 
 _MOST_FAINT = 30
@@ -21,7 +22,7 @@ def paired_test(pairs: Floats, names: Sequence[str], tests: int = 1) -> Row:
     """Wilcoxon's, on those who have both values. `tests` is how many it is corrected among."""
     outcome = statistics.wilcoxon(pairs := statistics.complete(pairs), tests)
     medians = {f"median_{name}": statistics.median(values) for name, values in zip(names, pairs.T, strict=True)}
-    return {"people": len(pairs), **medians, **outcome.cells, "p_bonferroni": statistics.bonferroni(outcome.p, tests)}
+    return {"people": len(pairs), **medians, **outcome.cells, "p_bonferroni": bonferroni(outcome.p, tests)}
 
 
 def with_q(tests: Sequence[Row]) -> list[Row]:

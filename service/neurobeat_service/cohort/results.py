@@ -52,10 +52,6 @@ class Results:
         return [table for section in self.sections for table in section.tables]
 
 
-def rows_of(table: Table) -> list[Row]:
-    return [dict(zip(table.columns, row, strict=True)) for row in table.rows]
-
-
 def prepare(out: Path, command: str, tables: Iterable[str], inputs: Iterable[Path]) -> Path:
     """Refuses before the work starts what would fail after it. Returns the folder for each recording's result."""
     if clash := identity(inputs) & identity(out / name for name in [REPORT, *(f"{table}.csv" for table in tables)]):

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import stats
 
 from neurobeat_service.studies.findings import Row
-from neurobeat_service.studies.testing import LEVEL
+from neurobeat_service.studies.testing import LEVEL, signed_ranks
 from neurobeat_streaming.core.chunks import Floats
 
 FEWEST_PEOPLE = 3
@@ -58,7 +58,7 @@ def wilcoxon(pairs: Floats, tests: int = 1) -> Outcome:
     if not len(changes := changes[changes != 0]):
         return Outcome(note="Nobody's value changed")
     ranks = stats.rankdata(np.abs(changes))
-    w, p = map(float, stats.wilcoxon(changes, method="exact" if len(changes) <= 50 else "asymptotic"))
+    w, p = signed_ranks(changes.tolist())
     is_weak = tests * 2 * 0.5 ** len(changes) >= LEVEL
     return Outcome(w, p, float(np.sign(changes) @ ranks / ranks.sum()), _WEAK if is_weak else None)
 
@@ -78,10 +78,6 @@ def q_values(p_values: Sequence[float | None]) -> list[float | None]:
     made = [p for p in p_values if p is not None]
     adjusted = iter(np.atleast_1d(stats.false_discovery_control(made)).tolist() if made else [])
     return [None if p is None else next(adjusted) for p in p_values]
-
-
-def bonferroni(p: float | None, tests: int) -> float | None:
-    return None if p is None else min(p * tests, 1.0)
 
 
 def complete(values: Floats) -> Floats:

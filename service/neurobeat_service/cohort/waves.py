@@ -11,7 +11,7 @@ from neurobeat_service.cohort.people import Person
 from neurobeat_service.cohort.results import Section
 from neurobeat_service.studies.charts import Chart
 from neurobeat_service.studies.findings import Cell, Row, Table
-from neurobeat_service.studies.wave_charts import SHOWN
+from neurobeat_service.studies.wave_charts import SHOWN, period_frame
 from neurobeat_service.studies.wave_rows import CHANNELS, FIT_MEASURES, PERIOD_MEASURES, PERIODS
 from neurobeat_streaming.core.chunks import Floats
 
@@ -138,12 +138,11 @@ def _fits_table(tests: list[Row]) -> Table:
 
 
 def _periods_chart(periods: list[list[Row]]) -> Chart:
-    wave, panels = PERIODS.index("plw"), []
-    for name, (title, unit) in SHOWN.items():
+    panels = []
+    for name in SHOWN:
         values = as_array([[row[name] for row in rows[: len(PERIODS)]] for rows in periods], len(PERIODS))
         if np.isfinite(values).any():
-            frame = {"title": title, "y_label": unit, "log_y": unit == "ms²", "spans": [(wave - 0.5, wave + 0.5)]}
-            panels.append(courses(values, PERIODS, **frame))
+            panels.append(courses(values, PERIODS, **period_frame(name)))
     return Chart("periods", "Periods of 5 min: b1 to b6 before the wave, which is shaded, and a1 to a12 after.", panels)
 
 

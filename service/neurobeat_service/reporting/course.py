@@ -8,10 +8,10 @@ from statistics import median
 from typing import Any
 
 from neurobeat_service.studies.subject import Subject
+from neurobeat_service.studies.windows import fates, valid, why_none_valid
 from neurobeat_service.times import duration
 from neurobeat_streaming.core.alerts.thresholds import Thresholds
 from neurobeat_streaming.core.chunks import SECOND_US, Floats
-from neurobeat_streaming.core.fitting import WindowFit
 from neurobeat_streaming.core.handover import Excursion, Handover, hand_over
 from neurobeat_streaming.core.heart import HeartStatus
 
@@ -53,16 +53,16 @@ class Course:
         return hand_over(self.duration_us / SECOND_US, self.means, [], [], self.limits)
 
     def valid_measures(self) -> dict[str, list[float]]:
-        valid = [window.measures for window in self.subject.windows if window.measures["valid"]]
-        values: dict[str, Any] = {name: [row[name] for row in valid if row[name] is not None] for name in _HEADLINE}
+        rows = [window.measures for window in valid(self.subject.windows)]
+        values: dict[str, Any] = {name: [row[name] for row in rows if row[name] is not None] for name in _HEADLINE}
         return {name: own for name, own in values.items() if own}
 
     def window_fates(self) -> Counter[str]:
-        return Counter(map(_fate, self.subject.windows))
+        return fates(self.subject.windows)
 
     def why_none_valid(self) -> str:
         if self.subject.windows:
-            return f"No window is valid: {_kinds(self.window_fates())}."
+            return why_none_valid(self.subject.windows)
         if self.status.state not in ("ok", "collecting", "missing"):
             return self.status.message
         if not self.beat_counts.total():
@@ -98,12 +98,6 @@ def label(name: str) -> str:
 
 def condition(excursion: Excursion) -> str:
     return f"{label(excursion.channel)} {excursion.comparison} {excursion.threshold:g}"
-
-
-def _fate(fit: WindowFit) -> str:
-    if fit.reason:
-        return f"withheld for {fit.reason.replace('_', ' ')}"
-    return "valid" if fit.measures["valid"] else "invalid"
 
 
 def _said(**lines: str) -> Lines:

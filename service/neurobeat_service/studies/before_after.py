@@ -3,14 +3,15 @@
 from collections.abc import Callable, Iterable, Sequence
 
 from neurobeat_service.studies import testing
-from neurobeat_service.studies.charts import Boxes, Chart, Scatter, Spread
-from neurobeat_service.studies.drafts import Draft, Inquiry, counted, why_none_valid
+from neurobeat_service.studies.charts import WHISKERS, Boxes, Chart, Scatter, Spread
+from neurobeat_service.studies.drafts import Draft, Inquiry
 from neurobeat_service.studies.events import CRANIECTOMY, ZERO_FLOW, Event
 from neurobeat_service.studies.findings import Row, Table, shown
 from neurobeat_service.studies.model_quality import QUALITY, quality_rows
 from neurobeat_service.studies.sides import MEASURES, SETS, SIDES, Sides
 from neurobeat_service.studies.subject import Subject
-from neurobeat_service.studies.windows import MODELS, valid
+from neurobeat_service.studies.windows import MODELS, valid, why_none_valid
+from neurobeat_streaming.readers.errors import counted
 
 MOST_UNASKED, MOST_EVENTS = 4, 20
 
@@ -48,8 +49,7 @@ def _chosen(subject: Subject, asked: Sequence[str]) -> tuple[list[Event], int]:
     """In time order, and how many there was no room for. Those with data on both sides come first."""
 
     def rank(event: Event) -> tuple[bool, ...]:
-        is_inside = subject.start_us < event.start_us and event.end_us < subject.end_us
-        return event.id not in asked, event.kind != CRANIECTOMY, not is_inside, event.kind != ZERO_FLOW
+        return event.id not in asked, event.kind != CRANIECTOMY, not subject.surrounds(event), event.kind != ZERO_FLOW
 
     events = [event for event in subject.events if not asked or event.id in asked or event.kind in asked]
     kept = sorted(events, key=rank)[: MOST_EVENTS if asked else MOST_UNASKED]
@@ -133,7 +133,7 @@ def _correlations(sides: Sides) -> str:
 def _charts(number: int, sides: Sides) -> list[Chart]:
     charts, name = [], _named(number, sides)
     if sides.spreads:
-        title = f"{name} The 24 h before and after. Boxes span the quartiles, and whiskers 5% to 95%."
+        title = f"{name} The 24 h before and after. {WHISKERS}"
         charts.append(Chart(f"boxes_{number}", title, [_boxes(sides, measure) for measure in MEASURES], columns=3))
     if any(icp for icp, _ in sides.balances.values()):
         title = f"{name} B against mean ICP in the 12 h before and after. A dot is a window, and none overlap."

@@ -10,8 +10,6 @@ from neurobeat_service.studies.findings import Figure, Study
 from neurobeat_service.studies.requests import TITLES, StudyOptions
 from neurobeat_service.studies.subject import Subject
 
-__all__ = ["TITLES", "StudyOptions", "drafted", "finished", "run_studies", "run_study"]
-
 _STUDIES: dict[str, Callable[[Inquiry], Draft]] = {
     "plateau_waves": plateau_waves.study,
     "before_after": before_after.study,

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 Theme = Literal["light", "dark"]
 Points = tuple[ArrayLike, ArrayLike]
 
+WHISKERS = "Boxes span the quartiles, and whiskers 5% to 95%."
 _MOST_DOTS = 30
 
 

@@ -6,14 +6,15 @@ from typing import Any
 
 from neurobeat_service.studies import testing
 from neurobeat_service.studies.charts import Bars, Chart
-from neurobeat_service.studies.drafts import Draft, Inquiry, counted, why_none_valid
+from neurobeat_service.studies.drafts import Draft, Inquiry
 from neurobeat_service.studies.events import ZERO_FLOW
 from neurobeat_service.studies.findings import Row, Table
 from neurobeat_service.studies.subject import Subject
-from neurobeat_service.studies.windows import separate, share, valid, within
+from neurobeat_service.studies.windows import separate, share, valid, why_none_valid, within
 from neurobeat_streaming.core.alerts.thresholds import DEFAULT_THRESHOLDS
 from neurobeat_streaming.core.chunks import DAY_US
 from neurobeat_streaming.core.fitting import WindowFit
+from neurobeat_streaming.readers.errors import counted
 
 _VOLATILE = DEFAULT_THRESHOLDS.volatile_u_plus_v
 _DAYS = ("day", "zero_flow", "time", "elapsed_s", "duration_s", "windows", "valid", "volatile", "volatile_share")

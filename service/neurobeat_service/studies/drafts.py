@@ -1,6 +1,5 @@
 """What a study works from, and what it answers before its figures are drawn."""
 
-from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -42,14 +41,3 @@ class Draft:
     notes: list[str]
     tables: list[Table]
     charts: list[Chart] = field(default_factory=list)
-
-
-def why_none_valid(windows: Sequence[WindowFit]) -> str:
-    if not windows:
-        return "There is no window: one needs an unbroken run of beats, from ECG or an RR list, of about 15 min."
-    fates = Counter(f"withheld for {w.reason.replace('_', ' ')}" if w.reason else "invalid" for w in windows)
-    return f"No window is valid: {', '.join(f'{count:,} {fate}' for fate, count in fates.most_common())}."
-
-
-def counted(count: int, thing: str) -> str:
-    return f"{count:,} {thing}{'s' * (count != 1)}"

@@ -49,6 +49,10 @@ class Study:
     figures: list[Figure]
 
 
+def rows_of(table: Table) -> list[Row]:
+    return [dict(zip(table.columns, row, strict=True)) for row in table.rows]
+
+
 def shown(number: float, digits: int) -> str:
     """To that many significant digits, but a large number whole."""
     return f"{number:.{digits}g}" if abs(number) < 10 ** (digits - 1) else f"{number:.0f}"

@@ -4,11 +4,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from neurobeat_service.studies.charts import Bars, Boxes, Chart
-from neurobeat_service.studies.drafts import Draft, Inquiry, counted, why_none_valid
+from neurobeat_service.studies.charts import WHISKERS, Bars, Boxes, Chart
+from neurobeat_service.studies.drafts import Draft, Inquiry
 from neurobeat_service.studies.findings import Row, Table
-from neurobeat_service.studies.windows import MODELS, share, spread_of, valid
+from neurobeat_service.studies.windows import MODELS, share, spread_of, valid, why_none_valid
 from neurobeat_streaming.core.fitting import MEASURES, WindowFit
+from neurobeat_streaming.readers.errors import counted
 
 QUALITY = ("model", "windows", "fitted", "valid", "valid_share", "median_beats", "median_order", "share_over_30")
 _HIGH_ORDER = 30
@@ -78,5 +79,5 @@ def _chart(windows: Sequence[WindowFit], rows: list[Row]) -> Chart:
         Boxes(title="Order", y_label="beats", ticks=names, y_range=(4, 36), series={"": orders}),
         bars("Order over 30", "% of valid windows", "share_over_30"),
     )
-    title = "How well ARFIMA and the AR comparator fit. Boxes span the quartiles, and whiskers 5% to 95%."
+    title = f"How well ARFIMA and the AR comparator fit. {WHISKERS}"
     return Chart("comparison", title, panels, columns=3)

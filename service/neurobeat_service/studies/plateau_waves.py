@@ -4,13 +4,14 @@ from collections import Counter
 from statistics import median
 
 from neurobeat_service.studies import testing
-from neurobeat_service.studies.drafts import Draft, Inquiry, counted
+from neurobeat_service.studies.drafts import Draft, Inquiry
 from neurobeat_service.studies.findings import Row, Table
 from neurobeat_service.studies.subject import Subject
 from neurobeat_service.studies.wave_charts import fits_chart, icp_chart, periods_chart
 from neurobeat_service.studies.wave_rows import CHANNELS, FIT_MEASURES, PERIOD_MEASURES, fit_rows, period_rows
 from neurobeat_service.studies.waves import Wave, find_waves
 from neurobeat_streaming.core.heart import REASONS
+from neurobeat_streaming.readers.errors import counted
 
 _SPAN = ("time", "elapsed_s", "duration_s")
 _WAVES = (

@@ -2,11 +2,10 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from neurobeat_service.studies.events import Event, kind_of
+from neurobeat_service.studies.events import Event
 from neurobeat_service.studies.findings import Row
 from neurobeat_service.thinning import TrendTable
 from neurobeat_service.times import duration, to_iso
@@ -14,10 +13,6 @@ from neurobeat_streaming.core.chunks import SECOND_US, Floats, Times
 from neurobeat_streaming.core.fitting import WindowFit
 from neurobeat_streaming.core.heart import Beats, HeartSettings
 from neurobeat_streaming.core.trends.grid import STEP_US
-
-if TYPE_CHECKING:
-    from neurobeat_service.analysis.run import Analysis
-    from neurobeat_streaming.readers import Recording
 
 
 @dataclass(frozen=True)
@@ -52,6 +47,9 @@ class Subject:
         values = self.channel(name, start_us, end_us)[1]
         return float(values.mean()) if 2 * len(values) * STEP_US >= max(end_us - start_us, 1) else None
 
+    def surrounds(self, event: Event) -> bool:
+        return self.start_us < event.start_us and event.end_us < self.end_us
+
     def elapsed_s(self, time_us: int) -> float:
         return (time_us - self.start_us) / SECOND_US
 
@@ -64,22 +62,3 @@ class Subject:
         if self.has_clock:
             return to_iso(time_us // SECOND_US * SECOND_US)
         return duration(abs(self.elapsed_s(time_us))) + (" before the start" if time_us < self.start_us else "")
-
-
-def subject_of_recording(recording: "Recording", analysis: "Analysis", events: Sequence[Event] = ()) -> Subject:
-    """`events` join those that the files mark, and replace one of the same kind and time."""
-    marked = [
-        Event(f"mark-{number}", kind_of(mark.name), mark.start_us, mark.end_us or mark.start_us, mark.name)
-        for number, mark in enumerate(recording.marks, 1)
-    ]
-    distinct = {(event.start_us, event.kind): event for event in (*marked, *events)}
-    return Subject(
-        start_us=recording.start_us,
-        has_clock=recording.has_clock,
-        beats=analysis.beats.between,
-        means=analysis.trends,
-        windows=analysis.windows,
-        events=[distinct[key] for key in sorted(distinct)],
-        heart=analysis.heart.settings,
-        engine=analysis.engine,
-    )

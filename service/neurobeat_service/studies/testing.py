@@ -33,17 +33,26 @@ def paired(differences: Sequence[float]) -> Row:
     """Wilcoxon's signed ranks."""
     if len(differences) < FEWEST_PAIRS:
         return {"n": len(differences), "p": None}
+    moved = [difference for difference in differences if difference]
+    return {"n": len(differences), "p": signed_ranks(moved)[1] if moved else 1.0}
+
+
+def signed_ranks(changes: Sequence[float]) -> tuple[float, float]:
+    """Wilcoxon's statistic and p, of changes that are not 0."""
     from scipy import stats
 
     # With ties scipy would go through every choice of signs, which is slow, and its exact table is then cautious.
-    moved = [difference for difference in differences if difference]
-    p = stats.wilcoxon(moved, method="exact" if len(moved) <= 50 else "asymptotic").pvalue if moved else 1.0
-    return {"n": len(differences), "p": p}
+    statistic, p = stats.wilcoxon(changes, method="exact" if len(changes) <= 50 else "asymptotic")
+    return float(statistic), float(p)
+
+
+def bonferroni(p: float | None, tests: int) -> float | None:
+    return None if p is None else min(float(p) * tests, 1.0)
 
 
 def judged(tests: Sequence[Row]) -> list[Row]:
     """With Bonferroni's correction over those that could be made."""
     made = sum(test["p"] is not None for test in tests)
-    adjusted = [None if test["p"] is None else min(float(test["p"]) * made, 1.0) for test in tests]
+    adjusted = [bonferroni(test["p"], made) for test in tests]
     verdicts = [{"p_adjusted": p, "significant": None if p is None else p < LEVEL} for p in adjusted]
     return [test | verdict for test, verdict in zip(tests, verdicts, strict=True)]

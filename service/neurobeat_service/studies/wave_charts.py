@@ -64,16 +64,19 @@ def fits_chart(fits: Sequence[Row]) -> list[Chart]:
 
 
 def periods_chart(periods: Sequence[Row]) -> Chart:
-    wave = PERIODS.index("plw")
     panels = [
-        _across(
-            periods, name, PERIODS, title=title, y_label=unit, log_y=unit == "ms²", spans=[(wave - 0.5, wave + 0.5)]
-        )
-        for name, (title, unit) in SHOWN.items()
+        _across(periods, name, PERIODS, **period_frame(name))
+        for name in SHOWN
         if name == "icp" or any(row[name] is not None for row in periods)
     ]
     title = "Periods of 5 min: b1 to b6 lead up to the rise of ICP, plw is the wave, and a1 to a12 follow its fall."
     return Chart("periods", title, panels)
+
+
+def period_frame(measure: str) -> dict[str, Any]:
+    """For a panel across `PERIODS`, with the wave shaded."""
+    (title, unit), wave = SHOWN[measure], PERIODS.index("plw")
+    return {"title": title, "y_label": unit, "log_y": unit == "ms²", "spans": [(wave - 0.5, wave + 0.5)]}
 
 
 def _across(rows: Sequence[Row], name: str, ticks: Sequence[str], **frame: Any) -> Lines:

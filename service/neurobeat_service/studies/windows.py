@@ -1,5 +1,6 @@
 """Chooses and summarises fitted windows."""
 
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -43,3 +44,19 @@ def share(some: Iterable[WindowFit], windows: Iterable[WindowFit]) -> float | No
     """Weighted by beats."""
     total = sum(window.beats for window in windows)
     return sum(window.beats for window in some) / total if total else None
+
+
+def fates(windows: Iterable[WindowFit]) -> Counter[str]:
+    return Counter(map(_fate, windows))
+
+
+def why_none_valid(windows: Sequence[WindowFit]) -> str:
+    if not windows:
+        return "There is no window: one needs an unbroken run of beats, from ECG or an RR list, of about 15 min."
+    return f"No window is valid: {', '.join(f'{count:,} {fate}' for fate, count in fates(windows).most_common())}."
+
+
+def _fate(fit: WindowFit) -> str:
+    if fit.reason:
+        return f"withheld for {fit.reason.replace('_', ' ')}"
+    return "valid" if fit.measures["valid"] else "invalid"

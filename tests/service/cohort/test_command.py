@@ -15,9 +15,9 @@ from neurobeat_service.cohort.manifest import read_manifest
 from neurobeat_service.cohort.measuring import Measuring
 from neurobeat_service.cohort.people import people_of, people_table
 from neurobeat_service.cohort.processes import run_tasks
-from neurobeat_service.cohort.results import rows_of
 from neurobeat_service.errors import RefusalError
 from neurobeat_service.settings import Settings
+from neurobeat_service.studies.findings import rows_of
 from neurobeat_streaming.readers import ReadOptions
 from neurobeat_streaming.simulation import SCENARIOS
 from tests.support.cohorts import write_person

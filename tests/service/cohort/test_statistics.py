@@ -7,7 +7,7 @@ from neurobeat_service.cohort.groups import group_pairs, group_tests
 from neurobeat_service.cohort.measures import MEASURES, PERIODS
 from neurobeat_service.cohort.moments import Clock
 from neurobeat_service.cohort.periods import periods_of
-from neurobeat_service.cohort.results import rows_of
+from neurobeat_service.studies.findings import rows_of
 from neurobeat_streaming.core.fitting import WindowFit
 from neurobeat_streaming.readers import ReadOptions
 
