@@ -19,6 +19,7 @@ from sqlalchemy import URL
 
 from neurobeat_service.errors import RefusalError
 from neurobeat_service.settings import Settings
+from neurobeat_service.writing import write_private
 
 FORMAT_VERSION = 1
 # sockaddr_un holds 104 bytes on macOS and 108 on Linux.
@@ -103,7 +104,7 @@ class DataFolder:
 
     def make_token(self) -> str:
         token = secrets.token_hex(24)
-        _write_private(self.token_file, token + "\n")
+        write_private(self.token_file, f"{token}\n".encode())
         return token
 
     def _lock_file(self) -> TextIO:
@@ -117,7 +118,7 @@ class DataFolder:
         if not self._marker.exists():
             # A store with no marker may be anyone's, and the demo would empty it.
             found = "ward" if self.database.exists() or self.queue.exists() else kind
-            _write_private(self._marker, json.dumps({"format": FORMAT_VERSION, "kind": found}))
+            write_private(self._marker, json.dumps({"format": FORMAT_VERSION, "kind": found}).encode())
         if self._read_marker().get("kind") != kind:
             holds = "the demo's simulated data" if kind == "ward" else "real data"
             raise RefusalError(f"{self.path} holds {holds}, and demo and real data never mix. Set another --data-dir.")
@@ -138,14 +139,6 @@ def _take(lock: TextIO) -> bool:
     except BlockingIOError:
         return False
     return True
-
-
-def _write_private(path: Path, text: str) -> None:
-    with tempfile.NamedTemporaryFile("w", dir=path.parent, delete=False) as file:
-        file.write(text)
-        file.flush()
-        os.fsync(file.fileno())
-    Path(file.name).replace(path)
 
 
 def redis_url(settings: Settings) -> str:

@@ -1,6 +1,5 @@
 """Writes all of an analysis into a folder, or leaves the folder as it was."""
 
-import tempfile
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import closing, nullcontext, suppress
 from pathlib import Path
@@ -11,12 +10,12 @@ from neurobeat_service.analysis.run import Analysis, analyze
 from neurobeat_service.analysis.studying import FOLDER, Studying, write_studies, written_earlier
 from neurobeat_service.analysis.subject import subject_of_recording
 from neurobeat_service.analysis.summary import course_of
-from neurobeat_service.errors import RefusalError
 from neurobeat_service.settings import Settings
 from neurobeat_service.studies.drafts import Inquiry
 from neurobeat_service.studies.events import CRANIECTOMY, Event
 from neurobeat_service.studies.findings import Study
 from neurobeat_service.studies.requests import Segments, StudyOptions
+from neurobeat_service.writing import spare, staging
 from neurobeat_streaming.readers import Recording
 
 FILES = ("report.html", "beats.csv", "windows.csv", "trends.csv", "alerts.csv")
@@ -33,25 +32,18 @@ def analyze_into(
     segments: Segments | None = "rolling",
 ) -> tuple[Analysis, list[Study]]:
     """`events` are studied beside any craniectomy that the files mark. With no `segments`, there are no studies."""
-    _spare(sources, [*(out / name for name in FILES), *written_earlier(out / FOLDER)])
+    spare(sources, [*(out / name for name in FILES), *written_earlier(out / FOLDER)])
     asked = (CRANIECTOMY, *(event.id for event in events)) if events else ()
-    try:
-        out.mkdir(parents=True, exist_ok=True)
-        with (
-            tempfile.TemporaryDirectory(prefix=".partial-", dir=out) as name,
-            closing(Studying()) if segments else nullcontext() as studying,
-        ):
-            partial, coming = Path(name), iter(list[Study]())
-            with tables.open_table(partial / "beats.csv", recording) as beats:
-                analysis = analyze(recording, settings, beats.add_beats, progress)
-            if studying and segments:
-                subject = subject_of_recording(recording, analysis, events)
-                coming = studying.start(Inquiry(subject, StudyOptions(asked, segments)))
-            studies = _write(partial, recording, analysis, coming)
-            write_report(partial / "report.html", sources, course_of(recording, analysis, events), studies, settings)
-            _move(partial, out, sources)
-    except OSError as error:
-        raise RefusalError(f"The results cannot be written to {out}: {error.strerror}. Set another --out.") from None
+    with staging(out) as partial, closing(Studying()) if segments else nullcontext() as studying:
+        coming = iter(list[Study]())
+        with tables.open_table(partial / "beats.csv", recording) as beats:
+            analysis = analyze(recording, settings, beats.add_beats, progress)
+        if studying and segments:
+            subject = subject_of_recording(recording, analysis, events)
+            coming = studying.start(Inquiry(subject, StudyOptions(asked, segments)))
+        studies = _write(partial, recording, analysis, coming)
+        write_report(partial / "report.html", sources, course_of(recording, analysis, events), studies, settings)
+        _move(partial, out, sources)
     return analysis, studies
 
 
@@ -65,7 +57,7 @@ def _write(folder: Path, recording: Recording, analysis: Analysis, coming: Itera
 
 def _move(partial: Path, out: Path, sources: Sequence[Path]) -> None:
     moves = {path: out / path.relative_to(partial) for path in partial.rglob("*") if path.is_file()}
-    _spare(sources, moves.values())
+    spare(sources, moves.values())
     if (partial / FOLDER).exists():
         (out / FOLDER).mkdir(exist_ok=True)
     stale = set(written_earlier(out / FOLDER)) - set(moves.values())
@@ -76,8 +68,3 @@ def _move(partial: Path, out: Path, sources: Sequence[Path]) -> None:
     if stale:
         with suppress(OSError):  # Unless something is left in it.
             (out / FOLDER).rmdir()
-
-
-def _spare(sources: Sequence[Path], targets: Iterable[Path]) -> None:
-    if clash := {path.resolve() for path in sources} & {path.resolve() for path in targets}:
-        raise RefusalError(f"The results would overwrite the input {clash.pop()}. Set another --out.")

@@ -2,7 +2,6 @@
 
 import hashlib
 import os
-import tempfile
 from collections.abc import Iterable
 from dataclasses import dataclass
 from importlib.metadata import version
@@ -10,6 +9,8 @@ from pathlib import Path
 from typing import Any, Self
 
 import orjson
+
+from neurobeat_service.writing import write_private
 
 FORMAT = 1
 
@@ -41,9 +42,7 @@ class Kept:
         return cls(folder / f"{hashlib.sha256(key.encode()).hexdigest()[:32]}.json")
 
     def save(self, result: Any, stamps: Stamps) -> None:
-        with tempfile.NamedTemporaryFile(dir=self.path.parent, delete=False) as file:
-            file.write(orjson.dumps({"format": FORMAT, "stamps": stamps, "result": result}))
-        Path(file.name).replace(self.path)
+        write_private(self.path, orjson.dumps({"format": FORMAT, "stamps": stamps, "result": result}))
 
     def load(self, *, if_current: bool = False) -> Any:
         """None if there is none, or if it is damaged."""

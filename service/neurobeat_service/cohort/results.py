@@ -1,20 +1,17 @@
 """What both commands write: a folder of tables, and a report."""
 
-import tempfile
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from html import escape
 from pathlib import Path
 
 from neurobeat_service.cohort.gathering import Outcome
-from neurobeat_service.cohort.manifest import identity
 from neurobeat_service.dashboard.offline import offline_page
-from neurobeat_service.errors import RefusalError
 from neurobeat_service.studies.charts import Chart
 from neurobeat_service.studies.drawing import draw
 from neurobeat_service.studies.findings import Row, Study, Table
 from neurobeat_service.studies.markup import studies_html
+from neurobeat_service.writing import spare, staging
 from neurobeat_streaming.core.chunks import HOUR_US
 from neurobeat_streaming.readers.errors import counted
 
@@ -54,11 +51,9 @@ class Results:
 
 def prepare(out: Path, command: str, tables: Iterable[str], inputs: Iterable[Path]) -> Path:
     """Refuses before the work starts what would fail after it. Returns the folder for each recording's result."""
-    if clash := identity(inputs) & identity(out / name for name in [REPORT, *(f"{table}.csv" for table in tables)]):
-        raise RefusalError(f"The results would overwrite the input {min(clash)}. Set another --out.")
-    with _writing(out):
-        (folder := out / f".{command}-progress").mkdir(mode=0o700, parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=out).close()
+    spare(inputs, [out / name for name in [REPORT, *(f"{table}.csv" for table in tables)]])
+    with staging(out):
+        (folder := out / f".{command}-progress").mkdir(mode=0o700, exist_ok=True)
     return folder
 
 
@@ -67,11 +62,11 @@ def write(out: Path, results: Results) -> None:
     files = {f"{table.name}.csv": table.as_csv() for table in results.tables}
     studies = [section.as_study() for section in results.sections] if results.is_of_use else []
     files[REPORT] = offline_page(results.title, f"<dl>{lines}</dl>{studies_html(studies)}")
-    with _writing(out), tempfile.TemporaryDirectory(prefix=".partial-", dir=out) as partial:
+    with staging(out) as partial:
         for name, text in files.items():
-            Path(partial, name).write_text(text, encoding="utf-8", errors="replace", newline="")
+            (partial / name).write_text(text, encoding="utf-8", errors="replace", newline="")
         for name in files:
-            Path(partial, name).replace(out / name)
+            (partial / name).replace(out / name)
 
 
 def recordings_table(outcomes: Sequence[Outcome]) -> Table:
@@ -105,11 +100,3 @@ def _recording_row(outcome: Outcome) -> Row:
     if outcome.result:
         row |= {"hours": row["duration_us"] / HOUR_US, "notes": " ".join(row["notes"])}
     return row
-
-
-@contextmanager
-def _writing(out: Path) -> Iterator[None]:
-    try:
-        yield
-    except OSError as error:
-        raise RefusalError(f"The results cannot be written to {out}: {error.strerror}. Set another --out.") from None
