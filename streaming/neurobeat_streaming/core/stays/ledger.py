@@ -6,7 +6,8 @@ from typing import Any
 
 from neurobeat_streaming.core.chunks import SECOND_US, Chunk
 from neurobeat_streaming.core.saving import saved
-from neurobeat_streaming.core.stays.coverage import Coverage, Tally
+from neurobeat_streaming.core.stays.coverage import Tally
+from neurobeat_streaming.core.stays.occupancy import EVER_US, Occupancy
 from neurobeat_streaming.core.stays.stay import Delivery, Stay, StayConflictError
 
 SILENCE_US = 3600 * SECOND_US
@@ -14,18 +15,6 @@ SILENCE_US = 3600 * SECOND_US
 _CHANNEL_LEAD_US = 60 * SECOND_US
 # The stays that can still take late data, the current one among them.
 _KEPT_STAYS = 3
-_EVER_US = 2**62
-
-
-@saved
-@dataclass
-class Occupancy:
-    """A stay's time in this bed."""
-
-    stay: Stay
-    from_us: int
-    until_us: int = _EVER_US
-    coverage: Coverage = field(default_factory=Coverage)
 
 
 @saved
@@ -39,7 +28,7 @@ class Ledger:
 
     bed: str
     occupancies: list[Occupancy] = field(default_factory=list)
-    free_from_us: int = -_EVER_US
+    free_from_us: int = -EVER_US
     revision: int = 0
     thresholds: dict[str, Any] = field(default_factory=dict)
     received_us: int | None = None
@@ -50,7 +39,7 @@ class Ledger:
     @property
     def stay(self) -> Stay | None:
         """The stay that holds the bed now."""
-        return self.occupancies[-1].stay if self.occupancies and self.occupancies[-1].until_us == _EVER_US else None
+        return self.occupancies[-1].stay if self.occupancies and self.occupancies[-1].is_open else None
 
     def enter(self, chunks: list[Chunk], now_us: int, *, simulated: bool, final: bool) -> list[Tally]:
         """Take what is new, and return a tally for each chunk in the order given."""
@@ -59,7 +48,7 @@ class Ledger:
         fresh = [chunks[index] for index, tally in tallies.items() if tally.accepted or tally.late]
         if fresh and self.stay:
             self.received_us, self.feeding_since_us = now_us, self.feeding_since_us or now_us
-            self.newest_us = max(self.newest_us or -_EVER_US, *(chunk.reached_us for chunk in fresh))
+            self.newest_us = max(self.newest_us or -EVER_US, *(chunk.reached_us for chunk in fresh))
         if final and self.stay:
             self._delivery(self.occupancies[-1]).final = True
             self.received_us = self.feeding_since_us = None
@@ -68,7 +57,7 @@ class Ledger:
     def finish_past(self, start_us: int, end_us: int) -> None:
         """An export of this span is all in. No feed will come to decide its last values in a stay that is over."""
         for occupancy in self.occupancies:
-            if start_us < occupancy.until_us < _EVER_US and occupancy.from_us < end_us and occupancy.coverage.spans_us:
+            if start_us < occupancy.until_us < EVER_US and occupancy.from_us < end_us and occupancy.coverage.spans_us:
                 self._delivery(occupancy).final = True
 
     def admit(self, time_us: int | None, now_us: int) -> Stay:
@@ -144,19 +133,9 @@ class Ledger:
         return chunk.start_us - max(self.stay.latest_us, self.occupancies[-1].from_us) >= SILENCE_US
 
     def _take(self, occupancy: Occupancy, chunk: Chunk, simulated: bool) -> Tally:
-        fresh, tally = occupancy.coverage.take(chunk)
-        stay = occupancy.stay
-        if not tally.accepted:
-            return tally
-        if stay.latest_us is not None and stay.simulated != simulated:
-            kind = "simulated" if stay.simulated else "real"
-            raise StayConflictError(f"Bed {self.bed} holds {kind} data, and the two never mix. Use another bed.")
-        end_us = fresh.reached_us
-        latest_us = end_us if stay.latest_us is None else max(end_us, stay.latest_us)
-        occupancy.stay = replace(
-            stay, start_us=min(stay.start_us, fresh.start_us), latest_us=latest_us, simulated=simulated
-        )
-        self._delivery(occupancy).chunks.append(fresh)
+        fresh, tally = occupancy.take(chunk, simulated)
+        if tally.accepted:
+            self._delivery(occupancy).chunks.append(fresh)
         return tally
 
     def _vacate(self, time_us: int | None, now_us: int) -> int:
@@ -203,6 +182,5 @@ class Ledger:
         delivery = next((item for item in self.outbox if item.stay.id == occupancy.stay.id), None)
         if delivery is None:
             self.outbox.append(delivery := Delivery(occupancy.stay))
-        is_open = occupancy.until_us == _EVER_US
-        delivery.stay = replace(occupancy.stay, thresholds=self.thresholds) if is_open else occupancy.stay
+        delivery.stay = replace(occupancy.stay, thresholds=self.thresholds) if occupancy.is_open else occupancy.stay
         return delivery
