@@ -65,11 +65,9 @@ export class CppoptCard {
 
   content(curve, end, signal) {
     const { clock } = this.subject.app;
+    const start = Math.max(seconds(curve.start), this.subject.extent().start);
     fill(this.title, "CPPopt", curve.cppopt_mmhg != null && ` ${fixed(curve.cppopt_mmhg, 0)} mmHg`);
-    setText(
-      this.period,
-      curve.start == null ? "" : `${clock.time(seconds(curve.start))} to ${clock.time(end)}, ${clock.day(end)}`,
-    );
+    setText(this.period, curve.start == null ? "" : `${clock.time(start)} to ${clock.time(end)}, ${clock.day(end)}`);
     return [curve.reason && note(`No optimum. ${curve.reason}`), curve.bins.length > 0 && curveFigure(curve, signal)];
   }
 }

@@ -86,8 +86,8 @@ export class Panel {
 
   draw() {
     this.plot.setData(this.columns());
-    // Thick strokes are slow to paint where there is no graphics card. The last series is the key's first.
-    this.plot.series.at(-1).width = this.binS ? 1 : 1.5;
+    // Thick strokes are slow to paint where there is no graphics card. The parts of a sum stay thin.
+    for (const line of this.plot.series.slice(this.spec.series.length > 2 ? -1 : 1)) line.width = this.binS ? 1 : 1.5;
   }
 
   range() {

@@ -34,6 +34,7 @@ function whyNoMean(bed, name) {
   if (bed.age_s == null) return "no data";
   if (bed.technical_alerts.some((alert) => alert.kind === "signal_poor" && alert.channel === name)) return "artefact";
   if (name === "hr") return whyNoHeart(bed) ?? "waiting";
+  if (!Object.keys(bed.latest).length) return "waiting";
   const absent = ["icp", "abp"].find((source) => !bed.latest[source]);
   return absent ? `no ${channelLabel(absent)}` : "waiting";
 }

@@ -5,7 +5,7 @@ import { apiAddress } from "../shell/api.js";
 
 export function welcome() {
   const way = (title, words, command) => h("li", h("h3", title), h("p", words), command && h("pre", command));
-  const body = `'[{"channel": "icp", "start": "'$(date -u +%FT%TZ)'", "rate": 1, "values": [14, 15]}]'`;
+  const body = `'[{"channel": "icp", "start": "'$(date -u +%FT%TZ)'", "rate": 0.1, "values": [14, 15]}]'`;
   const ways = [
     way(
       "Try a simulated patient",
@@ -19,8 +19,8 @@ export function welcome() {
     ),
     way(
       "Take HL7 from the monitors",
-      "Name the port, and the addresses that may send:",
-      "neurobeat serve --hl7-port 2575 --hl7-sender ADDRESS",
+      "Name where to listen, and the addresses that may send:",
+      "neurobeat serve --hl7-port 2575 --hl7-host 0.0.0.0 --hl7-sender ADDRESS",
     ),
     way(
       "Post samples",
