@@ -2,7 +2,7 @@
 
 import { themeColour } from "../base/theme.js";
 import { alertName, eventText, PRIORITIES } from "../base/words.js";
-import { dashedLine } from "./plot.js";
+import { dashedLine, remPx } from "./plot.js";
 
 function tint({ ctx, top, height }, colour, alpha, from, to) {
   Object.assign(ctx, { fillStyle: themeColour(colour), globalAlpha: alpha });
@@ -45,7 +45,8 @@ export function paintAlerts(frame, alerts, kinds) {
 }
 
 /** Named where there is room, so that colour is not all that tells them apart. */
-export function nameAlerts(frame, alerts, kinds) {
+export function nameAlerts(frame, alerts, { alerts: kinds, namesBelow }) {
+  const top = frame.top + (namesBelow ? frame.height - remPx() * frame.px : (4 * kinds.length + 2) * frame.px);
   const taken = [];
   for (const alert of alerts.toSorted((a, b) => kinds.indexOf(a.kind) - kinds.indexOf(b.kind))) {
     const from = Math.max(frame.x(alert.start), frame.left) + 3 * frame.px;
@@ -55,7 +56,7 @@ export function nameAlerts(frame, alerts, kinds) {
     const text = [`${sign} ${alertName(alert)}`, sign].find((words) => reach(words) < room);
     if (!text || taken.some(([left, right]) => from < right && reach(text) > left)) continue;
     taken.push([from, reach(text)]);
-    caption(frame, text, from, frame.top + (4 * kinds.length + 2) * frame.px, "text");
+    caption(frame, text, from, top, "text");
   }
 }
 

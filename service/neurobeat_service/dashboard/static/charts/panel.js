@@ -144,7 +144,7 @@ export class Panel {
     const invalid = this.rows.filter((row) => row.valid === false);
     const events = this.view.data.events.filter((event) => event.t >= start && event.t <= end);
     paintInvalid(frame, invalid);
-    nameAlerts(frame, this.alerts, this.spec.alerts);
+    nameAlerts(frame, this.alerts, this.spec);
     paintEvents(frame, events, this.isFirst);
   }
 

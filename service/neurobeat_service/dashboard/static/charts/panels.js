@@ -23,6 +23,8 @@ export const PANELS = [
     range: [-1, 1],
     limits: { prx_impaired: "PRx" },
     alerts: ["autoregulation_impaired"],
+    // The line runs along the top while this alert is in force.
+    namesBelow: true,
   },
   { source: "trends", series: ["hr"], range: [60, 100], limits: {}, alerts: ["rhythm_not_sinus"] },
   {
