@@ -2,6 +2,7 @@
 
 import resource
 import socket
+import sys
 
 import uvicorn
 
@@ -16,6 +17,8 @@ from neurobeat_service.settings import Settings
 
 def run_api(settings: Settings, listener_fd: int) -> None:
     allow_open_files()
+    # While a query's thread computes, each read and write of the event loop waits this long for the interpreter.
+    sys.setswitchinterval(0.0002)
     listener = socket.socket(fileno=listener_fd)
     # Closing waits for what is unsent, so only the kernel can drop a client that has stopped reading. Linux only.
     if option := getattr(socket, "TCP_USER_TIMEOUT", None):
