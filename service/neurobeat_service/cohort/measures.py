@@ -3,6 +3,8 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
+from neurobeat_service.studies.windows import is_volatile
+
 PERIODS = {"all": "Overall", "day": "Day", "night": "Night"}
 MODEL_CLASSES = ("arfima", "arch", "garch", "neither")
 
@@ -14,19 +16,19 @@ _CLASSIC = (
     *(f"{method}_{power}" for method in ("welch", "short_ar", "ar") for power in _POWERS),
 )
 
-Test = Callable[[Mapping[str, Any], float], bool]
+Test = Callable[[Mapping[str, Any]], bool]
 
 
 def _is_class(name: str) -> Test:
-    return lambda fit, _: bool(fit["model_class"] == name)
+    return lambda fit: bool(fit["model_class"] == name)
 
 
-# Each is asked of a segment's measures, with the u + v from which one counts as volatile.
+# Each is asked of a segment's measures.
 _SHARES: dict[str, Test] = {
-    "share_volatility": lambda fit, _: bool(fit["model_class"] != "arfima"),
-    "share_volatile": lambda fit, volatile: bool(fit["u_plus_v"] >= volatile),
-    "share_leverage": lambda fit, _: bool(fit["leverage"]),
-    "share_egarch_preferred": lambda fit, _: bool(fit["egarch_preferred"]),
+    "share_volatility": lambda fit: bool(fit["model_class"] != "arfima"),
+    "share_volatile": is_volatile,
+    "share_leverage": lambda fit: bool(fit["leverage"]),
+    "share_egarch_preferred": lambda fit: bool(fit["egarch_preferred"]),
     **{f"share_{name}": _is_class(name) for name in MODEL_CLASSES},
 }
 
@@ -55,9 +57,9 @@ SHOWN = {
 }
 
 
-def values_of(fit: Mapping[str, Any], volatile_u_plus_v: float) -> list[float | None]:
+def values_of(fit: Mapping[str, Any]) -> list[float | None]:
     """A valid segment's part in each of MEASURES. Towards a share it counts 1 or 0."""
-    values = {**fit, **{name: float(test(fit, volatile_u_plus_v)) for name, test in _SHARES.items()}}
+    values = {**fit, **{name: float(test(fit)) for name, test in _SHARES.items()}}
     if not fit["ar_valid"]:
         values |= dict.fromkeys(f"ar_{power}" for power in _POWERS)
     return [values[name] for name in MEASURES]

@@ -57,7 +57,7 @@ class Measuring:
         return {
             "clock_us": clock and clock.time_us,
             "day_night_by": told_by,
-            "sums": _sums(valid(segments), members, analysis.limits.volatile_u_plus_v),
+            "sums": _sums(valid(segments), members),
             "segments": [_thinned(segment) for segment in segments],
             "why_none_valid": None if valid(segments) else why_none_valid(segments),
             "events_problem": problem,
@@ -75,9 +75,9 @@ def _thinned(fit: WindowFit) -> list[Any]:
     return [fit.start_us, fit.end_us, fit.beats, fit.repaired, fit.reason, *map(fit.measures.get, KEPT)]
 
 
-def _sums(segments: list[WindowFit], members: Members, volatile_u_plus_v: float) -> dict[str, Any]:
+def _sums(segments: list[WindowFit], members: Members) -> dict[str, Any]:
     """For each period, each measure times the beats and the beats that have it, which add up over recordings."""
-    rows = [values_of(segment.measures, volatile_u_plus_v) for segment in segments]
+    rows = [values_of(segment.measures) for segment in segments]
     values, beats = np.array(rows, np.float64).reshape(-1, len(MEASURES)), np.array([each.beats for each in segments])
     return {
         period: [((beats * chosen) @ np.nan_to_num(values)).tolist(), ((beats * chosen) @ ~np.isnan(values)).tolist()]

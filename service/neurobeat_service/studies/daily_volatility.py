@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from itertools import groupby
-from typing import Any
 
 from neurobeat_service.studies import testing
 from neurobeat_service.studies.charts import Bars, Chart
@@ -10,13 +9,11 @@ from neurobeat_service.studies.drafts import Draft, Inquiry
 from neurobeat_service.studies.events import ZERO_FLOW
 from neurobeat_service.studies.findings import Row, Table
 from neurobeat_service.studies.subject import Subject
-from neurobeat_service.studies.windows import separate, share, valid, why_none_valid, within
-from neurobeat_streaming.core.alerts.thresholds import DEFAULT_THRESHOLDS
+from neurobeat_service.studies.windows import VOLATILE, is_volatile, separate, share, valid, why_none_valid, within
 from neurobeat_streaming.core.chunks import DAY_US
 from neurobeat_streaming.core.fitting import WindowFit
 from neurobeat_streaming.readers.errors import counted
 
-_VOLATILE = DEFAULT_THRESHOLDS.volatile_u_plus_v
 _DAYS = ("day", "zero_flow", "time", "elapsed_s", "duration_s", "windows", "valid", "volatile", "volatile_share")
 _TEST = ("share_before", "share_after", "n_before", "n_after", "p", "significant")
 _LEGEND = {None: "", "before": "Before zero flow", "after": "After zero flow"}
@@ -31,19 +28,19 @@ def study(inquiry: Inquiry) -> Draft:
     days = [row for side, some in sides.items() for row in _days(subject, side, some)]
     tests = [] if mark_us is None else _test(valid(sides["before"]), valid(sides["after"]))
     tables = [
-        Table.of("days", f"Valid windows with u + v ≥ {_VOLATILE}, in each 24 h from the start", _DAYS, days),
+        Table.of("days", f"Valid windows with u + v ≥ {VOLATILE}, in each 24 h from the start", _DAYS, days),
         Table.of("tests", "Before and after zero flow; the test counts windows that do not overlap", _TEST, tests),
     ]
     if not (good := valid(windows)):
         return Draft([why_none_valid(windows)], tables)
-    overall = f"Of {counted(len(good), 'valid window')}, {_share(good):.0%} are volatile, with u + v ≥ {_VOLATILE}."
+    overall = f"Of {counted(len(good), 'valid window')}, {_share(good):.0%} are volatile, with u + v ≥ {VOLATILE}."
     split = "No zero flow is marked." if mark_us is None else _finding(subject.spoken(mark_us), tests[0])
     notes = [f"{overall} {split}", f"{inquiry.basis} The share describes the heart rate, and diagnoses nothing."]
     return Draft(notes, tables, [_chart(days)] if days else [])
 
 
-def _is_volatile(window: Any) -> bool:
-    return bool(window.measures["u_plus_v"] >= _VOLATILE)
+def _is_volatile(window: WindowFit) -> bool:
+    return is_volatile(window.measures)
 
 
 def _share(windows: Sequence[WindowFit]) -> float | None:
@@ -89,4 +86,4 @@ def _chart(rows: list[Row]) -> Chart:
         y_range=(0, 100),
         series=series,
     )
-    return Chart("shares", f"The share of valid windows with u + v ≥ {_VOLATILE}, day by day.", [bars])
+    return Chart("shares", f"The share of valid windows with u + v ≥ {VOLATILE}, day by day.", [bars])

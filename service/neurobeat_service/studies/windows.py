@@ -1,14 +1,17 @@
 """Chooses and summarises fitted windows."""
 
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from neurobeat_service.studies.charts import Spread, spread
+from neurobeat_streaming.core.alerts.thresholds import DEFAULT_THRESHOLDS
 from neurobeat_streaming.core.fitting import WindowFit
 
 # What the comparator's measures start with, and the fit's own.
 MODELS = {"arfima": "", "ar": "ar_"}
+# Studies keep the papers' level whatever a site sets for its alerts, so that sites can compare their shares.
+VOLATILE = DEFAULT_THRESHOLDS.volatile_u_plus_v
 
 
 def within(windows: Iterable[WindowFit], start_us: int = -(2**62), end_us: int = 2**62) -> list[WindowFit]:
@@ -20,6 +23,10 @@ def valid(windows: Iterable[WindowFit], *models: str) -> list[WindowFit]:
     """Those in which each of these models is valid. A window's own validity is ARFIMA's."""
     flags = [f"{MODELS[model]}valid" for model in models or ("arfima",)]
     return [window for window in windows if all(map(window.measures.get, flags))]
+
+
+def is_volatile(measures: Mapping[str, Any]) -> bool:
+    return bool(measures["u_plus_v"] >= VOLATILE)
 
 
 def separate(windows: Iterable[WindowFit]) -> list[WindowFit]:

@@ -43,7 +43,7 @@ end
 if bytes > bytes_before then redis.call('HINCRBY', counters, 'sample_bytes', bytes - bytes_before) end
 return answers
 """
-_DONE, _STALE, _FULL = 1, 0, -1
+_STALE, _FULL = 0, -1
 
 Outcome = TypeVar("Outcome")
 

@@ -17,11 +17,11 @@ FAULTS = [
 ]
 
 
-def test_a_new_bed_is_collecting():
+def test_a_bed_that_has_sent_no_ecg_says_so():
     heart = Heart()
     assert heart.push([]).decided_us is None
     assert heart.finish().decided_us is None
-    assert heart.status == HeartStatus("collecting", "Collecting beats: 0 of 1024.")
+    assert heart.status == HeartStatus("missing", REASONS["missing"])
 
 
 @pytest.mark.parametrize("count", [2, 3, 100])

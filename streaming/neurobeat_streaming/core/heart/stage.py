@@ -45,7 +45,7 @@ class Heart:
 
     @property
     def status(self) -> HeartStatus:
-        fault = self.usage.lasting_fault
+        fault = "missing" if self.start_us is None else self.usage.lasting_fault
         reason = "noise" if fault == "noisy" else fault or self.segmenter.withheld
         if reason:
             return HeartStatus(reason, REASONS[reason])

@@ -10,7 +10,12 @@ import { bedName, facts, field, note, select } from "../shell/widgets.js";
 import { bedField } from "./moves.js";
 
 const TIMEOUT_S = 3600;
-const DATES = { "": "As the service is set", "day-first": "3 April", "month-first": "March 4" };
+const DATES = {
+  "": "As the service is set",
+  "day-first": "3 April 2005",
+  "month-first": "March 4, 2005",
+  "year-first": "2003, April 5",
+};
 const pairs = (text) => text.split(",").map((pair) => pair.trim());
 
 function options(app) {
@@ -19,7 +24,7 @@ function options(app) {
     timeField("Start", app.clock, { name: "start", hint: "For a file with no clock." }),
     field("Sampling rate (Hz)", input("rate", { type: "number", step: "any", min: 0 }), "For a file that states none."),
     field("Zone of its clock", input("timezone"), "Such as Europe/Lisbon."),
-    field("03/04 means", select({ name: "dates" }, DATES)),
+    field("03/04/05 means", select({ name: "dates" }, DATES)),
     field("Channels", input("channel"), "Such as P2=icp, P1=abp."),
     field("Units", input("unit"), "Such as P2=kPa."),
   ];

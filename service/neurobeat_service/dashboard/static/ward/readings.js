@@ -26,14 +26,10 @@ function aged(text, ageS, isLive) {
   return isLive ? { text, state: "live", note: "" } : { text, state: "stale", note: ageWords(ageS) };
 }
 
-// A bed with pressures alone counts as collecting for ever.
-const hasNoHeart = (bed) => bed.hrv.state === "collecting" && !bed.window && !bed.latest.hr;
-const whyNoHeart = (bed) => (hasNoHeart(bed) ? NO_FIT.missing : NO_FIT[bed.hrv.state]);
-
 function whyNoMean(bed, name) {
   if (bed.age_s == null) return "no data";
   if (bed.technical_alerts.some((alert) => alert.kind === "signal_poor" && alert.channel === name)) return "artefact";
-  if (name === "hr") return whyNoHeart(bed) ?? "waiting";
+  if (name === "hr") return NO_FIT[bed.hrv.state] ?? "waiting";
   if (!Object.keys(bed.latest).length) return "waiting";
   const absent = ["icp", "abp"].find((source) => !bed.latest[source]);
   return absent ? `no ${channelLabel(absent)}` : "waiting";
@@ -50,7 +46,7 @@ export function windowReading(bed, names, watch) {
   const { window, hrv } = bed;
   if (!window?.valid) {
     const whyNot = !window ? "waiting" : window.reason ? (NO_FIT[window.reason] ?? "no fit") : "poor fit";
-    return missing(whyNoHeart(bed) ?? whyNot);
+    return missing(NO_FIT[hrv.state] ?? whyNot);
   }
   const ageS = bed.window_age_s + watch.sinceS();
   const isLive = !watch.isLost && isFed(bed, watch) && hrv.state === "ok" && isFresh(ageS, STALE_WINDOW_S);
@@ -79,7 +75,6 @@ export function statusWords(bed, watch) {
   const ageS = bed.age_s + watch.sinceS();
   if (ageS < -STALE_MEAN_S) return `Data is stamped ${ageWords(ageS)}. Check the sender's clock.`;
   if (ageS > STALE_MEAN_S) return `The last data is from ${ageWords(ageS)}.`;
-  if (hasNoHeart(bed)) return "No ECG or beats have come.";
   if (bed.hrv.state !== "ok") return bed.hrv.message;
   if (bed.window?.reason) return `The last window was not fitted: ${bed.window.reason.replaceAll("_", " ")}.`;
   return bed.window?.valid === false ? "The model fits the last window poorly." : "";
