@@ -2,9 +2,9 @@
 
 python benchmarks/files.py [MEGABYTES]
 
-Each reading runs in a process of its own. The time is that of the processor, with the libraries already imported. Ours
-counts the opening and every batch. pandas only parses, and leaves dates as text. A file of under 500 MB is read three
-times, and the fastest counts; a larger one once, by pandas in pieces.
+Each reading runs in a process of its own. The libraries are imported before the clock starts. Ours counts the opening
+and every batch. pandas only parses, and leaves dates as text. A file of under 500 MB is read three times, and the
+fastest counts; a larger one once, by pandas in pieces.
 """
 
 import subprocess
@@ -20,7 +20,7 @@ from neurobeat_streaming.simulation import SCENARIOS, Simulator
 RATE_HZ, PIECE_S, START = 250, 120, np.datetime64("2026-01-25T08:00:00", "ms")
 PANDAS = """
 import pandas
-began = time.process_time()
+began, used = time.perf_counter(), time.process_time()
 style = {"sep": ";", "decimal": ","} if ";" in open(path).readline() else {}
 size = None if os.path.getsize(path) < 5e8 else 1 << 20
 frames = pandas.read_csv(path, chunksize=size, **style)
@@ -29,7 +29,7 @@ rows = sum(map(len, frames)) if size else len(frames)
 OURS = """
 import numpy.ma, neurobeat_streaming.readers.tables.text
 from neurobeat_streaming.readers import ReadOptions, open_recording
-began = time.process_time()
+began, used = time.perf_counter(), time.process_time()
 batches = open_recording([path], ReadOptions(timezone="Europe/London")).batches()
 rows = sum(len(chunk) for batch in batches for chunk in batch if chunk.channel == "ecg")
 """
@@ -38,7 +38,8 @@ METERED = """
 import os, re, sys, time
 path = sys.argv[1]
 {}
-print(rows, time.process_time() - began, re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1])
+peak_kb = re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())[1]
+print(rows, time.perf_counter() - began, time.process_time() - used, peak_kb)
 """
 
 
@@ -75,8 +76,8 @@ def write(path, form, megabytes):
 
 def measure(code, path):
     command = [sys.executable, "-c", METERED.format(code), path]
-    rows, seconds, peak_kb = map(float, subprocess.check_output(command).split())
-    return rows, path.stat().st_size / 1e6 / seconds, peak_kb * 1024 / 1e6
+    rows, seconds, cpu_s, peak_kb = map(float, subprocess.check_output(command).split())
+    return rows, path.stat().st_size / 1e6 / seconds, cpu_s, peak_kb * 1024 / 1e6
 
 
 def fastest(path):
@@ -89,7 +90,8 @@ if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as folder:
         for form in FORMS:
             write(path := Path(folder, "export.csv"), form, float(sys.argv[1]) if len(sys.argv) > 1 else 2000)
-            (rows, ours, peak_mb), (expected, theirs, _) = fastest(path)
+            (rows, ours, our_cpu_s, peak_mb), (expected, theirs, their_cpu_s, _) = fastest(path)
             assert rows == expected
             speeds = f"{ours:.0f} MB/s, pandas {theirs:.0f} MB/s, ratio {ours / theirs:.2f}"
+            speeds += f", or {their_cpu_s / our_cpu_s:.2f} by processor time"
             print(f"{form}, {path.stat().st_size / 1e6:,.0f} MB: {speeds}, peak {peak_mb:.0f} MB", flush=True)

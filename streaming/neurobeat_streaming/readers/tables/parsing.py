@@ -12,7 +12,7 @@ from neurobeat_streaming.core.channels import split_label
 from neurobeat_streaming.core.chunks import Floats
 from neurobeat_streaming.readers.errors import ReadError, counted, refusal, shown
 from neurobeat_streaming.readers.tables.blocks import Block
-from neurobeat_streaming.readers.tables.regular import regular_rows
+from neurobeat_streaming.readers.tables.regular import Regular, parsed_ahead, regular_rows
 from neurobeat_streaming.readers.tables.shape import Shape
 from neurobeat_streaming.readers.tables.stamp_cells import WIDEST_STAMP
 from neurobeat_streaming.readers.tables.time_columns import joined
@@ -44,7 +44,7 @@ class Parser:
         return self._first_line + row + 1 if self._first_line + self._rows == self.line else None
 
     def rows(self, blocks: Iterable[Block]) -> Iterator[tuple[Floats, Floats]]:
-        for block in blocks:
+        for block, regular in parsed_ahead(blocks, self._shape):
             text = block.text
             if self.line < self._shape.first_line:
                 *above, text = text.split(b"\n", self._shape.first_line - self.line)
@@ -54,7 +54,8 @@ class Parser:
                 return
             self._is_unsure = not block.is_ended and may_be_cut(*self._ending(text))
             self._recent = text[-_COMPARED_BYTES:]
-            for stamps, values in self._parsed(text if block.is_ended else text + b"\n"):
+            lines = text if block.is_ended else text + b"\n"
+            for stamps, values in self._taken(lines, regular) if lines is block.text else self._parsed(lines):
                 self._rows += len(stamps)
                 yield stamps, values
 
@@ -66,7 +67,10 @@ class Parser:
         return last.decode(errors="replace"), lines, self._shape.separator
 
     def _parsed(self, text: bytes) -> Iterator[tuple[Floats, Floats]]:
-        if not self._footer and (regular := regular_rows(text, self._shape)):
+        return self._taken(text, None if self._footer else regular_rows(text, self._shape))
+
+    def _taken(self, text: bytes, regular: Regular | None) -> Iterator[tuple[Floats, Floats]]:
+        if regular and not self._footer:
             self.line += regular[2]
             yield regular[:2]
         elif len(text) > _FEWEST_HALVED_BYTES and (half := text.rfind(b"\n", 0, len(text) // 2) + 1):

@@ -1,6 +1,9 @@
 """The fast way through a block of lines, for as long as every one is a plain row."""
 
 import re
+from collections import deque
+from collections.abc import Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -9,6 +12,7 @@ from numpy.typing import NDArray
 from pyarrow import csv
 
 from neurobeat_streaming.core.chunks import Floats
+from neurobeat_streaming.readers.tables.blocks import Block
 from neurobeat_streaming.readers.tables.shape import Shape
 from neurobeat_streaming.readers.tables.stamp_cells import WIDEST_STAMP
 from neurobeat_streaming.readers.text.cells import PADDING, SPACES
@@ -16,10 +20,26 @@ from neurobeat_streaming.readers.text.cells import PADDING, SPACES
 _GLANCED_BYTES = 1 << 15
 _QUOTED_ROW = re.compile(rb'"(?:[^"\n]|"")*+"\n')
 _MISSING = ["", " ", "NaN", "NAN", "nan", "NA", "N/A", "#N/A", "null", "NULL", "-", "--", "---"]
+_THREADS = 2
+
+# The stamps, the values and the number of lines.
+Regular = tuple[Floats, Floats, int]
 
 
-def regular_rows(text: bytes, shape: Shape) -> tuple[Floats, Floats, int] | None:
-    """The stamps, the values and the number of lines. None if some line needs a closer look."""
+def parsed_ahead(blocks: Iterable[Block], shape: Shape) -> Iterator[tuple[Block, Regular | None]]:
+    """Arrow parses without the interpreter, so the next blocks are done while this one is used."""
+    begun: deque[tuple[Block, Future[Regular | None]]] = deque()
+    with ThreadPoolExecutor(_THREADS) as pool:
+        for block in blocks:
+            begun.append((block, pool.submit(regular_rows, block.text, shape)))
+            if len(begun) > _THREADS:
+                oldest, future = begun.popleft()
+                yield oldest, future.result()
+        yield from ((block, future.result()) for block, future in begun)
+
+
+def regular_rows(text: bytes, shape: Shape) -> Regular | None:
+    """None if some line needs a closer look."""
     if _decimal(shape) in shape.thousands and _decimal(shape).encode() in text:
         return None
     if (padding := PADDING.get(shape.separator, "").encode()) and padding + b"\n" in text[:_GLANCED_BYTES]:
