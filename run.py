@@ -40,7 +40,8 @@ def main(arguments: list[str]) -> None:
         sys.exit("The set-up failed, for the reason above. Debian and Ubuntu need the package python3-venv.")
     if is_test:
         os.chdir(ROOT)
-        os.execv(PYTHON, [PYTHON, "-m", "pytest", "--numprocesses=2", "--dist=loadfile", *arguments[1:]])
+        # More than two cores' worth, as many tests spend their time waiting for a server.
+        os.execv(PYTHON, [PYTHON, "-m", "pytest", "--numprocesses=3", "--dist=loadfile", *arguments[1:]])
     os.execv(PYTHON, [PYTHON, "-m", "neurobeat_service", *arguments])
 
 

@@ -30,6 +30,17 @@ def test_a_stay_is_taken_over_moved_discharged_and_read_afterwards(server, bed, 
     expect(screen.locator(".panel")).to_have_count(1)
 
 
+def test_a_provisional_stay_is_joined_to_the_one_before(server, bed, screen):
+    server.feed(bed, levels("icp", (12, 30), start_s=ago_s(7200)))
+    first = server.get(f"/beds/{bed}")["stay"]["id"]
+    server.feed(bed, levels("icp", (14, 30), start_s=ago_s(30)))
+    visit(screen, f"beds/{bed}")
+    press(screen, "Join to the stay before")
+    submit(screen, "Join")
+    expect(screen.get_by_role("button", name="Join to the stay before")).to_have_count(0)
+    assert server.get(f"/beds/{bed}")["stay"]["id"] == first
+
+
 def test_a_dialog_closes_when_the_bed_changes_hands(server, bed, screen):
     server.send("POST", f"/beds/{bed}/admit", {"label": "First"})
     visit(screen, f"beds/{bed}")
