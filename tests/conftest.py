@@ -20,6 +20,11 @@ def real_data():
     return folder.resolve()
 
 
+def pytest_collection_modifyitems(items):
+    """Those with servers go first, so that the short ones fill the workers' last minutes evenly."""
+    items.sort(key=lambda item: not item.nodeid.startswith(("tests/service", "tests/formats")))
+
+
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_makereport():
     report = yield
