@@ -58,8 +58,9 @@ def around_midway(label, subject):
 def planted(trials):
     for seed in range(trials):
         waves = studied("plateau_waves", simulated_subject(SCENARIOS["plateau-waves"], 8, seed))
-        for measure in ("d", "u_plus_v"):
-            yield f"planted: {measure} in waves", finds(waves, measure=measure)
+        # With too few valid fits for a test, the effect counts as missed.
+        for test in rows_of(waves, "tests"):
+            yield f"planted: {test['measure']} in waves", bool(test["significant"])
         operated = subject_of(beats_of(SCENARIOS["craniectomy"], 48, seed), events=[("craniectomy", 24 * HOUR_S)])
         change = studied("before_after", operated)
         for measure in ("d", "u_plus_v", "tp", "lf_hf"):

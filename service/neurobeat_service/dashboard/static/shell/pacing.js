@@ -32,10 +32,12 @@ export function repeat(work, pauseS, signal, { whenHidden = false } = {}) {
       await work();
     } finally {
       isRunning = false;
-      timer = setTimeout(run, isDue ? 100 : pauseS() * 1000);
+      if (!signal.aborted) timer = setTimeout(run, isDue ? 100 : pauseS() * 1000);
     }
   }
   document.addEventListener("visibilitychange", run, { signal });
+  // A waiting timer would keep its whole view in memory.
+  onAbort(signal, () => clearTimeout(timer));
   run();
   return run;
 }
