@@ -12,7 +12,6 @@ VIEWS = {
     "status": ".facts",
     "beds/patient/handover": "table",
     "beds/patient/alerts": "table",
-    "beds/patient/events": "table",
     "beds/patient/studies": ".study table",
     "beds/patient/thresholds": "fieldset",
     "beds/patient/files": "form",
@@ -39,9 +38,9 @@ def test_no_view_has_a_serious_finding_or_runs_off_a_tablet(server, patient, bed
     screen.set_viewport_size({"width": 820, "height": 1180})
     server.feed(bed, levels("icp", (30, 330), start_s=ago_s(320)))
     expect(tile(screen, bed)).to_contain_text("ICP high")
-    server.send("POST", f"/beds/{patient}/events", {"kind": "suction"})
+    server.send("POST", f"/beds/{bed}/events", {"kind": "suction"})
     check(screen, ".tile")
-    for address, ready in VIEWS.items():
+    for address, ready in ({f"beds/{bed}/events": "table"} | VIEWS).items():
         visit(screen, address)
         check(screen, f"main {ready}")
     open_window(screen)
