@@ -1,5 +1,6 @@
 import functools
 
+import msgpack
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -71,3 +72,8 @@ def test_cuts_overlaps_repeats_and_restarts_change_nothing(seed, longest_s, rest
 def test_state_from_a_newer_version_is_refused():
     with pytest.raises(FormatError, match="format 2"):
         load(b"\x02" + dump(BedMonitor())[1:])
+
+
+def test_state_that_lacks_a_required_field_is_refused():
+    with pytest.raises(FormatError, match="lacks the field 'times_us' in BeatTimes"):
+        load(b"\x01" + msgpack.packb(msgpack.ExtType(2, msgpack.packb(["BeatTimes", {}]))))

@@ -7,7 +7,7 @@ import pytest
 from neurobeat_streaming.core.chunks import BeatTimes, Samples
 from neurobeat_streaming.core.heart import HeartSettings
 from neurobeat_streaming.core.monitor import BedMonitor
-from neurobeat_streaming.core.saving import dump, load
+from neurobeat_streaming.core.saving import FormatError, dump, load
 from neurobeat_streaming.core.stays.stay import StayConflictError
 from neurobeat_streaming.simulation import SCENARIOS, Simulator
 from neurobeat_streaming.transport import jobs, live
@@ -124,6 +124,37 @@ def test_an_entry_that_cannot_be_decoded_stops_neither_monitor_nor_fitter(client
     FitterWorker(client, PARTITION, "numba").step()
     assert [item.fit.beats for item in results(client)[1:]] == [1024, 1088]
     assert sorted(item.failure.role for item in newest_set_aside(client)) == ["fitter", "monitor"]
+
+
+@pytest.mark.parametrize(
+    ("known", "unknown", "message"),
+    [
+        (b"ChannelMeans", b"FutureStages", "unknown class 'FutureStages'"),
+        (b"levels", b"future", "unknown field 'future'"),
+    ],
+)
+def test_state_with_an_unknown_class_or_field_stops_the_monitor_and_loses_nothing(client, known, unknown, message):
+    post(client, levels("icp", (10, 14)))
+    monitor(client).step()
+    ((name, state),) = client.hgetall(PARTITION.key("states")).items()
+    client.hset(PARTITION.key("states"), name, state.replace(known, unknown))
+    post(client, levels("icp", (20, 6), start_s=14))
+    for _ in range(5):
+        with pytest.raises(FormatError, match=message):
+            monitor(client).step()
+    assert (read_backlog(client).samples, read_backlog(client).set_aside) == (1, 0)
+    client.hset(PARTITION.key("states"), name, state)
+    drain(monitor(client), client)
+    assert icp_means(client) == [10, 16]
+
+
+def test_a_job_with_an_unknown_class_stops_the_fitter_and_waits(client):
+    client.xadd(
+        PARTITION.key("jobs"), {"at": 1, "data": dump(BedMonitor()).replace(b"BedMonitor", b"FutureJobs")}, "0-*"
+    )
+    with pytest.raises(FormatError, match="FutureJobs"):
+        FitterWorker(client, PARTITION, "numba").step()
+    assert (read_backlog(client).jobs, read_backlog(client).set_aside) == (1, 0)
 
 
 def test_a_stay_whose_saved_state_is_broken_starts_afresh(client):

@@ -18,7 +18,7 @@ Floats = NDArray[np.float64]
 Times = NDArray[np.int64]
 
 
-@saved
+@saved(name="Samples")
 @dataclass(frozen=True)
 class Samples:
     """Evenly spaced values of one channel, in the channel's own unit. NaN is a missing value."""
@@ -55,7 +55,7 @@ class Samples:
         return Samples(self.channel, self.start_us + by_us, self.rate_hz, self.values)
 
 
-@saved
+@saved(name="BeatTimes")
 @dataclass(frozen=True)
 class BeatTimes:
     """Beats that someone else detected, in rising order. Never empty."""

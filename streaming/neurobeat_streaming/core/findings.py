@@ -8,7 +8,7 @@ from neurobeat_streaming.core.saving import saved
 from neurobeat_streaming.core.trends.grid import Mean
 
 
-@saved
+@saved(name="Findings")
 @dataclass
 class Findings:
     beats: list[Beats] = field(default_factory=list)

@@ -15,7 +15,7 @@ MEASURES = tuple(field.name for field in fields(Measures))
 CHARTED = ("d", "d_se", "u", "v", "u_plus_v", "lfn", "hfn")
 
 
-@saved
+@saved(name="WindowFit")
 @dataclass(frozen=True)
 class WindowFit:
     """With a `reason` there are no measures. A missing number is None, never NaN."""

@@ -16,7 +16,7 @@ from neurobeat_streaming.core.trends.grid import TrendOutput
 from neurobeat_streaming.core.trends.stage import Trends
 
 
-@saved
+@saved(name="BedMonitor")
 @dataclass
 class BedMonitor:
     heart: Heart = field(default_factory=Heart)

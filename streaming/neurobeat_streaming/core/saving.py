@@ -1,6 +1,10 @@
-"""Turns stages and events into bytes and back. Unlike pickle, it builds only the classes marked as saved."""
+"""The stored format of monitor state and stream entries: a version byte, then MessagePack.
+
+Unlike pickle, it builds only the dataclasses that are marked with `@saved`.
+"""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import msgpack
@@ -8,33 +12,49 @@ import numpy as np
 
 FORMAT_VERSION = 1
 
-_ARRAY, _OBJECT = 1, 2
+# MessagePack extension types.
+_ARRAY = 1
+_OBJECT = 2
+
 _T = TypeVar("_T")
 _classes: dict[str, type] = {}
-_fields: dict[type, tuple[str, ...]] = {}
+_layouts: dict[type, tuple[str, tuple[str, ...]]] = {}
 
 
 class FormatError(ValueError):
-    """The bytes were written by a newer version."""
+    """Saved data that this version cannot read, though another version can.
+
+    The data is not at fault, so a worker must leave it waiting and never move it to the dead-letter queue.
+    """
 
 
-def saved(cls: type[_T]) -> type[_T]:
-    """Mark a dataclass whose fields are its whole state. Its name and its fields' names become part of the format.
+def saved(*, name: str) -> Callable[[type[_T]], type[_T]]:
+    """Mark a dataclass whose fields are its whole state, so that `dump` and `load` accept it.
 
+    `name` and the names of the fields are stored, and can never change. The class itself may be renamed or moved.
     A field holds None, a bool, int, float, str or bytes, an array, a saved object, or a list or dict of these.
     """
-    if cls.__name__ in _classes:
-        raise TypeError(f"Two saved classes are named {cls.__name__}.")
-    _classes[cls.__name__] = cls
-    _fields[cls] = tuple(field.name for field in dataclasses.fields(cls))  # type: ignore[arg-type]
-    return cls
+
+    def register(cls: type[_T]) -> type[_T]:
+        if name in _classes:
+            raise TypeError(f"Two classes are saved as {name}.")
+        _classes[name] = cls
+        _layouts[cls] = name, tuple(field.name for field in dataclasses.fields(cls))  # type: ignore[arg-type]
+        return cls
+
+    return register
 
 
 def dump(value: object) -> bytes:
+    """Encode a value in the current format."""
     return bytes([FORMAT_VERSION]) + _pack(value)
 
 
 def load(data: bytes) -> Any:
+    """Decode what `dump` wrote. The caller declares the type of the result.
+
+    Raises `FormatError` for a newer version, and for a class or field that this version does not know.
+    """
     if not data or not 0 < data[0] < 32:
         raise ValueError("The bytes are not saved data.")
     if data[0] > FORMAT_VERSION:
@@ -53,20 +73,39 @@ def _unpack(data: bytes) -> Any:
     return msgpack.unpackb(data, ext_hook=_decode, strict_map_key=False)
 
 
-def _encode(value: Any) -> Any:
+def _encode(value: object) -> object:
     if isinstance(value, np.ndarray):
         return msgpack.ExtType(_ARRAY, _pack([value.dtype.str, value.shape, value.tobytes()]))
     if isinstance(value, np.generic):
         return value.item()
-    name = type(value).__name__
-    if (names := _fields.get(type(value))) is None:
-        raise TypeError(f"{name} is not marked as saved.")
-    return msgpack.ExtType(_OBJECT, _pack([name, {field: getattr(value, field) for field in names}]))
+    if (layout := _layouts.get(type(value))) is None:
+        raise TypeError(f"{type(value).__name__} is not marked as saved.")
+    name, fields = layout
+    return msgpack.ExtType(_OBJECT, _pack([name, {field: getattr(value, field) for field in fields}]))
 
 
-def _decode(code: int, data: bytes) -> Any:
+def _decode(code: int, data: bytes) -> object:
     if code == _ARRAY:
         dtype, shape, raw = _unpack(data)
         return np.frombuffer(raw, dtype).reshape(shape).copy()
-    name, fields = _unpack(data)
-    return _classes[name](**fields)
+    name, values = _unpack(data)
+    if name not in _classes:
+        raise _other_version(f"has the unknown class {name!r:.60}")
+    try:
+        return _classes[name](**values)
+    except TypeError:
+        _check_fields(name, values)
+        raise
+
+
+def _check_fields(name: str, values: dict[str, object]) -> None:
+    fields = dataclasses.fields(_classes[name])
+    if unknown := values.keys() - {field.name for field in fields}:
+        raise _other_version(f"has the unknown field {min(unknown)!r:.60} in {name}")
+    required = {field.name for field in fields if field.default is field.default_factory is dataclasses.MISSING}
+    if missing := required - values.keys():
+        raise _other_version(f"lacks the field {min(missing)!r} in {name}")
+
+
+def _other_version(problem: str) -> FormatError:
+    return FormatError(f"Saved data {problem}. Run the version of neurobeat that wrote it, or a later one.")

@@ -21,7 +21,7 @@ class Piece:
     values: Floats
 
 
-@saved
+@saved(name="Timeline")
 @dataclass
 class Timeline:
     """Drops what was seen before, fills short gaps with NaN, and starts a new run after a long gap or a new rate."""

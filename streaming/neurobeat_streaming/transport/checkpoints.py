@@ -25,7 +25,7 @@ return {redis.call('HGET', states, ARGV[1]) or '', count > 0 and redis.call('LRA
 """
 
 
-@saved
+@saved(name="Checkpoint")
 @dataclass(frozen=True)
 class Checkpoint:
     """A monitor as last written, if ever, and the entries that it has taken since."""

@@ -9,7 +9,7 @@ from neurobeat_streaming.core.saving import saved
 from neurobeat_streaming.core.stays.stay import Stay
 
 
-@saved
+@saved(name="Observed")
 @dataclass(frozen=True)
 class Observed:
     """From monitor to recorder. The windows among the findings go to the fitters instead."""
@@ -20,7 +20,7 @@ class Observed:
     received_us: int = 0
 
 
-@saved
+@saved(name="Job")
 @dataclass(frozen=True)
 class Job:
     stay: Stay
@@ -28,7 +28,7 @@ class Job:
     received_us: int = 0
 
 
-@saved
+@saved(name="Fitted")
 @dataclass(frozen=True)
 class Fitted:
     stay: Stay

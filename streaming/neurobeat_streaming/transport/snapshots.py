@@ -23,7 +23,7 @@ return found
 """
 
 
-@saved
+@saved(name="Snapshot")
 @dataclass(frozen=True)
 class Snapshot:
     """`unsaved` has each monitor's entries since its state. A stream is a list of [id, names and values in turn]."""

@@ -11,6 +11,7 @@ from typing import Protocol
 
 import redis
 
+from neurobeat_streaming.core.saving import FormatError
 from neurobeat_streaming.core.stays.stay import Stay
 from neurobeat_streaming.transport.aside import Failure
 from neurobeat_streaming.transport.keys import ALL_PARTITIONS, Partition
@@ -88,7 +89,12 @@ class Crew:
                 stop.wait(_RETRY_S)
 
     def _report(self, error: Exception) -> None:
-        failure = f"Redis does not answer: {error}" if isinstance(error, redis.RedisError) else describe(error)
+        if isinstance(error, redis.RedisError):
+            failure = f"Redis does not answer: {error}"
+        elif isinstance(error, FormatError):
+            failure = f"The data waits in Redis. {error}"
+        else:
+            failure = describe(error)
         # Each once a minute, though every partition may meet it twice a second.
         if time.monotonic() >= self._repeat_at:
             self._reported, self._repeat_at = set(), time.monotonic() + _REPEAT_S

@@ -26,7 +26,7 @@ PRIORITIES: dict[str, Priority] = {
 }
 
 
-@saved
+@saved(name="Alert")
 @dataclass(frozen=True)
 class Alert:
     """An alert as it stands. Its kind, channel and `raised_us` name it, and each change raises its revision."""
@@ -47,7 +47,7 @@ class Alert:
     revision: int = 1
 
 
-@saved
+@saved(name="Episode")
 @dataclass
 class Episode:
     """Holds the alert in force, if any. Each method returns the alert if it changed."""

@@ -10,7 +10,7 @@ LONGEST_DIP_S = 20
 LONGEST_GAP_US = 60 * SECOND_US
 
 
-@saved
+@saved(name="Count")
 @dataclass
 class Count:
     """A short dip or a short gap pauses the count, and a longer one restarts it."""

@@ -24,7 +24,7 @@ _MOST_ICP_SPANS = 2000
 _D, _U_PLUS_V, _COVERS_US = range(3)
 
 
-@saved
+@saved(name="Point")
 @dataclass(frozen=True)
 class Point:
     """What the rules need of a valid window."""
@@ -37,7 +37,7 @@ class Point:
         return self.d > limits.hrv_d and self.u_plus_v > limits.hrv_u_plus_v
 
 
-@saved
+@saved(name="Latch")
 @dataclass
 class Latch:
     """An episode that ends after enough windows without its condition."""
@@ -50,7 +50,7 @@ class Latch:
         return self.episode.end(end_us) if self.false_windows >= CLEAR_WINDOWS else []
 
 
-@saved
+@saved(name="PlateauPattern")
 @dataclass
 class PlateauPattern:
     """`icp_spans` holds [start, end, is high]: the fits may run hours behind the ICP in a backfill."""
@@ -98,7 +98,7 @@ class PlateauPattern:
         )
 
 
-@saved
+@saved(name="HrvAlerts")
 @dataclass
 class HrvAlerts:
     """A fit or a mean that it has seen before is passed over, so a second delivery changes nothing."""

@@ -71,7 +71,7 @@ def rules(limits: Thresholds) -> tuple[Rule, ...]:
     )
 
 
-@saved
+@saved(name="Average")
 @dataclass
 class Average:
     """A channel's mean over a span that has fully passed, and half of which has values."""
@@ -93,7 +93,7 @@ class Average:
         return replace(mean, value=round(math.fsum(self.values) / len(self.values), 6))
 
 
-@saved
+@saved(name="LevelWatch")
 @dataclass
 class LevelWatch:
     """Follows one rule. The rule comes with each mean, so that a new threshold is in force at once."""
@@ -144,7 +144,7 @@ class LevelWatch:
         return []
 
 
-@saved
+@saved(name="LevelAlerts")
 @dataclass
 class LevelAlerts:
     watches: dict[str, LevelWatch] = field(default_factory=dict)

@@ -23,7 +23,7 @@ _LAG_US = 80 * SECOND_US
 _LONGEST_BLOCK_US = 600 * SECOND_US
 
 
-@saved
+@saved(name="ChannelWatch")
 @dataclass
 class ChannelWatch:
     """Told of each step that had signal, and whether it was usable.
@@ -69,7 +69,7 @@ class ChannelWatch:
         return self.lost.begin("signal_lost", self.heard_us, due_us, message, channel=self.channel, duration_s=limit_s)
 
 
-@saved
+@saved(name="SignalAlerts")
 @dataclass
 class SignalAlerts:
     """Watches only the channels that a bed has sent: one with ECG alone, or ICP alone, is normal."""

@@ -19,7 +19,7 @@ DECIDING_LAG = choosing.HORIZON + voting.REACH + 1
 HISTORY = quality.LOOK_BACK
 
 
-@saved
+@saved(name="Detector")
 @dataclass
 class Detector:
     """Works on `recent`, whose rows are the leads in `names`, as are those of the other tables."""

@@ -40,7 +40,7 @@ REASONS = {
 RHYTHM_REASONS = ("fibrillation", "paced", "ectopy")
 
 
-@saved
+@saved(name="Beats")
 @dataclass(frozen=True)
 class Beats:
     """Decided beats, in strictly rising time. `rr_ms` is the interval that ends at each, after repair, or NaN.
@@ -54,7 +54,7 @@ class Beats:
     modelled_ms: Floats
 
 
-@saved
+@saved(name="Window")
 @dataclass(frozen=True)
 class Window:
     """Intervals to fit, or the reason why they must not be. `repaired` marks the intervals that were not measured."""
@@ -66,7 +66,7 @@ class Window:
     withheld: str | None
 
 
-@saved
+@saved(name="HeartStatus")
 @dataclass(frozen=True)
 class HeartStatus:
     """Whether windows are being fitted (`state` is "ok") and, if not, why: a short code and a sentence for a nurse."""

@@ -21,7 +21,7 @@ Indices = NDArray[np.int64]
 Mask = NDArray[np.bool_]
 
 
-@saved
+@saved(name="Stretch")
 @dataclass(frozen=True)
 class Stretch:
     """Filtered ECG from grid index `first` on: one lead, or a row for each."""

@@ -16,7 +16,7 @@ LONGEST_HELD = 60 * GRID_HZ
 BLOCK = 2**15  # Keeps the detector's arrays in the cache.
 
 
-@saved
+@saved(name="Lead")
 @dataclass
 class Lead:
     timeline: Timeline = field(default_factory=Timeline)
@@ -68,7 +68,7 @@ class Lead:
             self.waiting.append(stretch)
 
 
-@saved
+@saved(name="Leads")
 @dataclass
 class Leads:
     """Gives blocks with a row for each lead, in the order of `names`. The grid starts at the earliest sample."""

@@ -56,7 +56,7 @@ class Intervals:
     traits: Codes
 
 
-@saved
+@saved(name="Repairer")
 @dataclass
 class Repairer:
     """Holds each beat until the next has come, and a suspect one until its pattern is whole."""

@@ -25,7 +25,7 @@ LARGEST_VALUE = 1e15  # Its square must fit single precision.
 _LAST, _LEVEL, _PEAK, _HELD, _UNSEEN, _FAULT = range(6)
 
 
-@saved
+@saved(name="Resampler")
 @dataclass
 class Resampler:
     """A polyphase filter for any rate. Unlike `scipy.signal.resample_poly`, it goes on from chunk to chunk."""

@@ -23,7 +23,7 @@ LARGEST_OTHER_SHARE = 0.1
 LARGEST_JITTER_SHARE = 0.45  # In simulation, d then reads about 0.1 too low.
 
 
-@saved
+@saved(name="Rhythms")
 @dataclass
 class Rhythms:
     """The rhythm of recent blocks, by the time of their last beat."""

@@ -14,7 +14,7 @@ from neurobeat_streaming.core.heart.settings import HeartSettings
 from neurobeat_streaming.core.saving import saved
 
 
-@saved
+@saved(name="Segmenter")
 @dataclass
 class Segmenter:
     series: Series = field(default_factory=lambda: np.zeros((3, 0), np.int32))

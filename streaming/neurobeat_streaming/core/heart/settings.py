@@ -7,7 +7,7 @@ from neurobeat_streaming.core.saving import saved
 REPAIR_RULES = ("pattern", "mad", "median_sd")
 
 
-@saved
+@saved(name="HeartSettings")
 @dataclass(frozen=True)
 class HeartSettings:
     """The first window closes at `shortest_window_beats`. It grows to `longest_window_beats`, and then slides."""

@@ -29,7 +29,7 @@ SAME_BEAT_US = 200_000
 _SUPPLIED = 1 << 8
 
 
-@saved
+@saved(name="Sources")
 @dataclass
 class Sources:
     supplied_us: Times = field(default_factory=lambda: np.zeros(0, np.int64))

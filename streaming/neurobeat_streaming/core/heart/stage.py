@@ -16,7 +16,7 @@ from neurobeat_streaming.core.heart.usage import Usage
 from neurobeat_streaming.core.saving import saved
 
 
-@saved
+@saved(name="Heart")
 @dataclass
 class Heart:
     """The output does not depend on how the input is cut, as long as the leads arrive within 5 s of each other."""

@@ -13,7 +13,7 @@ from neurobeat_streaming.core.saving import saved
 LASTING_US = 5 * SECOND_US
 
 
-@saved
+@saved(name="Usage")
 @dataclass
 class Usage:
     totals_us: Indices = field(default_factory=lambda: np.zeros(len(GRADES), np.int64))

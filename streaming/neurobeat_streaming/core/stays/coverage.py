@@ -27,7 +27,7 @@ class Tally:
         return Tally(self.accepted + other.accepted, self.duplicate + other.duplicate, self.late + other.late)
 
 
-@saved
+@saved(name="Coverage")
 @dataclass
 class Coverage:
     """Each channel's latest unbroken stretches, as [start, end]."""

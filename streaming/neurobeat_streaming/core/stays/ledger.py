@@ -17,7 +17,7 @@ _CHANNEL_LEAD_US = 60 * SECOND_US
 _KEPT_STAYS = 3
 
 
-@saved
+@saved(name="Ledger")
 @dataclass
 class Ledger:
     """Each change queues what the monitor must hear in `outbox`, which is sent and emptied as the ledger is saved.

@@ -10,7 +10,7 @@ from neurobeat_streaming.core.stays.stay import Stay, StayConflictError
 EVER_US = 2**62
 
 
-@saved
+@saved(name="Occupancy")
 @dataclass
 class Occupancy:
     stay: Stay

@@ -20,7 +20,7 @@ class StayConflictError(ValueError):
     """The bed's stay does not allow this."""
 
 
-@saved
+@saved(name="Stay")
 @dataclass(frozen=True)
 class Stay:
     """Of two copies, the one with the higher revision has the right bed and end.
@@ -46,7 +46,7 @@ class Stay:
         return Thresholds(**self.thresholds) if self.thresholds else DEFAULT_THRESHOLDS
 
 
-@saved
+@saved(name="Delivery")
 @dataclass
 class Delivery:
     """New data of one stay. `carried` is its monitor's checkpoint in another bed, and `forget` drops its state here."""

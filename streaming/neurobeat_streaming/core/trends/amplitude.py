@@ -23,7 +23,7 @@ _FASTEST_HZ = 256.0
 _LARGEST_MMHG = 1e4
 
 
-@saved
+@saved(name="Amplitude")
 @dataclass
 class Amplitude:
     """Keeps the samples that the open step's window needs. `first` counts the thinned samples before them."""

@@ -46,7 +46,7 @@ class Verdict:
 INTACT = Verdict()
 
 
-@saved
+@saved(name="Cleaner")
 @dataclass
 class Cleaner:
     """`levels` and `pulses` are those of the latest intact steps."""

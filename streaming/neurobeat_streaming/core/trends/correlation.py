@@ -17,7 +17,7 @@ _FEWEST_PAIRS = 15
 _SMALLEST_SD = 1e-5
 
 
-@saved
+@saved(name="Correlation")
 @dataclass
 class Correlation:
     """Gives a value at each step that has both means."""

@@ -23,7 +23,7 @@ _REFIT_US = 120 * SECOND_US
 _FIRST_FIT_US = (FEWEST_BLOCKS - 1) * BLOCK_STEPS * STEP_US
 
 
-@saved
+@saved(name="Cppopt")
 @dataclass
 class Cppopt:
     """Fits every 2 min, and gives the latest value at every step that has CPP and PRx.

@@ -12,7 +12,7 @@ _REMEMBERED_STEPS = 6
 _USUAL_RANK, _KEPT_RANK = 7, 4
 
 
-@saved
+@saved(name="Disturbance")
 @dataclass
 class Disturbance:
     """A second is disturbed if the pressure travels much further in it than it lately has."""

@@ -17,7 +17,7 @@ def dose_mmhg_h(icp_means: ArrayLike, threshold: float = _THRESHOLD_MMHG) -> flo
     return float(np.fmax(np.asarray(icp_means, np.float64) - threshold, 0).sum() * _STEP_H)
 
 
-@saved
+@saved(name="Dose")
 @dataclass
 class Dose:
     """The running total since the start of the stay."""

@@ -46,7 +46,7 @@ def settled_us(sources: Iterable[Closed], wait_us: int) -> int | None:
     return min((until_us for until_us in reached_us if until_us >= max(reached_us) - wait_us), default=None)
 
 
-@saved
+@saved(name="Mean")
 @dataclass(frozen=True)
 class Mean:
     """`supplied` tells a value that the feed gave from one that we computed out of other channels."""

@@ -8,7 +8,7 @@ from neurobeat_streaming.core.saving import saved
 from neurobeat_streaming.core.trends.grid import DECIMALS, STEP_S, STEP_US, Closed, step_end_us
 
 
-@saved
+@saved(name="HeartRate")
 @dataclass
 class HeartRate:
     """Beats a minute over the intervals that end in a step, if they cover half of it."""

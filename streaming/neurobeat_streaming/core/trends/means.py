@@ -26,7 +26,7 @@ class Measured(Closed):
     amplitudes: dict[int, float] = field(default_factory=dict)
 
 
-@saved
+@saved(name="ChannelMeans")
 @dataclass
 class ChannelMeans:
     channel: str

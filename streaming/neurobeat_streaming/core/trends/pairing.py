@@ -22,7 +22,7 @@ class Pairs:
         return self.new < len(self.ends_us)
 
 
-@saved
+@saved(name="Pairing")
 @dataclass
 class Pairing:
     """Each mean waits here for its partner, and stays `kept_us` longer, in which time a supplied one may replace it."""

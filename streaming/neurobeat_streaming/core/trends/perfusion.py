@@ -10,7 +10,7 @@ from neurobeat_streaming.core.trends.pairing import Pairing
 _LOW_MMHG = 60.0
 
 
-@saved
+@saved(name="Perfusion")
 @dataclass
 class Perfusion:
     """Arterial pressure less ICP. A damped line still has about the right mean, so it may show that CPP is low."""
@@ -28,7 +28,7 @@ class Perfusion:
         return Closed(cpp, pairs.until_us).without(doubtful_us)
 
 
-@saved
+@saved(name="SuppliedPerfusion")
 @dataclass
 class SuppliedPerfusion:
     """A monitor goes on subtracting through a flush or a zeroing, so its CPP waits for the verdict on both lines."""

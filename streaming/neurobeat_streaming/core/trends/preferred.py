@@ -6,7 +6,7 @@ from neurobeat_streaming.core.saving import saved
 from neurobeat_streaming.core.trends.grid import MEMORY_US, STEP_US, Closed, settled_us
 
 
-@saved
+@saved(name="Preferred")
 @dataclass
 class Preferred:
     """The supplied value where there is one, else the computed one, in time order.

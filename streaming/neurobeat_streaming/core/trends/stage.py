@@ -31,7 +31,7 @@ def trend_unit(channel: str) -> str | None:
     return UNITS.get(channel) or unit_of(channel)
 
 
-@saved
+@saved(name="Trends")
 @dataclass
 class Trends:
     """Takes every channel but the ECG, and the beats. Each channel's means come out in time order."""

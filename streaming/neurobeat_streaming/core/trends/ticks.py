@@ -35,7 +35,7 @@ class Steps:
     jitter: Floats
 
 
-@saved
+@saved(name="Ticks")
 @dataclass
 class Ticks:
     """Samples wait in `held` and are summed by whole ticks, so that rounding cannot depend on how they were cut.
