@@ -7,7 +7,6 @@ from typing import Literal
 from neurobeat_service.times import now_us
 
 Role = Literal["viewer", "clinician", "feeder", "admin"]
-SHORTEST_SAFE_TOKEN = 20
 
 
 @dataclass(frozen=True)

@@ -8,8 +8,9 @@ from dataclasses import dataclass, field
 
 import anyio
 
-from neurobeat_service.access.callers import SHORTEST_SAFE_TOKEN, Caller, digest
+from neurobeat_service.access.callers import Caller, digest
 from neurobeat_service.access.credentials import Credentials
+from neurobeat_service.settings import MIN_SAFE_TOKEN_LENGTH
 from neurobeat_service.store import sessions, tokens
 from neurobeat_service.store.database import Database
 from neurobeat_streaming.workers.crew import describe
@@ -34,7 +35,7 @@ class Keyring:
     def __init__(self, database: Database, first_tokens: list[str]) -> None:
         self._database = database
         self._first = {
-            digest(token): Caller(f"first-{n}", "admin", "admin", is_guessable=len(token) < SHORTEST_SAFE_TOKEN)
+            digest(token): Caller(f"first-{n}", "admin", "admin", is_guessable=len(token) < MIN_SAFE_TOKEN_LENGTH)
             for n, token in enumerate(first_tokens)
         }
         self._known = _Known(self._first)

@@ -7,7 +7,7 @@ from starlette.routing import compile_path
 
 from neurobeat_service.access import limits
 from neurobeat_service.access.callers import Role
-from neurobeat_service.api.posts import MOST_BYTES
+from neurobeat_service.access.limits import MAX_POST_BYTES
 
 PREFIX = "/api/v1"
 
@@ -25,7 +25,7 @@ _OPEN, _ADMINS = Rule(()), Rule(("admin",))
 
 _TABLE = {
     # First, since it is asked for most.
-    Rule(("feeder", "admin"), MOST_BYTES): ["POST /beds/{bed}/samples", "WS /beds/{bed}/samples"],
+    Rule(("feeder", "admin"), MAX_POST_BYTES): ["POST /beds/{bed}/samples", "WS /beds/{bed}/samples"],
     Rule(("clinician", "feeder", "admin"), limits.FILE_BYTES, is_streamed=True): ["POST /beds/{bed}/files"],
     Rule(("viewer", "clinician", "admin")): [
         "GET /beds",

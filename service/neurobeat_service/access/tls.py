@@ -6,9 +6,8 @@ import ssl
 from pathlib import Path
 from typing import NoReturn
 
-from neurobeat_service.access.callers import SHORTEST_SAFE_TOKEN
 from neurobeat_service.errors import RefusalError
-from neurobeat_service.settings import Settings
+from neurobeat_service.settings import MIN_SAFE_TOKEN_LENGTH, Settings
 
 log = logging.getLogger(__name__)
 
@@ -20,8 +19,8 @@ def check_exposure(settings: Settings) -> None:
             "Serving plain HTTP beyond this machine, so the network can read tokens and patient data. "
             "Set --tls-cert, or let only a proxy with TLS reach the port."
         )
-    if settings.admin_token and len(settings.admin_token.get_secret_value()) < SHORTEST_SAFE_TOKEN:
-        log.warning("The admin token could be guessed. Use %d random characters or more.", SHORTEST_SAFE_TOKEN)
+    if settings.admin_token and len(settings.admin_token.get_secret_value()) < MIN_SAFE_TOKEN_LENGTH:
+        log.warning("The admin token could be guessed. Use %d random characters or more.", MIN_SAFE_TOKEN_LENGTH)
 
 
 def is_loopback(host: str) -> bool:

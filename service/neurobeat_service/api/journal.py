@@ -14,6 +14,7 @@ from neurobeat_service.api.pages import Limit, Page, PairCursor, paged, pair
 from neurobeat_service.api.problems import invalid
 from neurobeat_service.api.scope import Id, Span, StayRow
 from neurobeat_service.store import journal, stays
+from neurobeat_service.store.events import delete_event, events_in, mark_event
 from neurobeat_service.times import now_us, to_datetime, to_iso, to_us
 
 EventKind = Literal["craniectomy", "zero_flow", "osmotherapy", "suction", "note"]
@@ -49,7 +50,7 @@ def mark_event(marking: Marking, stay: StayRow, parts: Context, user: User) -> E
     if stay.ended_us is not None and time_us > stay.ended_us:
         raise invalid(("body", "time"), f"The stay ended at {to_iso(stay.ended_us)}")
     with parts.database.writing() as connection:
-        return Event.of(journal.mark(connection, stay.id, time_us, marking.kind, marking.note, user))
+        return Event.of(mark_event(connection, stay.id, time_us, marking.kind, marking.note, user))
 
 
 @router.get("/beds/{bed}/events")
@@ -58,16 +59,14 @@ def list_events(
 ) -> Page[Event]:
     """The events of a stay, oldest first."""
     with parts.database.reading() as connection:
-        return paged(
-            journal.events_in(connection, stay.id, span, pair(cursor), limit + 1), limit, Event.of, "time_us", "id"
-        )
+        return paged(events_in(connection, stay.id, span, pair(cursor), limit + 1), limit, Event.of, "time_us", "id")
 
 
 @router.delete("/events/{id}", status_code=204)
 def remove_event(id: Id, parts: Context, user: User) -> None:
     """Take back an event that was marked in error."""
     with parts.database.writing() as connection:
-        if (row := journal.unmark(connection, id)) is None:
+        if (row := delete_event(connection, id)) is None:
             raise HTTPException(404, "There is no event with that id.")
         bed = stays.get(connection, row.stay).bed
         journal.record(connection, user, "remove_event", bed, row.stay, event=Event.of(row).model_dump(mode="json"))

@@ -13,7 +13,6 @@ from neurobeat_service.times import to_us
 from neurobeat_streaming.core.channels import ChannelError, channel_name, check_rate, unit_factor
 from neurobeat_streaming.core.chunks import SECOND_US, BeatTimes, Chunk, Floats, Samples
 
-MOST_BYTES = 16 * 2**20
 MOST_CHUNKS = 10_000
 MOST_VALUES = 2_000_000
 LONGEST_CHUNK_S = 7 * 86_400

@@ -11,7 +11,7 @@ from fastapi.responses import Response
 from pydantic import BaseModel, Field
 from sqlalchemy.exc import OperationalError
 from sqlalchemy.exc import TimeoutError as PoolTimeoutError
-from starlette.exceptions import HTTPException
+from starlette.exceptions import HTTPException as StarletteHTTPException
 
 from neurobeat_streaming.core.stays.stay import StayConflictError
 from neurobeat_streaming.transport.intake import BacklogFullError
@@ -46,7 +46,7 @@ def problem(
 
 
 def answer_with_problems(app: FastAPI) -> None:
-    app.exception_handler(HTTPException)(_refused)
+    app.exception_handler(StarletteHTTPException)(_refused)
     app.exception_handler(RequestValidationError)(_invalid)
     app.exception_handler(WebSocketRequestValidationError)(_invalid)
     app.exception_handler(StayConflictError)(_conflict)
@@ -57,7 +57,7 @@ def answer_with_problems(app: FastAPI) -> None:
     app.exception_handler(Exception)(_failed)
 
 
-async def _refused(_: Request, error: HTTPException) -> Response:
+async def _refused(_: Request, error: StarletteHTTPException) -> Response:
     return problem(error.status_code, error.detail, headers=error.headers)
 
 

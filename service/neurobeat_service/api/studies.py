@@ -2,14 +2,17 @@
 
 from typing import Annotated, Literal
 
-from fastapi import APIRouter, Depends, HTTPException, Path, Query, Response
+from fastapi import APIRouter, Depends, HTTPException, Query
+from fastapi import Path as PathParameter
+from fastapi.responses import Response
 from pydantic import BaseModel
 
 from neurobeat_service.api.context import Context
 from neurobeat_service.api.pages import Page
 from neurobeat_service.api.scope import StayRow
-from neurobeat_service.store import journal, series
+from neurobeat_service.store import series
 from neurobeat_service.store.database import Database
+from neurobeat_service.store.events import events_in
 from neurobeat_service.studies.charts import Theme
 from neurobeat_service.studies.findings import Study
 from neurobeat_service.studies.requests import TITLES, Segments, StudyOptions
@@ -34,7 +37,7 @@ def _options(
 ) -> StudyOptions:
     if event:
         with parts.database.reading() as connection:
-            if not any(event in (row.id, row.kind) for row in journal.events_in(connection, stay.id, series.Span())):
+            if not any(event in (row.id, row.kind) for row in events_in(connection, stay.id, series.Span())):
                 raise HTTPException(404, "The stay has no event of that id or kind.")
     return StudyOptions((event,) if event else (), segments)
 
@@ -59,7 +62,7 @@ async def get_study(name: StudyName, stay: StayRow, options: Options, parts: Con
 )
 async def get_study_table(
     name: StudyName,
-    table: Annotated[str, Path(pattern="^[a-z_]{1,32}$")],
+    table: Annotated[str, PathParameter(pattern="^[a-z_]{1,32}$")],
     stay: StayRow,
     options: Options,
     parts: Context,

@@ -11,7 +11,8 @@ from neurobeat_service.api.context import Context
 from neurobeat_service.api.journal import Event
 from neurobeat_service.api.moments import Moment
 from neurobeat_service.api.scope import StayRow, UnpagedSpan
-from neurobeat_service.store import alerts, journal, series
+from neurobeat_service.store import alerts, series
+from neurobeat_service.store.events import events_in
 from neurobeat_service.times import maybe_datetime, now_us, to_datetime, to_us
 from neurobeat_streaming.core import handover
 from neurobeat_streaming.core.alerts.thresholds import Thresholds
@@ -60,7 +61,7 @@ def get_summary(stay: StayRow, span: UnpagedSpan, parts: Context) -> Summary:
     with parts.database.reading() as connection:
         means = series.trends_in(connection, stay.id, within, handover.CHANNELS).present()
         windows = [(row.end_us, row.measures) for row in series.windows_in(connection, stay.id, within)]
-        kinds, events = alerts.kinds_during(connection, stay.id, span), journal.events_in(connection, stay.id, span)
+        kinds, events = alerts.kinds_during(connection, stay.id, span), events_in(connection, stay.id, span)
     numbers = handover.hand_over((end_us - start_us) / SECOND_US, means, windows, kinds, Thresholds(**stay.thresholds))
     frame = {"stay": stay.id, "start": to_datetime(start_us), "end": to_datetime(end_us)}
     return Summary(**frame, **asdict(numbers), events=[Event.of(row) for row in events])

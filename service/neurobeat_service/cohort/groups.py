@@ -7,7 +7,7 @@ import numpy as np
 
 from neurobeat_service.cohort import statistics
 from neurobeat_service.cohort.measures import MEASURES, PERIODS
-from neurobeat_service.cohort.statistics import FEWEST_PEOPLE, Outcome
+from neurobeat_service.cohort.statistics import FEWEST_PEOPLE, HypothesisTest
 from neurobeat_service.studies.findings import Cell, Table
 from neurobeat_service.studies.testing import bonferroni
 from neurobeat_streaming.core.chunks import Floats
@@ -69,9 +69,9 @@ def _period_tests(grouped: Grouped, period: str) -> Iterator[list[Cell]]:
         yield [period, measure, test, len(groups), sum(map(len, groups)), *found]
 
 
-def _across(groups: list[Floats]) -> tuple[str | None, str | None, Outcome]:
+def _across(groups: list[Floats]) -> tuple[str | None, str | None, HypothesisTest]:
     if len(groups) < 2:
-        return None, None, Outcome(note=f"{statistics.TOO_FEW} in each of two groups")
+        return None, None, HypothesisTest(note=f"{statistics.TOO_FEW} in each of two groups")
     if len(groups) == 2:
         return "Mann-Whitney", "rank-biserial", statistics.mann_whitney(*groups)
     return "Kruskal-Wallis", "epsilon-squared", statistics.kruskal_wallis(groups)

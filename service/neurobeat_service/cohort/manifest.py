@@ -9,7 +9,7 @@ from pathlib import Path
 
 from neurobeat_service.cohort.locating import located
 from neurobeat_service.cohort.moments import Clock, Moments
-from neurobeat_service.cohort.sheets import Row, folded, has_heading, read_sheet
+from neurobeat_service.cohort.sheets import SheetRow, folded, has_heading, read_sheet
 from neurobeat_streaming.readers import ReadOptions
 from neurobeat_streaming.readers.errors import quoted, refusal
 
@@ -72,7 +72,7 @@ def identity(paths: Iterable[Path]) -> frozenset[str]:
     return frozenset(os.path.realpath(path) for path in paths)
 
 
-def _is_aside(row: Row) -> bool:
+def _is_aside(row: SheetRow) -> bool:
     """Such as a total, a footnote or a row of units. A person whose file is still missing is no aside."""
     if row.cells["person"] or not (file := row.cells["file"]):
         return not row.cells["person"]
@@ -81,7 +81,7 @@ def _is_aside(row: Row) -> bool:
     return not any(os.path.lexists(row.path.parent / name) for name in (file, f"{file}.hea"))
 
 
-def _entry(row: Row, start: Clock | None) -> Entry:
+def _entry(row: SheetRow, start: Clock | None) -> Entry:
     file = row.cells["file"]
     paths = located(file, row.path.parent)
     return Entry(file, row.path, paths, row.cells["person"], row.cells["group"], row.optional("events"), start)
@@ -101,7 +101,7 @@ def _stem(entry: Entry) -> str:
     return entry.paths[0].stem if entry.paths else entry.file
 
 
-def _grouped(entries: list[Entry], rows: list[Row]) -> list[Entry]:
+def _grouped(entries: list[Entry], rows: list[SheetRow]) -> list[Entry]:
     spelling, groups = _first_spellings(entry.group for entry in entries), dict[str, str]()
     for entry, row in zip(entries, rows, strict=True):
         if (group := spelling[entry.group]) and groups.setdefault(entry.person, group) != group:

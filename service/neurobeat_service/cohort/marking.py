@@ -7,7 +7,7 @@ from pathlib import Path
 from neurobeat_service.cohort.locating import located
 from neurobeat_service.cohort.manifest import PERSON_HEADINGS, Entry
 from neurobeat_service.cohort.moments import SPAN_COLUMNS, Clock, Moments
-from neurobeat_service.cohort.sheets import Row, folded, read_sheet
+from neurobeat_service.cohort.sheets import SheetRow, folded, read_sheet
 from neurobeat_service.studies.events import Event, kind_of
 from neurobeat_streaming.core.chunks import SECOND_US
 from neurobeat_streaming.readers import ReadOptions, Recording
@@ -32,7 +32,7 @@ def events_of(entry: Entry, recording: Recording, clock: Clock | None, options: 
     """On the recording's own time line. Raises ReadError."""
     written = (part.rpartition("=") for part in _parts(entry) if _is_written(part))
     cells = ({"kind": kind.strip(), "start": time.strip()} for kind, _, time in written)
-    marked = list(_timed([Row(entry.listed_in, None, each, {}) for each in cells], recording, clock, options))
+    marked = list(_timed([SheetRow(entry.listed_in, None, each, {}) for each in cells], recording, clock, options))
     for path in event_files(entry):
         if path.suffix.casefold() == ".xml":
             marked += _from_icm(path, clock, options)
@@ -58,7 +58,7 @@ def _is_written(part: str) -> bool:
     return not re.search(r"\.[A-Za-z]\w{1,3}$", part) and ("=" in part or part[0].isdigit())
 
 
-def _timed(rows: list[Row], recording: Recording, clock: Clock | None, options: ReadOptions) -> Iterator[_Marked]:
+def _timed(rows: list[SheetRow], recording: Recording, clock: Clock | None, options: ReadOptions) -> Iterator[_Marked]:
     moments = Moments(rows, options)
     for row in rows:
         yield row.cells["kind"] or "event", *moments.span_s(row, clock, recording.duration_us / SECOND_US)

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from neurobeat_service.cohort.sheets import Row
+from neurobeat_service.cohort.sheets import SheetRow
 from neurobeat_service.times import to_datetime
 from neurobeat_streaming.core.chunks import DAY_US, SECOND_US
 from neurobeat_streaming.readers import ReadOptions
@@ -63,7 +63,7 @@ def clock_of(facts: Mapping[str, Any], given: Clock | None, options: ReadOptions
 class Moments:
     """Reads the times in a sheet's SPAN_COLUMNS, where one date may settle the order of day and month for all."""
 
-    def __init__(self, rows: Sequence[Row], options: ReadOptions) -> None:
+    def __init__(self, rows: Sequence[SheetRow], options: ReadOptions) -> None:
         cells = {row.optional(column) for row in rows for column in SPAN_COLUMNS}
         sure = (
             stamps.date_spelling([cell]) for cell in map(stamps.with_time, cells) if not stamps.is_ambiguous([cell])
@@ -74,14 +74,14 @@ class Moments:
         self._has_times = any(map(stamps.has_date, cells))
         self._options, self._thousands = options, thousands_marks(list(cells))
 
-    def clock(self, row: Row, column: str, *, needs_date: bool = True) -> Clock | None:
+    def clock(self, row: SheetRow, column: str, *, needs_date: bool = True) -> Clock | None:
         if not (cell := row.optional(column)):
             return None
         if clock := self._serial(cell) or self._stamped(row, column, needs_date):
             return clock
         raise row.refusal(f"{quoted(cell)} in column {column} is not a time. Write it as 2026-01-05 08:30, or 08:30.")
 
-    def span_s(self, row: Row, start: Clock | None, duration_s: float) -> tuple[float, float]:
+    def span_s(self, row: SheetRow, start: Clock | None, duration_s: float) -> tuple[float, float]:
         """The row's start and end, from the start of a recording. With no end and no duration they are the same."""
         from_s = to_s = self._elapsed_s(row, "start", start, duration_s)
         if row.optional("end"):
@@ -92,7 +92,9 @@ class Moments:
             raise row.refusal("it ends before it starts. Check its times.")
         return from_s, to_s
 
-    def _elapsed_s(self, row: Row, column: str, start: Clock | None, duration_s: float, after_s: float = 0) -> float:
+    def _elapsed_s(
+        self, row: SheetRow, column: str, start: Clock | None, duration_s: float, after_s: float = 0
+    ) -> float:
         """A time with no date is the first after `after_s`."""
         cell = row.optional(column)
         serial = self._serial(cell)
@@ -110,7 +112,7 @@ class Moments:
             raise row.refusal(f"{quoted(cell)} needs a date, as its recording lasts over a day. Add the date.")
         return after_s + (clock.of_day_s - start.later(after_s, self._options)) % DAY_S if start else clock.of_day_s
 
-    def _amount_s(self, row: Row, column: str) -> float | None:
+    def _amount_s(self, row: SheetRow, column: str) -> float | None:
         """A length such as 2h30m, or a number of the heading's unit, which is seconds if it names none."""
         cell = row.optional(column).casefold()
         if re.fullmatch(f"(?:{_AMOUNT})+", cell):
@@ -127,7 +129,7 @@ class Moments:
         wall_us = round((days - EXCEL_1970) * DAY_S) * SECOND_US
         return Clock(wall_us % DAY_US / SECOND_US, utc_us(wall_us, zone_of(self._options)) if days > 1 else None)
 
-    def _stamped(self, row: Row, column: str, needs_date: bool) -> Clock | None:
+    def _stamped(self, row: SheetRow, column: str, needs_date: bool) -> Clock | None:
         cell = row.optional(column)
         if stamps.is_date(cell) and not self._has_times:
             raise row.refusal(f"{quoted(cell)} has no time of day. Put date and time in one cell: 2026-01-05 08:30.")

@@ -22,7 +22,7 @@ _NO_VALUE = re.compile(r"n/?a|#n/a|nan|null|none|-+|\?", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
-class Row:
+class SheetRow:
     """Both go by our names for the columns. `cells` has empty text for one that the sheet lacks."""
 
     path: Path
@@ -38,7 +38,7 @@ class Row:
         return refusal(self.path, reason, self.line)
 
 
-def read_sheet(path: Path, columns: Mapping[str, Sequence[str]], needed: Sequence[str]) -> list[Row]:
+def read_sheet(path: Path, columns: Mapping[str, Sequence[str]], needed: Sequence[str]) -> list[SheetRow]:
     """`columns` has the headings that each of our columns may have, best first. Other columns are passed over."""
     text = _text(path)
     for separator in _SEPARATORS:
@@ -104,9 +104,11 @@ def _places(heading: list[str], columns: Mapping[str, Sequence[str]]) -> dict[st
 
 def _row(
     path: Path, line: int, cells: list[str], heading: list[str], places: dict[str, int], columns: Mapping[str, object]
-) -> Row:
+) -> SheetRow:
     named = {name: cells[place] for name, place in places.items() if place < len(cells)}
-    row = Row(path, line, dict.fromkeys(columns, "") | named, {name: _title(heading[places[name]]) for name in named})
+    row = SheetRow(
+        path, line, dict.fromkeys(columns, "") | named, {name: _title(heading[places[name]]) for name in named}
+    )
     if any(cells[len(heading) :]):
         raise row.refusal("it has more cells than the heading. Put quotation marks around a cell with a separator.")
     if any("\n" in cell for cell in named.values()):

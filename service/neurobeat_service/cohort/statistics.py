@@ -18,7 +18,7 @@ _WEAK = "Too few people for any result to reach 5%"
 
 
 @dataclass(frozen=True)
-class Outcome:
+class HypothesisTest:
     """With no `p`, `note` says why."""
 
     statistic: float | None = None
@@ -31,46 +31,46 @@ class Outcome:
         return {"statistic": self.statistic, "p": self.p, "effect_size": self.effect, "note": self.note}
 
 
-def mann_whitney(first: Floats, second: Floats) -> Outcome:
+def mann_whitney(first: Floats, second: Floats) -> HypothesisTest:
     """The effect is the rank-biserial correlation: 1 if all of `second` lie above all of `first`."""
     if min(len(first), len(second)) < FEWEST_PEOPLE:
-        return Outcome(note=f"{TOO_FEW} in each group")
+        return HypothesisTest(note=f"{TOO_FEW} in each group")
     if np.ptp(np.concatenate([first, second])) == 0:
-        return Outcome(note=_ALL_ALIKE)
+        return HypothesisTest(note=_ALL_ALIKE)
     u, p = map(float, stats.mannwhitneyu(second, first))
     is_weak = 2 / math.comb(len(first) + len(second), len(first)) >= LEVEL and p >= LEVEL
-    return Outcome(u, p, 2 * u / (len(first) * len(second)) - 1, _WEAK if is_weak else None)
+    return HypothesisTest(u, p, 2 * u / (len(first) * len(second)) - 1, _WEAK if is_weak else None)
 
 
-def kruskal_wallis(groups: Sequence[Floats]) -> Outcome:
+def kruskal_wallis(groups: Sequence[Floats]) -> HypothesisTest:
     """The effect is epsilon squared: the share of the ranks' variance that lies between the groups."""
     if np.ptp(everyone := np.concatenate(groups)) == 0:
-        return Outcome(note=_ALL_ALIKE)
+        return HypothesisTest(note=_ALL_ALIKE)
     h, p = map(float, stats.kruskal(*groups))
-    return Outcome(h, p, h / (len(everyone) - 1))
+    return HypothesisTest(h, p, h / (len(everyone) - 1))
 
 
-def wilcoxon(pairs: Floats, tests: int = 1) -> Outcome:
+def wilcoxon(pairs: Floats, tests: int = 1) -> HypothesisTest:
     """The effect is the matched rank-biserial correlation: 1 if everyone's second value is above their first."""
     if len(pairs) < FEWEST_PEOPLE:
-        return Outcome(note=TOO_FEW)
+        return HypothesisTest(note=TOO_FEW)
     changes = pairs[:, 1] - pairs[:, 0]
     if not len(changes := changes[changes != 0]):
-        return Outcome(note="Nobody's value changed")
+        return HypothesisTest(note="Nobody's value changed")
     ranks = stats.rankdata(np.abs(changes))
     w, p = signed_ranks(changes.tolist())
     is_weak = tests * 2 * 0.5 ** len(changes) >= LEVEL
-    return Outcome(w, p, float(np.sign(changes) @ ranks / ranks.sum()), _WEAK if is_weak else None)
+    return HypothesisTest(w, p, float(np.sign(changes) @ ranks / ranks.sum()), _WEAK if is_weak else None)
 
 
-def friedman(values: Floats) -> Outcome:
+def friedman(values: Floats) -> HypothesisTest:
     """A row a person and a column a period. The effect is Kendall's W: 1 if everyone ranks the periods alike."""
     if len(values) < FEWEST_PEOPLE:
-        return Outcome(note=TOO_FEW)
+        return HypothesisTest(note=TOO_FEW)
     if not np.ptp(values, axis=1).any():
-        return Outcome(note="Nobody's value changed")
+        return HypothesisTest(note="Nobody's value changed")
     chi2, p = map(float, stats.friedmanchisquare(*values.T))
-    return Outcome(chi2, p, chi2 / (len(values) * (values.shape[1] - 1)))
+    return HypothesisTest(chi2, p, chi2 / (len(values) * (values.shape[1] - 1)))
 
 
 def q_values(p_values: Sequence[float | None]) -> list[float | None]:

@@ -8,7 +8,7 @@ from neurobeat_service.cohort.gathering import Outcome
 from neurobeat_service.cohort.locating import located
 from neurobeat_service.cohort.manifest import FILE_HEADINGS, PERSON_HEADINGS, Entry, identity
 from neurobeat_service.cohort.moments import SPAN_COLUMNS, Moments, clock_of
-from neurobeat_service.cohort.sheets import Row, folded, read_sheet
+from neurobeat_service.cohort.sheets import SheetRow, folded, read_sheet
 from neurobeat_streaming.core.chunks import SECOND_US
 from neurobeat_streaming.readers import ReadOptions
 from neurobeat_streaming.readers.errors import quoted
@@ -49,7 +49,7 @@ class Listing:
                 spans[index].append(span)
         return spans, notes
 
-    def _owners_of(self, row: Row, entries: Sequence[Entry]) -> list[int]:
+    def _owners_of(self, row: SheetRow, entries: Sequence[Entry]) -> list[int]:
         person, file = row.cells["person"], row.cells["file"]
         owners = self._by_person[folded(person)] if person else self._everyone
         if file:
@@ -61,7 +61,7 @@ class Listing:
             raise row.refusal("it does not say whose episode it is. Name them in a column person.")
         return sorted(owners)
 
-    def _span(self, row: Row, outcome: Outcome) -> list[float]:
+    def _span(self, row: SheetRow, outcome: Outcome) -> list[float]:
         clock = clock_of(outcome.result, outcome.entry.start, self._options)
         return list(self._moments.span_s(row, clock, _duration_s(outcome)))
 

@@ -4,8 +4,8 @@ from pathlib import Path
 
 from neurobeat_service.exporting import columns, icm
 from neurobeat_service.exporting.pieces import Export, row_pieces, trend_pieces
-from neurobeat_service.store import journal
 from neurobeat_service.store.database import Database
+from neurobeat_service.store.events import events_in
 
 
 def text_heading(export: Export) -> bytes:
@@ -33,5 +33,5 @@ def write_file(database: Database, export: Export, path: Path) -> None:
     from neurobeat_service.exporting.hdf5 import write_hdf5
 
     with database.reading() as connection:
-        events = journal.events_in(connection, export.stay.id, export.span)
+        events = events_in(connection, export.stay.id, export.span)
     write_hdf5(path, export, trend_pieces(database, export, export.span.start_us), events)

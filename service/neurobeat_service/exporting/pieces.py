@@ -11,8 +11,9 @@ from neurobeat_service.errors import RefusalError
 from neurobeat_service.exporting import columns, icm
 from neurobeat_service.exporting.columns import COLUMNS, Columns, Rows
 from neurobeat_service.settings.exporting import DecimalMark, ExportFormat, TableName
-from neurobeat_service.store import alerts, journal, series, stays
+from neurobeat_service.store import alerts, series, stays
 from neurobeat_service.store.database import Database
+from neurobeat_service.store.events import events_in
 from neurobeat_service.thinning import TrendTable
 from neurobeat_service.times import now_us
 from neurobeat_streaming.core.chunks import DAY_US
@@ -90,7 +91,7 @@ def _read(connection: Connection, export: Export, span: series.Span) -> Rows:
     if export.table == "windows":
         return columns.window_rows(series.windows_in(connection, stay.id, span, columns.ROWS_AT_ONCE), stay.start_us)
     if export.table == "events":
-        return columns.event_rows(journal.events_in(connection, stay.id, span))
+        return columns.event_rows(events_in(connection, stay.id, span))
     raised = [alert for alert in alerts_of(connection, stay.id) if span.start_us <= alert.raised_us <= span.end_us]
     return columns.alert_rows(raised, stay.start_us)
 

@@ -3,8 +3,9 @@
 from collections.abc import Sequence
 
 from neurobeat_service.ingesting import FURTHEST_AHEAD_S
-from neurobeat_service.store import journal, stays
+from neurobeat_service.store import stays
 from neurobeat_service.store.database import Database
+from neurobeat_service.store.events import mark_event
 from neurobeat_service.studies.events import kind_of
 from neurobeat_service.times import duration, now_us
 from neurobeat_streaming.core.chunks import SECOND_US
@@ -22,7 +23,7 @@ def mark_events(database: Database, ledger: Ledger, marks: Sequence[Mark], by: s
             with database.writing() as connection:
                 if home := stays.follow(connection, occupancy.stay):
                     for mark in own:
-                        journal.mark(connection, home.id, mark.start_us, kind_of(mark.name), _note(mark), by)
+                        mark_event(connection, home.id, mark.start_us, kind_of(mark.name), _note(mark), by)
                     marked += len(own)
     return marked
 

@@ -16,8 +16,11 @@ from neurobeat_service.settings.access import AccessSettings
 from neurobeat_service.settings.exporting import ExportSettings
 from neurobeat_service.settings.feeds import FeedSettings
 from neurobeat_service.settings.reading import ReadingSettings
+from neurobeat_service.thresholds import SomeThresholds
+from neurobeat_streaming.core.alerts.thresholds import Thresholds
 
 PREFIX = "NEUROBEAT_"
+MIN_SAFE_TOKEN_LENGTH = 20
 
 Engine = Literal["numba", "arch"]
 RepairRule = Literal["pattern", "mad", "median_sd"]
@@ -75,10 +78,6 @@ class Settings(BaseSettings, ReadingSettings, FeedSettings, ExportSettings, Acce
     def _known_and_in_range(cls, given: dict[str, Any]) -> dict[str, Any]:
         if not given:
             return {}
-        # Here, since they bring in the numerical code.
-        from neurobeat_service.thresholds import SomeThresholds
-        from neurobeat_streaming.core.alerts.thresholds import Thresholds
-
         checked: dict[str, Any] = SomeThresholds.model_validate(given).model_dump(exclude_none=True)
         Thresholds(**checked).check_order()
         return checked

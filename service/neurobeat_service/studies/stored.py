@@ -5,8 +5,9 @@ from functools import partial
 
 import numpy as np
 
-from neurobeat_service.store import journal, series, stays
+from neurobeat_service.store import series, stays
 from neurobeat_service.store.database import Database
+from neurobeat_service.store.events import events_in
 from neurobeat_service.studies.events import Event
 from neurobeat_service.studies.subject import Subject
 from neurobeat_streaming.core.fitting import WindowFit
@@ -23,7 +24,7 @@ def subject_of_stay(database: Database, stay_id: str, repair_rule: str = "patter
         if (stay := stays.get(connection, stay_id)) is None:
             raise LookupError(f"There is no stay {stay_id}.")
         means, windows = series.trends_in(connection, stay_id, whole), series.windows_in(connection, stay_id, whole)
-        events = journal.events_in(connection, stay_id, whole)
+        events = events_in(connection, stay_id, whole)
     return Subject(
         start_us=stay.start_us,
         has_clock=True,

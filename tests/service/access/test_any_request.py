@@ -13,8 +13,8 @@ from urllib.parse import quote
 
 import pytest
 
-from neurobeat_service.store import journal
 from neurobeat_service.store.database import Database
+from neurobeat_service.store.events import mark_event
 from neurobeat_streaming.simulation import SCENARIOS, Simulator
 from tests.support.processes import serving
 from tests.support.servers import postgres
@@ -88,7 +88,7 @@ def test_awkward_values_in_any_field_get_an_answer(ward):
 def test_an_event_from_a_file_is_stored_whatever_its_text(ward):
     stay = ward.get("/beds/full")["stay"]["id"]
     with closing(Database(ward.database_url)) as database, database.writing() as connection:
-        assert journal.mark(connection, stay, 0, "note", "a\x00b\udcff", "a feeder").note == "a\ufffdb\ufffd"
+        assert mark_event(connection, stay, 0, "note", "a\x00b\udcff", "a feeder").note == "a\ufffdb\ufffd"
 
 
 def test_schemathesis_finds_no_server_error(ward, tmp_path):

@@ -72,9 +72,9 @@ class BedFolder:
             if entry.is_due:
                 self._reader.find_start(entry, now_s)
         active = [entry for entry in entries if entry.is_due or entry.is_open]
-        ready = ordering.ready(active, now_s)
+        readable = ordering.ready(active, now_s)
         due = [
-            (entry, whole) for entry, whole in ready if whole or (entry.is_due and entry.record.start_us is not None)
+            (entry, whole) for entry, whole in readable if whole or (entry.is_due and entry.record.start_us is not None)
         ]
         self._save(now_s)
         self._merge([(entry, self._steps(entry, entries, now_s, whole)) for entry, whole in due], now_s)
