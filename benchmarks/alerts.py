@@ -13,8 +13,8 @@ from neurobeat_models import ModelError, fit, simulate
 from neurobeat_streaming.core.alerts.hrv import HrvAlerts
 from neurobeat_streaming.core.alerts.thresholds import DEFAULT_THRESHOLDS
 from neurobeat_streaming.core.chunks import BeatTimes
-from neurobeat_streaming.core.fitting import WindowFit
 from neurobeat_streaming.core.heart import Heart
+from neurobeat_streaming.core.window_fit import WindowFit
 from neurobeat_streaming.readers import ReadOptions, open_recording
 
 DATA = Path(os.environ.get("NEUROBEAT_TEST_DATA", "../shared/data"))

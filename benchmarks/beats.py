@@ -17,7 +17,7 @@ import sleepecg
 
 from benchmarks.beats_records import DEFAULT_DATA, Record, count_matches, f1_percent, nearest, read_set
 from neurobeat_models import fit
-from neurobeat_streaming.core import saving
+from neurobeat_streaming.core import codec
 from neurobeat_streaming.core.chunks import Samples
 from neurobeat_streaming.core.heart import Heart, detect_beats, warm_up
 from neurobeat_streaming.simulation import SCENARIOS, Simulator
@@ -77,7 +77,7 @@ def time_live_bed() -> None:
         for chunks in pushes:
             heart.push(chunks)
         each_us = (time.process_time() - start) / len(pushes) * 1e6
-        print(f"{count:5}{each_us:28.0f}{len(saving.dump(heart)) / 1000:18.0f}")
+        print(f"{count:5}{each_us:28.0f}{len(codec.dump(heart)) / 1000:18.0f}")
 
 
 def measure_timing() -> None:

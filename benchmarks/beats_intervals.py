@@ -11,7 +11,7 @@ import numpy as np
 
 from benchmarks.beats_records import DEFAULT_DATA, read_labels
 from neurobeat_streaming.core.chunks import SECOND_US, BeatTimes
-from neurobeat_streaming.core.heart import STATUSES, Heart, Window, paper_rules
+from neurobeat_streaming.core.heart import STATUSES, Heart, Window, rr_correction
 
 SINUS_SYMBOLS = list("NLRB")
 ECTOPIC_SYMBOLS = list("AaJSVrFejnE")
@@ -32,8 +32,8 @@ def touched_by_rule(times_s: np.ndarray) -> dict[str, np.ndarray]:
     windows = np.array_split(rr_ms, max(len(rr_ms) // WINDOW_BEATS, 1))
     return {
         "pattern": run_heart(times_s)[0],
-        "mad": np.concatenate([paper_rules.outside_mad(window) for window in windows]),
-        "median_sd": np.concatenate([paper_rules.outside_median_sd(window) for window in windows]),
+        "mad": np.concatenate([rr_correction.outside_mad(window) for window in windows]),
+        "median_sd": np.concatenate([rr_correction.outside_median_sd(window) for window in windows]),
     }
 
 

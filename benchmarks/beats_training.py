@@ -15,10 +15,10 @@ from sklearn.neural_network import MLPClassifier
 
 from benchmarks.beats_examples import Example, make_example
 from benchmarks.beats_records import DEFAULT_DATA, TOLERANCE_S, Record, count_matches, f1_percent, nearest, read_set
-from neurobeat_streaming.core.heart import appearance, detect_beats, network, resemblance, scoring
-from neurobeat_streaming.core.heart.candidates import find_candidates, slope_envelope
-from neurobeat_streaming.core.heart.grid import GRID_HZ, blank
-from neurobeat_streaming.core.heart.resampling import Resampler
+from neurobeat_streaming.core.heart import detect_beats, qrs_classifier
+from neurobeat_streaming.core.heart.preprocess import Resampler
+from neurobeat_streaming.core.heart.qrs_classifier import find_candidates, slope_envelope
+from neurobeat_streaming.core.heart.types import GRID_HZ, blank
 
 NEVER_TRAINED_ON = {"118", "119"}  # The noise stress records are made from these.
 PADDING = 256
@@ -54,7 +54,7 @@ def fit_network(
     records: list[Record],
     examples: int,
     random: np.random.Generator,
-) -> network.Network:
+) -> qrs_classifier.Network:
     tables, targets = [], []
     for _ in range(examples):
         lead, labels = labelled_candidates(make_example(records, random))
@@ -73,18 +73,18 @@ def fit_network(
     return tuple(np.ascontiguousarray(np.where(np.abs(layer) < 1e-6, 0, layer), np.float32) for layer in layers)
 
 
-def train(records: list[Record], examples: int) -> dict[str, network.Network]:
+def train(records: list[Record], examples: int) -> dict[str, qrs_classifier.Network]:
     records = [record for record in records if record.name not in NEVER_TRAINED_ON]
     random = np.random.default_rng(0)
 
     def looks(lead: Lead) -> tuple[np.ndarray, np.ndarray]:
-        return np.arange(len(lead[2])), appearance.describe(*lead)
+        return np.arange(len(lead[2])), qrs_classifier.describe(*lead)
 
     first = fit_network(looks, (64, 16), records, examples, random)
 
     def likenesses(lead: Lead) -> tuple[np.ndarray, np.ndarray]:
-        hidden, odds = network.run_network(appearance.describe(*lead), *first)
-        return resemblance.compare(*lead, 0, hidden, odds, resemblance.new_memory())[:2]
+        hidden, odds = qrs_classifier.run_network(qrs_classifier.describe(*lead), *first)
+        return qrs_classifier.compare(*lead, 0, hidden, odds, qrs_classifier.new_memory())[:2]
 
     return {"appearance": first, "resemblance": fit_network(likenesses, (32, 16), records, examples, random)}
 
@@ -94,7 +94,9 @@ def cross_validate(sets: dict[str, list[Record]], folds: int, examples: int) -> 
     for fold in range(folds):
         left_out = {name: records[fold::folds] for name, records in sets.items()}
         names = {record.name for records in left_out.values() for record in records}
-        scoring.NETWORKS |= train([r for records in sets.values() for r in records if r.name not in names], examples)
+        qrs_classifier.NETWORKS |= train(
+            [r for records in sets.values() for r in records if r.name not in names], examples
+        )
         for name, records in left_out.items():
             counts[name] += sum(count_matches(r, detect_beats(r.ecg[:, 0], r.rate_hz)) for r in records)
     for name, total in counts.items():
@@ -113,7 +115,7 @@ def main() -> None:
         return
     networks = train([*sets["mitdb"], *sets["qtdb"]], arguments.examples)
     layers = {f"{name}_{depth}": layer for name, layers in networks.items() for depth, layer in enumerate(layers)}
-    np.savez(Path(network.__file__).with_name("weights.npz"), **layers)
+    np.savez(Path(qrs_classifier.__file__).with_name("weights.npz"), **layers)
 
 
 if __name__ == "__main__":

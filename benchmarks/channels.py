@@ -17,8 +17,8 @@ import numpy as np
 from benchmarks import channels_records as records
 from benchmarks.channels_simulated import STEPS_AN_HOUR, pressure_feed, supplied_feed
 from neurobeat_streaming.core.chunks import SECOND_US, Samples
-from neurobeat_streaming.core.saving import dump
-from neurobeat_streaming.core.trends import Trends, parabolas
+from neurobeat_streaming.core.codec import dump
+from neurobeat_streaming.core.trends import Trends, cppopt
 from neurobeat_streaming.core.trends.grid import STEP_S
 
 DAY_S, BATCH_S = 86400, 300
@@ -81,7 +81,7 @@ def optimum(count):
     for feed in (supplied_feed, pressure_feed):
         for kind in ("optimum", "constant", "drifting"):
             print(f"  {feed.__name__}, {kind}: {optimum_row(feed, kind, seeds)}")
-    with mock.patch.object(parabolas, "_SMALLEST_T", 0):
+    with mock.patch.object(cppopt, "_SMALLEST_T", 0):
         print(
             f"  pressure_feed, constant, with no test against chance: {optimum_row(pressure_feed, 'constant', seeds)}"
         )

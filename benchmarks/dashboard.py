@@ -15,7 +15,7 @@ from pathlib import Path
 from playwright.sync_api import sync_playwright
 
 from benchmarks.stored_ward import fill
-from neurobeat_service.sender import Sender
+from neurobeat_service.cli.client import Sender
 from neurobeat_service.times import now_us
 from neurobeat_streaming.core.chunks import SECOND_US
 from neurobeat_streaming.simulation import SCENARIOS, Simulator

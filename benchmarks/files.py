@@ -27,7 +27,7 @@ frames = pandas.read_csv(path, chunksize=size, **style)
 rows = sum(map(len, frames)) if size else len(frames)
 """
 OURS = """
-import numpy.ma, neurobeat_streaming.readers.tables.text
+import numpy.ma, neurobeat_streaming.readers.tabular.parser
 from neurobeat_streaming.readers import ReadOptions, open_recording
 began, used = time.perf_counter(), time.process_time()
 batches = open_recording([path], ReadOptions(timezone="Europe/London")).batches()

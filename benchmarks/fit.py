@@ -14,13 +14,12 @@ from pathlib import Path
 
 import numpy as np
 
-from neurobeat_models import DEFAULTS, fit, measure, warm_up
-from neurobeat_models.engines import libraries
-from neurobeat_models.fitting import fit_with
+from neurobeat_models import DEFAULTS, engine_arch, fit, measure, warm_up
+from neurobeat_models.arfima_garch import fit_with
 from neurobeat_models.series import standardised
 
 # The libraries at their quickest. The arch engine itself searches from several starts, and takes longer.
-ONE_START = libraries.LIBRARIES._replace(fit_volatility=partial(libraries.fit_volatility, starts={}))
+ONE_START = engine_arch.LIBRARIES._replace(fit_volatility=partial(engine_arch.fit_volatility, starts={}))
 
 
 def data_folder():
@@ -34,7 +33,7 @@ def real_windows():
 
 
 def fit_on_libraries(rr_ms):
-    with libraries.guarded():
+    with engine_arch.guarded():
         return fit_with(standardised(rr_ms, DEFAULTS.fewest_beats), DEFAULTS, ONE_START)
 
 

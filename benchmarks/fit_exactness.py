@@ -10,10 +10,9 @@ from contextlib import suppress
 import numpy as np
 import wfdb
 
-from neurobeat_models import DEFAULTS, ModelError, fit
-from neurobeat_models.engines import libraries
-from neurobeat_models.engines.choice import COMPILED
-from neurobeat_models.mean.arfima import fit_arfima
+from neurobeat_models import DEFAULTS, ModelError, engine_arch, fit
+from neurobeat_models.arfima import fit_arfima
+from neurobeat_models.engine_numba import COMPILED
 from neurobeat_models.series import standardised
 
 WINDOWS_A_RECORD = 6
@@ -57,7 +56,7 @@ def egarch_gaps(windows):
     for mean in (fit_arfima(standardised(window, 256), DEFAULTS, COMPILED) for window in windows):
         if mean.heteroscedastic:
             ours = COMPILED.fit_volatility(mean.autoregression, "egarch")
-            with suppress(ModelError), libraries.guarded():
+            with suppress(ModelError), engine_arch.guarded():
                 theirs = ONE_START.fit_volatility(mean.autoregression, "egarch")
                 yield ours.xi - theirs.xi, ours.log_likelihood - theirs.log_likelihood
 

@@ -12,13 +12,11 @@ from functools import partial
 import numpy as np
 from scipy import fft, linalg, signal
 
-from neurobeat_models import DEFAULTS, simulate
-from neurobeat_models.classic.detrending import without_trend
-from neurobeat_models.engines import libraries
-from neurobeat_models.engines.choice import COMPILED
-from neurobeat_models.mean.arfima import fit_arfima
+from neurobeat_models import DEFAULTS, engine_arch, simulate
+from neurobeat_models.arfima import fit_arfima
+from neurobeat_models.classic_hrv import welch, without_trend
+from neurobeat_models.engine_numba import COMPILED
 from neurobeat_models.series import standardised
-from neurobeat_models.spectra.welch import welch
 
 
 def cpu_us(function):
@@ -49,7 +47,7 @@ def steps():
 
 def main():
     print(f"{'step':14} {'compiled µs':>12} {'library µs':>11} {'ratio':>6}")
-    with libraries.guarded():
+    with engine_arch.guarded():
         for name, ours, theirs in steps():
             compiled, library = cpu_us(ours), cpu_us(theirs)
             print(f"{name:14} {compiled:12.0f} {library:11.0f} {library / compiled:6.0f}")

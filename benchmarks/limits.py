@@ -12,9 +12,9 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, suppress
 from pathlib import Path
 
-from neurobeat_service.access import limits
-from neurobeat_service.api.listening import allow_open_files
-from neurobeat_service.api.posts import MOST_BYTES, MOST_VALUES
+from neurobeat_service.api import limits
+from neurobeat_service.api.routes.samples import MOST_BYTES, MOST_VALUES
+from neurobeat_service.api.server import allow_open_files
 from tests.support.access import call, head, opened, status_of, status_on, upgrade
 from tests.support.processes import TOKEN, serving
 from tests.support.signals import levels, posted

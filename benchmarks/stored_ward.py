@@ -12,16 +12,16 @@ from pathlib import Path
 import numpy as np
 
 from neurobeat_service.data_folder import DataFolder
+from neurobeat_service.pipeline.recorder import store
 from neurobeat_service.store import points, series
 from neurobeat_service.store.database import Database
-from neurobeat_service.store.results import store
 from neurobeat_service.times import now_us
 from neurobeat_streaming.core.chunks import SECOND_US
-from neurobeat_streaming.core.findings import Findings
-from neurobeat_streaming.core.fitting import fit_window
 from neurobeat_streaming.core.monitor import BedMonitor
+from neurobeat_streaming.core.output import Findings
 from neurobeat_streaming.core.stays.stay import Stay
 from neurobeat_streaming.core.trends.grid import STEP_US
+from neurobeat_streaming.core.window_fit import fit_window
 from neurobeat_streaming.simulation import SCENARIOS, Simulator
 from neurobeat_streaming.transport.messages import Observed
 

@@ -12,7 +12,7 @@ import numpy as np
 import wfdb
 from scipy import stats
 
-from neurobeat_models.serial import shift_p, slope_p
+from neurobeat_models.serial_correlation import shift_p, slope_p
 from neurobeat_streaming.simulation import SCENARIOS
 from tests.support import subjects
 from tests.support.subjects import HOUR_S, beats_of, finds, rows_of, simulated_subject, studied, subject_of

@@ -8,11 +8,10 @@ import tempfile
 from contextlib import closing
 from pathlib import Path
 
+from neurobeat_service.cli.client import Sender
 from neurobeat_service.data_folder import DataFolder
-from neurobeat_service.sender import Sender
 from neurobeat_streaming.simulation import SCENARIOS, Simulator
-from neurobeat_streaming.transport.connection import connect
-from neurobeat_streaming.transport.keys import LIVE
+from neurobeat_streaming.transport.client import LIVE, connect
 from tests.support.processes import serving
 from tests.support.signals import ago_s
 

@@ -1,14 +1,12 @@
-from .classic.autoregressive import ArFit, fit_ar
-from .classic.measures import ClassicMeasures, classic_measures
+from .arfima_garch import Fit, fit
+from .classic_hrv import ArFit, ClassicMeasures, classic_measures, fit_ar
+from .egarch import EgarchFit, fit_egarch
 from .errors import ModelError
-from .fitting import fit
-from .leverage import EgarchFit, fit_egarch
 from .measures import Measures
-from .measuring import measure, warm_up
-from .results import Fit
-from .segmenting import adaptive_segments
+from .segmentation import adaptive_segments
 from .settings import DEFAULTS, Bands, FitSettings
-from .simulating import simulate
+from .simulation import simulate
+from .window import measure, warm_up
 
 __all__ = [
     "DEFAULTS",

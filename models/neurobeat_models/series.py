@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from neurobeat_models.compiling import vectorised
 from neurobeat_models.errors import ModelError
+from neurobeat_models.jit import vectorised
 
 Floats = NDArray[np.float64]
 Complexes = NDArray[np.complex128]

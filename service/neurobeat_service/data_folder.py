@@ -18,8 +18,8 @@ from urllib.parse import quote
 from sqlalchemy import URL
 
 from neurobeat_service.errors import RefusalError
+from neurobeat_service.files import write_private
 from neurobeat_service.settings import Settings
-from neurobeat_service.writing import write_private
 
 FORMAT_VERSION = 1
 # sockaddr_un holds 104 bytes on macOS and 108 on Linux.

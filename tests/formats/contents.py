@@ -3,16 +3,16 @@
 import dataclasses
 import importlib
 
-from neurobeat_streaming.core import saving
+from neurobeat_streaming.core import codec
 
 
 def saved_classes():
     """For each class, its fields, and whether each must be given."""
-    for module in ("transport.messages", "transport.snapshots", "transport.intake", "core.alerts.hrv"):
+    for module in ("transport.messages", "transport.admin", "transport.producer", "core.alerts.hrv"):
         importlib.import_module(f"neurobeat_streaming.{module}")
     return {
         name: {item.name: item.default is item.default_factory for item in dataclasses.fields(cls)}
-        for name, cls in saving._classes.items()
+        for name, cls in codec._classes.items()
         if cls.__module__.startswith("neurobeat_")
     }
 

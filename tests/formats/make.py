@@ -17,9 +17,9 @@ from neurobeat_service.data_folder import DataFolder
 from neurobeat_service.times import to_iso
 from neurobeat_streaming.core.chunks import Samples
 from neurobeat_streaming.readers import ReadOptions
-from neurobeat_streaming.readers.following import read_new
+from neurobeat_streaming.readers.tail import read_new
 from neurobeat_streaming.simulation import SCENARIOS, Simulator
-from neurobeat_streaming.transport.connection import connect
+from neurobeat_streaming.transport.client import connect
 from tests.formats.contents import saved_classes, went_on
 from tests.support.processes import neurobeat, serving, until
 from tests.support.results import all_answers

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from neurobeat_streaming.readers import ReadOptions
-from neurobeat_streaming.readers.following import read_new
+from neurobeat_streaming.readers.tail import read_new
 from tests.formats.contents import saved_classes, went_on
 from tests.support.processes import COMMAND, environment, neurobeat, serving, started
 from tests.support.results import all_answers

@@ -18,8 +18,8 @@ import typer
 
 from neurobeat_service.cli import app
 from neurobeat_service.settings import Settings
+from neurobeat_streaming.core.codec import dump
 from neurobeat_streaming.core.monitor import BedMonitor
-from neurobeat_streaming.core.saving import dump
 from neurobeat_streaming.simulation import SCENARIOS, Simulator
 from tests.support.processes import neurobeat, serving
 

@@ -78,7 +78,9 @@ def test_a_monitor_saves_the_same_state_under_the_same_names(release):
     assert_holds(decoded(references.monitor_state()[1:]), decoded(release.read("monitor.bin")[1:]), "monitor")
 
 
-@pytest.mark.parametrize("module", ["neurobeat_service.api.app", "neurobeat_service.recorder", "neurobeat_service.cli"])
+@pytest.mark.parametrize(
+    "module", ["neurobeat_service.api.app", "neurobeat_service.pipeline.recorder", "neurobeat_service.cli"]
+)
 def test_processes_that_do_no_numerical_work_load_no_heavy_library(module):
     script = f"import sys, {module}; print(*sys.modules)"
     loaded = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout.split()

@@ -3,8 +3,8 @@ import pandas as pd
 import pytest
 
 from neurobeat_models import DEFAULTS, simulate
-from neurobeat_models.engines.choice import COMPILED
-from neurobeat_models.mean.arfima import fit_arfima
+from neurobeat_models.arfima import fit_arfima
+from neurobeat_models.engine_numba import COMPILED
 from neurobeat_models.series import standardised
 
 

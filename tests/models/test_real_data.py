@@ -4,12 +4,9 @@ import pytest
 from scipy.optimize import minimize_scalar
 from scipy.stats import spearmanr
 
-from neurobeat_models import FitSettings, fit, measure
-from neurobeat_models.engines import libraries
-from neurobeat_models.volatility.climbing import climb
-from neurobeat_models.volatility.likelihood import Problem
-from neurobeat_models.volatility.recursions import ROWS
-from neurobeat_models.volatility.search import fit_volatility
+from neurobeat_models import FitSettings, engine_arch, fit, measure
+from neurobeat_models.garch.likelihood import ROWS, Problem
+from neurobeat_models.garch.optimize import climb, fit_volatility
 
 
 @pytest.fixture(scope="module")
@@ -46,8 +43,8 @@ def test_likelihood_is_never_under_that_of_arch(windows, expected, mean_model):
     gains = []
     for name in expected.index[expected.squared_residual_p < 0.05]:
         mean = mean_model(windows[name])
-        with libraries.guarded():
-            theirs = libraries.fit_volatility(mean, "garch", starts={})
+        with engine_arch.guarded():
+            theirs = engine_arch.fit_volatility(mean, "garch", starts={})
         gains.append(fit_volatility(mean, "garch").log_likelihood - theirs.log_likelihood)
     assert np.mean(np.array(gains) >= -0.01) >= 0.99
     assert np.median(np.abs(gains)) < 1e-3  # The two likelihoods are the same function.
@@ -57,8 +54,8 @@ def test_egarch_agrees_with_arch(windows, expected, mean_model):
     gaps = []
     for name in expected.index[expected.squared_residual_p < 0.05][::6]:
         mean = mean_model(windows[name])
-        with libraries.guarded():
-            theirs = libraries.fit_volatility(mean, "egarch", starts={})
+        with engine_arch.guarded():
+            theirs = engine_arch.fit_volatility(mean, "egarch", starts={})
         ours = fit_volatility(mean, "egarch")
         gaps.append((ours.xi - theirs.xi, ours.log_likelihood - theirs.log_likelihood))
     xi, gains = np.array(gaps).T

@@ -8,10 +8,19 @@ import numpy as np
 import pytest
 from statsmodels.tsa.stattools import acf
 
-from neurobeat_models import Measures, classic_measures, fit, fit_ar, fit_egarch, measure, simulate
-from neurobeat_models.engines import choice, libraries
+from neurobeat_models import (
+    Measures,
+    classic_measures,
+    engine_arch,
+    engine_numba,
+    fit,
+    fit_ar,
+    fit_egarch,
+    measure,
+    simulate,
+)
 from neurobeat_models.errors import ConvergenceError
-from neurobeat_models.volatility.search import fit_volatility
+from neurobeat_models.garch.optimize import fit_volatility
 
 IN_A_NEW_PROCESS = """
 import sys
@@ -37,7 +46,7 @@ def failing_on(*models):
             raise ConvergenceError("no peak")
         return fit_volatility(mean, model)
 
-    return choice.COMPILED._replace(fit_volatility=failing)
+    return engine_numba.COMPILED._replace(fit_volatility=failing)
 
 
 @pytest.fixture(scope="module")
@@ -101,7 +110,7 @@ def test_arch_engine_gives_the_same_row(short):
 
 def test_arch_takes_over_where_the_compiled_fit_fails(short, monkeypatch):
     wanted = fit(short)
-    monkeypatch.setattr(choice, "COMPILED", failing_on("garch"))
+    monkeypatch.setattr(engine_numba, "COMPILED", failing_on("garch"))
     result = fit(short)
     assert result.engine == "arch"
     assert (result.u, result.v) == pytest.approx((wanted.u, wanted.v), abs=1e-3)
@@ -109,14 +118,14 @@ def test_arch_takes_over_where_the_compiled_fit_fails(short, monkeypatch):
 
 def test_arch_engine_keeps_u_plus_v_at_most_one(mean_model):
     growing = simulate(400, mean_ms=0, seed=1) * 1.01 ** np.arange(400)
-    with libraries.guarded():
-        result = libraries.fit_volatility(mean_model(growing), "garch", starts={})
+    with engine_arch.guarded():
+        result = engine_arch.fit_volatility(mean_model(growing), "garch", starts={})
     assert 0.999 < result.u + result.v <= 1
 
 
 def test_failed_egarch_costs_only_its_own_fields(short, monkeypatch):
     wanted = measure(short)
-    monkeypatch.setattr(choice, "COMPILED", failing_on("egarch"))
+    monkeypatch.setattr(engine_numba, "COMPILED", failing_on("egarch"))
     row = measure(short)
     assert (row.engine, row.d, row.u, row.leverage) == ("numba", wanted.d, wanted.u, False)
     assert np.isnan(row.xi)

@@ -2,7 +2,7 @@ from typing import get_args
 
 import pytest
 
-from neurobeat_service.cli.simulating import ScenarioName
+from neurobeat_service.cli.recordings import ScenarioName
 from neurobeat_service.errors import RefusalError
 from neurobeat_service.settings import load_settings
 from neurobeat_streaming.simulation import SCENARIOS

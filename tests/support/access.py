@@ -9,7 +9,7 @@ import httpx
 from websockets.exceptions import InvalidStatus
 from websockets.sync.client import connect
 
-from neurobeat_service.api.listening import api_server
+from neurobeat_service.api.server import api_server
 from neurobeat_service.settings import Settings
 from tests.support.processes import until
 

@@ -5,18 +5,16 @@ from types import SimpleNamespace
 
 import numpy as np
 
-from neurobeat_service.cohort.discrimination import discrimination
-from neurobeat_service.cohort.events import events_section
-from neurobeat_service.cohort.gathering import Outcome, facts_of
-from neurobeat_service.cohort.groups import group_tests
-from neurobeat_service.cohort.manifest import Entry
-from neurobeat_service.cohort.measuring import Measuring
-from neurobeat_service.cohort.people import grouped, people_of
-from neurobeat_service.cohort.waves import waves_section
-from neurobeat_service.evaluation.evaluating import evaluated
-from neurobeat_service.evaluation.replaying import Replay
+from neurobeat_service.research.batch.manifest import Entry
+from neurobeat_service.research.batch.runner import Outcome, facts_of
+from neurobeat_service.research.cohort.compare import discrimination
+from neurobeat_service.research.cohort.measure import Measuring
+from neurobeat_service.research.cohort.paired import events_section, waves_section
+from neurobeat_service.research.cohort.people import group_tests, grouped, people_of
+from neurobeat_service.research.evaluate.command import evaluated
+from neurobeat_service.research.evaluate.replay import Replay
+from neurobeat_service.research.output import rows_of
 from neurobeat_service.settings import Settings
-from neurobeat_service.studies.findings import rows_of
 from neurobeat_streaming.core.alerts.thresholds import DEFAULT_THRESHOLDS
 from neurobeat_streaming.core.chunks import SECOND_US, BeatTimes, in_stretches
 from neurobeat_streaming.simulation import SCENARIOS

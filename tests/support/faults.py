@@ -15,12 +15,12 @@ from datetime import datetime
 import psutil
 from websockets.exceptions import ConnectionClosed, InvalidHandshake
 
-from neurobeat_service.api.live import RELOAD
-from neurobeat_service.sender import Sender
+from neurobeat_service.api.routes.live import RELOAD
+from neurobeat_service.cli.client import Sender
 from neurobeat_service.times import to_us
 from neurobeat_streaming.core.chunks import in_stretches
 from neurobeat_streaming.readers import open_recording
-from neurobeat_streaming.transport.members import SILENCE_S
+from neurobeat_streaming.transport.health import SILENCE_S
 from tests.support.processes import COMMAND, environment, free_port, is_gone, serving, started, until
 from tests.support.results import assert_as_analyzed
 

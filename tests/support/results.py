@@ -2,7 +2,7 @@
 
 from datetime import datetime, timedelta
 
-from neurobeat_service.alerting.feeds import KINDS as BY_THE_WALL_CLOCK
+from neurobeat_service.pipeline.watchdog import KINDS as BY_THE_WALL_CLOCK
 from tests.support.processes import until
 from tests.support.signals import as_cells, read_table
 

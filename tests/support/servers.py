@@ -12,9 +12,9 @@ from pathlib import Path
 import pytest
 import redis
 
+from neurobeat_service.cli.supervisor import valkey_command
 from neurobeat_service.data_folder import DataFolder
-from neurobeat_service.supervision.valkey import valkey_command
-from neurobeat_streaming.transport.connection import connect
+from neurobeat_streaming.transport.client import connect
 from tests.support.processes import free_port, started, until
 
 

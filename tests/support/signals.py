@@ -6,7 +6,7 @@ import numpy as np
 
 from neurobeat_service.times import now_us, to_iso
 from neurobeat_streaming.core.chunks import SECOND_US, Samples
-from neurobeat_streaming.core.fitting import MEASURES
+from neurobeat_streaming.core.window_fit import MEASURES
 
 
 def levels(channel, *stretches, rate_hz=1.0, start_s=0):

@@ -2,11 +2,11 @@
 
 from dataclasses import replace
 
+from neurobeat_service.pipeline.recorder import store
 from neurobeat_service.store.database import Database
-from neurobeat_service.store.results import store
-from neurobeat_streaming.core.fitting import WindowFit, fit_window
 from neurobeat_streaming.core.heart import HeartStatus
 from neurobeat_streaming.core.stays.stay import Stay
+from neurobeat_streaming.core.window_fit import WindowFit, fit_window
 from neurobeat_streaming.transport.messages import Fitted, Observed
 
 STAY = Stay("a" * 16, "1", revision=1, start_us=0)

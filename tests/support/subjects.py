@@ -6,18 +6,16 @@ from types import SimpleNamespace
 import numpy as np
 from scipy.signal import lfilter
 
-from neurobeat_service.analysis.run import analyze
-from neurobeat_service.analysis.subject import subject_of_recording
+from neurobeat_service.research.analyze.run import analyze, subject_of_recording
+from neurobeat_service.research.events import Event
+from neurobeat_service.research.options import StudyOptions
+from neurobeat_service.research.studies.registry import run_study
 from neurobeat_service.settings import Settings
-from neurobeat_service.studies.catalogue import run_study
-from neurobeat_service.studies.events import Event
-from neurobeat_service.studies.requests import StudyOptions
 from neurobeat_streaming.core.chunks import SECOND_US, BeatTimes, Samples, in_stretches
 from neurobeat_streaming.core.heart import HeartSettings
 from neurobeat_streaming.simulation import SCENARIOS, Scenario, Simulator
-from neurobeat_streaming.simulation.physiology import Physiology
-from neurobeat_streaming.simulation.pressures import Pressures
-from neurobeat_streaming.simulation.scenarios import Story
+from neurobeat_streaming.simulation.scenarios import Physiology, Story
+from neurobeat_streaming.simulation.signals import Pressures
 
 HOUR_S = 3600
 # Tests take only windows that do not overlap, so the others need not be fitted.

@@ -9,11 +9,9 @@ from prometheus_client import generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily, Metric
 from prometheus_client.utils import floatToGoString
 
-from neurobeat_service.store import notices, stays
+from neurobeat_service.store import stays, webhook_outbox
 from neurobeat_service.store.database import Database
-from neurobeat_streaming.transport.backlog import read_backlog
-from neurobeat_streaming.transport.members import ROLES, Members
-from neurobeat_streaming.transport.tallies import BOUNDS_S, read_tallies, send_tallies
+from neurobeat_streaming.transport.health import BOUNDS_S, ROLES, Members, read_backlog, read_tallies, send_tallies
 
 _COUNTERS = {
     "values": ("outcome", "Values that came in, by their fate."),
@@ -54,7 +52,7 @@ class Metrics:
         with self._database.reading() as connection:
             yield GaugeMetricFamily("neurobeat_beds", "Occupied beds.", len(stays.current(connection)))
             yield GaugeMetricFamily(
-                "neurobeat_webhooks_waiting", "Messages not yet delivered.", notices.count(connection)
+                "neurobeat_webhooks_waiting", "Messages not yet delivered.", webhook_outbox.count(connection)
             )
         yield GaugeMetricFamily("neurobeat_database_bytes", "The size of the store.", self._database.size_bytes())
 

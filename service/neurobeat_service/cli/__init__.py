@@ -10,18 +10,7 @@ from typing import Annotated
 import typer
 
 from neurobeat_service import DISCLAIMER
-from neurobeat_service.cli import (
-    backups,
-    cohorts,
-    demonstrating,
-    exporting,
-    feeding,
-    inspecting,
-    recordings,
-    serving,
-    simulating,
-    tokens,
-)
+from neurobeat_service.cli import export, recordings, research, serve, tokens
 from neurobeat_service.errors import RefusalError
 
 app = typer.Typer(
@@ -31,18 +20,18 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
 )
 for command in (
-    demonstrating.demo,
-    serving.serve,
-    serving.worker,
+    serve.demo,
+    serve.serve,
+    serve.worker,
     recordings.analyze,
     recordings.replay,
-    simulating.simulate,
+    recordings.simulate,
 ):
     app.command()(command)
-for module in (inspecting, cohorts, exporting, tokens, backups, feeding):
+for module in (recordings, research, export, tokens, serve):
     app.add_typer(module.commands)
-app.command("compile")(serving.compile_kernels)
-app.command(hidden=True)(serving.api)
+app.command("compile")(serve.compile_kernels)
+app.command(hidden=True)(serve.api)
 
 
 def _show_version(asked: bool) -> None:

@@ -1,12 +1,28 @@
-"""Flags that several commands share. A flag left out is None, so that a variable or the TOML file can set it."""
+"""Flags that several commands share. A flag left out is None, so that a variable or the TOML file can set it.
 
+Progress bars and closing summaries.
+
+What the commands that read files share.
+
+What every process of a running service does.
+"""
+
+import os
+import signal
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated, Any
 
+from rich.console import Console
+from rich.progress import Progress
 from typer import Argument, BadParameter, Option
 
 from neurobeat_service import settings
-from neurobeat_service.settings.reading import DateOrder
+from neurobeat_service.errors import RefusalError
+from neurobeat_service.logs import set_up_logs
+from neurobeat_service.settings import DateOrder, Settings
 
 Config = Annotated[Path | None, Option(envvar="NEUROBEAT_CONFIG", help="A TOML file of options.")]
 Host = Annotated[str | None, Option(help="The address to listen on.", show_default="127.0.0.1")]
@@ -47,3 +63,45 @@ def pairs(texts: list[str] | None, flag: str) -> dict[str, str] | None:
     if not all(theirs.strip() for theirs, _, _ in split):
         raise BadParameter("Write it as THEIRS=OURS.", param_hint=flag)
     return {theirs.strip(): ours.strip() for theirs, _, ours in split} or None
+
+
+@contextmanager
+def progress_bar(label: str, total: float) -> Iterator[Callable[[float], None]]:
+    console = Console(stderr=True)
+    with Progress(console=console, transient=True, disable=not console.is_terminal) as progress:
+        task = progress.add_task(label, total=total)
+        yield lambda done: progress.update(task, completed=done)
+
+
+def show(lines: Iterable[tuple[str, str]]) -> None:
+    for label, text in lines:
+        say(f"{label:<10} {text}")
+
+
+def say(text: str) -> None:
+    print(text, flush=True)
+
+
+@contextmanager
+def refusing_bad_files() -> Iterator[None]:
+    """A recording is read in pieces, so a fault in it may show long after it is opened."""
+    from neurobeat_streaming.readers import ReadError
+
+    try:
+        yield
+    except ReadError as error:
+        raise RefusalError(str(error)) from None
+
+
+def settle_in(part: str, settings: Settings) -> None:
+    """Its files are private, and its log says which part it is."""
+    os.umask(0o077)
+    set_up_logs(part, settings.log_format)
+
+
+def stop_on_signal() -> threading.Event:
+    stop = threading.Event()
+    for number in (signal.SIGINT, signal.SIGTERM):
+        # From a thread: the handler may have interrupted a wait that holds the event's lock.
+        signal.signal(number, lambda *_: threading.Thread(target=stop.set).start())
+    return stop

@@ -12,16 +12,16 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option, Typer
 
-from neurobeat_service.access.callers import Role
 from neurobeat_service.cli import options
 from neurobeat_service.errors import RefusalError
 from neurobeat_service.settings import load_settings
+from neurobeat_service.store.tokens import Role
 from neurobeat_service.times import now_us, to_datetime
 
 if TYPE_CHECKING:
     from sqlalchemy import Connection
 
-    from neurobeat_service.access.grants import Grant
+    from neurobeat_service.store.tokens import Grant
 
 _UNITS = {"s": "seconds", "min": "minutes", "h": "hours", "d": "days"}
 _FLAGS = {"name": "NAME: ", "beds": "--bed: ", "expires_at": "--expires: "}
@@ -112,7 +112,7 @@ def _store(config: Path | None, data_dir: Path | None, url: str | None) -> Itera
 def _grant(**asked: object) -> "Grant":
     from pydantic import ValidationError
 
-    from neurobeat_service.access.grants import Grant
+    from neurobeat_service.store.tokens import Grant
 
     try:
         return Grant.model_validate(asked)

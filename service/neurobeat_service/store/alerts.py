@@ -2,6 +2,8 @@
 
 An alert's standing is `shown`, `history`, or `held` while an old episode may yet turn out to be over. Its `news` is a
 change that has still to be announced.
+
+Kinds of alert that a stay has silenced for a time.
 """
 
 import hashlib
@@ -192,3 +194,21 @@ def _selected(now_us: int) -> Select[Any]:
     return select(alerts, *extras).select_from(
         alerts.join(stays, stays.c.id == alerts.c.stay).outerjoin(shelves, shelved)
     )
+
+
+def shelve(connection: Connection, stay_id: str, kind: str, until_us: int) -> None:
+    new = insert(connection, shelves).values(stay=stay_id, kind=kind, until_us=until_us)
+    connection.execute(new.on_conflict_do_update(index_elements=list(shelves.primary_key), set_={"until_us": until_us}))
+    tell_kind(connection, "shelved", stay_id, kind)
+
+
+def unshelve(connection: Connection, stay_id: str, kind: str, until_us: int = 2**62) -> bool:
+    """Remove the shelf if it runs out by that time, and return whether there was one."""
+    ours = delete(shelves).filter_by(stay=stay_id, kind=kind).where(shelves.c.until_us <= until_us)
+    if was_there := connection.execute(ours).rowcount > 0:
+        tell_kind(connection, "unshelved", stay_id, kind)
+    return was_there
+
+
+def every(connection: Connection) -> Sequence[Any]:
+    return connection.execute(select(shelves)).all()

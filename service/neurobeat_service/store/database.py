@@ -1,18 +1,62 @@
-"""Connections, transactions and migrations, alike for SQLite and PostgreSQL."""
+"""SQLite's settings, and the care of its write-ahead log.
 
+Connections, transactions and migrations, alike for SQLite and PostgreSQL.
+
+Copies a whole store as it is at one moment, between SQLite and PostgreSQL in any direction.
+"""
+
+import sqlite3
 import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import orjson
-from sqlalchemy import URL, Connection, Table, create_engine, event, make_url, text
+from alembic.migration import MigrationContext
+from sqlalchemy import URL, Connection, MetaData, Table, create_engine, event, func, make_url, select, text
 from sqlalchemy.dialects import postgresql, sqlite
 from sqlalchemy.exc import ArgumentError, DBAPIError
 
 from neurobeat_service.errors import RefusalError
-from neurobeat_service.store import sqlite_file
+
+WAIT_S = 30
+SHORT_WAIT_S = 0.3
+LOG_BYTES = 64 * 2**20
+
+
+def check_version() -> None:
+    # For RETURNING and MATERIALIZED.
+    if sqlite3.sqlite_version_info < (3, 35):
+        raise RefusalError(f"This Python has SQLite {sqlite3.sqlite_version}. Use one with SQLite 3.35 or later.")
+
+
+def configure(connection: sqlite3.Connection, _: object) -> None:
+    connection.execute("PRAGMA journal_mode = WAL")
+    # The queue forgets a result once it is stored, so the store must have it on disk. macOS needs both for that.
+    connection.execute("PRAGMA synchronous = FULL")
+    connection.execute("PRAGMA fullfsync = ON")
+    connection.execute("PRAGMA secure_delete = ON")
+    # The log grows while a long read lasts, and would otherwise keep that size.
+    connection.execute(f"PRAGMA journal_size_limit = {LOG_BYTES}")
+
+
+def limit_log(connection: Connection) -> None:
+    """By itself SQLite starts its log again only when nobody reads, which on a busy ward may be never."""
+    log = Path(f"{connection.engine.url.database}-wal")
+    if log.exists() and log.stat().st_size > LOG_BYTES:
+        empty_log(connection)
+
+
+def empty_log(connection: Connection) -> bool:
+    """False if a reader is in the way. No one can write meanwhile, so a long read is not waited for."""
+    connection.exec_driver_sql(f"PRAGMA busy_timeout = {SHORT_WAIT_S * 1000:.0f}")
+    try:
+        return not connection.exec_driver_sql("PRAGMA wal_checkpoint(TRUNCATE)").scalar()
+    finally:
+        connection.exec_driver_sql(f"PRAGMA busy_timeout = {WAIT_S * 1000}")
+
 
 _DRIVERS = {"sqlite": "sqlite", "postgres": "postgresql+psycopg", "postgresql": "postgresql+psycopg"}
 _MIGRATION_LOCK = 0x6E62
@@ -32,7 +76,7 @@ class Database:
     def __init__(self, url: str | URL) -> None:
         url = _with_driver(url)
         self.is_sqlite = url.drivername == "sqlite"
-        options = {"timeout": sqlite_file.WAIT_S} if self.is_sqlite else {"client_encoding": "utf8", **_POSTGRES_WAITS}
+        options = {"timeout": WAIT_S} if self.is_sqlite else {"client_encoding": "utf8", **_POSTGRES_WAITS}
         try:
             # Parameters are hidden since they are patient data, and errors reach the log.
             self._engine = create_engine(
@@ -51,8 +95,8 @@ class Database:
         # SQLite has one writer, and its own wait is a poll that starves threads.
         self._writer, self._look_at = threading.Lock(), 0.0
         if self.is_sqlite:
-            sqlite_file.check_version()
-            event.listen(self._engine, "connect", sqlite_file.configure)
+            check_version()
+            event.listen(self._engine, "connect", configure)
 
     @contextmanager
     def reading(self) -> Iterator[Connection]:
@@ -69,7 +113,7 @@ class Database:
         with self._writer, self._engine.begin() as connection:
             if time.monotonic() >= self._look_at:
                 self._look_at = time.monotonic() + _LOOK_AT_LOG_S
-                sqlite_file.limit_log(connection)
+                limit_log(connection)
             # A reader that turns writer fails at once when the file is busy. This way it waits.
             connection.exec_driver_sql("BEGIN IMMEDIATE")
             yield connection
@@ -94,9 +138,9 @@ class Database:
         """After an erasure: SQLite's log still holds the rows. PostgreSQL clears its own as it vacuums."""
         for _ in range(_TRIES_TO_EMPTY_LOG if self.is_sqlite else 0):
             with self._writer, self._engine.connect() as connection:
-                if sqlite_file.empty_log(connection):
+                if empty_log(connection):
                     return
-            time.sleep(sqlite_file.SHORT_WAIT_S)
+            time.sleep(SHORT_WAIT_S)
 
     def size_bytes(self) -> int:
         in_sqlite = "SELECT page_count * page_size FROM pragma_page_count(), pragma_page_size()"
@@ -124,3 +168,47 @@ def _with_driver(url: str | URL) -> URL:
         return url.set(drivername=_DRIVERS[url.get_backend_name()])
     except (ArgumentError, KeyError, ValueError):
         raise RefusalError("The database URL must be postgresql://USER:PASSWORD@HOST/NAME or sqlite:///PATH.") from None
+
+
+# A block of beats has some 60 kB.
+_ROWS_AT_ONCE = 500
+
+
+def copy_store(source: Database, target: Database) -> None:
+    """The target is empty. It gets the source's version of the tables, whatever that is."""
+    with source.reading() as reading:
+        if source.is_sqlite and target.is_sqlite:
+            with target.reading() as writing:
+                _driver(reading).backup(_driver(writing))
+            return
+        if source.is_sqlite:
+            reading.exec_driver_sql("BEGIN")
+        else:
+            reading.execution_options(isolation_level="REPEATABLE READ")
+        target.migrate(str(MigrationContext.configure(reading).get_current_revision()))
+        with target.writing() as writing:
+            sources = _tables(reading)
+            for name, table in _tables(writing).items():
+                _copy_rows(reading, sources[name], writing, table)
+
+
+def is_empty(database: Database) -> bool:
+    with database.reading() as connection:
+        return not any(connection.execute(select(table).limit(1)).first() for table in _tables(connection).values())
+
+
+def _copy_rows(reading: Connection, source: Table, writing: Connection, target: Table) -> None:
+    for rows in reading.execute(select(source).execution_options(yield_per=_ROWS_AT_ONCE)).mappings().partitions():
+        writing.execute(target.insert(), [dict(row) for row in rows])
+    if writing.dialect.name == "postgresql" and (counted := target.autoincrement_column) is not None:
+        # Rows that bring their own numbers do not move the sequence on.
+        writing.execute(select(func.setval(func.pg_get_serial_sequence(target.name, counted.name), func.max(counted))))
+
+
+def _tables(connection: Connection) -> dict[str, Table]:
+    (found := MetaData()).reflect(connection)
+    return {name: table for name, table in found.tables.items() if name != "alembic_version"}
+
+
+def _driver(connection: Connection) -> Any:
+    return connection.connection.driver_connection

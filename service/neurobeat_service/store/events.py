@@ -7,13 +7,13 @@ from typing import Any
 
 from sqlalchemy import Connection, delete, select, tuple_
 
-from neurobeat_service.store import journal
+from neurobeat_service.store import audit
 from neurobeat_service.store.database import insert
 from neurobeat_service.store.series import Span
 from neurobeat_service.store.tables import events, stays
 
 
-def mark_event(connection: Connection, stay_id: str, time_us: int, kind: str, note: str, by: str) -> Any:
+def add_event(connection: Connection, stay_id: str, time_us: int, kind: str, note: str, by: str) -> Any:
     """Marking the same thing again gives the same event."""
     # A note from a file may hold what PostgreSQL's text cannot.
     note = re.sub("[\x00\ud800-\udfff]", "\ufffd", note)
@@ -21,7 +21,7 @@ def mark_event(connection: Connection, stay_id: str, time_us: int, kind: str, no
     new = insert(connection, events).values(id=key, stay=stay_id, time_us=time_us, kind=kind, note=note, marked_by=by)
     if connection.execute(new.on_conflict_do_nothing().returning(events.c.id)).first():
         bed = connection.scalar(select(stays.c.bed).filter_by(id=stay_id))
-        journal.record(connection, by, "mark_event", bed, stay_id, event=key, kind=kind)
+        audit.record(connection, by, "mark_event", bed, stay_id, event=key, kind=kind)
     return connection.execute(select(events).filter_by(id=key)).one()
 
 

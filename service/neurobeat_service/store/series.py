@@ -1,20 +1,26 @@
-"""Beats, means and windows. Storing a row again changes nothing."""
+"""Beats, means and windows. Storing a row again changes nothing.
+
+The lows and highs of every current stay's last hours, in equal bins.
+"""
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
-from sqlalchemy import ColumnElement, Connection, and_, delete, func, select, tuple_
+import numpy as np
+from sqlalchemy import ColumnElement, Connection, and_, delete, func, literal, select, tuple_
 
 from neurobeat_service.store import points
 from neurobeat_service.store.database import insert
 from neurobeat_service.store.points import Span as Span
-from neurobeat_service.store.tables import channels, stays, windows
-from neurobeat_service.thinning import TrendTable
-from neurobeat_streaming.core.findings import Findings
-from neurobeat_streaming.core.fitting import CHARTED, WindowFit
-from neurobeat_streaming.core.heart.events import STATUSES
+from neurobeat_service.store.tables import CURRENT, blocks, channels, stays, windows
+from neurobeat_service.store.tables import points as rows
+from neurobeat_service.trend_table import TrendTable
+from neurobeat_streaming.core.chunks import Floats
+from neurobeat_streaming.core.heart.types import STATUSES
+from neurobeat_streaming.core.output import Findings
+from neurobeat_streaming.core.window_fit import CHARTED, WindowFit
 
 # No channel of means can have these names. The second has the few intervals that the models see otherwise.
 BEATS, MODELLED = "beats", "rr"
@@ -167,3 +173,63 @@ def trends_in(connection: Connection, stay_id: str, span: Span, names: Sequence[
         for name in names or channels_of(connection, stay_id)
     }
     return TrendTable.of({name: (means.times_us, means.values) for name, means in found.items()})
+
+
+CHANNELS = ("icp", "cpp", "hr", "prx")
+MEASURES = ("d", "u_plus_v", "lfn", "hfn")
+_CURRENT = select(stays.c.id).where(CURRENT)
+
+
+@dataclass
+class Outlines:
+    """`found` has, by stay and name, a row of lows and a row of highs, with NaN in an empty bin."""
+
+    start_us: int
+    bin_us: int
+    bins: int
+    found: dict[str, dict[str, Floats]] = field(default_factory=dict)
+
+    @property
+    def end_us(self) -> int:
+        return self.start_us + self.bins * self.bin_us
+
+    def read(self, connection: Connection) -> None:
+        # Rows before blocks, since a row may be packed meanwhile.
+        for stay, name, *binned in connection.execute(
+            self._binned(rows.c.time_us, [rows.c.stay, rows.c.series], [rows.c.value]).where(
+                rows.c.series.in_(CHANNELS)
+            )
+        ):
+            self._add(stay, name, *binned)
+        self._read_blocks(connection)
+        measures = [windows.c[name] for name in MEASURES]
+        for stay, at, *extremes in connection.execute(
+            self._binned(windows.c.end_us, [windows.c.stay], measures).where(windows.c.valid)
+        ):
+            for name, low, high in zip(MEASURES, extremes[::2], extremes[1::2], strict=True):
+                self._add(stay, name, at, low, high)
+
+    def _binned(self, time_us: Any, keys: Sequence[Any], values: Sequence[Any]) -> Any:
+        at = ((time_us - literal(self.start_us, time_us.type)) // self.bin_us).label("bin")
+        extremes = [extreme(value) for value in values for extreme in (func.min, func.max)]
+        within = keys[0].in_(_CURRENT), time_us >= self.start_us, time_us < self.end_us
+        return select(*keys, at, *extremes).where(*within).group_by(*keys, "bin")
+
+    def _read_blocks(self, connection: Connection) -> None:
+        within = blocks.c.start_us.between(self.start_us - points.BLOCK_US, self.end_us)
+        query = select(blocks).where(blocks.c.stay.in_(_CURRENT), blocks.c.series.in_(CHANNELS), within)
+        for row in connection.execute(query):
+            block = points.of_blocks([(row.start_us, row.points)])
+            block = block[(block.times_us >= self.start_us) & (block.times_us < self.end_us)]
+            lows, highs = self._of(row.stay, row.series)
+            np.fmin.at(lows, at := (block.times_us - self.start_us) // self.bin_us, block.values)
+            np.fmax.at(highs, at, block.values)
+
+    def _add(self, stay: str, name: str, at: int, low: float | None, high: float | None) -> None:
+        outline = self._of(stay, name)
+        outline[0, at], outline[1, at] = low, high
+
+    def _of(self, stay: str, name: str) -> Floats:
+        if name not in (own := self.found.setdefault(stay, {})):
+            own[name] = np.full((2, self.bins), np.nan)
+        return own[name]

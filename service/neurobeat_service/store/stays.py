@@ -9,7 +9,7 @@ from sqlalchemy import ColumnElement, Connection, Table, and_, bindparam, delete
 from neurobeat_service.store import alerts, series
 from neurobeat_service.store.database import insert
 from neurobeat_service.store.tables import CURRENT, changes, former_stays, metadata, shelves, stays
-from neurobeat_streaming.core.heart.events import HeartStatus
+from neurobeat_streaming.core.heart.types import HeartStatus
 from neurobeat_streaming.core.stays.stay import Stay, StayConflictError
 
 _FOLLOWED = ("bed", "revision", "latest_us", "ended_us", "thresholds", "hrv_state", "hrv_message", "admitted")

@@ -4,14 +4,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from neurobeat_streaming.core.alerts.levels import LevelAlerts
-from neurobeat_streaming.core.alerts.signals import SignalAlerts
+from neurobeat_streaming.core.alerts.technical import SignalAlerts
 from neurobeat_streaming.core.alerts.thresholds import DEFAULT_THRESHOLDS, Thresholds
 from neurobeat_streaming.core.channels import is_ecg
 from neurobeat_streaming.core.chunks import Chunk, Samples
-from neurobeat_streaming.core.findings import Findings
+from neurobeat_streaming.core.codec import saved
 from neurobeat_streaming.core.heart import Heart
-from neurobeat_streaming.core.heart.events import HeartOutput
-from neurobeat_streaming.core.saving import saved
+from neurobeat_streaming.core.heart.types import HeartOutput
+from neurobeat_streaming.core.output import Findings
 from neurobeat_streaming.core.trends.grid import TrendOutput
 from neurobeat_streaming.core.trends.stage import Trends
 

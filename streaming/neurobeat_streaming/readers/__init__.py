@@ -1,7 +1,7 @@
 """Reads recordings from files, in pieces, whatever their format."""
 
+from neurobeat_streaming.readers.detect import open_recording
 from neurobeat_streaming.readers.errors import ReadError
-from neurobeat_streaming.readers.opening import open_recording
 from neurobeat_streaming.readers.options import ReadOptions
 from neurobeat_streaming.readers.recording import Recording
 

@@ -8,10 +8,8 @@ import numpy as np
 
 from neurobeat_streaming.core.channels import check_rate
 from neurobeat_streaming.core.chunks import SECOND_US, Floats, Samples
-from neurobeat_streaming.simulation.ecg import Ecg
-from neurobeat_streaming.simulation.pressures import Pressures
-from neurobeat_streaming.simulation.rhythm import beat_times
 from neurobeat_streaming.simulation.scenarios import Scenario, Story
+from neurobeat_streaming.simulation.signals import Ecg, Pressures, beat_times
 
 # Signals are always drawn in the same blocks, which is why the cut into stretches changes nothing.
 _BLOCK_US = 60 * SECOND_US

@@ -5,8 +5,7 @@ from typing import Any
 
 import redis
 
-from neurobeat_streaming.transport.connection import BLOCK_MS, Entry, entries, script, send, serial
-from neurobeat_streaming.transport.keys import Partition
+from neurobeat_streaming.transport.client import BLOCK_MS, Entry, Partition, entries, script, send, serial
 
 ABANDONED_MS = 5000
 _GROUP = "fitters"

@@ -6,9 +6,8 @@ from typing import Any
 
 import redis
 
-from neurobeat_streaming.core.saving import FORMAT_VERSION
-from neurobeat_streaming.transport.connection import BLOCK_MS, Command, entries, script, send, serial
-from neurobeat_streaming.transport.keys import LIVE, LIVE_POSITIONS
+from neurobeat_streaming.core.codec import FORMAT_VERSION
+from neurobeat_streaming.transport.client import BLOCK_MS, LIVE, LIVE_POSITIONS, Command, entries, script, send, serial
 
 KEPT = 100_000
 CURSOR = re.compile(r"[0-9]{1,18}-[0-9]{1,18}")

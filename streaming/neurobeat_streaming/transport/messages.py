@@ -2,11 +2,11 @@
 
 from dataclasses import dataclass
 
-from neurobeat_streaming.core.findings import Findings
-from neurobeat_streaming.core.fitting import WindowFit
-from neurobeat_streaming.core.heart.events import HeartStatus, Window
-from neurobeat_streaming.core.saving import saved
+from neurobeat_streaming.core.codec import saved
+from neurobeat_streaming.core.heart.types import HeartStatus, Window
+from neurobeat_streaming.core.output import Findings
 from neurobeat_streaming.core.stays.stay import Stay
+from neurobeat_streaming.core.window_fit import WindowFit
 
 
 @saved(name="Observed")

@@ -6,8 +6,7 @@ from itertools import accumulate
 
 import redis
 
-from neurobeat_streaming.transport.connection import BLOCK_MS, Entry, entries, send_all
-from neurobeat_streaming.transport.keys import Partition
+from neurobeat_streaming.transport.client import BLOCK_MS, Entry, Partition, entries, send_all
 from neurobeat_streaming.transport.live import Announcement, announcing
 
 BATCH = 500

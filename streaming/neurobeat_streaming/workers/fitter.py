@@ -4,14 +4,14 @@ import time
 
 import redis
 
-from neurobeat_streaming.core.fitting import fit_window, unfitted
-from neurobeat_streaming.core.saving import FormatError, dump, load
-from neurobeat_streaming.transport import tallies
-from neurobeat_streaming.transport.aside import set_aside
+from neurobeat_streaming.core.codec import FormatError, dump, load
+from neurobeat_streaming.core.window_fit import fit_window, unfitted
+from neurobeat_streaming.transport import health
+from neurobeat_streaming.transport.client import Partition
+from neurobeat_streaming.transport.dead_letters import set_aside
 from neurobeat_streaming.transport.jobs import Jobs
-from neurobeat_streaming.transport.keys import Partition
 from neurobeat_streaming.transport.messages import Fitted, Job
-from neurobeat_streaming.workers.crew import failed
+from neurobeat_streaming.workers.runner import failed
 
 
 class FitterWorker:
@@ -37,7 +37,7 @@ class FitterWorker:
         started_s = time.thread_time()
         try:
             fit = fit_window(job.window, self._engine)
-            tallies.observe("fit", time.thread_time() - started_s)
+            health.observe("fit", time.thread_time() - started_s)
         except Exception as error:
             fit = unfitted(job.window, "fit_failed")
             set_aside(self._client, self._partition, failed("fitter", job.stay, error), entry)

@@ -2,7 +2,7 @@
 
 from playwright.sync_api import expect
 
-from neurobeat_service.sender import Sender
+from neurobeat_service.cli.client import Sender
 from neurobeat_streaming.core.chunks import SECOND_US
 from neurobeat_streaming.simulation import SCENARIOS, Simulator
 from tests.support.signals import ago_s

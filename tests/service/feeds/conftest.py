@@ -5,14 +5,13 @@ from contextlib import closing
 import pytest
 
 from neurobeat_service.data_folder import database_url, redis_url
-from neurobeat_service.feeds.delivering import Courier
-from neurobeat_service.feeds.watching.reading import Reader
-from neurobeat_service.ingesting import Ingest
+from neurobeat_service.feeds.watched_file import Reader
+from neurobeat_service.pipeline.ingest import Courier, Ingest
 from neurobeat_service.settings import Settings
 from neurobeat_service.store.database import Database
 from neurobeat_streaming.readers import ReadOptions
-from neurobeat_streaming.transport.connection import connect
-from neurobeat_streaming.transport.intake import Intake
+from neurobeat_streaming.transport.client import connect
+from neurobeat_streaming.transport.producer import Intake
 from tests.service.feeds.watching import Watched
 from tests.support.processes import serving
 

@@ -6,7 +6,7 @@ import socket
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from neurobeat_streaming.readers.hl7.framing import Deframer
+from neurobeat_streaming.readers.hl7.message import Deframer
 from tests.streaming.readers.test_hl7 import EDITS, PLAIN, edited
 from tests.support.hl7 import PATIENT, linked
 

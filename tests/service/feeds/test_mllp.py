@@ -5,16 +5,13 @@ from contextlib import AsyncExitStack, closing, contextmanager
 import pytest
 
 from neurobeat_service.errors import RefusalError
-from neurobeat_service.feeds.beds import BedNameError, bed_for
-from neurobeat_service.feeds.delivering import Courier
-from neurobeat_service.feeds.mllp.receiving import Receiver
-from neurobeat_service.feeds.mllp.senders import Senders
-from neurobeat_service.feeds.mllp.server import Limits, MllpServer
-from neurobeat_service.ingesting import Ingest
+from neurobeat_service.feeds.common import BedNameError, bed_for
+from neurobeat_service.feeds.mllp import Limits, MllpServer, Receiver, Senders
+from neurobeat_service.pipeline.ingest import Courier, Ingest
 from neurobeat_service.settings import Settings, load_settings
-from neurobeat_streaming.readers.hl7.framing import LONGEST_FRAME
-from neurobeat_streaming.transport.connection import connect
-from neurobeat_streaming.transport.intake import Intake
+from neurobeat_streaming.readers.hl7.message import LONGEST_FRAME
+from neurobeat_streaming.transport.client import connect
+from neurobeat_streaming.transport.producer import Intake
 from tests.support.hl7 import ICP_MEAN, PATIENT, frame, linked, message, numeric, stamp
 from tests.support.processes import until
 from tests.support.servers import valkey

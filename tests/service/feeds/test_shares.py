@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from neurobeat_service.feeds.watching import listing
+from neurobeat_service.feeds import watched_file
 from tests.service.feeds.sending import export, trend
 from tests.service.feeds.watching import tallies
 from tests.streaming.readers.exports import START_S
@@ -77,7 +77,7 @@ def test_a_file_that_its_writer_locks_is_listed_and_then_read_in_its_turn(site, 
 
 def test_growth_is_seen_behind_a_stale_listing(watched, monkeypatch):
     watched.add("a.csv", export(START_S, 11, 12))
-    monkeypatch.setattr(listing, "visible", cache(listing.visible))
+    monkeypatch.setattr(watched_file, "visible", cache(watched_file.visible))
     watched.wait(9)
     watched.add("a.csv", rows(START_S + 20, 13))
     assert watched.wait(6)["a.csv"].accepted == 30

@@ -2,8 +2,8 @@
 
 from dataclasses import replace
 
-from neurobeat_service.feeds.watching.bed_folder import BedFolder
-from neurobeat_service.store import feeds
+from neurobeat_service.feeds.watcher import BedFolder
+from neurobeat_service.store import watched_files
 from neurobeat_streaming.readers import ReadOptions
 
 
@@ -27,7 +27,7 @@ class Watched:
             self.folder.look(self._now_s)
             self._now_s += 3
         with self._reader.database.reading() as connection:
-            return {record.name: record for record in feeds.in_folder(connection, self.path.name)}
+            return {record.name: record for record in watched_files.in_folder(connection, self.path.name)}
 
 
 def tallies(files):

@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from neurobeat_streaming.readers import ReadError, ReadOptions
-from neurobeat_streaming.readers.following import read_new, start_of_file
+from neurobeat_streaming.readers.tail import read_new, start_of_file
 from tests.streaming.readers.exports import (
     AUTUMN_S,
     BERLIN,

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 from neurobeat_streaming.readers import ReadError
-from neurobeat_streaming.readers.marks import Mark
+from neurobeat_streaming.readers.source import Mark
 from tests.streaming.readers.exports import AUTUMN_S, BERLIN, SPRING_S, START_S, wall_s, write_edf
 from tests.streaming.readers.reading import assert_timed, has_note, read
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from neurobeat_streaming.readers import ReadError, ReadOptions, open_recording
-from neurobeat_streaming.readers.following import is_companion, read_new, start_of_file
+from neurobeat_streaming.readers.tail import is_companion, read_new, start_of_file
 from tests.streaming.readers.exports import (
     AUTUMN_S,
     BERLIN,

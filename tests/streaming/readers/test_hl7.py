@@ -13,9 +13,7 @@ from hypothesis import strategies as st
 
 from neurobeat_streaming.core.monitor import BedMonitor
 from neurobeat_streaming.readers import ReadError
-from neurobeat_streaming.readers.hl7.framing import LONGEST_FRAME, Deframer
-from neurobeat_streaming.readers.hl7.message import Segment
-from neurobeat_streaming.readers.hl7.stamps import Clock
+from neurobeat_streaming.readers.hl7.message import LONGEST_FRAME, Clock, Deframer, Segment
 from tests.streaming.readers.exports import AUTUMN_S, BERLIN, SPRING_S, START_S, ramp
 from tests.streaming.readers.reading import assert_timed, has_note, read
 from tests.support.hl7 import ART, ICP, ICP_MEAN, LEAD_II, MILLIVOLT, PATIENT, frame, message, numeric, stamp, waveform

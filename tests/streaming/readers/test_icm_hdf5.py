@@ -10,8 +10,8 @@ import numpy as np
 import pytest
 
 from neurobeat_streaming.readers import ReadError
-from neurobeat_streaming.readers import apart as apart_module
-from neurobeat_streaming.readers.marks import Mark
+from neurobeat_streaming.readers import isolation as apart_module
+from neurobeat_streaming.readers.source import Mark
 from tests.streaming.readers.exports import AUTUMN_S, BERLIN, PATIENT, SPRING_S, START_S, ramp, wall_s, write_hdf5
 from tests.streaming.readers.reading import assert_timed, has_note, rates_hz, read, write_wfdb
 

@@ -12,8 +12,8 @@ import wfdb
 from scipy.io import loadmat
 
 from neurobeat_streaming.readers import ReadError, ReadOptions
-from neurobeat_streaming.readers.following import read_marks
-from neurobeat_streaming.readers.marks import Mark
+from neurobeat_streaming.readers.source import Mark
+from neurobeat_streaming.readers.tail import read_marks
 from tests.streaming.readers.reading import rates_hz, read
 
 

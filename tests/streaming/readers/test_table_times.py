@@ -8,10 +8,10 @@ import pandas as pd
 import pytest
 
 from neurobeat_streaming.readers import ReadError
-from neurobeat_streaming.readers.tables.lanes import pace_of
-from neurobeat_streaming.readers.text import dates
-from neurobeat_streaming.readers.text.spool import Spool
-from neurobeat_streaming.readers.text.stamps import date_spelling
+from neurobeat_streaming.readers.tabular import datetimes
+from neurobeat_streaming.readers.tabular.blocks import Spool
+from neurobeat_streaming.readers.tabular.datetimes import date_spelling
+from neurobeat_streaming.readers.tabular.signals import pace_of
 from tests.streaming.readers.exports import AUTUMN_S, BERLIN, SPRING_S, START_S, ramp, serial, spelled, table, wall_s
 from tests.streaming.readers.reading import assert_timed, has_note, rates_hz, read, times_s
 
@@ -140,7 +140,7 @@ def test_a_year_of_two_digits_is_placed_by_evidence_or_with_a_note(saved):
 
 
 def test_a_year_does_not_come_last_if_that_lies_in_the_future(monkeypatch):
-    monkeypatch.setattr(dates, "_lies_ahead", lambda days: days[0].year > 2026)
+    monkeypatch.setattr(datetimes, "_lies_ahead", lambda days: days[0].year > 2026)
     assert date_spelling(["26-01-28 08:00"]) == "%y %m %d"
     assert date_spelling(["28-01-26 08:00"]) == "%d %m %y"
 
@@ -182,7 +182,7 @@ def test_named_zones_pass_a_clock_change(saved):
     ],
 )
 def test_months_are_known_by_name(names):
-    assert [dates.midnight(f"25 {name} 2026", "%d M%m %Y").month for name in names.split()] == list(range(1, 13))
+    assert [datetimes.midnight(f"25 {name} 2026", "%d M%m %Y").month for name in names.split()] == list(range(1, 13))
 
 
 def test_serial_days_may_have_been_moved_to_another_century(saved):

@@ -241,9 +241,9 @@ def test_a_bad_mapping_names_its_flag(options, flag):
 
 
 def test_a_long_export_keeps_its_times_in_bounded_memory(tmp_path, monkeypatch):
-    monkeypatch.setattr("neurobeat_streaming.readers.tables.blocks.BLOCK_BYTES", 1 << 18)
-    monkeypatch.setattr("neurobeat_streaming.readers.text.spool._BLOCK_VALUES", 1 << 14)
-    monkeypatch.setattr("neurobeat_streaming.readers.text.spool._IN_MEMORY_BYTES", 1 << 18)
+    monkeypatch.setattr("neurobeat_streaming.readers.tabular.blocks.BLOCK_BYTES", 1 << 18)
+    monkeypatch.setattr("neurobeat_streaming.readers.tabular.blocks._BLOCK_VALUES", 1 << 14)
+    monkeypatch.setattr("neurobeat_streaming.readers.tabular.blocks._IN_MEMORY_BYTES", 1 << 18)
     times_s = START_S + np.arange(300_000) / 250
     (tmp_path / "long").write_text(table("DateTime,icp", serial(times_s, 6), ramp(300_000).tolist()))
     recording = open_recording([tmp_path / "long"])

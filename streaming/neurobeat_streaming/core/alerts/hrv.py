@@ -7,10 +7,10 @@ import numpy as np
 from neurobeat_streaming.core.alerts.alert import Alert, Episode
 from neurobeat_streaming.core.alerts.thresholds import Thresholds
 from neurobeat_streaming.core.chunks import SECOND_US, Floats, Times
-from neurobeat_streaming.core.fitting import WindowFit
+from neurobeat_streaming.core.codec import saved
 from neurobeat_streaming.core.heart import HeartSettings
-from neurobeat_streaming.core.saving import saved
 from neurobeat_streaming.core.trends.grid import STEP_US, Mean, step_end_us
+from neurobeat_streaming.core.window_fit import WindowFit
 
 CLEAR_WINDOWS = 30
 BASELINE_US = 3 * 3600 * SECOND_US

@@ -6,11 +6,10 @@ import operator
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from neurobeat_streaming.core.alerts.alert import Alert, Episode, spoken
-from neurobeat_streaming.core.alerts.counting import Count
+from neurobeat_streaming.core.alerts.alert import Alert, Count, Episode, spoken
 from neurobeat_streaming.core.alerts.thresholds import Thresholds
 from neurobeat_streaming.core.chunks import SECOND_US
-from neurobeat_streaming.core.saving import saved
+from neurobeat_streaming.core.codec import saved
 from neurobeat_streaming.core.trends.grid import STEP_S, STEP_US, Mean
 
 _TESTS = {"above": operator.gt, "at or above": operator.ge, "below": operator.lt}

@@ -1,15 +1,5 @@
-from .events import (
-    REASONS,
-    RHYTHM_REASONS,
-    STATUSES,
-    Beats,
-    HeartOutput,
-    HeartStatus,
-    Window,
-)
-from .settings import HeartSettings
-from .stage import Heart
-from .whole import detect_beats, warm_up
+from .stage import Heart, detect_beats, warm_up
+from .types import REASONS, RHYTHM_REASONS, STATUSES, Beats, HeartOutput, HeartSettings, HeartStatus, Window
 
 __all__ = [
     "REASONS",

@@ -1,6 +1,6 @@
 """How the heart stage's kernels are compiled. Leaving out the wrappers that nobody calls saves much of the time."""
 
-from neurobeat_models.compiling import compiled
+from neurobeat_models.jit import compiled
 
 _OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
 

@@ -1,23 +1,21 @@
-"""Grades the signal from each beat to the next, and second by second where there are none."""
+"""Grades the signal from each beat to the next, and second by second where there are none.
+
+Adds up how long the signal had each grade.
+
+Looks for a pacemaker's spike at the start of each beat.
+"""
 
 import math
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from neurobeat_streaming.core.chunks import Floats
-from neurobeat_streaming.core.heart.grid import (
-    ABSENT,
-    GRID_HZ,
-    RAILED,
-    STEP_US,
-    STILL,
-    Codes,
-    Indices,
-    Mask,
-    Singles,
-)
+from neurobeat_streaming.core.chunks import SECOND_US, Floats
+from neurobeat_streaming.core.codec import saved
+from neurobeat_streaming.core.heart.fiducial import MARGIN
 from neurobeat_streaming.core.heart.kernels import inner, kernel
-from neurobeat_streaming.core.heart.marks import (
+from neurobeat_streaming.core.heart.types import (
+    ABSENT,
     AFTER_SPIKE,
     BEAT,
     CLIPPED,
@@ -26,17 +24,27 @@ from neurobeat_streaming.core.heart.marks import (
     FLAT,
     GOOD,
     GRADE,
+    GRADES,
+    GRID_HZ,
     LARGEST_ERROR,
     LONGEST_INTERVAL_US,
     MISSING,
     NOISY,
     ODD_SHAPE,
+    RAILED,
+    SPIKE,
+    STEP_US,
+    STILL,
     TIME_US,
     TRAITS,
     UNLINKED,
+    Codes,
+    Decided,
+    Indices,
     Marks,
+    Mask,
+    Singles,
 )
-from neurobeat_streaming.core.heart.timing import MARGIN
 
 LOOK_BACK = LONGEST_INTERVAL_US // STEP_US + GRID_HZ
 CLOSEST_US = 100_000
@@ -143,3 +151,88 @@ def _all_flags(flags: Codes, lead: int, first: int, stop: int) -> int:
     for i in range(first, stop):
         bits |= flags[lead, np.uint64(i)]
     return bits
+
+
+LASTING_US = 5 * SECOND_US
+
+
+@saved(name="Usage")
+@dataclass
+class Usage:
+    totals_us: Indices = field(default_factory=lambda: np.zeros(len(GRADES), np.int64))
+    counted_us: int | None = None
+    until_us: int = 0
+    grade: int = FLAT
+    good_until_us: int | None = None
+
+    @property
+    def seconds(self) -> dict[str, float]:
+        totals_us = self.totals_us.copy()
+        if self.counted_us is not None:
+            totals_us[self.grade] += max(self.until_us - self.counted_us, 0)
+        return dict(zip(GRADES, (totals_us / SECOND_US).tolist(), strict=True))
+
+    @property
+    def lasting_fault(self) -> str | None:
+        """The grade of the signal, if it has been poor for more than a moment."""
+        if self.grade == GOOD or not self.totals_us.any():
+            return None
+        if self.good_until_us is not None and self.until_us - self.good_until_us < LASTING_US:
+            return None
+        return GRADES[self.grade]
+
+    def push(self, decided: Decided, start_us: int) -> None:
+        self.until_us = decided.until_us or 0
+        if len(decided.marks):
+            counted_us = start_us if self.counted_us is None else self.counted_us
+            self.counted_us, self.grade, last_good = _count(decided.marks, counted_us, self.totals_us)
+            if last_good >= 0:
+                self.good_until_us = int(decided.marks[last_good, TIME_US])
+
+
+@kernel
+def _count(marks: Marks, counted_us: int, totals_us: Indices) -> tuple[int, int, int]:
+    last_good = -1
+    for row in range(len(marks)):
+        totals_us[marks[row, GRADE]] += max(marks[row, TIME_US] - counted_us, 0)
+        counted_us = marks[row, TIME_US]
+        if marks[row, GRADE] == GOOD and marks[row, TRAITS] & BEAT:
+            last_good = row
+    return counted_us, marks[-1, GRADE], last_good
+
+
+BEFORE, AFTER, PAD = 32, 8, 10
+# The curvature of a peak at one sample over that at two. The grid's filter gives 0.47 for a pure spike.
+NARROW, NARROWEST = 0.405, 0.45
+
+
+@kernel
+def follow_spikes(signal: Singles, flags: Codes, beats: Indices) -> Mask:
+    paced = np.zeros(len(beats), np.bool_)
+    for k in range(len(beats)):
+        for lead in range(len(signal)):
+            paced[k] |= _follows_spike(signal[lead, beats[k] - BEFORE - PAD :])
+            for i in range(beats[k] - BEFORE, beats[k] + AFTER):
+                paced[k] |= flags[lead, np.uint64(i)] & SPIKE > 0
+    return paced
+
+
+@inner
+def _follows_spike(x: Singles) -> bool:
+    """A spike that the recorder has blurred is still narrow, rises out of quiet, and has the complex to come."""
+    at, sharpest = PAD, 0.0
+    for i in range(PAD, PAD + BEFORE + AFTER):
+        curvature = abs(2 * x[i] - x[i - 1] - x[i + 1])
+        if curvature > sharpest:
+            at, sharpest = i, curvature
+    wider = abs(2 * x[at] - x[at - 2] - x[at + 2])
+    if sharpest <= NARROW * wider:
+        return False
+    own, earlier, later = 0.0, 0.0, 0.0
+    for lag in range(-8, 20):
+        slope = abs(x[at + lag + 1] - x[at + lag - 1])
+        earlier += slope * (lag < -3) / 5
+        own += slope * (abs(lag) <= 2) / 5
+        later += slope * (lag >= 9) / 11
+    stands_apart = sharpest > NARROWEST * wider and at <= PAD + BEFORE - 4
+    return earlier < 0.15 * own and (later > 0.2 * own or stands_apart)

@@ -6,9 +6,16 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from neurobeat_streaming.core.chunks import Floats, Times
-from neurobeat_streaming.core.heart.grid import Codes, Indices, Mask
-from neurobeat_streaming.core.heart.marks import AFTER_SPIKE, ERROR_SHIFT, ERROR_UNIT_MS, ODD_SHAPE
-from neurobeat_streaming.core.saving import saved
+from neurobeat_streaming.core.codec import saved
+from neurobeat_streaming.core.heart.types import (
+    AFTER_SPIKE,
+    ERROR_SHIFT,
+    ERROR_UNIT_MS,
+    ODD_SHAPE,
+    Codes,
+    Indices,
+    Mask,
+)
 
 BLOCK_BEATS = 64
 SINUS, FIBRILLATION, PACED, BIGEMINY, BLURRED = range(5)

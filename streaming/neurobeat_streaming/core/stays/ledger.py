@@ -1,14 +1,110 @@
-"""A bed's recent stays. Data goes to the one that held the bed at its signal time."""
+"""Which times each channel of a stay has already had.
+
+A stay's time in one bed, and the data that it has taken there.
+
+A bed's recent stays. Data goes to the one that held the bed at its signal time.
+"""
 
 import hashlib
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from neurobeat_streaming.core.chunks import SECOND_US, Chunk
-from neurobeat_streaming.core.saving import saved
-from neurobeat_streaming.core.stays.coverage import Tally
-from neurobeat_streaming.core.stays.occupancy import EVER_US, Occupancy
+import numpy as np
+
+from neurobeat_streaming.core.channels import is_ecg
+from neurobeat_streaming.core.chunks import SECOND_US, BeatTimes, Chunk
+from neurobeat_streaming.core.codec import saved
+from neurobeat_streaming.core.heart.types import PATIENCE_US
 from neurobeat_streaming.core.stays.stay import Delivery, Stay, StayConflictError
+
+MOST_CHANNELS = 64
+_MOST_SPANS = 32
+_SAME_BEAT_US = 20_000
+
+
+@dataclass(frozen=True)
+class Tally:
+    """What became of some values. A late one was never seen, but its channel has already moved past it."""
+
+    accepted: int = 0
+    duplicate: int = 0
+    late: int = 0
+
+    def __add__(self, other: "Tally") -> "Tally":
+        return Tally(self.accepted + other.accepted, self.duplicate + other.duplicate, self.late + other.late)
+
+
+@saved(name="Coverage")
+@dataclass
+class Coverage:
+    """Each channel's latest unbroken stretches, as [start, end]."""
+
+    spans_us: dict[str, list[list[int]]] = field(default_factory=dict)
+    newest_lead_us: int | None = None
+
+    def take(self, chunk: Chunk) -> tuple[Chunk, Tally]:
+        """Return the part of the chunk that is new, which may be empty, and count it as had."""
+        chunk = self._aligned(chunk)
+        spans_us = self.spans_us.get(chunk.channel, [])
+        passed = chunk.count_before(spans_us[-1][1]) if spans_us else 0
+        if is_ecg(chunk.channel) and self.newest_lead_us is not None:
+            # The detector has gone on without a lead that is this far behind.
+            passed = max(passed, chunk.count_before(self.newest_lead_us - PATIENCE_US))
+        duplicate = min(sum(chunk.count_before(end) - chunk.count_before(start) for start, end in spans_us), passed)
+        if len(fresh := chunk.cut(passed)):
+            self._record(fresh)
+        return fresh, Tally(len(fresh), duplicate, passed - duplicate)
+
+    def _aligned(self, chunk: Chunk) -> Chunk:
+        """Intervals start from a beat that we have. A rounded stamp on it must not change the first of them."""
+        if not isinstance(chunk, BeatTimes) or chunk.channel not in self.spans_us:
+            return chunk
+        errors_us = chunk.times_us - (self.spans_us[chunk.channel][-1][1] - 1)
+        error_us = errors_us[np.abs(errors_us).argmin()]
+        return BeatTimes(chunk.times_us - error_us) if abs(error_us) <= _SAME_BEAT_US else chunk
+
+    def _record(self, chunk: Chunk) -> None:
+        if chunk.channel not in self.spans_us and len(self.spans_us) >= MOST_CHANNELS:
+            raise StayConflictError(f"The stay has {MOST_CHANNELS} channels, which is the most that it can have.")
+        if is_ecg(chunk.channel):
+            self.newest_lead_us = max(chunk.start_us, self.newest_lead_us or chunk.start_us)
+        spans_us = self.spans_us.setdefault(chunk.channel, [])
+        longest_step_us = 3 * SECOND_US if isinstance(chunk, BeatTimes) else SECOND_US / chunk.rate_hz / 2
+        if spans_us and chunk.start_us - spans_us[-1][1] <= longest_step_us:
+            spans_us[-1][1] = chunk.end_us
+        else:
+            spans_us[:] = [*spans_us[1 - _MOST_SPANS :], [chunk.start_us, chunk.end_us]]
+
+
+EVER_US = 2**62
+
+
+@saved(name="Occupancy")
+@dataclass
+class Occupancy:
+    stay: Stay
+    from_us: int
+    until_us: int = EVER_US
+    coverage: Coverage = field(default_factory=Coverage)
+
+    @property
+    def is_open(self) -> bool:
+        return self.until_us == EVER_US
+
+    def take(self, chunk: Chunk, simulated: bool) -> tuple[Chunk, Tally]:
+        """Return what is new, to which the stay then reaches."""
+        fresh, tally = self.coverage.take(chunk)
+        stay = self.stay
+        if not tally.accepted:
+            return fresh, tally
+        if stay.latest_us is not None and stay.simulated != simulated:
+            kind = "simulated" if stay.simulated else "real"
+            raise StayConflictError(f"Bed {stay.bed} holds {kind} data, and the two never mix. Use another bed.")
+        end_us = fresh.reached_us
+        latest_us = end_us if stay.latest_us is None else max(end_us, stay.latest_us)
+        self.stay = replace(stay, start_us=min(stay.start_us, fresh.start_us), latest_us=latest_us, simulated=simulated)
+        return fresh, tally
+
 
 SILENCE_US = 3600 * SECOND_US
 # After a silence, the other channels may start this much before the first that we hear of.

@@ -6,7 +6,7 @@ from typing import Any
 
 from neurobeat_streaming.core.alerts.thresholds import DEFAULT_THRESHOLDS, Thresholds
 from neurobeat_streaming.core.chunks import Chunk
-from neurobeat_streaming.core.saving import saved
+from neurobeat_streaming.core.codec import saved
 
 BED_PATTERN = r"^[A-Za-z0-9][A-Za-z0-9_.-]{0,63}$"
 

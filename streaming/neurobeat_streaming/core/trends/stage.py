@@ -4,16 +4,12 @@ from dataclasses import dataclass, field
 
 from neurobeat_streaming.core.channels import unit_of
 from neurobeat_streaming.core.chunks import SECOND_US, Samples
-from neurobeat_streaming.core.heart.events import HeartOutput
-from neurobeat_streaming.core.saving import saved
-from neurobeat_streaming.core.trends.correlation import Correlation
+from neurobeat_streaming.core.codec import saved
+from neurobeat_streaming.core.heart.types import HeartOutput
 from neurobeat_streaming.core.trends.cppopt import Cppopt
-from neurobeat_streaming.core.trends.dose import Dose
-from neurobeat_streaming.core.trends.grid import LONGEST_WAIT_US, WAIT_US, Closed, Mean, TrendOutput
-from neurobeat_streaming.core.trends.heart_rate import HeartRate
+from neurobeat_streaming.core.trends.derived import Correlation, Dose, HeartRate, Perfusion, SuppliedPerfusion
+from neurobeat_streaming.core.trends.grid import LONGEST_WAIT_US, WAIT_US, Closed, Mean, Preferred, TrendOutput
 from neurobeat_streaming.core.trends.means import ChannelMeans, Measured
-from neurobeat_streaming.core.trends.perfusion import Perfusion, SuppliedPerfusion
-from neurobeat_streaming.core.trends.preferred import Preferred
 
 # The channels that are computed unless the feed supplies them.
 UNITS: dict[str, str | None] = {

@@ -1,1 +1,0 @@
-"""The established measures that the papers set beside their models."""

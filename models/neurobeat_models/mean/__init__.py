@@ -1,1 +1,0 @@
-"""The conditional mean: long memory, autoregression and their tests."""

@@ -1,1 +1,0 @@
-"""Arithmetic that the estimators share. None of it uses BLAS, whose rounding varies with its threads."""

@@ -1,1 +1,0 @@
-"""Spectra, and the power in their bands."""

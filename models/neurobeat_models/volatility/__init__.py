@@ -1,1 +1,0 @@
-"""The conditional variance: ARCH, GARCH and EGARCH by joint maximum likelihood."""

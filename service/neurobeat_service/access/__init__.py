@@ -1,1 +1,0 @@
-"""Who is let in, to what, and with how much."""

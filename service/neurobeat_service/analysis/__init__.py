@@ -1,1 +1,0 @@
-"""A recording in, tables and a report out, with no server."""

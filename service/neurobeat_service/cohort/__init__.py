@@ -1,1 +1,0 @@
-"""Many people at once: the manifest, a process for each recording, and the statistics across people."""

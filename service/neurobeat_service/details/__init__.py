@@ -1,1 +1,0 @@
-"""Why a window has the numbers that it has."""

@@ -1,1 +1,0 @@
-"""Stays as files."""

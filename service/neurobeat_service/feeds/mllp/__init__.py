@@ -1,1 +1,0 @@
-"""HL7 over MLLP."""

@@ -1,1 +1,0 @@
-"""Results as read-only FHIR R4 Observations."""

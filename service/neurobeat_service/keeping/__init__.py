@@ -1,1 +1,0 @@
-"""Keeping data and letting it go: backups, erasure and retention."""

@@ -1,1 +1,0 @@
-"""The papers' studies, on one stay or recording."""

@@ -1,1 +1,0 @@
-"""Starts the roles as processes and keeps them running."""

@@ -1,0 +1,23 @@
+"""What a stay's monitor gives."""
+
+from dataclasses import dataclass, field
+
+from neurobeat_streaming.core.alerts.alert import Alert
+from neurobeat_streaming.core.codec import saved
+from neurobeat_streaming.core.heart.types import Beats, Window
+from neurobeat_streaming.core.trends.grid import Mean
+
+
+@saved(name="Findings")
+@dataclass
+class Findings:
+    beats: list[Beats] = field(default_factory=list)
+    windows: list[Window] = field(default_factory=list)
+    means: list[Mean] = field(default_factory=list)
+    alerts: list[Alert] = field(default_factory=list)
+
+    def extend(self, later: "Findings") -> None:
+        self.beats += later.beats
+        self.windows += later.windows
+        self.means += later.means
+        self.alerts += later.alerts

@@ -1,1 +1,0 @@
-"""MATLAB files, from version 4 to 7.3."""
