@@ -19,7 +19,7 @@ from benchmarks.channels_simulated import STEPS_AN_HOUR, pressure_feed, supplied
 from neurobeat_streaming.core.chunks import SECOND_US, Samples
 from neurobeat_streaming.core.codec import dump
 from neurobeat_streaming.core.trends import Trends, cppopt
-from neurobeat_streaming.core.trends.grid import STEP_S
+from neurobeat_streaming.core.trends.grid import EPOCH_S
 
 DAY_S, BATCH_S = 86400, 300
 
@@ -91,7 +91,7 @@ def long_stay(folder):
     """A day and 10 min at 100 Hz: the head injury's pulses on simulated levels that have an optimum."""
     stay = []
     for real, levels in zip(records.head_injury(folder), pressure_feed(0, "optimum", hours=25)[0], strict=True):
-        steps = real.values.reshape(-1, round(STEP_S * real.rate_hz))
+        steps = real.values.reshape(-1, round(EPOCH_S * real.rate_hz))
         pulses = np.resize(steps - np.nanmean(steps, axis=1, keepdims=True), round((DAY_S + 600) * real.rate_hz))
         course = np.interp(np.arange(len(pulses)) / steps.shape[1], np.arange(len(levels)), levels.values)
         stay.append(Samples(real.channel, 0, real.rate_hz, pulses + course))
@@ -109,7 +109,7 @@ def cost(folder):
     trends, stay = Trends(), long_stay(folder)
     day_s = sum(timed_push(trends, stay, at_s, at_s + BATCH_S) for at_s in range(0, DAY_S, BATCH_S))
     live = [(timed_push(trends, stay, at_s, at_s + 1), len(dump(trends))) for at_s in range(DAY_S, DAY_S + 600)]
-    pushes_us, sizes = np.array(live).T.reshape(2, -1, STEP_S) * np.array([1e6, 1])[:, None, None]
+    pushes_us, sizes = np.array(live).T.reshape(2, -1, EPOCH_S) * np.array([1e6, 1])[:, None, None]
     print(f"CPU for 24 h of ICP and arterial pressure at 100 Hz: {day_s:.2f} s")
     print(f"A push of 1 s: median {np.median(pushes_us[:, :-1]):.0f} µs, mean {pushes_us[:, :-1].mean():.0f} µs")
     print(f"A push that closes a step: median {np.median(pushes_us[:, -1]):.0f} µs")

@@ -14,7 +14,7 @@ import wfdb
 from neurobeat_streaming.core.chunks import SECOND_US, Samples
 from neurobeat_streaming.core.heart import Heart
 from neurobeat_streaming.core.trends import Trends
-from neurobeat_streaming.core.trends.grid import STEP_S, STEP_US
+from neurobeat_streaming.core.trends.grid import EPOCH_S, EPOCH_US
 from neurobeat_streaming.core.trends.means import ChannelMeans
 
 ICMPLUS_NAMES = {"icp": "icp", "art": "abp"}
@@ -51,8 +51,8 @@ def removed_seconds(chunk):
     measured = {}
     ChannelMeans.of(chunk.channel).push(chunk, measured)
     steps = measured[chunk.channel]
-    removed = steps.disturbed | steps.faulty | dict.fromkeys(steps.damped, range(STEP_S))
-    return {end_us // SECOND_US - STEP_S + second for end_us, seconds in removed.items() for second in seconds}
+    removed = steps.disturbed | steps.faulty | dict.fromkeys(steps.damped, range(EPOCH_S))
+    return {end_us // SECOND_US - EPOCH_S + second for end_us, seconds in removed.items() for second in seconds}
 
 
 def head_injury(folder):
@@ -101,10 +101,10 @@ def plain_channels(icp, abp):
     length = round(10.24 * icp.rate_hz)
     per_minute = 60 * np.fft.rfftfreq(length, 1 / icp.rate_hz)
     plain = defaultdict(dict)
-    for end_us in range(icp.start_us // STEP_US * STEP_US + STEP_US, icp.end_us + 1, STEP_US):
-        first, stop = np.searchsorted(times_us, [end_us - STEP_US, end_us])
+    for end_us in range(icp.start_us // EPOCH_US * EPOCH_US + EPOCH_US, icp.end_us + 1, EPOCH_US):
+        first, stop = np.searchsorted(times_us, [end_us - EPOCH_US, end_us])
         for chunk in (icp, abp):
-            if np.isfinite(chunk.values[first:stop]).sum() >= STEP_S / 2 * chunk.rate_hz:
+            if np.isfinite(chunk.values[first:stop]).sum() >= EPOCH_S / 2 * chunk.rate_hz:
                 plain[chunk.channel][end_us // SECOND_US] = np.nanmean(chunk.values[first:stop])
         if stop >= length and np.isfinite(window := icp.values[stop - length : stop]).all():
             spectrum = 2 * np.abs(np.fft.rfft(window - window.mean())) / length
@@ -118,7 +118,7 @@ def plain_channels(icp, abp):
 
 def plain_correlation(left, right):
     both = left.keys() & right.keys()
-    windows = {end_s: [at for at in range(end_s - 290, end_s + 1, STEP_S) if at in both] for end_s in sorted(both)}
+    windows = {end_s: [at for at in range(end_s - 290, end_s + 1, EPOCH_S) if at in both] for end_s in sorted(both)}
     return {
         end_s: np.corrcoef([left[at] for at in window], [right[at] for at in window])[0, 1]
         for end_s, window in windows.items()

@@ -4,14 +4,14 @@ import numpy as np
 from scipy.signal import lfilter
 
 from neurobeat_streaming.core.chunks import Samples
-from neurobeat_streaming.core.trends.grid import STEP_S
+from neurobeat_streaming.core.trends.grid import EPOCH_S
 
-STEPS_AN_HOUR = 3600 // STEP_S
+STEPS_AN_HOUR = 3600 // EPOCH_S
 
 
 def wander(random, steps, memory_s):
     """A stationary first-order autoregression of unit variance."""
-    kept = np.exp(-STEP_S / memory_s)
+    kept = np.exp(-EPOCH_S / memory_s)
     return lfilter([np.sqrt(1 - kept**2)], [1, -kept], random.standard_normal(steps), zi=[kept * random.normal()])[0]
 
 
@@ -37,7 +37,7 @@ def supplied_feed(seed, kind, hours=8):
     true_prx, best = reactivity(random, cpp, kind)
     noise = np.convolve(random.normal(0, 0.25 / np.sqrt(30), len(cpp) + 29), np.ones(30), "valid")
     prx = np.tanh(np.arctanh(np.clip(true_prx, -0.99, 0.99)) + noise)
-    return [Samples("cpp", 0, 1 / STEP_S, cpp), Samples("prx", 0, 1 / STEP_S, prx)], best
+    return [Samples("cpp", 0, 1 / EPOCH_S, cpp), Samples("prx", 0, 1 / EPOCH_S, prx)], best
 
 
 def pressure_feed(seed, kind, hours=8):
@@ -47,4 +47,4 @@ def pressure_feed(seed, kind, hours=8):
     true_prx, best = reactivity(random, cpp, kind)
     arterial, cranial = (wander(random, len(cpp), 20) for _ in range(2))
     icp = 15 + 1.5 * (true_prx * arterial + np.sqrt(1 - true_prx**2) * cranial)
-    return [Samples("icp", 0, 1 / STEP_S, icp), Samples("abp", 0, 1 / STEP_S, cpp + 15 + 3 * arterial)], best
+    return [Samples("icp", 0, 1 / EPOCH_S, icp), Samples("abp", 0, 1 / EPOCH_S, cpp + 15 + 3 * arterial)], best

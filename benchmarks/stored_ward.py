@@ -18,12 +18,12 @@ from neurobeat_service.store.database import Database
 from neurobeat_service.times import now_us
 from neurobeat_streaming.core.chunks import SECOND_US
 from neurobeat_streaming.core.monitor import BedMonitor
-from neurobeat_streaming.core.output import Findings
+from neurobeat_streaming.core.output import MonitorOutput
 from neurobeat_streaming.core.stays.stay import Stay
-from neurobeat_streaming.core.trends.grid import STEP_US
+from neurobeat_streaming.core.trends.grid import EPOCH_US
 from neurobeat_streaming.core.window_fit import fit_window
 from neurobeat_streaming.simulation import SCENARIOS, Simulator
-from neurobeat_streaming.transport.messages import Observed
+from neurobeat_streaming.transport.messages import MonitorResult
 
 PERIOD_S = 3 * 3600
 PERIOD_US = PERIOD_S * SECOND_US
@@ -33,7 +33,7 @@ def fill(data_dir, beds, days, database_url=None):
     """Beds "1" to `beds`, each with one stay that reaches to now. Start `neurobeat serve` on the folder afterwards."""
     folder = DataFolder(Path(data_dir))
     findings, fits, status = _one_period()
-    end_us = now_us() // STEP_US * STEP_US
+    end_us = now_us() // EPOCH_US * EPOCH_US
     shifts_us = end_us - PERIOD_US * np.arange(math.ceil(days * 86_400 / PERIOD_S) + 1, 1, -1)
     with folder.held(demo=False), closing(Database(database_url or f"sqlite:///{folder.database}")) as database:
         database.migrate()
@@ -44,12 +44,16 @@ def fill(data_dir, beds, days, database_url=None):
             with database.writing() as connection:
                 _write_series(connection, key, findings, shifts_us)
                 _write_windows(connection, key, fits, shifts_us)
-                store(connection, [Observed(stay, status, Findings(means=list(last.values())))], end_us)
+                store(connection, [MonitorResult(stay, status, MonitorOutput(means=list(last.values())))], end_us)
 
 
 def _one_period():
     """The second period, so that windows and PRx are there from its start."""
-    simulator, monitor, findings = Simulator(SCENARIOS["plateau-waves"], span_s=2 * PERIOD_S), BedMonitor(), Findings()
+    simulator, monitor, findings = (
+        Simulator(SCENARIOS["plateau-waves"], span_s=2 * PERIOD_S),
+        BedMonitor(),
+        MonitorOutput(),
+    )
     for index in range(2 * PERIOD_S // 300):
         found = monitor.push(simulator.advance(300))
         if index >= PERIOD_S // 300:

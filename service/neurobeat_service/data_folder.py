@@ -17,7 +17,7 @@ from urllib.parse import quote
 
 from sqlalchemy import URL
 
-from neurobeat_service.errors import RefusalError
+from neurobeat_service.errors import UserError
 from neurobeat_service.files import write_private
 from neurobeat_service.settings import Settings
 
@@ -73,7 +73,7 @@ class DataFolder:
         with self._lock_file() as lock:
             if not _take(lock):
                 lock.seek(0)
-                raise RefusalError(
+                raise UserError(
                     f"The data folder {self.path} is already in use by another neurobeat (process {lock.read()}). "
                     "Stop that one, or set another --data-dir."
                 )
@@ -87,9 +87,9 @@ class DataFolder:
     def check_has_service(self, *, queue: bool, store: bool) -> None:
         """For a command that joins a service, and must not make an empty one by a slip in the path."""
         if queue and not self.queue.exists():
-            raise RefusalError(f"No service has its queue in {self.path}. Set --redis-url or --data-dir.")
+            raise UserError(f"No service has its queue in {self.path}. Set --redis-url or --data-dir.")
         if store and not self.database.exists():
-            raise RefusalError(f"No service has its store in {self.path}. Set --database-url or --data-dir.")
+            raise UserError(f"No service has its store in {self.path}. Set --database-url or --data-dir.")
         if (queue or store) and self._marker.exists():
             self._read_marker()
 
@@ -112,7 +112,7 @@ class DataFolder:
             self.path.mkdir(mode=0o700, parents=True, exist_ok=True)
             return (self.path / "neurobeat.lock").open("a+")
         except OSError as error:
-            raise RefusalError(f"{self.path} cannot be the data folder: {error.strerror}. Set --data-dir.") from None
+            raise UserError(f"{self.path} cannot be the data folder: {error.strerror}. Set --data-dir.") from None
 
     def _claim(self, kind: str) -> None:
         if not self._marker.exists():
@@ -121,15 +121,15 @@ class DataFolder:
             write_private(self._marker, json.dumps({"format": FORMAT_VERSION, "kind": found}).encode())
         if self._read_marker().get("kind") != kind:
             holds = "the demo's simulated data" if kind == "ward" else "real data"
-            raise RefusalError(f"{self.path} holds {holds}, and demo and real data never mix. Set another --data-dir.")
+            raise UserError(f"{self.path} holds {holds}, and demo and real data never mix. Set another --data-dir.")
 
     def _read_marker(self) -> dict[str, object]:
         try:
             marker = dict(json.loads(self._marker.read_text()))
         except (ValueError, TypeError):
-            raise RefusalError(f"{self._marker} is damaged. Restore it, or set another --data-dir.") from None
+            raise UserError(f"{self._marker} is damaged. Restore it, or set another --data-dir.") from None
         if marker.get("format") != FORMAT_VERSION:
-            raise RefusalError(f"{self.path} was written by a newer neurobeat. Upgrade to open it.")
+            raise UserError(f"{self.path} was written by a newer neurobeat. Upgrade to open it.")
         return marker
 
 
@@ -170,4 +170,4 @@ def client_token(settings: Settings) -> str:
         own := DataFolder(settings.data_dir).token()
     ):
         return own
-    raise RefusalError("The service needs a token. Set --token or NEUROBEAT_TOKEN.")
+    raise UserError("The service needs a token. Set --token or NEUROBEAT_TOKEN.")

@@ -12,7 +12,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from types import SimpleNamespace
 
-from neurobeat_service.errors import RefusalError
+from neurobeat_service.errors import UserError
 
 
 def write_private(path: Path, content: bytes) -> None:
@@ -23,9 +23,9 @@ def write_private(path: Path, content: bytes) -> None:
     Path(file.name).replace(path)
 
 
-def spare(inputs: Iterable[Path], results: Iterable[Path]) -> None:
+def refuse_overwrite(inputs: Iterable[Path], results: Iterable[Path]) -> None:
     if clash := {os.path.realpath(path) for path in inputs} & {os.path.realpath(path) for path in results}:
-        raise RefusalError(f"The results would overwrite the input {min(clash)}. Set another --out.")
+        raise UserError(f"The results would overwrite the input {min(clash)}. Set another --out.")
 
 
 @contextmanager
@@ -36,7 +36,7 @@ def staging(out: Path) -> Iterator[Path]:
         with tempfile.TemporaryDirectory(prefix=".partial-", dir=out) as name:
             yield Path(name)
     except OSError as error:
-        raise RefusalError(f"The results cannot be written to {out}: {error.strerror}. Set another --out.") from None
+        raise UserError(f"The results cannot be written to {out}: {error.strerror}. Set another --out.") from None
 
 
 _SIGN = "[=+@\\-\uff1d\uff0b\uff20\uff0d]"

@@ -37,7 +37,7 @@ from pydantic import (
 )
 from pydantic_settings import BaseSettings, SettingsConfigDict, SettingsError
 
-from neurobeat_service.errors import RefusalError
+from neurobeat_service.errors import UserError
 from neurobeat_streaming.core.alerts.thresholds import Thresholds
 
 if TYPE_CHECKING:
@@ -100,7 +100,7 @@ class ExportSettings(BaseModel):
         if self.export_dir and (watch := getattr(self, "watch", None)):
             watched = watch.expanduser().resolve()
             if self.export_dir.is_relative_to(watched) or watched.is_relative_to(self.export_dir):
-                raise RefusalError(
+                raise UserError(
                     f"--export-dir {self.export_dir} overlaps --watch {watched}, so results would be read back as "
                     "a feed. Set two separate folders."
                 )
@@ -297,9 +297,9 @@ def load_settings(config: Path | None, **flags: Any) -> Settings:
         problems = [
             (".".join(map(str, item["loc"])), item["msg"].removeprefix("Value error, ")) for item in error.errors()
         ]
-        raise RefusalError("\n".join(f"The setting {name} is wrong: {cause}." for name, cause in problems)) from None
+        raise UserError("\n".join(f"The setting {name} is wrong: {cause}." for name, cause in problems)) from None
     except SettingsError as error:
-        raise RefusalError(f"A {PREFIX} variable must hold JSON: {error}.") from None
+        raise UserError(f"A {PREFIX} variable must hold JSON: {error}.") from None
 
 
 def _read(config: Path | None) -> dict[str, Any]:
@@ -308,8 +308,8 @@ def _read(config: Path | None) -> dict[str, Any]:
     try:
         table = tomllib.loads(config.read_text(encoding="utf-8-sig"))
     except (OSError, ValueError) as error:
-        raise RefusalError(f"{config} cannot be read as UTF-8 TOML: {error}") from None
+        raise UserError(f"{config} cannot be read as UTF-8 TOML: {error}") from None
     options = {name.replace("-", "_"): value for name, value in table.items()}
     if unknown := sorted(options.keys() - Settings.model_fields.keys()):
-        raise RefusalError(f"{config}: {unknown[0]} is not a setting. Use: {', '.join(Settings.model_fields)}.")
+        raise UserError(f"{config}: {unknown[0]} is not a setting. Use: {', '.join(Settings.model_fields)}.")
     return options

@@ -4,7 +4,7 @@ import time
 from datetime import UTC, datetime, timedelta, tzinfo
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
-from neurobeat_service.errors import RefusalError
+from neurobeat_service.errors import UserError
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _MICROSECOND = timedelta(microseconds=1)
@@ -34,7 +34,7 @@ def zone_named(name: str | None) -> tzinfo:
     try:
         return ZoneInfo(name) if name else UTC
     except (ZoneInfoNotFoundError, ValueError, OSError):
-        raise RefusalError(f"{name!r} is not a known time zone. Use a name such as Europe/Lisbon or UTC.") from None
+        raise UserError(f"{name!r} is not a known time zone. Use a name such as Europe/Lisbon or UTC.") from None
 
 
 def duration(seconds: float) -> str:

@@ -6,7 +6,7 @@ import ssl
 from pathlib import Path
 from typing import NoReturn
 
-from neurobeat_service.errors import RefusalError
+from neurobeat_service.errors import UserError
 from neurobeat_service.settings import MIN_SAFE_TOKEN_LENGTH, Settings
 
 log = logging.getLogger(__name__)
@@ -33,22 +33,22 @@ def is_loopback(host: str) -> bool:
 def server_context(settings: Settings) -> ssl.SSLContext | None:
     if settings.tls_cert is None:
         if settings.tls_key:
-            raise RefusalError("--tls-key needs --tls-cert.")
+            raise UserError("--tls-key needs --tls-cert.")
         return None
     key = settings.tls_key or settings.tls_cert
     _trusting(settings.tls_cert, "--tls-cert")
 
     def refuse_passphrase() -> NoReturn:
-        raise RefusalError(f"The key in {key} has a passphrase. Remove it with `openssl pkey`.")
+        raise UserError(f"The key in {key} has a passphrase. Remove it with `openssl pkey`.")
 
     context = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
     try:
         context.load_cert_chain(settings.tls_cert, key, refuse_passphrase)
     except ssl.SSLError as error:
         cause = f" ({error.reason})" if error.reason else ""
-        raise RefusalError(f"{key} holds no PEM key that suits {settings.tls_cert}{cause}. Set --tls-key.") from None
+        raise UserError(f"{key} holds no PEM key that suits {settings.tls_cert}{cause}. Set --tls-key.") from None
     except OSError as error:
-        raise RefusalError(f"--tls-key: {key} cannot be read: {error.strerror}.") from None
+        raise UserError(f"--tls-key: {key} cannot be read: {error.strerror}.") from None
     return context
 
 
@@ -60,6 +60,6 @@ def _trusting(certificates: Path, flag: str) -> ssl.SSLContext:
     try:
         return ssl.create_default_context(cafile=certificates)
     except ssl.SSLError:
-        raise RefusalError(f"{flag}: {certificates} holds no PEM certificate.") from None
+        raise UserError(f"{flag}: {certificates} holds no PEM certificate.") from None
     except OSError as error:
-        raise RefusalError(f"{flag}: {certificates} cannot be read: {error.strerror}.") from None
+        raise UserError(f"{flag}: {certificates} cannot be read: {error.strerror}.") from None

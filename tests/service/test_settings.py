@@ -3,7 +3,7 @@ from typing import get_args
 import pytest
 
 from neurobeat_service.cli.recordings import ScenarioName
-from neurobeat_service.errors import RefusalError
+from neurobeat_service.errors import UserError
 from neurobeat_service.settings import load_settings
 from neurobeat_streaming.simulation import SCENARIOS
 
@@ -27,7 +27,7 @@ def test_flags_beat_variables_which_beat_the_file(tmp_path, monkeypatch):
 )
 def test_a_wrong_setting_is_named_without_its_value(tmp_path, text, message):
     (tmp_path / "neurobeat.toml").write_text(text)
-    with pytest.raises(RefusalError, match=message) as refusal:
+    with pytest.raises(UserError, match=message) as refusal:
         load_settings(tmp_path / "neurobeat.toml")
     assert "hunter2" not in str(refusal.value)
 

@@ -6,7 +6,7 @@ from types import SimpleNamespace
 import numpy as np
 
 from neurobeat_service.research.batch.manifest import Entry
-from neurobeat_service.research.batch.runner import Outcome, facts_of
+from neurobeat_service.research.batch.runner import RecordingOutcome, facts_of
 from neurobeat_service.research.cohort.compare import discrimination
 from neurobeat_service.research.cohort.measure import Measuring
 from neurobeat_service.research.cohort.paired import events_section, waves_section
@@ -16,7 +16,7 @@ from neurobeat_service.research.evaluate.replay import Replay
 from neurobeat_service.research.output import rows_of
 from neurobeat_service.settings import Settings
 from neurobeat_streaming.core.alerts.thresholds import DEFAULT_THRESHOLDS
-from neurobeat_streaming.core.chunks import SECOND_US, BeatTimes, in_stretches
+from neurobeat_streaming.core.chunks import SECOND_US, BeatTimes, split_by_time
 from neurobeat_streaming.simulation import SCENARIOS
 from tests.support.subjects import HOUR_S, WAVES_ALONE, beats_of, icp_of
 
@@ -32,12 +32,12 @@ PLANTED = {
 def outcome_of(job, scenario, hours, seed, **cells):
     chunks = [BeatTimes(np.rint(beats_of(scenario, hours, seed) * SECOND_US).astype(np.int64))]
     batches = [
-        list(batch.values()) for batch in in_stretches([*chunks, icp_of(scenario, hours, seed)], 3600 * SECOND_US)
+        list(batch.values()) for batch in split_by_time([*chunks, icp_of(scenario, hours, seed)], 3600 * SECOND_US)
     ]
     facts = {"format": "", "has_clock": False, "start_us": 0, "duration_us": hours * HOUR_S * SECOND_US}
     recording = SimpleNamespace(**facts, simulated=True, notes=[], marks=(), batches=lambda: batches)
     entry = Entry(str(seed), Path(), (), **{"person": f"P{seed}"} | cells)
-    return Outcome(entry, facts_of(recording) | job.run(recording, entry, Settings()))
+    return RecordingOutcome(entry, facts_of(recording) | job.run(recording, entry, Settings()))
 
 
 def simulated_people(scenarios, trial=0):

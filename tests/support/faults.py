@@ -18,7 +18,7 @@ from websockets.exceptions import ConnectionClosed, InvalidHandshake
 from neurobeat_service.api.routes.live import RELOAD
 from neurobeat_service.cli.client import Sender
 from neurobeat_service.times import to_us
-from neurobeat_streaming.core.chunks import in_stretches
+from neurobeat_streaming.core.chunks import split_by_time
 from neurobeat_streaming.readers import open_recording
 from neurobeat_streaming.transport.health import SILENCE_S
 from tests.support.processes import COMMAND, environment, free_port, is_gone, serving, started, until
@@ -77,7 +77,7 @@ class Run:
     def _feed(self, bed, record):
         with closing(Sender(self.server.url, self.server.token)) as sender:
             for batch in open_recording([record]).batches():
-                for post in [dict(enumerate(batch))] if self.hurry.is_set() else in_stretches(batch, POST_S * 10**6):
+                for post in [dict(enumerate(batch))] if self.hurry.is_set() else split_by_time(batch, POST_S * 10**6):
                     if self.stop.is_set():
                         return
                     sender.send(bed, list(post.values()), simulated=True)

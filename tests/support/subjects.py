@@ -11,7 +11,7 @@ from neurobeat_service.research.events import Event
 from neurobeat_service.research.options import StudyOptions
 from neurobeat_service.research.studies.registry import run_study
 from neurobeat_service.settings import Settings
-from neurobeat_streaming.core.chunks import SECOND_US, BeatTimes, Samples, in_stretches
+from neurobeat_streaming.core.chunks import SECOND_US, BeatTimes, Samples, split_by_time
 from neurobeat_streaming.core.heart import HeartSettings
 from neurobeat_streaming.simulation import SCENARIOS, Scenario, Simulator
 from neurobeat_streaming.simulation.scenarios import Physiology, Story
@@ -27,7 +27,7 @@ SUDDEN_CALM = replace(SCENARIOS["fading-volatility"], course=SCENARIOS["craniect
 def subject_of(beats_s=(), icp=None, events=(), heart=SEPARATE):
     """`icp` is Samples, and `events` are pairs of a kind and a time in s."""
     chunks = [BeatTimes(np.rint(np.asarray(beats_s) * SECOND_US).astype(np.int64))] if len(beats_s) else []
-    batches = [list(batch.values()) for batch in in_stretches(chunks + [icp] * bool(icp), HOUR_S * SECOND_US)]
+    batches = [list(batch.values()) for batch in split_by_time(chunks + [icp] * bool(icp), HOUR_S * SECOND_US)]
     recording = SimpleNamespace(start_us=0, has_clock=False, marks=(), batches=lambda: batches)
     analysis = analyze(recording, Settings(), cores=1, heart=heart)
     marked = [Event(kind, kind, round(at_s * SECOND_US), round(at_s * SECOND_US)) for kind, at_s in events]

@@ -17,13 +17,13 @@ from fastapi.middleware.cors import CORSMiddleware
 from fastapi_offline import FastAPIOffline
 
 from neurobeat_service import DISCLAIMER
-from neurobeat_service.api.auth import Guard, Keyring, Sockets
-from neurobeat_service.api.broadcast import Relay
-from neurobeat_service.api.deps import Parts
+from neurobeat_service.api.auth import AuthMiddleware, Sockets, TokenCache
+from neurobeat_service.api.broadcast import Broadcaster
+from neurobeat_service.api.deps import AppState
 from neurobeat_service.api.errors import MEDIA_TYPE, Problem, answer_with_problems
 from neurobeat_service.api.limits import PREFIX, rule_for
 from neurobeat_service.api.metrics import Metrics
-from neurobeat_service.api.process_pool import Workshop
+from neurobeat_service.api.process_pool import ProcessPool
 from neurobeat_service.api.routes import (
     access,
     alerts,
@@ -46,8 +46,8 @@ from neurobeat_service.pipeline.watchdog import PipelineWatch, Watchdog
 from neurobeat_service.settings import Settings
 from neurobeat_service.store.database import Database
 from neurobeat_streaming.transport.client import connect
-from neurobeat_streaming.transport.live import Announcer
-from neurobeat_streaming.transport.producer import Intake
+from neurobeat_streaming.transport.live import LiveStream
+from neurobeat_streaming.transport.producer import SampleProducer
 
 DESCRIPTION = f"""{DISCLAIMER}
 
@@ -129,11 +129,14 @@ def create_app(settings: Settings) -> FastAPI:
     return app
 
 
-def _connect(settings: Settings) -> Parts:
+def _connect(settings: Settings) -> AppState:
     client, database = connect(redis_url(settings)), Database(database_url(settings))
-    intake, is_demo = Intake(client, settings.thresholds, settings.most_beds), DataFolder(settings.data_dir).is_demo
-    keyring, announcer = Keyring(database, admin_tokens(settings)), Announcer(client)
-    return Parts(
+    intake, is_demo = (
+        SampleProducer(client, settings.thresholds, settings.most_beds),
+        DataFolder(settings.data_dir).is_demo,
+    )
+    keyring, announcer = TokenCache(database, admin_tokens(settings)), LiveStream(client)
+    return AppState(
         keyring=keyring,
         sockets=Sockets(keyring),
         is_demo=is_demo,
@@ -141,18 +144,18 @@ def _connect(settings: Settings) -> Parts:
         client=client,
         intake=intake,
         announcer=announcer,
-        relay=Relay(announcer),
+        relay=Broadcaster(announcer),
         pipeline=PipelineWatch(client),
         metrics=Metrics(client, database),
         settings=settings,
         ingest=Ingest(client, intake, is_demo=is_demo),
-        workshop=Workshop(settings),
+        workshop=ProcessPool(settings),
     )
 
 
-def _guard(app: FastAPI, parts: Parts) -> None:
+def _guard(app: FastAPI, parts: AppState) -> None:
     origins = parts.settings.origins
-    app.add_middleware(Guard, parts.keyring, parts.sockets, origins)
+    app.add_middleware(AuthMiddleware, parts.keyring, parts.sockets, origins)
     app.add_middleware(Outcomes, PREFIX + fhir.router.prefix)
     if origins:
         # Outside the guard: a preflight carries no token, and a page must be able to read a refusal.
@@ -168,7 +171,7 @@ def _guard(app: FastAPI, parts: Parts) -> None:
 
 @asynccontextmanager
 async def _lifespan(app: FastAPI) -> AsyncIterator[None]:
-    parts: Parts = app.state.parts
+    parts: AppState = app.state.parts
     tasks = [asyncio.create_task(work) for work in (parts.keyring.follow_store(), parts.sockets.shut_lapsed())]
     stores, settings = (parts.database, parts.client, parts.intake), parts.settings
     with keeping_watch(Watchdog(*stores), parts.database, settings.webhooks, Retention(settings, *stores)):

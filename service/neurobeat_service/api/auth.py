@@ -26,13 +26,13 @@ from starlette.requests import cookie_parser
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from neurobeat_service.api import limits
-from neurobeat_service.api.errors import problem, refusal
+from neurobeat_service.api.errors import http_error, problem
 from neurobeat_service.api.limits import MeteredBody, Rule, is_api, rule_for
 from neurobeat_service.settings import MIN_SAFE_TOKEN_LENGTH
 from neurobeat_service.store import tokens
 from neurobeat_service.store.database import Database
 from neurobeat_service.store.tokens import Caller, digest
-from neurobeat_streaming.workers.runner import describe
+from neurobeat_streaming.workers.runner import describe_error
 
 # A browser cannot set a header on a websocket, and an address ends up in logs. So it offers the token as a subprotocol.
 SUBPROTOCOL = "neurobeat"
@@ -100,7 +100,7 @@ class _Known:
     revision: object = None
 
 
-class Keyring:
+class TokenCache:
     def __init__(self, database: Database, first_tokens: list[str]) -> None:
         self._database = database
         self._first = {
@@ -137,7 +137,7 @@ class Keyring:
                 has_worked = True
             except Exception as error:
                 if has_worked:
-                    log.error("Tokens cannot be read, so those last read stay in force. %s", describe(error))
+                    log.error("Tokens cannot be read, so those last read stay in force. %s", describe_error(error))
                 has_worked = False
             if look:
                 look.set_result(has_worked)
@@ -154,7 +154,7 @@ class Keyring:
                 return self._known
             callers = tokens.callers(connection) | self._first
             digests = {caller.id: key for key, caller in callers.items()}
-            rows = [row for row in tokens.every(connection) if row.token in digests]
+            rows = [row for row in tokens.all_sessions(connection) if row.token in digests]
         return _Known(callers, {row.id: (row.proof, digests[row.token]) for row in rows}, revision)
 
 
@@ -182,7 +182,7 @@ class _Minute:
         return self.weight >= limits.WRONG_TOKENS_PER_MINUTE * _REPEATS_PER_GUESS
 
 
-class Failures:
+class SignInThrottle:
     def __init__(self) -> None:
         self._minutes: OrderedDict[str, _Minute] = OrderedDict()
         self._proven: set[str] = set()
@@ -249,7 +249,7 @@ class Socket:
 
 
 class Sockets:
-    def __init__(self, keyring: Keyring) -> None:
+    def __init__(self, keyring: TokenCache) -> None:
         self._keyring = keyring
         self._open: set[Socket] = set()
         self._counts: Counter[tuple[str, bool]] = Counter()
@@ -258,9 +258,9 @@ class Sockets:
     def holding(self, socket: Socket, caller: Caller, *, is_feeding: bool) -> Iterator[None]:
         most = limits.FEEDING_SOCKETS_PER_TOKEN if is_feeding else limits.OTHER_SOCKETS_PER_TOKEN
         if self._counts[caller.id, is_feeding] >= most:
-            raise refusal("websockets", f"This token has {most} such websockets open. Close one first.", 5)
+            raise http_error("websockets", f"This token has {most} such websockets open. Close one first.", 5)
         if len(self._open) >= limits.WEBSOCKETS:
-            raise refusal("websockets", f"The service has {limits.WEBSOCKETS} websockets open. Try again.", 5)
+            raise http_error("websockets", f"The service has {limits.WEBSOCKETS} websockets open. Try again.", 5)
         self._open.add(socket)
         self._counts[caller.id, is_feeding] += 1
         try:
@@ -289,10 +289,10 @@ _PAGE_HEADERS = [
 _API_HEADERS = [*_PAGE_HEADERS, (b"cache-control", b"no-store"), (b"cross-origin-resource-policy", b"same-origin")]
 
 
-class Guard:
-    def __init__(self, app: ASGIApp, keyring: Keyring, sockets: Sockets, origins: Collection[str]) -> None:
+class AuthMiddleware:
+    def __init__(self, app: ASGIApp, keyring: TokenCache, sockets: Sockets, origins: Collection[str]) -> None:
         self._app, self._keyring, self._sockets, self._origins = app, keyring, sockets, origins
-        self._failures = Failures()
+        self._failures = SignInThrottle()
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] == "lifespan":
@@ -305,7 +305,7 @@ class Guard:
             if rule.roles:
                 await self._let_in(scope, headers, rule, bed)
             if scope["query_string"].count(b"&") >= limits.QUERY_PARAMETERS:
-                raise refusal("query_size", f"A query holds at most {limits.QUERY_PARAMETERS} parameters.")
+                raise http_error("query_size", f"A query holds at most {limits.QUERY_PARAMETERS} parameters.")
             if scope["type"] == "http":
                 await self._pass_request(scope, receive, send, rule, int(headers.get(b"content-length", 0)))
             else:
@@ -317,12 +317,14 @@ class Guard:
         credentials, address = offered(scope, headers), address_of(scope)
         # A browser adds cookies by itself, and lets any page open a websocket.
         if (credentials.cookies or scope["type"] == "websocket") and is_from_elsewhere(scope, headers, self._origins):
-            raise refusal("origin", "Pages of that site may not call this service. List the site with --origin.")
+            raise http_error("origin", "Pages of that site may not call this service. List the site with --origin.")
         caller = self._find(address, credentials) or await self._look_up(address, credentials)
         if caller.role not in rule.roles:
-            raise refusal("role", f"This needs the role {' or '.join(rule.roles)}, and the token's is {caller.role}.")
+            raise http_error(
+                "role", f"This needs the role {' or '.join(rule.roles)}, and the token's is {caller.role}."
+            )
         if bed is not None and caller.beds is not None and bed not in caller.beds:
-            raise refusal("bed", "This token is held to other beds.")
+            raise http_error("bed", "This token is held to other beds.")
         scope[CALLER], scope[CREDENTIALS] = caller, credentials
 
     def _find(self, address: str, credentials: Credentials) -> Caller | None:
@@ -334,19 +336,21 @@ class Guard:
     async def _look_up(self, address: str, credentials: Credentials) -> Caller:
         """Another process may have made the token or the session a moment ago."""
         if not credentials.token_digest and not credentials.cookies:
-            raise refusal("no_token", "Send a token in the header `Authorization: Bearer TOKEN`.")
+            raise http_error("no_token", "Send a token in the header `Authorization: Bearer TOKEN`.")
         is_current = await self._keyring.catch_up()
         if caller := self._find(address, credentials):
             return caller
         if credentials.token_digest:
             if wait_s := self._failures.wait_s(address):
-                raise refusal("failed_sign_ins", "Too many wrong tokens came from this address. Check yours.", wait_s)
+                raise http_error(
+                    "failed_sign_ins", "Too many wrong tokens came from this address. Check yours.", wait_s
+                )
             self._failures.add(address, credentials.token_digest)
         if not is_current:
-            raise refusal("tokens_unavailable", "The database is not available to look this token up. Try again.")
+            raise http_error("tokens_unavailable", "The database is not available to look this token up. Try again.")
         if credentials.token_digest:
-            raise refusal("wrong_token", "This token is not known, has expired or was revoked.")
-        raise refusal("no_token", "The session has ended. Sign in again.")
+            raise http_error("wrong_token", "This token is not known, has expired or was revoked.")
+        raise http_error("no_token", "The session has ended. Sign in again.")
 
     async def _pass_request(self, scope: Scope, receive: Receive, send: Send, rule: Rule, stated_bytes: int) -> None:
         body = MeteredBody(receive, rule)

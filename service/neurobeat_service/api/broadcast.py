@@ -10,7 +10,7 @@ from itertools import islice
 from fastapi.concurrency import run_in_threadpool
 
 from neurobeat_streaming.transport.client import serial
-from neurobeat_streaming.transport.live import Announcement, Announcer, CursorLostError, epoch_of
+from neurobeat_streaming.transport.live import CursorLostError, LiveEvent, LiveStream, epoch_of
 
 _HELD = 5000
 _MOST_AT_ONCE = 500
@@ -23,15 +23,15 @@ class Message:
     text: str
 
     @classmethod
-    def of(cls, cursor: str, item: Announcement) -> "Message":
+    def of(cls, cursor: str, item: LiveEvent) -> "Message":
         head = f'"type":"{item.type}","bed":"{item.bed}","stay":"{item.stay}","cursor":"{cursor}"'
         return cls(cursor, item.bed, f'{{{head},"data":{item.json}}}')
 
 
-class Relay:
+class Broadcaster:
     """Each follower keeps its own place, so a slow one holds up nobody. One that is far behind reads Redis itself."""
 
-    def __init__(self, announcer: Announcer) -> None:
+    def __init__(self, announcer: LiveStream) -> None:
         self._announcer, self._thread = announcer, ThreadPoolExecutor(1, "relay")
         self._held: deque[Message] = deque(maxlen=_HELD)
         self._cursor = ""

@@ -22,11 +22,11 @@ from pydantic import AfterValidator, BaseModel, ConfigDict, Field
 from starlette.requests import HTTPConnection
 
 from neurobeat_service.api import limits
-from neurobeat_service.api.auth import CALLER, Keyring, Sockets
-from neurobeat_service.api.broadcast import Relay
-from neurobeat_service.api.errors import invalid, refusal
+from neurobeat_service.api.auth import CALLER, Sockets, TokenCache
+from neurobeat_service.api.broadcast import Broadcaster
+from neurobeat_service.api.errors import http_error, invalid
 from neurobeat_service.api.metrics import Metrics
-from neurobeat_service.api.process_pool import Workshop
+from neurobeat_service.api.process_pool import ProcessPool
 from neurobeat_service.pipeline.ingest import Ingest
 from neurobeat_service.pipeline.watchdog import PipelineWatch
 from neurobeat_service.schemas import Moment, json_bytes
@@ -38,33 +38,33 @@ from neurobeat_service.store.tokens import Caller
 from neurobeat_service.times import to_us
 from neurobeat_streaming.core.chunks import DAY_US
 from neurobeat_streaming.core.stays.stay import BED_PATTERN
-from neurobeat_streaming.transport.live import Announcer
-from neurobeat_streaming.transport.producer import Intake
+from neurobeat_streaming.transport.live import LiveStream
+from neurobeat_streaming.transport.producer import SampleProducer
 
 
 @dataclass(frozen=True)
-class Parts:
-    keyring: Keyring
+class AppState:
+    keyring: TokenCache
     sockets: Sockets
     is_demo: bool
     database: Database
     client: redis.Redis
-    intake: Intake
-    announcer: Announcer
-    relay: Relay
+    intake: SampleProducer
+    announcer: LiveStream
+    relay: Broadcaster
     pipeline: PipelineWatch
     metrics: Metrics
     settings: Settings
     ingest: Ingest
-    workshop: Workshop
+    workshop: ProcessPool
 
 
-async def _parts(connection: HTTPConnection) -> Parts:
-    parts: Parts = connection.app.state.parts
+async def _parts(connection: HTTPConnection) -> AppState:
+    parts: AppState = connection.app.state.parts
     return parts
 
 
-Context = Annotated[Parts, Depends(_parts)]
+Context = Annotated[AppState, Depends(_parts)]
 BedId = Annotated[str, Path(pattern=BED_PATTERN, description="Up to 64 letters, digits, dots, dashes and underscores.")]
 
 
@@ -106,7 +106,7 @@ def _current_stay(bed: BedId, parts: Context) -> Any:
     # The first samples may still be on their way to the store.
     if opened := parts.intake.ledger(bed).stay:
         with parts.database.writing() as connection:
-            if home := stays.follow(connection, opened):
+            if home := stays.sync_from_ledger(connection, opened):
                 return stays.get(connection, home.id)
     raise HTTPException(404, f"Bed {bed} is empty.")
 
@@ -115,7 +115,7 @@ def _stay(bed: BedId, parts: Context, stay: StayFilter = None) -> Any:
     return _current_stay(bed, parts) if stay is None else named_stay(bed, parts, stay)
 
 
-def named_stay(bed: str, parts: Parts, stay: str) -> Any:
+def named_stay(bed: str, parts: AppState, stay: str) -> Any:
     with parts.database.reading() as connection:
         found = stays.get(connection, stay)
     if found is None or found.bed != bed:
@@ -123,19 +123,19 @@ def named_stay(bed: str, parts: Parts, stay: str) -> Any:
     return found
 
 
-scope_Span = Annotated[series.Span, Depends(_span)]
-StayRow = Annotated[Any, Depends(_stay)]
+RequestedSpan = Annotated[series.Span, Depends(_span)]
+RequestedStay = Annotated[Any, Depends(_stay)]
 CurrentStayRow = Annotated[Any, Depends(_current_stay)]
 
 
-def _unpaged_span(span: scope_Span, stay: StayRow, parts: Context) -> series.Span:
+def _unpaged_span(span: RequestedSpan, stay: RequestedStay, parts: Context) -> series.Span:
     """For a route that holds all of its span in memory. Only the part of the span that has data counts."""
     earliest_us = min(span.end_us, stay.latest_us or stay.start_us) - limits.QUERY_DAYS * DAY_US
     if max(span.start_us, stay.start_us) < earliest_us:
         with parts.database.reading() as connection:
             first_us = series.first_mean_us(connection, stay.id, span.start_us)
         if first_us is not None and first_us < earliest_us:
-            raise refusal("query_span", f"Ask for at most {limits.QUERY_DAYS} days of data. Set `start` or `end`.")
+            raise http_error("query_span", f"Ask for at most {limits.QUERY_DAYS} days of data. Set `start` or `end`.")
     return span
 
 

@@ -17,7 +17,7 @@ from sqlalchemy.exc import TimeoutError as PoolTimeoutError
 from starlette.exceptions import HTTPException as StarletteHTTPException
 
 from neurobeat_streaming.core.stays.stay import StayConflictError
-from neurobeat_streaming.transport.health import count
+from neurobeat_streaming.transport.health import increment
 from neurobeat_streaming.transport.producer import BacklogFullError
 
 MEDIA_TYPE = "application/problem+json"
@@ -74,7 +74,7 @@ async def _conflict(_: Request, error: StayConflictError) -> Response:
 
 
 async def _full(_: Request, __: BacklogFullError) -> Response:
-    count("refusals", "backlog_full")
+    increment("refusals", "backlog_full")
     return problem(429, "The workers are behind. Send the same request again.", headers={"Retry-After": "1"})
 
 
@@ -117,8 +117,8 @@ _STATUSES = {
 }
 
 
-def refusal(reason: str, detail: str, retry_after_s: int = 1) -> HTTPException:
-    count("refusals", reason)
+def http_error(reason: str, detail: str, retry_after_s: int = 1) -> HTTPException:
+    increment("refusals", reason)
     retry = {"Retry-After": str(retry_after_s)}
     headers = {401: {"WWW-Authenticate": "Bearer"}, 408: {"Connection": "close"}, 429: retry, 503: retry}
     return HTTPException(_STATUSES[reason], detail, headers.get(_STATUSES[reason]))

@@ -15,7 +15,7 @@ from dataclasses import dataclass
 from starlette.routing import compile_path
 from starlette.types import Message, Receive
 
-from neurobeat_service.api.errors import refusal
+from neurobeat_service.api.errors import http_error
 from neurobeat_service.store.tokens import Role
 
 KIB, MIB, GIB = 2**10, 2**20, 2**30
@@ -172,9 +172,9 @@ class MeteredBody:
             return
         self._expected_bytes = size_bytes
         if size_bytes > self._rule.most_bytes:
-            raise refusal("body_size", f"The body of this request holds at most {_size(self._rule.most_bytes)}.")
+            raise http_error("body_size", f"The body of this request holds at most {_size(self._rule.most_bytes)}.")
         if not self._rule.is_streamed and not self._holding.resize(size_bytes):
-            raise refusal("held_bytes", "Many large bodies are being read. Send the same request again.")
+            raise http_error("held_bytes", "Many large bodies are being read. Send the same request again.")
 
     async def receive(self) -> Message:
         # After the body, a route listens only to hear that the client has gone.
@@ -185,7 +185,7 @@ class MeteredBody:
             async with asyncio.timeout(self._patience_s):
                 message = await self._receive()
         except TimeoutError:
-            raise refusal("slow_body", "The body came too slowly. Send the same request again.") from None
+            raise http_error("slow_body", "The body came too slowly. Send the same request again.") from None
         size_bytes, self._is_whole = len(message.get("body", b"")), not message.get("more_body")
         earned_s = size_bytes / SLOWEST_BYTES_PER_S - (time.monotonic() - asked_s)
         self._patience_s = min(self._patience_s + earned_s, BODY_SILENCE_S)

@@ -11,7 +11,14 @@ from prometheus_client.utils import floatToGoString
 
 from neurobeat_service.store import stays, webhook_outbox
 from neurobeat_service.store.database import Database
-from neurobeat_streaming.transport.health import BOUNDS_S, ROLES, Members, read_backlog, read_tallies, send_tallies
+from neurobeat_streaming.transport.health import (
+    HISTOGRAM_BOUNDS_S,
+    ROLES,
+    Membership,
+    flush_metrics,
+    read_backlog,
+    read_metrics,
+)
 
 _COUNTERS = {
     "values": ("outcome", "Values that came in, by their fate."),
@@ -33,21 +40,21 @@ class Metrics:
 
     def collect(self) -> Iterator[Metric]:
         yield from self._gauges()
-        send_tallies(self._client)
-        tallies = read_tallies(self._client)
+        flush_metrics(self._client)
+        tallies = read_metrics(self._client)
         for name, (label, meaning) in _COUNTERS.items():
             yield _labelled(CounterMetricFamily(f"neurobeat_{name}", meaning, labels=[label]), tallies.get(name, {}))
         for name, meaning in _HISTOGRAMS.items():
             counts = tallies.get(name, {})
-            totals = accumulate(counts.get(str(bound), 0) for bound in BOUNDS_S)
-            buckets = list(zip(map(floatToGoString, BOUNDS_S), totals, strict=True))
+            totals = accumulate(counts.get(str(bound), 0) for bound in HISTOGRAM_BOUNDS_S)
+            buckets = list(zip(map(floatToGoString, HISTOGRAM_BOUNDS_S), totals, strict=True))
             yield HistogramMetricFamily(f"neurobeat_{name}_seconds", meaning, buckets, counts.get("sum", 0))
 
     def _gauges(self) -> Iterator[Metric]:
         backlog = asdict(read_backlog(self._client))
         yield GaugeMetricFamily("neurobeat_backlog_seconds", "The longest wait.", backlog.pop("longest_wait_s"))
         yield _labelled(GaugeMetricFamily("neurobeat_backlog_entries", "Entries waiting.", labels=["stream"]), backlog)
-        workers = {role: len(Members(self._client, role).alive()) for role in ROLES}
+        workers = {role: len(Membership(self._client, role).alive()) for role in ROLES}
         yield _labelled(GaugeMetricFamily("neurobeat_workers", "Living worker processes.", labels=["role"]), workers)
         with self._database.reading() as connection:
             yield GaugeMetricFamily("neurobeat_beds", "Occupied beds.", len(stays.current(connection)))

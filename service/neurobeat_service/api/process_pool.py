@@ -21,7 +21,7 @@ Outcome = TypeVar("Outcome")
 _databases: dict[str, Database] = {}
 
 
-class Workshop:
+class ProcessPool:
     def __init__(self, settings: Settings) -> None:
         self._settings, self._limiter = settings, anyio.CapacityLimiter(AT_ONCE)
 

@@ -19,7 +19,7 @@ from neurobeat_service.api.app import create_app
 from neurobeat_service.api.uvicorn_limits import BoundedHttp, BoundedWebSocket
 from neurobeat_service.settings import Settings
 from neurobeat_service.tls import server_context
-from neurobeat_streaming.transport.health import count
+from neurobeat_streaming.transport.health import increment
 
 _REST_S = 0.1
 
@@ -53,7 +53,7 @@ class TlsServer(uvicorn.Server):
                 continue
             self._handshakes[connection] = asyncio.create_task(self._shake_hands(connection))
             if len(self._handshakes) > limits.HANDSHAKES:
-                count("refusals", "connections")
+                increment("refusals", "connections")
                 await self._hang_up(next(iter(self._handshakes)))
 
     async def _shake_hands(self, connection: socket.socket) -> None:

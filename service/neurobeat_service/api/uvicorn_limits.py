@@ -17,7 +17,7 @@ from uvicorn.protocols.http.httptools_impl import STATUS_LINE, HttpToolsProtocol
 from uvicorn.protocols.websockets.websockets_sansio_impl import WebSocketsSansIOProtocol
 
 from neurobeat_service.api import limits
-from neurobeat_service.api.errors import problem, refusal
+from neurobeat_service.api.errors import http_error, problem
 from neurobeat_service.api.limits import Holding, rule_for
 
 
@@ -132,7 +132,7 @@ class BoundedHttp(HttpToolsProtocol):
     def _refuse(self, reason: str, detail: str) -> None:
         if self.transport.is_closing():
             return
-        refused = refusal(reason, detail)
+        refused = http_error(reason, detail)
         reply = problem(refused.status_code, detail, headers={**(refused.headers or {}), "Connection": "close"})
         if not (self._running and self._running.response_started and not self._running.response_complete):
             head = b"".join(b"%s: %s\r\n" % header for header in reply.raw_headers)
@@ -169,7 +169,7 @@ class BoundedWebSocket(WebSocketsSansIOProtocol):
         if not self.writable.is_set() and self.transport.get_write_buffer_size() > limits.MIB:
             self.transport.abort()
         elif not self._hold() and not self.transport.is_closing():
-            refused = refusal("held_bytes", "Many large messages are being read. Connect and send it again.")
+            refused = http_error("held_bytes", "Many large messages are being read. Connect and send it again.")
             self.close_sent = True
             self.conn.fail(WS_1013_TRY_AGAIN_LATER, refused.detail)
             self.transport.write(b"".join(self.conn.data_to_send()))

@@ -11,7 +11,7 @@ import typer
 
 from neurobeat_service import DISCLAIMER
 from neurobeat_service.cli import export, recordings, research, serve, tokens
-from neurobeat_service.errors import RefusalError
+from neurobeat_service.errors import UserError
 
 app = typer.Typer(
     help=f"Heart rate variability beside ICP and CPP, live or from files.\n\n{DISCLAIMER}",
@@ -57,7 +57,7 @@ def main() -> None:
     gc.set_threshold(50_000)
     try:
         app(prog_name="neurobeat")
-    except RefusalError as error:
+    except UserError as error:
         sys.exit(f"Error: {error}")
     finally:
         gc.freeze()  # Nor need they be scanned on the way out.

@@ -23,12 +23,12 @@ import httpx
 import numpy as np
 import orjson
 
-from neurobeat_service.errors import RefusalError
+from neurobeat_service.errors import UserError
 from neurobeat_service.times import now_us, to_iso
 from neurobeat_service.tls import client_context, is_loopback
-from neurobeat_streaming.core.chunks import SECOND_US, BeatTimes, Chunk, in_stretches
+from neurobeat_streaming.core.chunks import SECOND_US, BeatTimes, Chunk, split_by_time
 from neurobeat_streaming.core.stays.stay import check_bed_name
-from neurobeat_streaming.core.trends.grid import STEP_US
+from neurobeat_streaming.core.trends.grid import EPOCH_US
 from neurobeat_streaming.readers import Recording
 from neurobeat_streaming.simulation import SCENARIOS, Simulator
 
@@ -43,7 +43,7 @@ def service_client(url: str, token: str, ca_cert: Path | None = None) -> httpx.C
     except httpx.InvalidURL:
         address = httpx.URL()
     if address.scheme not in ("http", "https") or not address.host:
-        raise RefusalError(f"--url must look like http://127.0.0.1:8000, and {url!r} does not.")
+        raise UserError(f"--url must look like http://127.0.0.1:8000, and {url!r} does not.")
     return httpx.Client(
         base_url=address,
         headers={"Authorization": f"Bearer {token}"},
@@ -54,12 +54,10 @@ def service_client(url: str, token: str, ca_cert: Path | None = None) -> httpx.C
     )
 
 
-def unreachable(client: httpx.Client, error: httpx.TransportError) -> RefusalError:
+def unreachable(client: httpx.Client, error: httpx.TransportError) -> UserError:
     if "CERTIFICATE_VERIFY_FAILED" in str(error):
-        return RefusalError(
-            f"The certificate of {_url(client)} is not trusted: {error}. Set --ca-cert, or check --url."
-        )
-    return RefusalError(f"{_url(client)} does not answer: {error}. Start `neurobeat serve`, or set --url.")
+        return UserError(f"The certificate of {_url(client)} is not trusted: {error}. Set --ca-cert, or check --url.")
+    return UserError(f"{_url(client)} does not answer: {error}. Start `neurobeat serve`, or set --url.")
 
 
 class Sender:
@@ -74,7 +72,7 @@ class Sender:
         try:
             check_bed_name(bed)
         except ValueError as error:
-            raise RefusalError(f"{error}.") from None
+            raise UserError(f"{error}.") from None
         receipt = self.post(
             f"/beds/{bed}/samples", [_posted(chunk) for chunk in chunks], simulated=simulated, final=final
         )
@@ -83,7 +81,7 @@ class Sender:
     def post(self, path: str, document: object, **query: bool) -> Any:
         reply = self._post(f"/api/v1{path}", orjson.dumps(document, option=orjson.OPT_SERIALIZE_NUMPY), query)
         if not reply.is_success:
-            raise RefusalError(f"{self.url} answered {reply.status_code}: {problem_detail(reply)}")
+            raise UserError(f"{self.url} answered {reply.status_code}: {problem_detail(reply)}")
         return reply.json()
 
     def close(self) -> None:
@@ -126,7 +124,7 @@ def shift_to_now_us(recording: Recording, speed: float, now_us: int) -> int:
     By whole steps, so that its 10 s means are those of `analyze`.
     """
     lead_us = round(recording.duration_us * max(1 - 1 / speed, 0))
-    return (now_us - lead_us - recording.start_us) // STEP_US * STEP_US
+    return (now_us - lead_us - recording.start_us) // EPOCH_US * EPOCH_US
 
 
 def replay(
@@ -135,7 +133,7 @@ def replay(
     """`speed` may be infinite. `progress` is told the seconds of the recording sent so far."""
     began = time.monotonic()
     for batch in recording.batches():
-        for stretch in in_stretches(batch, round(min(max(speed, 1), 86_400) * SECOND_US)):
+        for stretch in split_by_time(batch, round(min(max(speed, 1), 86_400) * SECOND_US)):
             piece = list(stretch.values())
             sent_s = (max(chunk.reached_us for chunk in piece) - recording.start_us) / SECOND_US
             time.sleep(max(began + sent_s / speed - time.monotonic(), 0))
@@ -191,13 +189,13 @@ class Downloader:
         if stay_id:
             stay = self._document(f"/stays/{quote(stay_id, safe='')}", {})
             if bed and stay["bed"] != bed:
-                raise RefusalError(f"Stay {stay_id} is in bed {stay['bed']}, not {bed}. Leave out --bed.")
+                raise UserError(f"Stay {stay_id} is in bed {stay['bed']}, not {bed}. Leave out --bed.")
             return stay
         stays = self._document("/stays", {"bed": bed})["items"]
         if current := [stay for stay in stays if stay["end"] is None]:
             return current[0]
         last = f" For its last stay, set --stay {stays[0]['id']}." if stays else " Check --bed."
-        raise RefusalError(f"Bed {bed} is empty.{last}")
+        raise UserError(f"Bed {bed} is empty.{last}")
 
     def save(
         self, stay: Any, folder: Path, queries: Mapping[str | None, Mapping[str, Any]], route: str = "export"
@@ -209,7 +207,7 @@ class Downloader:
                 fetched = [self._fetch(stay, route, query, Path(partial), name) for name, query in queries.items()]
                 return [path.replace(folder / path.name) for path in fetched]
         except OSError as error:
-            raise RefusalError(f"Cannot write to {folder}: {error.strerror}. Set another --out.") from None
+            raise UserError(f"Cannot write to {folder}: {error.strerror}. Set another --out.") from None
 
     def _fetch(self, stay: Any, route: str, query: Mapping[str, Any], folder: Path, name: str | None) -> Path:
         with self._reply(f"/beds/{stay['bed']}/{route}", {**query, "stay": stay["id"]}) as reply:
@@ -226,7 +224,7 @@ class Downloader:
         with self._reply(path, query) as reply:
             reply.read()
             if reply.headers.get("content-type") != "application/json":
-                raise RefusalError(f"{self.url}: {problem_detail(reply)}")
+                raise UserError(f"{self.url}: {problem_detail(reply)}")
             return reply.json()
 
     @contextmanager
@@ -240,11 +238,11 @@ class Downloader:
                         return
                     reply.read()
                 if reply.status_code == 422:  # Each of our flags is named as its parameter is.
-                    raise RefusalError(problem_detail(reply).replace("query.", "--"))
+                    raise UserError(problem_detail(reply).replace("query.", "--"))
                 if reply.status_code != 429 or time.monotonic() > deadline:
-                    raise RefusalError(f"{self.url} answered {reply.status_code}: {problem_detail(reply)}")
+                    raise UserError(f"{self.url} answered {reply.status_code}: {problem_detail(reply)}")
                 time.sleep(1)
         except (httpx.ConnectError, httpx.ConnectTimeout) as error:
             raise unreachable(self._client, error) from None
         except httpx.RequestError as error:
-            raise RefusalError(f"The download from {self.url} broke off, and nothing was written: {error}") from None
+            raise UserError(f"The download from {self.url} broke off, and nothing was written: {error}") from None

@@ -14,7 +14,7 @@ from typer import Argument, BadParameter, Option, Typer
 
 from neurobeat_service.cli import options
 from neurobeat_service.cli.options import settle_in, show, stop_on_signal
-from neurobeat_service.errors import RefusalError
+from neurobeat_service.errors import UserError
 from neurobeat_service.settings import DecimalMark, ExportFormat, Settings, TableName, load_settings
 
 if TYPE_CHECKING:
@@ -127,8 +127,8 @@ def backup(
     if file.exists():
         try:
             read_manifest(file)
-        except RefusalError:
-            raise RefusalError(f"{file} is there already, and is not a backup to replace. Name another file.") from None
+        except UserError:
+            raise UserError(f"{file} is there already, and is not a backup to replace. Name another file.") from None
     with ExitStack() as stack:
         is_ours = not settings.redis_url and not folder.is_held
         if is_ours:

@@ -20,7 +20,7 @@ from rich.progress import Progress
 from typer import Argument, BadParameter, Option
 
 from neurobeat_service import settings
-from neurobeat_service.errors import RefusalError
+from neurobeat_service.errors import UserError
 from neurobeat_service.logs import set_up_logs
 from neurobeat_service.settings import DateOrder, Settings
 
@@ -90,7 +90,7 @@ def refusing_bad_files() -> Iterator[None]:
     try:
         yield
     except ReadError as error:
-        raise RefusalError(str(error)) from None
+        raise UserError(str(error)) from None
 
 
 def settle_in(part: str, settings: Settings) -> None:

@@ -16,14 +16,14 @@ from typer import Argument, BadParameter, Option, Typer
 
 from neurobeat_service.cli import options
 from neurobeat_service.cli.options import progress_bar, refusing_bad_files, show
-from neurobeat_service.errors import RefusalError
+from neurobeat_service.errors import UserError
 from neurobeat_service.research.options import Segments
 from neurobeat_service.settings import Settings, load_settings
 from neurobeat_service.times import duration, now_us, to_iso
 
 if TYPE_CHECKING:
     from neurobeat_streaming.readers import Recording
-    from neurobeat_streaming.readers.icm_xml import Remarks
+    from neurobeat_streaming.readers.icm_xml import IcmAnnotations
     from neurobeat_streaming.readers.recording import ChannelSurvey
     from neurobeat_streaming.readers.source import Mark
 
@@ -111,7 +111,7 @@ def replay(
     if totals["duplicate"]:
         show([("Skipped", f"{totals['duplicate']:,} values, for times that the bed already had")])
     if totals["late"]:
-        raise RefusalError(f"{totals['late']:,} values were not used: bed {bed} has newer data. Set another --bed.")
+        raise UserError(f"{totals['late']:,} values were not used: bed {bed} has newer data. Set another --bed.")
 
 
 @contextmanager
@@ -177,7 +177,7 @@ def _of_recording(recording: "Recording") -> Document:
     }
 
 
-def _of_remarks(files: Sequence["Remarks"]) -> Document:
+def _of_remarks(files: Sequence["IcmAnnotations"]) -> Document:
     from neurobeat_streaming.readers.source import Mark
 
     marks = [mark for file in files for mark in file.marks()]
@@ -283,7 +283,7 @@ def simulate(
             simulator = Simulator(story, seed=seed, span_s=60 * minutes)
             header = write_record(simulator, 60 * minutes, out or Path(scenario), progress)
     except (ValueError, OSError) as error:
-        raise RefusalError(str(error)) from None
+        raise UserError(str(error)) from None
     show(
         [("Simulated", story.description), ("Written", str(header)), ("Next", f"neurobeat analyze {header} --out out")]
     )

@@ -11,12 +11,12 @@ from typer import Argument, Exit, Option, Typer
 
 from neurobeat_service.cli import options
 from neurobeat_service.cli.options import refusing_bad_files, show
-from neurobeat_service.errors import RefusalError
+from neurobeat_service.errors import UserError
 from neurobeat_service.settings import load_settings
 from neurobeat_service.times import duration
 
 if TYPE_CHECKING:
-    from neurobeat_service.research.batch.runner import Outcome, Results
+    from neurobeat_service.research.batch.runner import RecordingOutcome, Results
 
 commands = Typer()
 
@@ -74,11 +74,11 @@ def evaluate(
         config, **options.reading(rate, timezone, dates, channels, units), engine=engine, repair_rule=repair_rule
     )
     if not episode_mmhg + episode_minutes + horizon_minutes > 0:
-        raise RefusalError("--episode-mmhg, --episode-minutes and --horizon-minutes must be numbers.")
+        raise UserError("--episode-mmhg, --episode-minutes and --horizon-minutes must be numbers.")
     with _resumable():
-        from neurobeat_service.research.evaluate.command import Question, evaluate_archive
+        from neurobeat_service.research.evaluate.command import EvaluationOptions, evaluate_archive
 
-        question = Question(episodes, episode_mmhg, round(60 * episode_minutes), 60 * horizon_minutes, seed)
+        question = EvaluationOptions(episodes, episode_mmhg, round(60 * episode_minutes), 60 * horizon_minutes, seed)
         _finish(evaluate_archive(archive, out, question, settings, _Lines()), out)
 
 
@@ -87,7 +87,7 @@ class _Lines:
 
     _began_s, _earlier = 0.0, 0
 
-    def __call__(self, done: int, total: int, outcome: "Outcome | None") -> None:
+    def __call__(self, done: int, total: int, outcome: "RecordingOutcome | None") -> None:
         if outcome is None:
             self._began_s, self._earlier = time.monotonic(), done
             text = "kept from an earlier run" if done else "started"
@@ -112,4 +112,4 @@ def _finish(results: "Results", out: Path) -> None:
     written = ", ".join(["report.html", *(f"{table.name}.csv" for table in results.tables)])
     show([*results.summary, ("Written", f"{out}: {written}")])
     if not results.is_of_use:
-        raise RefusalError("No recording could be used. The reasons are above.")
+        raise UserError("No recording could be used. The reasons are above.")

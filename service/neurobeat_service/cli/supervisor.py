@@ -25,11 +25,11 @@ import redis
 
 from neurobeat_service import tether
 from neurobeat_service.data_folder import DataFolder, database_url, redis_url
-from neurobeat_service.errors import RefusalError
+from neurobeat_service.errors import UserError
 from neurobeat_service.settings import Settings
 from neurobeat_service.store.database import Database
 from neurobeat_streaming.transport.client import Partition, connect, is_durable
-from neurobeat_streaming.workers.runner import Crew, Worker
+from neurobeat_streaming.workers.runner import Worker, WorkerRunner
 
 log = logging.getLogger(__name__)
 
@@ -100,13 +100,13 @@ def valkey_command(folder: DataFolder) -> list[str]:
 
         binary = get_binary_path()
     except Exception as error:
-        raise RefusalError(f"There is no built-in Valkey for this system. Set --redis-url. {error}") from None
+        raise UserError(f"There is no built-in Valkey for this system. Set --redis-url. {error}") from None
     folder.queue.mkdir(mode=0o700, exist_ok=True)
     folder.socket.parent.mkdir(mode=0o700, exist_ok=True)
     # With a long data path the socket lies in the temporary folder, where someone else may have made its parent.
     parent = folder.socket.parent.lstat()
     if folder.socket.parent != folder.queue and (parent.st_uid != os.getuid() or stat.S_IMODE(parent.st_mode) != 0o700):
-        raise RefusalError(f"{folder.socket.parent} is not private to this user. Remove it, or shorten --data-dir.")
+        raise UserError(f"{folder.socket.parent} is not private to this user. Remove it, or shorten --data-dir.")
     _clear_up_after_a_crash(folder.queue)
     options = {
         "port": "0",
@@ -206,7 +206,7 @@ def _listen(host: str, port: int, flags: str) -> socket.socket:
             (host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET, backlog=2048
         )
     except OSError as error:
-        raise RefusalError(f"Cannot listen on {host}, port {port}: {error.strerror}. Set {flags}.") from None
+        raise UserError(f"Cannot listen on {host}, port {port}: {error.strerror}. Set {flags}.") from None
 
 
 def _url(scheme: str, listener: socket.socket) -> str:
@@ -226,9 +226,9 @@ def _wait_for_redis(settings: Settings, embedded: list[Child], stop: threading.E
             except redis.RedisError as error:
                 if embedded and not embedded[0].is_running:
                     log_file = DataFolder(settings.data_dir).queue / "valkey.log"
-                    raise RefusalError(f"The built-in Valkey did not start. See {log_file}.") from None
+                    raise UserError(f"The built-in Valkey did not start. See {log_file}.") from None
                 if not embedded and not isinstance(error, redis.BusyLoadingError):
-                    raise RefusalError(f"Redis cannot be used: {error} Check --redis-url.") from None
+                    raise UserError(f"Redis cannot be used: {error} Check --redis-url.") from None
                 stop.wait(_POLL_S)
         if not stop.is_set() and not is_durable(client):
             log.warning(
@@ -259,7 +259,7 @@ def run_worker(settings: Settings, role: str, name: str, catch_signals: Callable
     client = connect(redis_url(settings))
     hire = {"monitor": _monitor, "fitter": _fitter, "recorder": _recorder}[role](settings, client)
     # Only now: while kernels compile there is nothing to finish, and a signal may simply end the process.
-    Crew(client, role, name, hire, exclusive=role != "fitter").run(catch_signals())
+    WorkerRunner(client, role, name, hire, exclusive=role != "fitter").run(catch_signals())
 
 
 def _monitor(settings: Settings, client: redis.Redis) -> Hire:

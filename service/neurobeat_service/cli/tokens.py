@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument, Option, Typer
 
 from neurobeat_service.cli import options
-from neurobeat_service.errors import RefusalError
+from neurobeat_service.errors import UserError
 from neurobeat_service.settings import load_settings
 from neurobeat_service.store.tokens import Role
 from neurobeat_service.times import now_us, to_datetime
@@ -86,7 +86,7 @@ def revoke(
         rows = [row for row in tokens.newest(connection) if which in (row.id, row.name)]
         rows = [row for row in rows if row.revoked_us is None] or rows[:1]
         if len(rows) != 1:
-            raise RefusalError(f"{len(rows) or 'No'} tokens have that id or name. Take an id from `token list`.")
+            raise UserError(f"{len(rows) or 'No'} tokens have that id or name. Take an id from `token list`.")
         tokens.revoke(connection, _operator(), rows[0].id)
     print(f"The token {rows[0].id} of {rows[0].name} is revoked.")
 
@@ -99,7 +99,7 @@ def _store(config: Path | None, data_dir: Path | None, url: str | None) -> Itera
     settings = load_settings(config, data_dir=data_dir, database_url=url)
     # A token made in a mistyped folder would seem good, and open nothing.
     if not settings.database_url and not os.access(DataFolder(settings.data_dir).database, os.W_OK):
-        raise RefusalError(
+        raise UserError(
             f"{settings.data_dir} holds no store that this user can write. "
             "Set --data-dir or --database-url, or run `neurobeat serve` once."
         )
@@ -119,14 +119,14 @@ def _grant(**asked: object) -> "Grant":
     except ValidationError as error:
         first = error.errors()[0]
         flag = _FLAGS[str(first["loc"][0])] if first["loc"] else ""
-        raise RefusalError(f"{flag}{first['msg'].removeprefix('Value error, ')}.") from None
+        raise UserError(f"{flag}{first['msg'].removeprefix('Value error, ')}.") from None
 
 
 def _moment(when: str) -> str:
     if span := re.fullmatch(rf"([0-9]{{1,5}}) ?({'|'.join(_UNITS)})", when):
         return (datetime.now(UTC) + timedelta(**{_UNITS[span[2]]: int(span[1])})).isoformat()
     if not re.match(r"\d{4}-", when):
-        raise RefusalError(f"--expires: {when!r} is neither a span, such as 30min, 12h or 90d, nor an ISO 8601 time.")
+        raise UserError(f"--expires: {when!r} is neither a span, such as 30min, 12h or 90d, nor an ISO 8601 time.")
     return f"{when}T00:00:00Z" if len(when) == len("2027-01-05") else when
 
 

@@ -17,14 +17,14 @@ import numpy as np
 from sqlalchemy import Connection, and_, select, true
 
 from neurobeat_models import Measures
-from neurobeat_service.errors import RefusalError
+from neurobeat_service.errors import UserError
 from neurobeat_service.store import series
 from neurobeat_service.store.database import Database
 from neurobeat_service.store.series import Span
 from neurobeat_service.store.tables import CURRENT, stays
 from neurobeat_service.times import to_us
 from neurobeat_streaming.core.trends import trend_unit
-from neurobeat_streaming.core.trends.grid import STEP_US
+from neurobeat_streaming.core.trends.grid import EPOCH_US
 
 LOINC = "http://loinc.org"
 UCUM = "http://unitsofmeasure.org"
@@ -91,7 +91,7 @@ MEASURED = [
     Quantity(WINDOWS, name) for name in ("d", "d_vlf", "u", "v", "u_plus_v", "lfn", "hfn", "sdnn_ms", "rmssd_ms")
 ]
 
-LARGEST_COUNT = 1000
+MAX_COUNT = 1000
 SEARCHABLE = {
     "patient": ("reference", "A stay's id."),
     "subject": ("reference", "The same."),
@@ -131,7 +131,7 @@ def parse(parameters: Iterable[tuple[str, str]], zone: tzinfo) -> Search:
     lists = {"bed": search.beds, "code": search.codes, "category": search.categories}
     for name, value in parameters:
         if not value.isprintable():
-            raise RefusalError(f"{name[:40]!r} holds a character that no value has.")
+            raise UserError(f"{name[:40]!r} holds a character that no value has.")
         if name in ("patient", "subject", "subject:Patient", "encounter"):
             search.stays.append({reference.rpartition("/")[2] for reference in value.split(",")})
         elif name in lists:
@@ -139,13 +139,13 @@ def parse(parameters: Iterable[tuple[str, str]], zone: tzinfo) -> Search:
         elif name == "date":
             search.span = overlap(search.span, _span(value, zone))
         elif name == "_count" and re.fullmatch("[1-9][0-9]{0,9}", value):
-            search.count = min(int(value), LARGEST_COUNT)
+            search.count = min(int(value), MAX_COUNT)
         elif name == "_sort" and value in ("date", "-date"):
             search.is_descending = value == "-date"
         elif name == "_cursor":
             search.after = value
         elif name != "_pretty" and not (name == "_format" and value.endswith("json")):
-            raise RefusalError(
+            raise UserError(
                 f"{f'{name}={value}'[:80]!r} is not supported. Use {', '.join(SEARCHABLE)}, _count from 1, "
                 "_sort=date or _sort=-date."
             )
@@ -167,7 +167,7 @@ def _span(value: str, zone: tzinfo) -> Span:
             raise ValueError
         first_us, next_us = (to_us(moment) for moment in _covered(parts, zone))
     except (ValueError, OverflowError):
-        raise RefusalError(
+        raise UserError(
             f"{value[:60]!r} is not a date. Write it as ge2026-01-05T08:00:00Z. {SEARCHABLE['date'][1]}"
         ) from None
     after, before = Span(next_us), Span(end_us=first_us - 1)
@@ -241,7 +241,7 @@ def find(database: Database, search: Search) -> list[Found]:
     if after:
         span = overlap(span, Span(end_us=after.time_us) if search.is_descending else Span(after.time_us))
     elif search.after is not None:
-        raise RefusalError("That _cursor is not one of ours. Follow the link `next` of a page.")
+        raise UserError("That _cursor is not one of ours. Follow the link `next` of a page.")
     # The row at the cursor may have been given out already.
     rows = slice(-search.count - 2, None) if search.is_descending else slice(search.count + 2)
     best = heapq.nlargest if search.is_descending else heapq.nsmallest
@@ -278,7 +278,7 @@ def _sources(connection: Connection, search: Search) -> list[tuple[Any, _Source]
 
 def _stretches(span: Span, is_descending: bool) -> Iterator[Span]:
     """Ever longer ones, so that a page costs little where values are dense, and a gap of years is soon crossed."""
-    done_us, length_us = 0, 6 * STEP_US
+    done_us, length_us = 0, 6 * EPOCH_US
     while done_us <= span.end_us - span.start_us:
         first_us = span.end_us - done_us - length_us + 1 if is_descending else span.start_us + done_us
         yield overlap(span, Span(first_us, first_us + length_us - 1))

@@ -15,7 +15,7 @@ from neurobeat_service.times import to_datetime
 from neurobeat_service.trend_table import TrendTable
 from neurobeat_streaming.core.chunks import SECOND_US
 from neurobeat_streaming.core.trends import trend_unit
-from neurobeat_streaming.core.trends.grid import STEP_US
+from neurobeat_streaming.core.trends.grid import EPOCH_US
 
 _INVALID = -99999
 _TEXT = h5py.string_dtype()
@@ -31,7 +31,7 @@ def write_hdf5(path: Path, export: Export, pieces: Iterable[TrendTable], events:
         if stamps_us:
             # The wall clock alone cannot tell the two passes of an hour that it shows twice.
             file["aux/neurobeat/firstRowUtc"] = np.int64(stamps_us[0])
-        start_us, end_us = (stamps_us[0] - STEP_US, stamps_us[-1]) if stamps_us else (export.stay.start_us,) * 2
+        start_us, end_us = (stamps_us[0] - EPOCH_US, stamps_us[-1]) if stamps_us else (export.stay.start_us,) * 2
         for name, value in _about(export, start_us, end_us).items():
             file.attrs[name] = np.array([value], _TEXT)
 

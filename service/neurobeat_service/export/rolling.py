@@ -26,7 +26,7 @@ from sqlalchemy import ColumnElement, or_, select, true
 from sqlalchemy.exc import DBAPIError
 
 from neurobeat_service.data_folder import database_url
-from neurobeat_service.errors import RefusalError
+from neurobeat_service.errors import UserError
 from neurobeat_service.export import tables
 from neurobeat_service.settings import DecimalMark, Settings
 from neurobeat_service.store import series
@@ -335,7 +335,7 @@ class RollingExport:
 
 def keep_exporting(settings: Settings, stop: threading.Event) -> None:
     if settings.export_dir is None:
-        raise RefusalError("There is no folder to export to. Run `neurobeat serve --export-dir DIR`.")
+        raise UserError("There is no folder to export to. Run `neurobeat serve --export-dir DIR`.")
     mode = 0o640 if settings.export_group_read else 0o600
     target = Target(settings.export_dir, zone_named(settings.timezone), settings.export_decimal, mode)
     os.nice(5)

@@ -14,7 +14,7 @@ import numpy as np
 from sqlalchemy import Connection
 
 from neurobeat_models import Measures
-from neurobeat_service.errors import RefusalError
+from neurobeat_service.errors import UserError
 from neurobeat_service.files import csv_text
 from neurobeat_service.settings import DecimalMark, ExportFormat, TableName
 from neurobeat_service.store import alerts, series, stays
@@ -249,4 +249,4 @@ def _read(connection: Connection, export: Export, span: series.Span) -> Rows:
 def _check_kept(connection: Connection, export: Export) -> None:
     """Or the export would end early, and look whole."""
     if stays.get(connection, export.stay.id) is None:
-        raise RefusalError("The stay was erased or joined to another during the export.")
+        raise UserError("The stay was erased or joined to another during the export.")

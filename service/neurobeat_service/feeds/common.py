@@ -15,7 +15,7 @@ import redis
 from pydantic import BaseModel, Field, ValidationError
 
 from neurobeat_service.data_folder import DataFolder
-from neurobeat_service.pipeline.ingest import FURTHEST_AHEAD_S
+from neurobeat_service.pipeline.ingest import MAX_AHEAD_S
 from neurobeat_service.research.events import kind_of
 from neurobeat_service.settings import Settings
 from neurobeat_service.store import stays
@@ -51,10 +51,10 @@ def mark_events(database: Database, ledger: Ledger, marks: Sequence[Mark], by: s
     """Return how many lay within a stay. Marking one again changes nothing."""
     marked = 0
     for occupancy in ledger.occupancies:
-        until_us = min(occupancy.until_us, now_us() + FURTHEST_AHEAD_S * SECOND_US)
+        until_us = min(occupancy.until_us, now_us() + MAX_AHEAD_S * SECOND_US)
         if own := [mark for mark in marks if occupancy.from_us <= mark.start_us < until_us]:
             with database.writing() as connection:
-                if home := stays.follow(connection, occupancy.stay):
+                if home := stays.sync_from_ledger(connection, occupancy.stay):
                     for mark in own:
                         add_event(connection, home.id, mark.start_us, kind_of(mark.name), _note(mark), by)
                     marked += len(own)

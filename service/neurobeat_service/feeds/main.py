@@ -12,12 +12,12 @@ from neurobeat_service.feeds import common
 from neurobeat_service.feeds.mllp import Limits, MllpServer, Receiver, Senders
 from neurobeat_service.feeds.watched_file import Reader
 from neurobeat_service.feeds.watcher import Watcher
-from neurobeat_service.pipeline.ingest import Courier, Ingest
+from neurobeat_service.pipeline.ingest import Ingest, RetryingIngest
 from neurobeat_service.settings import Settings
 from neurobeat_service.store.database import Database
 from neurobeat_streaming.transport.client import connect
-from neurobeat_streaming.transport.health import send_tallies
-from neurobeat_streaming.transport.producer import Intake
+from neurobeat_streaming.transport.health import flush_metrics
+from neurobeat_streaming.transport.producer import SampleProducer
 
 
 def run_feeds(settings: Settings, hl7_fd: int | None, stop: threading.Event) -> None:
@@ -29,8 +29,8 @@ def run_feeds(settings: Settings, hl7_fd: int | None, stop: threading.Event) -> 
 async def _run(
     settings: Settings, client: redis.Redis, database: Database, listener: socket.socket | None, stop: threading.Event
 ) -> None:
-    intake = Intake(client, settings.thresholds, settings.most_beds)
-    courier, senders = Courier(Ingest(client, intake, is_demo=False), client), Senders(settings.hl7_senders)
+    intake = SampleProducer(client, settings.thresholds, settings.most_beds)
+    courier, senders = RetryingIngest(Ingest(client, intake, is_demo=False), client), Senders(settings.hl7_senders)
     port, watcher = listener.getsockname()[1] if listener else None, None
     async with AsyncExitStack() as stack:
         if settings.watch:
@@ -51,4 +51,4 @@ async def _run(
 def _report(client: redis.Redis, settings: Settings, pulse: common.Pulse) -> None:
     with suppress(redis.RedisError):
         common.announce(client, settings, pulse)
-        send_tallies(client)
+        flush_metrics(client)

@@ -23,19 +23,19 @@ from ipaddress import IPv6Address, ip_address, ip_network
 from typing import Literal
 
 from neurobeat_service.feeds.common import BedNameError, Hl7Refusal, Hl7Sender, bed_for
-from neurobeat_service.pipeline.ingest import PASSING, Courier, cause_of
+from neurobeat_service.pipeline.ingest import TRANSIENT_ERRORS, RetryingIngest, cause_of
 from neurobeat_service.settings import Settings
 from neurobeat_service.times import now_us
-from neurobeat_streaming.core.stays.ledger import Tally
+from neurobeat_streaming.core.stays.ledger import IngestCounts
 from neurobeat_streaming.core.stays.stay import StayConflictError
 from neurobeat_streaming.readers.hl7.message import (
     LONGEST_FRAME,
     Clock,
     Deframer,
     Frame,
+    Hl7Warnings,
     Message,
     MessageError,
-    Remarks,
     Segment,
     decoded,
     framed,
@@ -44,7 +44,7 @@ from neurobeat_streaming.readers.hl7.message import (
 from neurobeat_streaming.readers.hl7.observations import Row, read_rows, rows_by_location
 from neurobeat_streaming.readers.hl7.waveforms import Tracks
 from neurobeat_streaming.readers.options import zone_of
-from neurobeat_streaming.transport.health import count
+from neurobeat_streaming.transport.health import increment
 
 _ESCAPES = str.maketrans({"\\": "\\E\\", "|": "\\F\\", "^": "\\S\\", "&": "\\T\\", "~": "\\R\\"})
 _LONGEST_FIELD = 227
@@ -87,14 +87,14 @@ _LOG_EVERY = timedelta(minutes=1)
 @dataclass
 class Sender:
     status: Hl7Sender
-    remarks: Remarks = field(default_factory=Remarks)
+    remarks: Hl7Warnings = field(default_factory=Hl7Warnings)
     _logged: datetime | None = None
 
     def heard(self) -> None:
         self.status.messages += 1
         self.status.last_message_at = datetime.now(UTC)
 
-    def stored(self, bed: str, tally: Tally) -> None:
+    def stored(self, bed: str, tally: IngestCounts) -> None:
         self.status.accepted += tally.accepted
         self.status.duplicate += tally.duplicate
         self.status.late += tally.late
@@ -104,7 +104,7 @@ class Sender:
     def refused(self, reason: str) -> None:
         now = datetime.now(UTC)
         self.status.refused += 1
-        count("refusals", "hl7")
+        increment("refusals", "hl7")
         self.status.last_refusal = Hl7Refusal(time=now, reason=reason)
         # Not the reason, which may name a bed.
         if self._logged is None or now - self._logged > _LOG_EVERY:
@@ -150,7 +150,7 @@ class _Bed:
 
 
 class Receiver:
-    def __init__(self, courier: Courier, settings: Settings) -> None:
+    def __init__(self, courier: RetryingIngest, settings: Settings) -> None:
         self._courier, self._bed_names, self._options = courier, settings.bed_names, settings.read_options()
         self._beds: dict[str, _Bed] = defaultdict(_Bed)
 
@@ -171,16 +171,16 @@ class Receiver:
             return Answer("AE", "PV1-3 names no bed.")
         try:
             bed = bed_for(location, self._bed_names)
-            tally = await self._store(message, bed, rows, sender) if bed else Tally()
+            tally = await self._store(message, bed, rows, sender) if bed else IngestCounts()
         except (BedNameError, MessageError, StayConflictError) as error:
             return Answer("AE", str(error))
-        except PASSING as error:
+        except TRANSIENT_ERRORS as error:
             return Answer("AR", f"{cause_of(error)} Send the message again.")
-        if tally == Tally():
+        if tally == IngestCounts():
             return Answer("AA", "Not used: its bed or its measures are left out.")
         return Answer("AA", f"{tally.late} values came late, and were not used." if tally.late else "")
 
-    async def _store(self, message: Message, bed: str, rows: list[Row], sender: Sender) -> Tally:
+    async def _store(self, message: Message, bed: str, rows: list[Row], sender: Sender) -> IngestCounts:
         state = self._beds[bed]
         async with state.turn:
             clock = Clock(zone_of(self._options), state.tracks.latest_us, now_us())
@@ -188,10 +188,10 @@ class Receiver:
             tracks, chunks, notes = state.tracks.after(reading.observations)
             sender.remarks.add([*reading.notes, *notes], reading.unknown)
             if not chunks:
-                return Tally()
+                return IngestCounts()
             tallies = await self._courier.take(bed, [*chunks], simulated=message.is_simulated)
             state.tracks = tracks
-        sender.stored(bed, tally := sum(tallies, Tally()))
+        sender.stored(bed, tally := sum(tallies, IngestCounts()))
         return tally
 
 

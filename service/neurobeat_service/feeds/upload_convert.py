@@ -15,10 +15,10 @@ from pathlib import Path
 from neurobeat_service.pipeline.ingest import ahead_message, is_ahead
 from neurobeat_service.times import now_us
 from neurobeat_streaming.core.chunks import Chunk
-from neurobeat_streaming.core.stays.ledger import MOST_CHANNELS
+from neurobeat_streaming.core.stays.ledger import MAX_CHANNELS
 from neurobeat_streaming.readers import ReadError, ReadOptions, Recording
 from neurobeat_streaming.readers.detect import open_files
-from neurobeat_streaming.readers.errors import quoted, refusal
+from neurobeat_streaming.readers.errors import quoted, read_error
 from neurobeat_streaming.readers.source import Mark
 
 MOST_MEMBERS = 2000
@@ -43,7 +43,7 @@ def files_of(path: Path) -> list[Path]:
             is_spreadsheet = _SPREADSHEET_PARTS & set(archive.namelist())
             return [path] if is_spreadsheet else _to_open(_unpack(archive, path))
     except _DAMAGE:
-        raise refusal(path, "the zip is damaged or has a password. Make it again, with none.") from None
+        raise read_error(path, "the zip is damaged or has a password. Make it again, with none.") from None
 
 
 def _unpack(archive: zipfile.ZipFile, path: Path) -> list[Path]:
@@ -52,7 +52,7 @@ def _unpack(archive: zipfile.ZipFile, path: Path) -> list[Path]:
         # Only the last part of a name is used, so that none can lead out of the folder.
         name = member.filename.replace("\\", "/").rpartition("/")[2]
         if name and not name.startswith(".") and members.setdefault(name, member) is not member:
-            raise refusal(path, f"the zip holds {quoted(name)} twice. Send one recording at a time.")
+            raise read_error(path, f"the zip holds {quoted(name)} twice. Send one recording at a time.")
     _check(members, path)
     (folder := path.parent / "unzipped").mkdir(mode=0o700)
     for name, member in members.items():
@@ -64,14 +64,14 @@ def _unpack(archive: zipfile.ZipFile, path: Path) -> list[Path]:
 
 def _check(members: dict[str, zipfile.ZipInfo], path: Path) -> None:
     if not 0 < len(members) <= MOST_MEMBERS:
-        raise refusal(path, f"a zip must hold 1 to {MOST_MEMBERS:,} files.")
+        raise read_error(path, f"a zip must hold 1 to {MOST_MEMBERS:,} files.")
     most_bytes = min(MOST_BYTES, max(_ALWAYS_ALLOWED_BYTES, _MOST_PACKED * path.stat().st_size))
     if sum(member.file_size for member in members.values()) > most_bytes:
-        raise refusal(path, f"the zip unpacks to over {most_bytes // 2**20:,} MiB. Send its files one by one.")
+        raise read_error(path, f"the zip unpacks to over {most_bytes // 2**20:,} MiB. Send its files one by one.")
     if any(len(name.encode()) > _LONGEST_NAME_BYTES for name in members):
-        raise refusal(path, f"a name in the zip is longer than {_LONGEST_NAME_BYTES} bytes. Shorten it.")
+        raise read_error(path, f"a name in the zip is longer than {_LONGEST_NAME_BYTES} bytes. Shorten it.")
     if any(member.compress_type not in _METHODS for member in members.values()):
-        raise refusal(path, "the zip is packed by a rare method. Make it again with Deflate.")
+        raise read_error(path, "the zip is packed by a rare method. Make it again with Deflate.")
 
 
 def _to_open(paths: list[Path]) -> list[Path]:
@@ -124,12 +124,12 @@ def _convert(path: Path, options: ReadOptions, start_us: int | None) -> Converte
     recording, remarks = open_files(files_of(path), options)
     if recording is None:
         if not (marks := [mark for one in remarks for mark in one.marks()]):
-            raise refusal(path, "it holds no events. Send artefact marks with their recording, in one zip.")
+            raise read_error(path, "it holds no events. Send artefact marks with their recording, in one zip.")
         return Converted("ICM+ events", marks, [])
     if start_us is None and not recording.has_clock:
-        raise refusal(path, "it has no clock. Say when it starts, as in ?start=2026-01-05T08:00:00Z.")
-    if len(recording.channels) > MOST_CHANNELS:
-        raise refusal(path, f"a stay has at most {MOST_CHANNELS} channels. Leave some out with --channel LABEL=.")
+        raise read_error(path, "it has no clock. Say when it starts, as in ?start=2026-01-05T08:00:00Z.")
+    if len(recording.channels) > MAX_CHANNELS:
+        raise read_error(path, f"a stay has at most {MAX_CHANNELS} channels. Leave some out with --channel LABEL=.")
     shift_us = 0 if start_us is None or recording.has_clock else start_us - recording.start_us
     unused = ["?start was not used, as the file has its own clock."] if recording.has_clock and start_us else []
     return Converted(
@@ -150,7 +150,7 @@ def _spool(recording: Recording, shift_us: int, path: Path) -> Path:
         for batch in _joined(recording.batches()):
             chunks = [chunk.delayed(shift_us) for chunk in batch]
             if any(is_ahead(chunk, now_us()) for chunk in chunks):
-                raise refusal(path, f"its data {ahead_message(now_us())}, or give --timezone.")
+                raise read_error(path, f"its data {ahead_message(now_us())}, or give --timezone.")
             pickle.dump(chunks, file, pickle.HIGHEST_PROTOCOL)
     return spool
 

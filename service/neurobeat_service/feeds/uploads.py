@@ -20,11 +20,11 @@ import anyio
 from anyio.to_thread import run_sync
 
 from neurobeat_service.feeds.upload_convert import Converted
-from neurobeat_service.pipeline.ingest import PASSING, Courier
+from neurobeat_service.pipeline.ingest import TRANSIENT_ERRORS, RetryingIngest
 from neurobeat_service.settings import Settings
-from neurobeat_streaming.core.stays.ledger import Tally
+from neurobeat_streaming.core.stays.ledger import IngestCounts
 from neurobeat_streaming.core.stays.stay import StayConflictError
-from neurobeat_streaming.transport.producer import Intake
+from neurobeat_streaming.transport.producer import SampleProducer
 
 _WRITE_BYTES = 2**20
 
@@ -83,11 +83,11 @@ _turns: WeakValueDictionary[str, asyncio.Lock] = WeakValueDictionary()
 class Storing:
     """`tally` and `reached_us` say how far it got, also after an error."""
 
-    courier: Courier
-    intake: Intake
+    courier: RetryingIngest
+    intake: SampleProducer
     bed: str
     simulated: bool
-    tally: Tally = field(default_factory=Tally)
+    tally: IngestCounts = field(default_factory=IngestCounts)
     reached_us: int | None = None
 
     async def run(self, converted: Converted, final: bool | None) -> None:
@@ -99,8 +99,8 @@ class Storing:
                 final = (await run_sync(self.intake.ledger, self.bed)).received_us is None
             try:
                 await self._send(converted)
-            except (*PASSING, StayConflictError):
-                with suppress(*PASSING, StayConflictError):
+            except (*TRANSIENT_ERRORS, StayConflictError):
+                with suppress(*TRANSIENT_ERRORS, StayConflictError):
                     await self._end(final)
                 raise
             await self._end(final)

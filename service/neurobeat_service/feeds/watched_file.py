@@ -22,14 +22,14 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from neurobeat_service.feeds.common import mark_events, unmarked_message
-from neurobeat_service.pipeline.ingest import PASSING, Courier
+from neurobeat_service.pipeline.ingest import TRANSIENT_ERRORS, RetryingIngest
 from neurobeat_service.store.database import Database
 from neurobeat_service.store.watched_files import FileRecord
 from neurobeat_streaming.core.chunks import SECOND_US
 from neurobeat_streaming.core.stays.stay import StayConflictError
 from neurobeat_streaming.readers import ReadError, ReadOptions
-from neurobeat_streaming.readers.tail import Progress, is_companion, read_new, start_of_file
-from neurobeat_streaming.transport.producer import Intake
+from neurobeat_streaming.readers.tail import TailProgress, is_companion, read_new, start_of_file
+from neurobeat_streaming.transport.producer import SampleProducer
 
 # Files that are copied in together arrive in any order.
 GATHERING_S = 2
@@ -53,7 +53,7 @@ class Entry:
     retry_s: float = math.inf
     failures: int = 0
     stumbles: int = 0
-    events: Progress | None = field(default=None, repr=False)
+    events: TailProgress | None = field(default=None, repr=False)
 
     @property
     def position_us(self) -> int | None:
@@ -208,9 +208,9 @@ _ARTEFACTS = "Artefact marks are not applied here. Upload them with their record
 class Reader:
     """Its methods block, and are called from the beds' threads."""
 
-    courier: Courier
+    courier: RetryingIngest
     loop: asyncio.AbstractEventLoop
-    intake: Intake
+    intake: SampleProducer
     database: Database
     options: ReadOptions
 
@@ -234,7 +234,7 @@ class Reader:
             ):
                 self._take(entry, progress)
                 yield
-        except PASSING:
+        except TRANSIENT_ERRORS:
             raise
         except (ReadError, StayConflictError) as error:
             reason = storable(str(error).replace(f"{entry.path.parent}/", ""))
@@ -248,7 +248,7 @@ class Reader:
             _close(entry, now_s)
         return None
 
-    def mark(self, entry: Entry, events: Progress) -> None:
+    def mark(self, entry: Entry, events: TailProgress) -> None:
         ledger = self.intake.ledger(entry.record.bed)
         marked = mark_events(self.database, ledger, events.marks, _MARKED_BY) if ledger.occupancies else 0
         if marked < len(events.marks) and ledger.stay is None:
@@ -257,7 +257,7 @@ class Reader:
         entry.events = None
         return entry.note(state="reading", reason=reason, bookmark=events.bookmark, events=entry.record.events + marked)
 
-    def _take(self, entry: Entry, progress: Progress) -> None:
+    def _take(self, entry: Entry, progress: TailProgress) -> None:
         record = entry.record
         if progress.chunks:
             tally = self.wait_for(self.courier.take_batch(record.bed, progress.chunks, simulated=progress.simulated))

@@ -22,7 +22,7 @@ from pathlib import Path
 
 from neurobeat_service.feeds.common import BedNameError, bed_for
 from neurobeat_service.feeds.watched_file import Entry, Reader, list_files, log_failure, storable, visible
-from neurobeat_service.pipeline.ingest import PASSING, cause_of
+from neurobeat_service.pipeline.ingest import TRANSIENT_ERRORS, cause_of
 from neurobeat_service.store import watched_files
 from neurobeat_service.store.database import Database
 from neurobeat_service.store.watched_files import FileRecord
@@ -181,7 +181,7 @@ class BedFolder:
             self._read(self._register.entries, now_s)
             self._register.save(now_s)
             self.problem = listing.problem
-        except PASSING as error:
+        except TRANSIENT_ERRORS as error:
             self.problem = f"{cause_of(error)} Its files wait."
             self._save(now_s)
         except OSError as error:
@@ -246,7 +246,7 @@ class BedFolder:
     def _save(self, now_s: float) -> None:
         """Data goes on while the database is away."""
         if self._register:
-            with suppress(*PASSING):
+            with suppress(*TRANSIENT_ERRORS):
                 self._register.save(now_s)
 
 
@@ -327,7 +327,7 @@ class Watcher:
                 (thread := threading.Thread(target=folder.follow, daemon=True)).start()
                 self._folders[name] = folder, thread
         if (kept := {storable(name) for name in self._folders}) != self._kept:
-            with suppress(*PASSING):
+            with suppress(*TRANSIENT_ERRORS):
                 with self._reader.database.writing() as connection:
                     watched_files.hide_all_but(connection, kept)
                 self._kept = kept

@@ -19,7 +19,7 @@ import redis
 from sqlalchemy import URL
 from sqlalchemy.exc import DBAPIError
 
-from neurobeat_service.errors import RefusalError
+from neurobeat_service.errors import UserError
 from neurobeat_service.store.database import Database, copy_store, is_empty
 from neurobeat_service.times import now_us, to_iso
 from neurobeat_streaming.core.codec import dump, load
@@ -55,7 +55,7 @@ def read_manifest(path: Path) -> dict[str, object]:
     with _refusing(f"{path} cannot be restored"), ZipFile(path) as archive:
         manifest = dict(json.loads(_read(archive, _MANIFEST, _LARGEST_MANIFEST)))
     if manifest.get("format") != FORMAT_VERSION:
-        raise RefusalError(f"{path} was written by a newer neurobeat. Upgrade to restore it.")
+        raise UserError(f"{path} was written by a newer neurobeat. Upgrade to restore it.")
     return manifest
 
 
@@ -63,10 +63,10 @@ def restore(path: Path, database: Database, client: redis.Redis, folder: Path) -
     """Into an empty store and queue. All of the backup is checked before either is written."""
     with _refusing(f"{path} was not restored"), ZipFile(path) as archive, _scratch(folder) as scratch:
         if holds_beds(client) or not is_empty(database):
-            raise RefusalError("There is data here already. Restore into a new data folder, database and Redis.")
+            raise UserError("There is data here already. Restore into a new data folder, database and Redis.")
         snapshots = {item: load(_read(archive, _member(item), _LARGEST_SNAPSHOT)) for item in ALL_PARTITIONS}
         if archive.getinfo(_STORE).file_size > shutil.disk_usage(folder).free / 2:
-            raise RefusalError(
+            raise UserError(
                 f"{folder} needs room for the store twice: 2 x {archive.getinfo(_STORE).file_size:,} bytes."
             )
         with closing(_sqlite(Path(archive.extract(_STORE, scratch)))) as copy:
@@ -109,10 +109,10 @@ def _refusing(outcome: str) -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        raise RefusalError(f"{outcome}: {error.strerror or error}.") from None
+        raise UserError(f"{outcome}: {error.strerror or error}.") from None
     except (BadZipFile, KeyError, zlib.error, EOFError, NotImplementedError, json.JSONDecodeError):
-        raise RefusalError(f"{outcome}: it is damaged, or not a neurobeat backup.") from None
+        raise UserError(f"{outcome}: it is damaged, or not a neurobeat backup.") from None
     except redis.RedisError as error:
-        raise RefusalError(f"{outcome}. Redis cannot be used: {error}") from None
+        raise UserError(f"{outcome}. Redis cannot be used: {error}") from None
     except (DBAPIError, SqliteError) as error:
-        raise RefusalError(f"{outcome}. The database cannot be used: {getattr(error, 'orig', error)}") from None
+        raise UserError(f"{outcome}. The database cannot be used: {getattr(error, 'orig', error)}") from None

@@ -19,10 +19,10 @@ from neurobeat_service.store import alerts, webhook_outbox
 from neurobeat_service.store.database import Database
 from neurobeat_service.times import now_us, to_iso
 from neurobeat_streaming.core.chunks import SECOND_US
-from neurobeat_streaming.transport.live import Announcement, Announcer
+from neurobeat_streaming.transport.live import LiveEvent, LiveStream
 
 
-def announce_news(database: Database, announcer: Announcer) -> None:
+def publish_alert_changes(database: Database, announcer: LiveStream) -> None:
     """Call after the change is committed. News is cleared only once announced, so a crash repeats it at worst."""
     with database.reading() as connection:
         if not alerts.has_news(connection):
@@ -35,7 +35,7 @@ def announce_news(database: Database, announcer: Announcer) -> None:
                 body = {"type": f"alert.{row.news}", "timestamp": to_iso(now_us()), "data": orjson.Fragment(document)}
                 webhook_outbox.add(connection, row.stay, row.priority, orjson.dumps(body).decode(), now_us())
         try:
-            announcer.announce([Announcement("alert", row.bed, row.stay, document) for row, document in documents])
+            announcer.announce([LiveEvent("alert", row.bed, row.stay, document) for row, document in documents])
         except redis.RedisError:
             alerts.mark_unheard(connection, [row.id for row in rows])
 
@@ -59,7 +59,7 @@ def address_notices(database: Database, webhooks: list[Webhook]) -> None:
         webhook_outbox.address(connection, {_target(webhook): webhook.priorities for webhook in webhooks})
 
 
-class Courier:
+class WebhookSender:
     """One for each address, so that a dead one delays no other."""
 
     def __init__(self, database: Database, webhook: Webhook) -> None:

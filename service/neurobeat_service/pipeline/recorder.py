@@ -13,7 +13,7 @@ from sqlalchemy import Connection, select
 from sqlalchemy.exc import DataError, DBAPIError, IntegrityError, ProgrammingError
 from sqlalchemy.exc import TimeoutError as PoolTimeoutError
 
-from neurobeat_service.pipeline.notify import announce_news
+from neurobeat_service.pipeline.notify import publish_alert_changes
 from neurobeat_service.schemas import json_bytes, window_document
 from neurobeat_service.store import alerts, points, stays
 from neurobeat_service.store.database import Database, insert
@@ -28,9 +28,9 @@ from neurobeat_streaming.core.heart.types import HeartStatus
 from neurobeat_streaming.core.stays.stay import Stay
 from neurobeat_streaming.transport import health
 from neurobeat_streaming.transport.client import Partition
-from neurobeat_streaming.transport.dead_letters import set_aside
-from neurobeat_streaming.transport.live import Announcement, Announcer
-from neurobeat_streaming.transport.messages import Fitted, Observed, Result
+from neurobeat_streaming.transport.dead_letters import dead_letter
+from neurobeat_streaming.transport.live import LiveEvent, LiveStream
+from neurobeat_streaming.transport.messages import FitResult, MonitorResult, Result
 from neurobeat_streaming.transport.results import BATCH, Batch, commit_results, read_results
 from neurobeat_streaming.workers.runner import failed
 
@@ -39,7 +39,7 @@ from neurobeat_streaming.workers.runner import failed
 class Stored:
     """What was stored of one stay in one bed."""
 
-    home: stays.Home
+    home: stays.StayRecord
     results: list[Result]
     rows: NewRows = field(default_factory=NewRows)
 
@@ -58,7 +58,7 @@ def store(connection: Connection, results: list[Result], now_us: int) -> list[St
     by_stay: dict[tuple[str, str], list[Result]] = {}
     for result in results:
         by_stay.setdefault((result.stay.id, result.stay.bed), []).append(result)
-    homes = stays.follow_all(connection, [_newest(own) for own in by_stay.values()])
+    homes = stays.sync_all_from_ledgers(connection, [_newest(own) for own in by_stay.values()])
     stored = [_gathered(home, own) for home, own in zip(homes, by_stay.values(), strict=True) if home]
     NewRows.joined([item.rows for item in stored]).store(connection)
     for item, from_hrv in zip(stored, _judge_hrv(connection, stored), strict=True):
@@ -68,14 +68,14 @@ def store(connection: Connection, results: list[Result], now_us: int) -> list[St
 
 
 def _newest(results: list[Result]) -> tuple[Stay, HeartStatus | None]:
-    last = next((result for result in reversed(results) if isinstance(result, Observed)), None)
+    last = next((result for result in reversed(results) if isinstance(result, MonitorResult)), None)
     return (last.stay, last.status) if last else (results[-1].stay, None)
 
 
-def _gathered(home: stays.Home, results: list[Result]) -> Stored:
+def _gathered(home: stays.StayRecord, results: list[Result]) -> Stored:
     stored = Stored(home, results)
     for result in results:
-        if isinstance(result, Fitted):
+        if isinstance(result, FitResult):
             stored.rows.add_fit(home.id, result.fit)
         else:
             stored.rows.add_findings(home.id, result.findings, home.earlier_dose)
@@ -83,7 +83,7 @@ def _gathered(home: stays.Home, results: list[Result]) -> Stored:
 
 
 def _store_alerts(connection: Connection, item: Stored, from_hrv: list[Alert], now_us: int) -> None:
-    found = [alert for result in item.present if isinstance(result, Observed) for alert in result.findings.alerts]
+    found = [alert for result in item.present if isinstance(result, MonitorResult) for alert in result.findings.alerts]
     for key, alert in {alerts.alert_id(item.stay.id, alert): alert for alert in found + from_hrv}.items():
         # After a join the row is current, while the earlier part's monitor gets no data that could end an alert.
         ended_us = item.stay.ended_us if item.home.ended_us is None else item.home.ended_us
@@ -118,11 +118,11 @@ def _judge_hrv(connection: Connection, stored: list[Stored]) -> list[list[Alert]
 
 
 def _concerns_hrv(result: Result) -> bool:
-    return isinstance(result, Fitted) or any(mean.channel == "icp" for mean in result.findings.means)
+    return isinstance(result, FitResult) or any(mean.channel == "icp" for mean in result.findings.means)
 
 
 def _push(rules: HrvAlerts, result: Result) -> list[Alert]:
-    if isinstance(result, Fitted):
+    if isinstance(result, FitResult):
         return rules.push_fit(result.fit, result.stay.limits)
     return rules.push_means(result.findings.means, result.stay.limits)
 
@@ -164,7 +164,7 @@ class Recorder:
     def _record(self, batches: list[Batch]) -> None:
         entries = [(batch, fields.get(b"data", b"")) for batch in batches for _, fields in batch.entries]
         stored = self._store(entries)
-        announce_news(self._database, Announcer(self._client))
+        publish_alert_changes(self._database, LiveStream(self._client))
         by_partition = {batch.partition: batch for batch in batches}
         for item in stored:
             # Late data of a past stay is not announced: under the bed's name it would show as the next patient's.
@@ -180,7 +180,7 @@ class Recorder:
         try:
             batch.announcements += _announce(stored)
         except Exception as error:
-            set_aside(self._client, batch.partition, failed("recorder", stored.stay, error), b"")
+            dead_letter(self._client, batch.partition, failed("recorder", stored.stay, error), b"")
 
     def _store(self, entries: list[tuple[Batch, bytes]]) -> list[Stored]:
         """If they fail together, each half is tried, until the one at fault is found."""
@@ -194,7 +194,7 @@ class Recorder:
                 raise
             if len(entries) == 1:
                 stay = getattr(results[0], "stay", None) if results else None
-                set_aside(self._client, entries[0][0].partition, failed("recorder", stay, error), entries[0][1])
+                dead_letter(self._client, entries[0][0].partition, failed("recorder", stay, error), entries[0][1])
                 return []
         half = len(entries) // 2
         return self._store(entries[:half]) + self._store(entries[half:])
@@ -230,14 +230,12 @@ def _passes(error: Exception) -> bool:
     return isinstance(error, DBAPIError | PoolTimeoutError | FormatError | MemoryError | OSError)
 
 
-def _announce(stored: Stored) -> Iterator[Announcement]:
+def _announce(stored: Stored) -> Iterator[LiveEvent]:
     home = stored.home
     steps: dict[int, dict[str, float]] = {}
     for mean in stored.rows.means:
         steps.setdefault(mean["time_us"], {})[mean["series"]] = mean["value"]
     for end_us in sorted(steps):
-        yield Announcement(
-            "trend", home.bed, home.id, json_bytes({"time": to_datetime(end_us), **steps[end_us]}).decode()
-        )
+        yield LiveEvent("trend", home.bed, home.id, json_bytes({"time": to_datetime(end_us), **steps[end_us]}).decode())
     for row in stored.rows.windows:
-        yield Announcement("window", home.bed, home.id, json_bytes(window_document(row, home.start_us)).decode())
+        yield LiveEvent("window", home.bed, home.id, json_bytes(window_document(row, home.start_us)).decode())

@@ -15,7 +15,7 @@ from dataclasses import dataclass
 import redis
 from sqlalchemy import ColumnElement, delete, select
 
-from neurobeat_service.pipeline.notify import Courier, address_notices
+from neurobeat_service.pipeline.notify import WebhookSender, address_notices
 from neurobeat_service.pipeline.watchdog import Watchdog
 from neurobeat_service.settings import Settings, Webhook
 from neurobeat_service.store import audit, points, series
@@ -27,14 +27,14 @@ from neurobeat_streaming.core.chunks import DAY_US
 from neurobeat_streaming.transport.admin import erase_traces
 from neurobeat_streaming.transport.client import Partition
 from neurobeat_streaming.transport.health import samples_ahead
-from neurobeat_streaming.transport.producer import Intake
+from neurobeat_streaming.transport.producer import SampleProducer
 from neurobeat_streaming.transport.samples import committed_position
-from neurobeat_streaming.workers.runner import describe
+from neurobeat_streaming.workers.runner import describe_error
 
 _LONGEST_WAIT_S = 5
 
 
-def erase_stay(database: Database, client: redis.Redis, intake: Intake, stay_id: str, by: str) -> None:
+def erase_stay(database: Database, client: redis.Redis, intake: SampleProducer, stay_id: str, by: str) -> None:
     with database.reading() as connection:
         ids = stays_module.ledger_ids(connection, stay_id)
     # Redis first: if that fails, the stay is still listed and can be erased again.
@@ -65,7 +65,7 @@ class Retention:
     settings: Settings
     database: Database
     client: redis.Redis
-    intake: Intake
+    intake: SampleProducer
 
     def apply(self) -> None:
         """A stay at a time, so that the recorder never waits long."""
@@ -101,7 +101,7 @@ def keeping_watch(
         (lambda: watchdog.look(now_us()), 1.0),
         (lambda: address_notices(database, webhooks), 0.25 if webhooks else 5.0),
         (retention.apply, EVERY_S),
-        *((Courier(database, webhook).deliver_next, 0.25) for webhook in webhooks),
+        *((WebhookSender(database, webhook).deliver_next, 0.25) for webhook in webhooks),
     ]
     for task, pause_s in tasks:
         threading.Thread(target=_repeat, args=(task, pause_s, stop), daemon=True).start()
@@ -118,7 +118,7 @@ def _repeat(task: Callable[[], object], pause_s: float, stop: threading.Event) -
         try:
             is_busy, last_failure = bool(task()), ""
         except Exception as error:
-            if describe(error) != last_failure:
-                log.error("Will try again. %s", last_failure := describe(error))
+            if describe_error(error) != last_failure:
+                log.error("Will try again. %s", last_failure := describe_error(error))
             is_busy = False
         stop.wait(0 if is_busy else pause_s)

@@ -13,7 +13,7 @@ from typing import Any
 import redis
 from sqlalchemy import Connection
 
-from neurobeat_service.pipeline.notify import announce_news
+from neurobeat_service.pipeline.notify import publish_alert_changes
 from neurobeat_service.store import alerts, series, stays
 from neurobeat_service.store.database import Database
 from neurobeat_service.times import duration
@@ -22,10 +22,10 @@ from neurobeat_streaming.core.alerts.thresholds import Thresholds
 from neurobeat_streaming.core.chunks import SECOND_US
 from neurobeat_streaming.core.stays.ledger import Ledger
 from neurobeat_streaming.transport.client import Partition
-from neurobeat_streaming.transport.dead_letters import newest_set_aside
-from neurobeat_streaming.transport.health import ROLES, Backlog, Members, read_backlog, read_backlogs, send_tallies
-from neurobeat_streaming.transport.live import Announcer
-from neurobeat_streaming.transport.producer import Intake
+from neurobeat_streaming.transport.dead_letters import newest_dead_letters
+from neurobeat_streaming.transport.health import ROLES, Backlog, Membership, flush_metrics, read_backlog, read_backlogs
+from neurobeat_streaming.transport.live import LiveStream
+from neurobeat_streaming.transport.producer import SampleProducer
 
 KINDS = ("feed_stalled", "feed_lagging", "pipeline_behind", "input_set_aside")
 SET_ASIDE_SHOWN_S = 15 * 60
@@ -89,8 +89,8 @@ class _Sighting:
 
 
 class Watchdog:
-    def __init__(self, database: Database, client: redis.Redis, intake: Intake) -> None:
-        self._database, self._client, self._intake, self._announcer = database, client, intake, Announcer(client)
+    def __init__(self, database: Database, client: redis.Redis, intake: SampleProducer) -> None:
+        self._database, self._client, self._intake, self._announcer = database, client, intake, LiveStream(client)
         self._sightings: dict[str, _Sighting] = {}
         self._outage_us: int | None = None
         self._beds_due_us = 0
@@ -100,12 +100,12 @@ class Watchdog:
         try:
             if now_us >= self._beds_due_us:
                 self._look_at_beds(now_us)
-            send_tallies(self._client)
+            flush_metrics(self._client)
             self._outage_us = None
         except redis.RedisError:
             self._outage_us = self._outage_us or now_us
             self._report_outage((now_us - self._outage_us) / SECOND_US, now_us)
-        announce_news(self._database, self._announcer)
+        publish_alert_changes(self._database, self._announcer)
 
     def _report_outage(self, silent_s: float, now_us: int) -> None:
         if silent_s < BEHIND_S:
@@ -134,7 +134,7 @@ class Watchdog:
         """Bring back the alerts whose acknowledgement or shelving has run out."""
         with self._database.reading() as connection:
             overdue = alerts.overdue(connection, now_us)
-            run_out = [shelf for shelf in alerts.every(connection) if shelf.until_us <= now_us]
+            run_out = [shelf for shelf in alerts.all_shelves(connection) if shelf.until_us <= now_us]
         if overdue or run_out:
             with self._database.writing() as connection:
                 for row in overdue:
@@ -162,7 +162,7 @@ class Watchdog:
         troubled = set()
         if any(backlog.set_aside for backlog in backlogs.values()):
             since_us = now_us - SET_ASIDE_SHOWN_S * SECOND_US
-            troubled = {item.failure.stay for item in newest_set_aside(self._client, since_us)}
+            troubled = {item.failure.stay for item in newest_dead_letters(self._client, since_us)}
         for stay_id, ledger in ledgers.items():
             in_force, waited_s = kinds[stay_id], backlogs[Partition.of(ledger.bed)].longest_wait_s
             holding = feed_alerts(ledger, self._intake.limits(ledger), waited_s, in_force, now_us)
@@ -173,7 +173,7 @@ class Watchdog:
     def _update(self, ledger: Ledger, holding: list[Alert], now_us: int) -> None:
         with self._database.writing() as connection:
             # This locks the stay, so that two API processes do not both raise an alert.
-            if (home := stays.follow(connection, ledger.occupant())) is None:
+            if (home := stays.sync_from_ledger(connection, ledger.occupant())) is None:
                 return
             _raise_new(connection, home, holding, now_us)
             for kind in set(KINDS) - {alert.kind for alert in holding}:
@@ -198,7 +198,7 @@ class Pipeline:
 
 
 @dataclass(frozen=True)
-class Look:
+class PipelineHealth:
     """Both are None if Redis did not answer."""
 
     workers: dict[str, list[str]] | None
@@ -216,11 +216,11 @@ class Look:
         return Pipeline(True, "Data is flowing.")
 
 
-def look(client: redis.Redis) -> Look:
+def check_health(client: redis.Redis) -> PipelineHealth:
     try:
-        return Look({role: Members(client, role).alive() for role in ROLES}, read_backlog(client))
+        return PipelineHealth({role: Membership(client, role).alive() for role in ROLES}, read_backlog(client))
     except redis.RedisError:
-        return Look(None, None)
+        return PipelineHealth(None, None)
 
 
 class PipelineWatch:
@@ -231,5 +231,5 @@ class PipelineWatch:
 
     def now(self) -> Pipeline:
         if time.monotonic() >= self._stale_at or not self._seen.ok:
-            self._seen, self._stale_at = look(self._client).pipeline, time.monotonic() + _FRESH_S
+            self._seen, self._stale_at = check_health(self._client).pipeline, time.monotonic() + _FRESH_S
         return self._seen

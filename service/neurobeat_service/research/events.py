@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from datetime import datetime
 from typing import TYPE_CHECKING
 
-from neurobeat_service.errors import RefusalError
+from neurobeat_service.errors import UserError
 from neurobeat_streaming.core.chunks import DAY_US, SECOND_US
 from neurobeat_streaming.readers.options import ReadOptions
 from neurobeat_streaming.readers.timezones import epoch_us, start_of
@@ -45,7 +45,7 @@ def parse_events(texts: list[str], recording: "Recording", options: ReadOptions)
     for number, text in enumerate(texts, 1):
         name, _, time = (part.strip() for part in text.rpartition("="))
         if not name:
-            raise RefusalError(f"The event {text[:80]!r} needs a kind and a time. Write it as craniectomy=2h30m.")
+            raise UserError(f"The event {text[:80]!r} needs a kind and a time. Write it as craniectomy=2h30m.")
         kind, time_us = kind_of(name), event_time_us(time, recording, options)
         events.append(Event(f"given-{number}", kind, time_us, time_us, name * (name != kind)))
     return events
@@ -59,7 +59,7 @@ def event_time_us(text: str, recording: "Recording", options: ReadOptions) -> in
     else:
         time_us = _clock_time_us(text, recording, options)
     if not -_FARTHEST_US < time_us - recording.start_us < recording.duration_us + _FARTHEST_US:
-        raise RefusalError(f"The event at {text[:80]} lies over a year from the recording. Check its time.")
+        raise UserError(f"The event at {text[:80]} lies over a year from the recording. Check its time.")
     return time_us
 
 
@@ -69,7 +69,7 @@ def _clock_time_us(text: str, recording: "Recording", options: ReadOptions) -> i
         moment = datetime.fromisoformat(text if re.search(r"[0-9][T ][0-9]", text) else "")
     except ValueError:
         ways = "an ISO time such as 2026-01-05T08:00:00Z, or the time since the start, such as 2h30m or 900s"
-        raise RefusalError(f"{text[:80]!r} is not the time of an event. Write {ways}.") from None
+        raise UserError(f"{text[:80]!r} is not the time of an event. Write {ways}.") from None
     if not recording.has_clock:
-        raise RefusalError(f"The recording has no clock to place {text} on. Give the time since its start, as 2h30m.")
+        raise UserError(f"The recording has no clock to place {text} on. Give the time since its start, as 2h30m.")
     return epoch_us(moment) if moment.tzinfo else start_of(moment, options)[0]

@@ -18,12 +18,12 @@ from neurobeat_service.times import duration, to_iso
 from neurobeat_service.trend_table import TrendTable
 from neurobeat_streaming.core.chunks import SECOND_US, Floats, Times
 from neurobeat_streaming.core.heart import STATUSES, Beats, HeartSettings
-from neurobeat_streaming.core.trends.grid import STEP_US
+from neurobeat_streaming.core.trends.grid import EPOCH_US
 from neurobeat_streaming.core.window_fit import WindowFit
 
 
 @dataclass(frozen=True)
-class Subject:
+class PatientData:
     """`beats(start_us, end_us)` reads those of a span, ends included. Windows and events are in time order."""
 
     start_us: int
@@ -52,7 +52,7 @@ class Subject:
     def mean(self, name: str, start_us: int, end_us: int) -> float | None:
         """None unless the channel covers half of the span."""
         values = self.channel(name, start_us, end_us)[1]
-        return float(values.mean()) if 2 * len(values) * STEP_US >= max(end_us - start_us, 1) else None
+        return float(values.mean()) if 2 * len(values) * EPOCH_US >= max(end_us - start_us, 1) else None
 
     def surrounds(self, event: Event) -> bool:
         return self.start_us < event.start_us and event.end_us < self.end_us
@@ -75,7 +75,9 @@ _CODES = {status: code for code, status in enumerate(STATUSES)}
 _FIT_FIELDS = [field.name for field in fields(WindowFit)]
 
 
-def subject_of_stay(database: Database, stay_id: str, repair_rule: str = "pattern", engine: str = "numba") -> Subject:
+def patient_data_of_stay(
+    database: Database, stay_id: str, repair_rule: str = "pattern", engine: str = "numba"
+) -> PatientData:
     """Raises LookupError if there is no such stay. Beats stay in the store until a study asks for some."""
     whole = series.Span()
     with database.reading() as connection:
@@ -83,7 +85,7 @@ def subject_of_stay(database: Database, stay_id: str, repair_rule: str = "patter
             raise LookupError(f"There is no stay {stay_id}.")
         means, windows = series.trends_in(connection, stay_id, whole), series.windows_in(connection, stay_id, whole)
         events = events_in(connection, stay_id, whole)
-    return Subject(
+    return PatientData(
         start_us=stay.start_us,
         has_clock=True,
         beats=partial(_beats, database, stay_id),

@@ -26,7 +26,7 @@ from neurobeat_models import DEFAULTS
 from neurobeat_service.dashboard.assets import STATIC, beside, chart_script, chart_style, offline_page
 from neurobeat_service.export.tables import alerts_of
 from neurobeat_service.research.output import Study, studies_html
-from neurobeat_service.research.patient import Subject, subject_of_stay
+from neurobeat_service.research.patient import PatientData, patient_data_of_stay
 from neurobeat_service.research.studies.registry import run_studies
 from neurobeat_service.research.windows import fates, valid, why_none_valid
 from neurobeat_service.settings import Settings
@@ -36,10 +36,10 @@ from neurobeat_service.times import duration, to_datetime, zone_named
 from neurobeat_service.trend_table import TrendTable, numbers
 from neurobeat_streaming.core.alerts.thresholds import Thresholds
 from neurobeat_streaming.core.chunks import SECOND_US, Floats
-from neurobeat_streaming.core.handover import Excursion, Handover, hand_over
+from neurobeat_streaming.core.handover import Excursion, Handover, summarise_handover
 from neurobeat_streaming.core.heart import STATUSES, HeartStatus
 from neurobeat_streaming.core.trends import trend_unit
-from neurobeat_streaming.core.trends.grid import STEP_S, STEP_US
+from neurobeat_streaming.core.trends.grid import EPOCH_S, EPOCH_US
 from neurobeat_streaming.core.window_fit import CHARTED
 
 Lines = list[tuple[str, str]]
@@ -60,7 +60,7 @@ class Course:
     """
 
     about: Lines
-    subject: Subject
+    subject: PatientData
     duration_us: int
     simulated: bool
     alerts: Sequence[Any]
@@ -77,7 +77,7 @@ class Course:
 
     @cached_property
     def handover(self) -> Handover:
-        return hand_over(self.duration_us / SECOND_US, self.means, [], [], self.limits)
+        return summarise_handover(self.duration_us / SECOND_US, self.means, [], [], self.limits)
 
     def valid_measures(self) -> dict[str, list[float]]:
         rows = [window.measures for window in valid(self.subject.windows)]
@@ -235,7 +235,7 @@ def cards(course: Course) -> str:
 def excursions(course: Course) -> str:
     rows = [
         _share_row(
-            condition(item), duration(item.duration_s), item.duration_s / STEP_S / len(course.means[item.channel])
+            condition(item), duration(item.duration_s), item.duration_s / EPOCH_S / len(course.means[item.channel])
         )
         for item in course.handover.excursions
     ]
@@ -256,7 +256,7 @@ def channel_rows(course: Course) -> str:
     rows = []
     for name, values in course.means.items():
         if name != "icp_dose":  # A running total has no range to speak of.
-            covered = min(len(values) * STEP_US / max(course.duration_us, 1), 1)
+            covered = min(len(values) * EPOCH_US / max(course.duration_us, 1), 1)
             extent = [_number(value, 2) for value in (values.min(), values.mean(), values.max())]
             rows.append(_row(label(name), [trend_unit(name) or "", *extent, _share(covered)]))
     return "".join(rows) or '<tr><td colspan="6">No channel has a value.</td></tr>'
@@ -358,7 +358,7 @@ def _thresholds(limits: Thresholds) -> Lines:
 
 def report_of_stay(database: Database, stay: Any, settings: Settings) -> bytes | None:
     try:
-        subject = subject_of_stay(database, stay.id, settings.repair_rule, settings.engine)
+        subject = patient_data_of_stay(database, stay.id, settings.repair_rule, settings.engine)
     except LookupError:
         return None
     with database.reading() as connection:

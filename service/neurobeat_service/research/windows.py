@@ -15,7 +15,7 @@ import numpy as np
 
 from neurobeat_models import ModelError, adaptive_segments
 from neurobeat_service.research.output import Spread, spread
-from neurobeat_service.research.patient import Subject
+from neurobeat_service.research.patient import PatientData
 from neurobeat_streaming.core.alerts.thresholds import DEFAULT_THRESHOLDS
 from neurobeat_streaming.core.chunks import DAY_US, HOUR_US, SECOND_US, Times
 from neurobeat_streaming.core.heart import Beats, Window
@@ -99,18 +99,18 @@ class Stretch:
     def __len__(self) -> int:
         return len(self.edges_us) - 1
 
-    def window(self, subject: Subject, first: int = 0, stop: int | None = None) -> Window:
+    def window(self, subject: PatientData, first: int = 0, stop: int | None = None) -> Window:
         stop = len(self) if stop is None else min(stop, len(self))
         start_us, end_us = self.edges_us[[first, stop]].tolist()
         window = window_of(self.series[:, first:stop], start_us, end_us, self.rhythms, subject.heart)
         return replace(window, withheld=window.withheld or _seen_in_the_ecg(subject, end_us))
 
 
-def stretches_in(subject: Subject, start_us: int, end_us: int) -> list[Stretch]:
+def stretches_in(subject: PatientData, start_us: int, end_us: int) -> list[Stretch]:
     return stretches_of(subject.beats(start_us, end_us), subject)
 
 
-def stretches_of(beats: Beats, subject: Subject) -> list[Stretch]:
+def stretches_of(beats: Beats, subject: PatientData) -> list[Stretch]:
     """The intervals between these beats, in time order."""
     status, values = beats.status.copy(), beats.modelled_ms.reshape(-1, 1)
     status[:1] = FIRST
@@ -135,7 +135,7 @@ def _joined(pieces: list[Series], end_us: int, rhythms: Rhythms) -> Stretch:
     return Stretch(series, edges_us + end_us - edges_us[-1], rhythms)
 
 
-def _seen_in_the_ecg(subject: Subject, time_us: int) -> str | None:
+def _seen_in_the_ecg(subject: PatientData, time_us: int) -> str | None:
     """Pacing spikes and blurred timing leave no trace in the beats, so the rolling window of that moment is asked."""
     index = min(bisect_left(subject.windows, time_us, key=lambda window: window.end_us), len(subject.windows) - 1)
     if index < 0:
@@ -147,22 +147,22 @@ def _seen_in_the_ecg(subject: Subject, time_us: int) -> str | None:
     return window.reason if is_near and (window.reason == "paced" or is_blurred) else None
 
 
-def adaptive_windows(subject: Subject) -> list[WindowFit]:
+def adaptive_windows(subject: PatientData) -> list[WindowFit]:
     """Fitted segments of 512 to 3000 beats, cut where AIC prefers two models to one."""
     return _fitted(subject, _adaptive_cuts)
 
 
-def fixed_windows(subject: Subject) -> list[WindowFit]:
+def fixed_windows(subject: PatientData) -> list[WindowFit]:
     """Fitted segments of 1024 beats."""
     return _fitted(subject, _fixed_cuts)
 
 
-def _fitted(subject: Subject, cuts: Callable[[Stretch], list[slice]]) -> list[WindowFit]:
+def _fitted(subject: PatientData, cuts: Callable[[Stretch], list[slice]]) -> list[WindowFit]:
     windows = (stretch.window(subject, cut.start, cut.stop) for stretch in _stretches(subject) for cut in cuts(stretch))
     return [fit_window(window, subject.engine) for window in windows]
 
 
-def _stretches(subject: Subject) -> Iterator[Stretch]:
+def _stretches(subject: PatientData) -> Iterator[Stretch]:
     """A day at a time, so that memory does not grow with the stay."""
     days = np.unique((subject.means.times_us - subject.start_us) // DAY_US).tolist()
     for day in days:

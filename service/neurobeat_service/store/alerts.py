@@ -210,5 +210,5 @@ def unshelve(connection: Connection, stay_id: str, kind: str, until_us: int = 2*
     return was_there
 
 
-def every(connection: Connection) -> Sequence[Any]:
+def all_shelves(connection: Connection) -> Sequence[Any]:
     return connection.execute(select(shelves)).all()

@@ -19,7 +19,7 @@ from sqlalchemy import URL, Connection, MetaData, Table, create_engine, event, f
 from sqlalchemy.dialects import postgresql, sqlite
 from sqlalchemy.exc import ArgumentError, DBAPIError
 
-from neurobeat_service.errors import RefusalError
+from neurobeat_service.errors import UserError
 
 WAIT_S = 30
 SHORT_WAIT_S = 0.3
@@ -29,7 +29,7 @@ LOG_BYTES = 64 * 2**20
 def check_version() -> None:
     # For RETURNING and MATERIALIZED.
     if sqlite3.sqlite_version_info < (3, 35):
-        raise RefusalError(f"This Python has SQLite {sqlite3.sqlite_version}. Use one with SQLite 3.35 or later.")
+        raise UserError(f"This Python has SQLite {sqlite3.sqlite_version}. Use one with SQLite 3.35 or later.")
 
 
 def configure(connection: sqlite3.Connection, _: object) -> None:
@@ -91,7 +91,7 @@ class Database:
                 json_deserializer=orjson.loads,
             )
         except ImportError:
-            raise RefusalError("PostgreSQL needs its driver. Install neurobeat with the extra `postgres`.") from None
+            raise UserError("PostgreSQL needs its driver. Install neurobeat with the extra `postgres`.") from None
         # SQLite has one writer, and its own wait is a poll that starves threads.
         self._writer, self._look_at = threading.Lock(), 0.0
         if self.is_sqlite:
@@ -130,9 +130,9 @@ class Database:
                 alembic.attributes["connection"] = connection
                 command.upgrade(alembic, revision)
         except util.CommandError as error:
-            raise RefusalError(f"The database was written by a newer neurobeat. Upgrade to open it. {error}") from None
+            raise UserError(f"The database was written by a newer neurobeat. Upgrade to open it. {error}") from None
         except DBAPIError as error:
-            raise RefusalError(f"The database cannot be opened: {error.orig}") from None
+            raise UserError(f"The database cannot be opened: {error.orig}") from None
 
     def drop_old_pages(self) -> None:
         """After an erasure: SQLite's log still holds the rows. PostgreSQL clears its own as it vacuums."""
@@ -167,7 +167,7 @@ def _with_driver(url: str | URL) -> URL:
         url = make_url(url)
         return url.set(drivername=_DRIVERS[url.get_backend_name()])
     except (ArgumentError, KeyError, ValueError):
-        raise RefusalError("The database URL must be postgresql://USER:PASSWORD@HOST/NAME or sqlite:///PATH.") from None
+        raise UserError("The database URL must be postgresql://USER:PASSWORD@HOST/NAME or sqlite:///PATH.") from None
 
 
 # A block of beats has some 60 kB.

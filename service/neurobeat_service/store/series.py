@@ -19,7 +19,7 @@ from neurobeat_service.store.tables import points as rows
 from neurobeat_service.trend_table import TrendTable
 from neurobeat_streaming.core.chunks import Floats
 from neurobeat_streaming.core.heart.types import STATUSES
-from neurobeat_streaming.core.output import Findings
+from neurobeat_streaming.core.output import MonitorOutput
 from neurobeat_streaming.core.window_fit import CHARTED, WindowFit
 
 # No channel of means can have these names. The second has the few intervals that the models see otherwise.
@@ -28,7 +28,7 @@ BEATS, MODELLED = "beats", "rr"
 Row = dict[str, Any]
 
 
-class Beat(NamedTuple):
+class BeatRow(NamedTuple):
     time_us: int
     rr_ms: float | None
     status: str
@@ -54,7 +54,7 @@ class NewRows:
     def earliest_us(self) -> int | None:
         return min((row["time_us"] for row in (*self.beats, *self.means)), default=None)
 
-    def add_findings(self, stay_id: str, findings: Findings, earlier_dose: float) -> None:
+    def add_findings(self, stay_id: str, findings: MonitorOutput, earlier_dose: float) -> None:
         for run in findings.beats:
             columns = run.times_us, run.rr_ms, run.status, run.modelled_ms
             for time_us, rr_ms, code, modelled_ms in zip(*(column.tolist() for column in columns), strict=True):
@@ -147,12 +147,12 @@ def _windows_query(stay_id: str, span: Span, *columns: Any) -> Any:
     return query.order_by(windows.c.end_us)
 
 
-def beats_in(connection: Connection, stay_id: str, span: Span, limit: int | None = None) -> Sequence[Beat]:
+def beats_in(connection: Connection, stay_id: str, span: Span, limit: int | None = None) -> Sequence[BeatRow]:
     found = points.read(connection, stay_id, BEATS, span, limit)
     others = points.read(connection, stay_id, MODELLED, span, limit)
     modelled_ms = dict(zip(others.times_us.tolist(), others.values.tolist(), strict=True))
     return [
-        Beat(time_us, _known(rr), STATUSES[code], _known(modelled_ms.get(time_us, rr)))
+        BeatRow(time_us, _known(rr), STATUSES[code], _known(modelled_ms.get(time_us, rr)))
         for time_us, rr, code in zip(found.times_us.tolist(), found.values.tolist(), found.flags.tolist(), strict=True)
     ]
 

@@ -16,7 +16,7 @@ _FOLLOWED = ("bed", "revision", "latest_us", "ended_us", "thresholds", "hrv_stat
 
 
 @dataclass(frozen=True)
-class Home:
+class StayRecord:
     """The row that a ledger's stay is kept under, as it now stands."""
 
     id: str
@@ -28,17 +28,19 @@ class Home:
     latest_us: int | None
 
 
-def follow(connection: Connection, stay: Stay) -> Home | None:
+def sync_from_ledger(connection: Connection, stay: Stay) -> StayRecord | None:
     """Bring the row up to this copy of the stay, and lock it. None if the stay was erased."""
-    return follow_all(connection, [(stay, None)])[0]
+    return sync_all_from_ledgers(connection, [(stay, None)])[0]
 
 
-def follow_all(connection: Connection, copies: Sequence[tuple[Stay, HeartStatus | None]]) -> list[Home | None]:
+def sync_all_from_ledgers(
+    connection: Connection, copies: Sequence[tuple[Stay, HeartStatus | None]]
+) -> list[StayRecord | None]:
     """As `follow`. A status, from the monitor, says that the data up to the copy's latest time is being stored."""
     # In one order, so that two recorders never wait for each other.
     wanted = select(stays).where(stays.c.id.in_([stay.id for stay, _ in copies])).order_by(stays.c.id)
     rows = {row.id: row for row in connection.execute(wanted.with_for_update())}
-    homes: dict[int, Home | None] = {}
+    homes: dict[int, StayRecord | None] = {}
     usual = []
     for index, (stay, status) in enumerate(copies):
         if (row := rows.get(stay.id)) and row.revision == stay.revision:
@@ -52,7 +54,7 @@ def follow_all(connection: Connection, copies: Sequence[tuple[Stay, HeartStatus 
     return [homes[index] for index in range(len(copies))]
 
 
-def _follow_change(connection: Connection, stay: Stay, status: HeartStatus | None) -> Home | None:
+def _follow_change(connection: Connection, stay: Stay, status: HeartStatus | None) -> StayRecord | None:
     row, earlier_dose = _locked(connection, stay.id), 0.0
     if row is None and (former := connection.execute(select(former_stays).filter_by(id=stay.id)).first()):
         if former.stay is None:
@@ -86,9 +88,9 @@ def _brought_up(row: Any, stay: Stay, status: HeartStatus | None) -> dict[str, A
     return values
 
 
-def _home(row: Any, values: dict[str, Any], earlier_dose: float) -> Home:
+def _home(row: Any, values: dict[str, Any], earlier_dose: float) -> StayRecord:
     reach_us = row.latest_us, values["latest_us"]
-    return Home(row.id, values["bed"], values["start_us"], values["ended_us"], earlier_dose, *reach_us)
+    return StayRecord(row.id, values["bed"], values["start_us"], values["ended_us"], earlier_dose, *reach_us)
 
 
 def _settle_bed(connection: Connection, stay: Stay, stay_id: str) -> None:

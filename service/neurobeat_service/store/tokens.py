@@ -90,7 +90,7 @@ def revision(connection: Connection) -> object:
 MOST_PER_TOKEN = 1000
 
 
-def begin(connection: Connection, token_id: str, token_digest: str) -> str:
+def begin_session(connection: Connection, token_id: str, token_digest: str) -> str:
     """The new session's cookie. Past the limit, the token's oldest session ends."""
     cookie = f"{secrets.token_hex(8)}.{secrets.token_hex(24)}"
     connection.execute(insert(sessions).values(id=id_of(cookie), token=token_id, proof=proof_of(cookie, token_digest)))
@@ -99,11 +99,11 @@ def begin(connection: Connection, token_id: str, token_digest: str) -> str:
     return cookie
 
 
-def end(connection: Connection, ids: list[str]) -> None:
+def end_session(connection: Connection, ids: list[str]) -> None:
     connection.execute(delete(sessions).where(sessions.c.id.in_(ids)))
 
 
-def every(connection: Connection) -> Sequence[Any]:
+def all_sessions(connection: Connection) -> Sequence[Any]:
     return connection.execute(select(sessions)).all()
 
 

@@ -2,9 +2,9 @@
 
 import re
 
-LOWEST_RATE_HZ = 1 / 3600
-HIGHEST_RATE_HZ = 2000.0
-LOWEST_ECG_RATE_HZ = 100.0
+MIN_RATE_HZ = 1 / 3600
+MAX_RATE_HZ = 2000.0
+MIN_ECG_RATE_HZ = 100.0
 
 _PRESSURE = {"mmhg": 1.0, "mm_hg": 1.0, "mm[hg]": 1.0, "torr": 1.0, "kpa": 7.500617, "cmh2o": 0.735559}
 _PRESSURE |= {"cm_h2o": 0.735559, "cm[h2o]": 0.735559, "mmh2o": 0.0735559, "hpa": 0.7500617, "mbar": 0.7500617}
@@ -97,8 +97,6 @@ def unit_factor(channel: str, unit: str | None) -> float:
 
 
 def check_rate(channel: str, rate_hz: float) -> None:
-    lowest = LOWEST_ECG_RATE_HZ if is_ecg(channel) else LOWEST_RATE_HZ
-    if not lowest <= rate_hz <= HIGHEST_RATE_HZ:
-        raise ChannelError(
-            f"{channel} cannot be sampled at {rate_hz:g} Hz. Use {lowest:.3g} to {HIGHEST_RATE_HZ:g} Hz."
-        )
+    lowest = MIN_ECG_RATE_HZ if is_ecg(channel) else MIN_RATE_HZ
+    if not lowest <= rate_hz <= MAX_RATE_HZ:
+        raise ChannelError(f"{channel} cannot be sampled at {rate_hz:g} Hz. Use {lowest:.3g} to {MAX_RATE_HZ:g} Hz.")

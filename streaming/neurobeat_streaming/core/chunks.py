@@ -94,7 +94,7 @@ class BeatTimes:
 Chunk = Samples | BeatTimes
 
 
-def in_stretches(chunks: Sequence[Chunk], length_us: int) -> list[dict[int, Chunk]]:
+def split_by_time(chunks: Sequence[Chunk], length_us: int) -> list[dict[int, Chunk]]:
     """Cut chunks into successive stretches of time. Each stretch has its pieces by their chunk's index."""
     origin_us = min((chunk.start_us for chunk in chunks), default=0)
     stretches: dict[int, dict[int, Chunk]] = {}
@@ -110,12 +110,12 @@ def in_stretches(chunks: Sequence[Chunk], length_us: int) -> list[dict[int, Chun
     return [stretches[number] for number in sorted(stretches)]
 
 
-LONGEST_FILLED_GAP_US = 10 * SECOND_US
-LARGEST_DRIFT_US = SECOND_US
+MAX_FILLED_GAP_US = 10 * SECOND_US
+MAX_DRIFT_US = SECOND_US
 
 
 @dataclass(frozen=True)
-class Piece:
+class RunPiece:
     """The next values of a run. Sample i of the run lies i / rate_hz after origin_us; `first` is 0 in a new run."""
 
     origin_us: int
@@ -138,7 +138,7 @@ class Timeline:
     def end_us(self) -> int:
         return self.origin_us + round(self.count * SECOND_US / self.rate_hz)
 
-    def place(self, chunk: Samples) -> Piece | None:
+    def place(self, chunk: Samples) -> RunPiece | None:
         """Return what is new in the chunk, if anything."""
         if self._is_continued_by(chunk):
             return self._extend(chunk)
@@ -152,11 +152,11 @@ class Timeline:
     def _is_continued_by(self, chunk: Samples) -> bool:
         return (
             chunk.rate_hz == self.rate_hz
-            and chunk.start_us - self.stated_end_us <= LONGEST_FILLED_GAP_US
-            and abs(self.stated_end_us - self.end_us) <= max(LARGEST_DRIFT_US, SECOND_US / self.rate_hz)
+            and chunk.start_us - self.stated_end_us <= MAX_FILLED_GAP_US
+            and abs(self.stated_end_us - self.end_us) <= max(MAX_DRIFT_US, SECOND_US / self.rate_hz)
         )
 
-    def _extend(self, chunk: Samples) -> Piece | None:
+    def _extend(self, chunk: Samples) -> RunPiece | None:
         # Against the sender's last stamp, not our own count: a drifting clock would otherwise put steps into RR.
         missing = round((chunk.start_us - self.stated_end_us) * self.rate_hz / SECOND_US)
         values = chunk.values[max(-missing, 0) :]
@@ -164,7 +164,7 @@ class Timeline:
             return None
         if missing > 0:
             values = np.concatenate([np.full(missing, np.nan), values])
-        piece = Piece(self.origin_us, self.rate_hz, self.count, values)
+        piece = RunPiece(self.origin_us, self.rate_hz, self.count, values)
         self.count += len(values)
         self.stated_end_us = chunk.end_us
         return piece

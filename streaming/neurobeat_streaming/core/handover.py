@@ -10,7 +10,7 @@ import numpy as np
 from neurobeat_streaming.core.alerts.thresholds import Thresholds
 from neurobeat_streaming.core.chunks import SECOND_US, Floats
 from neurobeat_streaming.core.trends import dose_mmhg_h
-from neurobeat_streaming.core.trends.grid import STEP_S
+from neurobeat_streaming.core.trends.grid import EPOCH_S
 
 CHANNELS = ("icp", "abp", "cpp", "hr", "pbto2", "prx")
 _LONGEST_END_US = 3600 * SECOND_US
@@ -60,7 +60,7 @@ class Handover:
     u_plus_v: Change | None
 
 
-def hand_over(
+def summarise_handover(
     span_s: float,
     means: Mapping[str, Floats],
     windows: Sequence[tuple[int, Mapping[str, object]]],
@@ -84,7 +84,7 @@ def hand_over(
 
 
 def _summary(values: Floats, span_s: float) -> ChannelSummary:
-    covered_s = len(values) * STEP_S
+    covered_s = len(values) * EPOCH_S
     return ChannelSummary(
         float(values.mean()), float(values.min()), float(values.max()), covered_s / max(span_s, covered_s)
     )
@@ -100,7 +100,7 @@ def _excursions(means: Mapping[str, Floats], limits: Thresholds) -> list[Excursi
         ("prx", "above", np.greater, limits.prx_impaired),
     )
     return [
-        Excursion(name, words, threshold, STEP_S * int(test(means[name], threshold).sum()))
+        Excursion(name, words, threshold, EPOCH_S * int(test(means[name], threshold).sum()))
         for name, words, test, threshold in tests
         if name in means
     ]

@@ -10,13 +10,13 @@ from neurobeat_streaming.core.trends.grid import Mean
 
 @saved(name="Findings")
 @dataclass
-class Findings:
+class MonitorOutput:
     beats: list[Beats] = field(default_factory=list)
     windows: list[Window] = field(default_factory=list)
     means: list[Mean] = field(default_factory=list)
     alerts: list[Alert] = field(default_factory=list)
 
-    def extend(self, later: "Findings") -> None:
+    def extend(self, later: "MonitorOutput") -> None:
         self.beats += later.beats
         self.windows += later.windows
         self.means += later.means

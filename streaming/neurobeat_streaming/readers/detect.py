@@ -12,8 +12,8 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
-from neurobeat_streaming.readers.errors import ReadError, quoted, reading, refusal
-from neurobeat_streaming.readers.icm_xml import Remarks, is_markup, read_remarks, with_remarks
+from neurobeat_streaming.readers.errors import ReadError, quoted, read_error, reading
+from neurobeat_streaming.readers.icm_xml import IcmAnnotations, is_markup, read_remarks, with_remarks
 from neurobeat_streaming.readers.options import ReadOptions, label_key
 from neurobeat_streaming.readers.recording import Recording, joined, parts_of
 from neurobeat_streaming.readers.source import Source
@@ -43,11 +43,11 @@ _NOT_READ = {
 }
 
 
-def open_source(path: Path, options: ReadOptions) -> Source | Remarks:
+def open_source(path: Path, options: ReadOptions) -> Source | IcmAnnotations:
     with reading(path):
         path = _existing(path)
         if not (head := head_of(path)):
-            raise refusal(path, "the file is empty. Check that it was saved or copied whole.")
+            raise read_error(path, "the file is empty. Check that it was saved or copied whole.")
         if is_plain_text(path, head):
             return open_text(path, options)
         # WFDB comes first: a signal file can hold any bytes, and so can look like any other format.
@@ -78,7 +78,7 @@ def _imported(module: str, function: str) -> Any:
     return getattr(import_module(f"{__package__}.{module}"), function)
 
 
-def _open_marked(path: Path, head: bytes, options: ReadOptions) -> Source | Remarks:
+def _open_marked(path: Path, head: bytes, options: ReadOptions) -> Source | IcmAnnotations:
     reader = next((reader for mark, reader in _SIGNED.items() if re.match(mark, head)), None)
     if reader := reader or (("hl7.file", "open_hl7") if _is_hl7(path, head) else None):
         source: Source = _imported(*reader)(path, options)
@@ -86,10 +86,12 @@ def _open_marked(path: Path, head: bytes, options: ReadOptions) -> Source | Rema
     if is_markup(head):
         return read_remarks(path, options)
     if reason := next((reason for mark, reason in _NOT_READ.items() if re.match(mark, head)), None):
-        raise refusal(path, reason)
+        raise read_error(path, reason)
     if is_annotation_file(path):
         return open_annotations(path, options)
-    raise refusal(path, "its format is not known. WFDB signal and annotation files need their .hea file beside them.")
+    raise read_error(
+        path, "its format is not known. WFDB signal and annotation files need their .hea file beside them."
+    )
 
 
 def _existing(path: Path) -> Path:
@@ -97,10 +99,10 @@ def _existing(path: Path) -> Path:
         if candidate.is_file():
             return candidate
     if path.is_dir():
-        raise refusal(path, "it is a folder. Name the files in it.")
+        raise read_error(path, "it is a folder. Name the files in it.")
     if path.exists():
-        raise refusal(path, "it is a pipe or a device. Save its content to a file first.")
-    raise refusal(path, "there is no such file. Check the name.")
+        raise read_error(path, "it is a pipe or a device. Save its content to a file first.")
+    raise read_error(path, "there is no such file. Check the name.")
 
 
 _DEFAULTS = ReadOptions()
@@ -110,11 +112,11 @@ def open_recording(paths: Sequence[Path | str], options: ReadOptions = _DEFAULTS
     """Open the files as one recording, or raise ReadError. A file that is named twice, in any way, is read once."""
     recording, remarks = open_files(paths, options)
     if recording is None:
-        raise refusal(remarks[0].path, "it holds only events or artefact marks. Name its recording beside it.")
+        raise read_error(remarks[0].path, "it holds only events or artefact marks. Name its recording beside it.")
     return recording
 
 
-def open_files(paths: Sequence[Path | str], options: ReadOptions) -> tuple[Recording | None, list[Remarks]]:
+def open_files(paths: Sequence[Path | str], options: ReadOptions) -> tuple[Recording | None, list[IcmAnnotations]]:
     """There is no recording if every file is XML."""
     if not paths:
         raise ReadError("No file was named. Name one or more.")
@@ -125,7 +127,7 @@ def open_files(paths: Sequence[Path | str], options: ReadOptions) -> tuple[Recor
         if not os.path.isfile(path) or path.resolve() not in included:  # noqa: PTH113 (Path.is_file can raise)
             raise error
     distinct = {one.path.resolve(): one for one in opened if one.path.resolve() not in included}.values()
-    remarks = [one for one in distinct if isinstance(one, Remarks)]
+    remarks = [one for one in distinct if isinstance(one, IcmAnnotations)]
     if not (sources := [one for one in distinct if isinstance(one, Source)]):
         return None, remarks
     repeats = ["Files that were named twice, or that belong to a record that was named too, were read once."]
@@ -134,7 +136,7 @@ def open_files(paths: Sequence[Path | str], options: ReadOptions) -> tuple[Recor
     return replace(recording, notes=(*recording.notes, *_unmatched(recording, options)), files=files), remarks
 
 
-def _opened(paths: Sequence[Path], options: ReadOptions) -> tuple[list[Source | Remarks], dict[Path, ReadError]]:
+def _opened(paths: Sequence[Path], options: ReadOptions) -> tuple[list[Source | IcmAnnotations], dict[Path, ReadError]]:
     sources, errors = [], {}
     for path in dict.fromkeys(paths):
         try:

@@ -19,12 +19,12 @@ from pathlib import Path
 import numpy as np
 
 from neurobeat_streaming.core.chunks import SECOND_US, Floats
-from neurobeat_streaming.readers.errors import quoted, refusal
+from neurobeat_streaming.readers.errors import quoted, read_error
 from neurobeat_streaming.readers.labels import Described, named
 from neurobeat_streaming.readers.options import ReadOptions, zone_of
 from neurobeat_streaming.readers.source import (
+    MAX_RUNS,
     MOST_MARKS,
-    MOST_STRETCHES,
     RATE_UNUSED,
     Channel,
     Mark,
@@ -88,17 +88,17 @@ def read_header(path: Path) -> Header:
         fixed = file.read(_FIXED_BYTES)
         count, stated, record_s = _number(fixed[252:256]), _number(fixed[236:244]), _number(fixed[244:252])
         if not (1 <= count <= _MOST_SIGNALS and count.is_integer() and -1 <= stated < 1e9):
-            raise refusal(
+            raise read_error(
                 path, f"its header gives no count of records, or of 1 to {_MOST_SIGNALS} signals. Save it again."
             )
         if not 1e-6 <= record_s < 1e7:
-            raise refusal(path, "its records have no duration, so it holds no signal. Name the recording itself.")
+            raise read_error(path, "its records have no duration, so it holds no signal. Name the recording itself.")
         fields = file.read(_FIXED_BYTES * int(count))
     is_bdf, plus = fixed[0] == 0xFF, re.match(rb"[EB]DF(\+[CD])", fixed[192:236])
     signals = _signals(path, fields, int(count), 2 + is_bdf)
     record_bytes = (2 + is_bdf) * sum(signal.count for signal in signals)
     if not 0 < record_bytes <= _LARGEST_RECORD_BYTES:
-        raise refusal(path, f"it claims records of {record_bytes:,} bytes. Save it again.")
+        raise read_error(path, f"it claims records of {record_bytes:,} bytes. Save it again.")
     held = max(path.stat().st_size - _FIXED_BYTES - len(fields), 0) // record_bytes
     return Header(
         path=path,
@@ -134,7 +134,9 @@ def _signals(path: Path, fields: bytes, count: int, sample_bytes: int) -> list[S
         cells = [fields[at + index * size :][:size] for at, size in zip(starts, _FIELD_BYTES, strict=False)]
         low, high, lowest, highest, samples = map(_number, (*cells[3:7], cells[8]))
         if not (0 <= samples < 1e9 and samples.is_integer()):
-            raise refusal(path, f"its header gives no count of samples for signal {index + 1}. Save or copy it again.")
+            raise read_error(
+                path, f"its header gives no count of samples for signal {index + 1}. Save or copy it again."
+            )
         signals.append(
             Signal(_text(cells[0]), _text(cells[2]) or None, (low, high), (lowest, highest), int(samples), place)
         )
@@ -172,7 +174,7 @@ def read_annotations(header: Header) -> tuple[list[tuple[int, int]], list[Mark]]
             due_us = starts[-1][1] + (record - starts[-1][0]) * header.record_s * SECOND_US if starts else None
             start_us = _us(lists[0][0]) if lists else None if header.format.endswith("+D") else 0
             if start_us is None or (due_us is not None and start_us < due_us - half_sample_us):
-                raise refusal(
+                raise read_error(
                     header.path, f"record {record + 1} has no time, or starts too early. Save the file again."
                 )
             if due_us is None or start_us > due_us + half_sample_us:
@@ -180,8 +182,8 @@ def read_annotations(header: Header) -> tuple[list[tuple[int, int]], list[Mark]]
         for onset, duration, names in lists:
             texts = filter(None, names.decode(errors="replace").split("\x14"))
             marks += [mark_of(_us(onset), _us(duration or b"0"), name) for name in texts]
-        if len(starts) > MOST_STRETCHES or len(marks) > MOST_MARKS:
-            raise refusal(header.path, f"it has over {MOST_STRETCHES:,} gaps or {MOST_MARKS:,} events. Split it.")
+        if len(starts) > MAX_RUNS or len(marks) > MOST_MARKS:
+            raise read_error(header.path, f"it has over {MAX_RUNS:,} gaps or {MOST_MARKS:,} events. Split it.")
     return starts or [(0, 0)], marks
 
 
@@ -207,7 +209,7 @@ def open_edf(path: Path, options: ReadOptions) -> Source:
     header = read_header(path)
     if not header.records or header.records < _LEAST_SHARE_PRESENT * header.stated_records:
         claim = f"it claims {header.stated_records:,} records and holds {header.records:,}"
-        raise refusal(path, f"{claim}. Check that it was saved or copied whole.")
+        raise read_error(path, f"{claim}. Check that it was saved or copied whole.")
     clock_us, notes = start_of(header.start, options) if header.start else (0, [])
     notes += [RATE_UNUSED] if options.rate_hz else []
     if header.records < header.stated_records:
@@ -257,7 +259,7 @@ def _fetch(header: Header, signals: list[Signal], first: int, stop: int) -> list
     records = -(-stop // count) - first // count
     data = np.fromfile(header.path, np.uint8, records * size, offset=header.size + first // count * size)
     if len(data) < records * size:
-        raise refusal(header.path, "it became shorter while it was read. Try again once it is whole.")
+        raise read_error(header.path, "it became shorter while it was read. Try again once it is whole.")
     columns = []
     for signal in signals:
         stored = data.reshape(records, size)[:, signal.place : signal.place + count * header.sample_bytes]

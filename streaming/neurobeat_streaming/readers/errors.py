@@ -9,7 +9,7 @@ class ReadError(ValueError):
     """A file or an option that cannot be used. The message names the place, the cause and how to go on."""
 
 
-def refusal(path: Path, reason: str, line: int | None = None) -> ReadError:
+def read_error(path: Path, reason: str, line: int | None = None) -> ReadError:
     return ReadError(f"{path}: {reason}" if line is None else f"{path}, line {line}: {reason}")
 
 
@@ -33,4 +33,4 @@ def reading(path: Path) -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        raise refusal(path, f"{error.strerror or error}. Check the file and its permissions.") from error
+        raise read_error(path, f"{error.strerror or error}. Check the file and its permissions.") from error

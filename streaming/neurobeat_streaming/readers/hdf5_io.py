@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from neurobeat_streaming.readers.errors import refusal
+from neurobeat_streaming.readers.errors import read_error
 from neurobeat_streaming.readers.source import check_size
 
 _LARGEST_CHUNK_BYTES = 1 << 28
@@ -43,18 +43,18 @@ def datasets_of(path: Path, file: Any, groups: Iterable[str] | None = None) -> d
     links: dict[bytes, int] = {}
     file.id.links.visit(lambda name, link: links.update({name: link.type}), info=True)
     if not set(links.values()) <= {h5py.h5l.TYPE_HARD, h5py.h5l.TYPE_SOFT}:
-        raise refusal(path, _OUTSIDE)
+        raise read_error(path, _OUTSIDE)
     wanted = [name for name in links if groups is None or text_of(name).casefold().partition("/")[0] in groups]
     found = {text_of(name): file[name] for name in wanted if links[name] == h5py.h5l.TYPE_HARD}
     datasets = {name: one for name, one in found.items() if isinstance(one, h5py.Dataset) and one.shape is not None}
     for dataset in datasets.values():
         if dataset.is_virtual or dataset.external:
-            raise refusal(path, _OUTSIDE)
+            raise read_error(path, _OUTSIDE)
         packing = dataset.id.get_create_plist()
         if not all(h5py.h5z.filter_avail(packing.get_filter(at)[0]) for at in range(packing.get_nfilters())):
-            raise refusal(path, "it is compressed by a plug-in, such as Blosc or Zstandard. Save it with gzip.")
+            raise read_error(path, "it is compressed by a plug-in, such as Blosc or Zstandard. Save it with gzip.")
         if math.prod(dataset.chunks or ()) * dataset.dtype.itemsize > _LARGEST_CHUNK_BYTES:
-            raise refusal(path, f"it is packed in chunks of over {_LARGEST_CHUNK_BYTES >> 20} MB. Use smaller ones.")
+            raise read_error(path, f"it is packed in chunks of over {_LARGEST_CHUNK_BYTES >> 20} MB. Use smaller ones.")
     check_size(path, sum(math.prod(dataset.shape) * dataset.dtype.itemsize for dataset in datasets.values()))
     return datasets
 
@@ -101,7 +101,7 @@ def contents_of(path: Path) -> Contents:
         datasets = datasets_of(path, file, _GROUPS)
         names = [name for name, dataset in datasets.items() if _is_signal(name, dataset)]
         if len(names) > _MOST_SIGNALS:
-            raise refusal(path, f"it holds {len(names):,} signals. At most {_MOST_SIGNALS} are read.")
+            raise read_error(path, f"it holds {len(names):,} signals. At most {_MOST_SIGNALS} are read.")
         summaries = datasets.get(SUMMARIES)
         return Contents(
             {key: "".join(_texts(file.attrs[key])[:1]) for key in _SETTINGS if key in file.attrs},
@@ -160,7 +160,7 @@ def _table(path: Path, table: Any, fields: tuple[str, ...]) -> Numbers:
     if table is None:
         return np.empty((0, len(fields)))
     if table.size > _MOST_ROWS:
-        raise refusal(path, f"one of its tables has over {_MOST_ROWS:,} rows. Export a shorter span.")
+        raise read_error(path, f"one of its tables has over {_MOST_ROWS:,} rows. Export a shorter span.")
     if not (names := {name.casefold(): name for name in table.dtype.names or ()}):
         return np.asarray(table, np.float64).reshape(-1, len(fields))
     return np.column_stack([np.asarray(table[names[field]], np.float64).reshape(-1) for field in fields])

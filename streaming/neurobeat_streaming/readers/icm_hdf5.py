@@ -13,17 +13,17 @@ from pathlib import Path
 
 import numpy as np
 
-from neurobeat_streaming.core.channels import HIGHEST_RATE_HZ, LOWEST_RATE_HZ
+from neurobeat_streaming.core.channels import MAX_RATE_HZ, MIN_RATE_HZ
 from neurobeat_streaming.core.chunks import SECOND_US, Floats
-from neurobeat_streaming.readers.errors import ReadError, counted, quoted, refusal
+from neurobeat_streaming.readers.errors import ReadError, counted, quoted, read_error
 from neurobeat_streaming.readers.hdf5_io import Contents, Name, Stored, contents_of, samples_of, summaries_of
-from neurobeat_streaming.readers.isolation import apart
+from neurobeat_streaming.readers.isolation import run_isolated
 from neurobeat_streaming.readers.labels import JOINED_NOTE, Described, arterial_pair, identifies, name_of, named
 from neurobeat_streaming.readers.options import ReadOptions, zone_of
 from neurobeat_streaming.readers.source import (
-    LONGEST_US,
+    MAX_DURATION_US,
+    MAX_RUNS,
     MOST_MARKS,
-    MOST_STRETCHES,
     RATE_UNUSED,
     Blanks,
     Channel,
@@ -38,7 +38,7 @@ from neurobeat_streaming.readers.source import (
     time_of,
 )
 from neurobeat_streaming.readers.tabular.cells import number
-from neurobeat_streaming.readers.tabular.signals import Rows, laid_out, parts_from
+from neurobeat_streaming.readers.tabular.signals import RowBlock, laid_out, parts_from
 from neurobeat_streaming.readers.tabular.time_axis import RowError, Scale, Timing
 from neurobeat_streaming.readers.timezones import DAY_US, EXCEL_1970, LATEST_US, is_time, repeat_us, utc_us, zone_notes
 
@@ -74,7 +74,7 @@ def signal_parts(
         start_us = utc_us(wall_us, zone) if end_us is None else utc_us(wall_us, zone, end_us - 60 * SECOND_US)
         if (early_us := 0 if end_us is None else max(end_us - start_us, 0)) > _LONGEST_OVERLAP_US + SECOND_US / rate_hz:
             fault = f"a block of {quoted(channel.label)} starts {early_us / SECOND_US:,.0f} s before the last one ends"
-            raise refusal(path, f"{fault}. If the clocks went back, give their zone with --timezone.")
+            raise read_error(path, f"{fault}. If the clocks went back, give their zone with --timezone.")
         if samples[(spare := samples_before(early_us, rate_hz)) :]:
             parts.append(sampled_part(start_us + time_of(spare, rate_hz), rate_hz, samples[spare:], [channel], fetch))
     notes = []
@@ -88,15 +88,15 @@ def signal_parts(
 
 
 def _blocks(path: Path, stored: Stored, title: str) -> Iterator[tuple[range, int, float]]:
-    if len(stored.index) > MOST_STRETCHES:
-        raise refusal(path, f"it has over {MOST_STRETCHES:,} gaps. Export a shorter span.")
+    if len(stored.index) > MAX_RUNS:
+        raise read_error(path, f"it has over {MAX_RUNS:,} gaps. Export a shorter span.")
     reached = 0
     for first, wall_us, length, rate_hz in sorted(stored.index[stored.index[:, 2] != 0].tolist()):
         if not (reached <= first < 2**62 and 0 < length < 2**62 and is_time(wall_us)):
-            raise refusal(path, f"the index of {title.lower()} is damaged. Export the file again.")
+            raise read_error(path, f"the index of {title.lower()} is damaged. Export the file again.")
         # A file that was closed early can list more than it holds.
         samples, reached = range(int(first), min(int(first + length), stored.length)), first + length
-        if samples and LOWEST_RATE_HZ <= rate_hz <= HIGHEST_RATE_HZ:
+        if samples and MIN_RATE_HZ <= rate_hz <= MAX_RATE_HZ:
             yield samples, round(wall_us), rate_hz
 
 
@@ -120,7 +120,7 @@ def _bad_spans(stored: Stored, zone: tzinfo, latest_us: int) -> Iterator[tuple[i
 
 
 def _fetch(path: Path, name: Name, invalid: float, first: int, stop: int) -> list[Floats]:
-    values = apart(samples_of, path, name, first, stop)
+    values = run_isolated(samples_of, path, name, first, stop)
     # Packing to a few decimals can move the marker a little.
     return [cleaned(np.where(np.abs(values - invalid) <= 1e-6 * abs(invalid), np.nan, values))]
 
@@ -129,9 +129,9 @@ _BLOCK_VALUES = 1 << 20
 
 
 def open_hdf5(path: Path, options: ReadOptions) -> Source:
-    contents = apart(contents_of, path)
+    contents = run_isolated(contents_of, path)
     if not contents.signals and not contents.summary_units:
-        raise refusal(path, "it is HDF5, but has none of the waves, numerics or summaries of ICM+. Save it as CSV.")
+        raise read_error(path, "it is HDF5, but has none of the waves, numerics or summaries of ICM+. Save it as CSV.")
     notes = [RATE_UNUSED] if options.rate_hz else []
     with suppress(ReadError):
         options = replace(options, timezone=contents.settings.get("timeZone") or options.timezone)
@@ -182,7 +182,7 @@ def _summaries(path: Path, contents: Contents, taken: set[str], options: ReadOpt
     if not time or not contents.summary_rows or not (fields := [field for field in fields if field not in spare]):
         return []
     labels = [(field, contents.summary_units[field]) for field in fields]
-    rows = Rows.of(labels, _summary_blocks(path, contents, [time, *fields]), options)
+    rows = RowBlock.of(labels, _summary_blocks(path, contents, [time, *fields]), options)
     timing = Timing("days", has_clock=True, is_local=True)
     if contents.first_row_utc_us:
         timing.start_after(rows.stamps, contents.first_row_utc_us[0], zone_of(options))
@@ -199,7 +199,7 @@ def _summaries(path: Path, contents: Contents, taken: set[str], options: ReadOpt
 def _summary_blocks(path: Path, contents: Contents, fields: list[str]) -> Iterator[tuple[Floats, Floats]]:
     step = _BLOCK_VALUES // len(fields) + 1
     for first in range(0, contents.summary_rows, step):
-        rows = apart(summaries_of, path, fields, first, first + step)
+        rows = run_isolated(summaries_of, path, fields, first, first + step)
         values = np.where(rows[:, 1:] == _invalid(contents), np.nan, rows[:, 1:])
         yield Scale(DAY_US, EXCEL_1970).stamps_us(rows[:, 0]), values
 
@@ -209,4 +209,4 @@ def _marks(contents: Contents, options: ReadOptions, latest_us: int) -> Iterator
     for row, (wall_us, duration_us, name) in enumerate(contents.events[:MOST_MARKS]):
         if is_time(wall_us) and (not is_exact or is_time(contents.events_utc_us[row])):
             latest_us = contents.events_utc_us[row] if is_exact else utc_us(round(wall_us), zone_of(options), latest_us)
-            yield mark_of(latest_us, round(duration_us) if 0 < duration_us < LONGEST_US else 0, name)
+            yield mark_of(latest_us, round(duration_us) if 0 < duration_us < MAX_DURATION_US else 0, name)

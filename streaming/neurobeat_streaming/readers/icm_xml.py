@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from neurobeat_streaming.core.chunks import SECOND_US
-from neurobeat_streaming.readers.errors import counted, quoted, refusal
+from neurobeat_streaming.readers.errors import counted, quoted, read_error
 from neurobeat_streaming.readers.labels import name_of
 from neurobeat_streaming.readers.options import ReadOptions, label_key, zone_of
 from neurobeat_streaming.readers.recording import Recording, parts_of
@@ -23,7 +23,7 @@ _LARGEST_BYTES = 1 << 24
 
 
 @dataclass(frozen=True)
-class Remarks:
+class IcmAnnotations:
     """Spans in wall-clock time. An artefact is named for its signal, or not at all if it is on every one."""
 
     path: Path
@@ -54,33 +54,33 @@ def is_markup(head: bytes) -> bool:
     return bool(re.match(r"\s*<([?]xml|!--|!DOCTYPE|[A-Za-z]{4}[\w:]*(\s+\w+\s*=|\s*>\s*<))", decoded(head)))
 
 
-def read_remarks(path: Path, options: ReadOptions) -> Remarks:
+def read_remarks(path: Path, options: ReadOptions) -> IcmAnnotations:
     root = _root(path)
     if root.tag.casefold() not in ("icmevents", "icmartefacts"):
-        raise refusal(path, "it is XML or HTML, but not ICM+ events or artefacts. Name the recording itself.")
+        raise read_error(path, "it is XML or HTML, but not ICM+ events or artefacts. Name the recording itself.")
     events = [(event.get("Name", ""), event) for event in root.iter("Event")]
     artefacts = [(group.get("Name", ""), one) for group in root.iter() for one in group.iterfind("Artefact")]
     if len(events) + len(artefacts) > MOST_MARKS:
-        raise refusal(path, f"it holds over {MOST_MARKS:,} marks. Split it.")
+        raise read_error(path, f"it holds over {MOST_MARKS:,} marks. Split it.")
     cells = [with_time(one.get(key, "")) for _, one in events + artefacts for key in ("StartTime", "EndTime")]
     spelling = date_spelling(cells, "month-first" if options.dates == "month-first" else "day-first")
-    return Remarks(path, options, _spans(path, events, spelling), _spans(path, artefacts, spelling))
+    return IcmAnnotations(path, options, _spans(path, events, spelling), _spans(path, artefacts, spelling))
 
 
 def _root(path: Path) -> "Element":
     from defusedxml import DefusedXmlException, ElementTree
 
     if path.stat().st_size > _LARGEST_BYTES:
-        raise refusal(path, f"it is XML of over {_LARGEST_BYTES >> 20} MB. Name the recording itself, or split it.")
+        raise read_error(path, f"it is XML of over {_LARGEST_BYTES >> 20} MB. Name the recording itself, or split it.")
     with open_decoded(path) as file:
         try:
             root: Element = ElementTree.fromstring(file.read().strip(" \t\n\0"), forbid_dtd=True)
         except DefusedXmlException:
-            raise refusal(
+            raise read_error(
                 path, "it declares a document type or entities, which ICM+ never does. Remove them."
             ) from None
         except (ElementTree.ParseError, ValueError) as error:
-            raise refusal(path, f"it is not whole XML ({error}). Save or copy it again.") from None
+            raise read_error(path, f"it is not whole XML ({error}). Save or copy it again.") from None
     return root
 
 
@@ -91,16 +91,16 @@ def _spans(path: Path, elements: Sequence[tuple[str, "Element"]], spelling: str 
         start_s, end_s = (stamps.seconds(with_time(cell)) for cell in (start, end or start))
         if start_s is None or end_s is None or spelling is None or (element.tag == "Artefact" and not end):
             fault = f"{element.tag} {number} has no StartTime and EndTime like 25/01/2020 10:00:00"
-            raise refusal(path, f"{fault}. Fix or remove it.")
+            raise read_error(path, f"{fault}. Fix or remove it.")
         start_us, end_us = (round(time_s * 1000) * 1000 for time_s in (start_s, end_s))
         tidy_name = mark_of(0, 0, name).name if name or element.tag == "Event" else ""
         spans.append(Mark(start_us, end_us if end_us != start_us else None, tidy_name))
     return spans
 
 
-def with_remarks(recording: Recording, remarks: Remarks) -> Recording:
+def with_remarks(recording: Recording, remarks: IcmAnnotations) -> Recording:
     if not recording.has_clock:
-        raise refusal(remarks.path, "its marks are dated, and the recording has no clock. Leave this file out.")
+        raise read_error(remarks.path, "its marks are dated, and the recording has no clock. Leave this file out.")
     parts, notes = parts_of(recording), []
     for label, spans in remarks.spans(recording.start_us).items():
         blanks, channels = Blanks(spans), _channels(parts, label, remarks.options)

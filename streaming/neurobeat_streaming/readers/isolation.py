@@ -11,7 +11,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Concatenate, ParamSpec, TypeVar, cast
 
-from neurobeat_streaming.readers.errors import ReadError, refusal
+from neurobeat_streaming.readers.errors import ReadError, read_error
 
 _P = ParamSpec("_P")
 _T = TypeVar("_T")
@@ -69,10 +69,10 @@ atexit.register(_child.stop)
 os.register_at_fork(after_in_child=_child.__init__)  # type: ignore[misc]
 
 
-def apart(function: Callable[Concatenate[Path, _P], _T], path: Path, *args: _P.args, **kwargs: _P.kwargs) -> _T:
+def run_isolated(function: Callable[Concatenate[Path, _P], _T], path: Path, *args: _P.args, **kwargs: _P.kwargs) -> _T:
     """`function(path, ...)`. Whatever goes wrong in it is a ReadError."""
     seconds = _LEAST_SECONDS + path.stat().st_size / _BYTES_A_SECOND
     is_done, result = _child.ask((function, (path, *args), kwargs, Path.cwd(), seconds))
     if is_done:
         return cast(_T, result)
-    raise result if isinstance(result, ReadError) else refusal(path, _DAMAGED)
+    raise result if isinstance(result, ReadError) else read_error(path, _DAMAGED)

@@ -21,9 +21,9 @@ from numpy.typing import NDArray
 
 from neurobeat_streaming.core.channels import is_ecg, split_label
 from neurobeat_streaming.core.chunks import Floats
-from neurobeat_streaming.readers.errors import quoted, refusal
+from neurobeat_streaming.readers.errors import quoted, read_error
 from neurobeat_streaming.readers.hdf5_io import datasets_of, opened
-from neurobeat_streaming.readers.isolation import apart
+from neurobeat_streaming.readers.isolation import run_isolated
 from neurobeat_streaming.readers.labels import Described, identifies, name_of, named, says_nothing
 from neurobeat_streaming.readers.options import ReadOptions
 from neurobeat_streaming.readers.source import (
@@ -37,7 +37,7 @@ from neurobeat_streaming.readers.source import (
 )
 from neurobeat_streaming.readers.tabular.cells import Holds, heading_of
 from neurobeat_streaming.readers.tabular.rr_lists import interval_unit_s
-from neurobeat_streaming.readers.tabular.signals import Label, Rows, table_source
+from neurobeat_streaming.readers.tabular.signals import Label, RowBlock, table_source
 from neurobeat_streaming.readers.tabular.time_axis import is_time_label, rows_placed, scale_of, unit_us_of
 
 _LARGEST_BYTES = 1 << 30
@@ -114,7 +114,7 @@ def _loaded(path: Path, _changed_ns: int) -> dict[str, Any]:
 
     check_size(path, size := _unpacked_bytes(path))
     if size > _LARGEST_BYTES:
-        raise refusal(path, f"it holds over {_LARGEST_BYTES >> 30} GB. Save it with -v7.3, which is read in pieces.")
+        raise read_error(path, f"it holds over {_LARGEST_BYTES >> 30} GB. Save it with -v7.3, which is read in pieces.")
     with path.open("rb") as file:
         stored = loadmat(file)
     return dict(found for name, value in stored.items() if name[0] != "_" for found in _flattened(name, value))
@@ -217,10 +217,10 @@ _BLOCK_VALUES = 1 << 20
 
 
 def open_matlab(path: Path, options: ReadOptions) -> Source:
-    space = Workspace(apart(variables_of, path))
+    space = Workspace(run_isolated(variables_of, path))
     arrays = [one for one in space.arrays if not is_time_label(own_name(one))]
     if not 0 < sum(one.width for one in arrays) <= _MOST_SIGNALS:
-        raise refusal(path, f"it holds no arrays of 1 to {_MOST_SIGNALS} signals. Save them as vectors or matrices.")
+        raise read_error(path, f"it holds no arrays of 1 to {_MOST_SIGNALS} signals. Save them as vectors or matrices.")
     labels = {one: [_label(*label) for label in space.labels(one)] for one in arrays}
     every = [label for group in labels.values() for label, _ in group]
     has_ecg = any(is_ecg(name_of(label, options) or "") for label in every)
@@ -228,7 +228,7 @@ def open_matlab(path: Path, options: ReadOptions) -> Source:
         return rr
     if len(every) > 1 and all(says_nothing(label) and not options.name_for(label) for label in every):
         advice = f"Name them as in --channel {quoted(every[0])}=ecg."
-        raise refusal(path, f"its {len(every)} columns of values do not say what they are. {advice}")
+        raise read_error(path, f"its {len(every)} columns of values do not say what they are. {advice}")
     longest = max(arrays, key=lambda one: one.length)
     if times := space.times_of(longest):
         return _timed(path, times, labels, has_ecg, options)
@@ -247,7 +247,7 @@ def _rr_list(path: Path, arrays: Sequence[Variable], options: ReadOptions) -> So
             and one.length < 1e7
             and heading_of(options.name_for(own_name(one)) or own_name(one)).holds is Holds.RR
         ):
-            values = apart(rows_of, path, one.name, 0, one.length)[:, 0]
+            values = run_isolated(rows_of, path, one.name, 0, one.length)[:, 0]
             if (unit_s := interval_unit_s(values := values[(values > 0) & (values < 1e30)])) is not None:
                 part = beat_part(path, np.cumsum(np.append(0.0, values * unit_s)))
                 note = f"Only {quoted(own_name(one))} was read, as RR intervals in {'s' if unit_s == 1 else 'ms'}."
@@ -258,7 +258,7 @@ def _rr_list(path: Path, arrays: Sequence[Variable], options: ReadOptions) -> So
 def _at_rates(path: Path, space: Workspace, labels: dict[Variable, list[Label]], options: ReadOptions) -> Source:
     stated_hz = {one: space.rate_hz(one) for one in labels}
     if not (rates_hz := {one: rate_hz for one in labels if (rate_hz := stated_hz[one] or options.rate_hz)}):
-        raise refusal(path, "it has no variable fs or time. Give its samples per second with --rate.")
+        raise read_error(path, "it has no variable fs or time. Give its samples per second with --rate.")
     # Beside a recording lie other arrays, such as beat marks, to which its rate does not apply.
     longest_s = max(one.length / rate_hz for one, rate_hz in rates_hz.items())
     used = {one: rate_hz for one, rate_hz in rates_hz.items() if not one.length / rate_hz < 0.9 * longest_s}
@@ -282,13 +282,13 @@ def _timed(
     def blocks(step: int) -> Iterator[Floats]:
         for first in range(0, times.length, step):
             stop = min(first + step, times.length)
-            yield np.hstack([apart(rows_of, path, one.name, first, stop) for one in (times, *used)])
+            yield np.hstack([run_isolated(rows_of, path, one.name, first, stop) for one in (times, *used)])
 
     with rows_placed(path):
         start = next(blocks(2000))
         scale, timing, notes = scale_of(own_name(times), start[:, 0], start[:, 1], has_ecg, options)
         stamped = ((scale.stamps_us(block[:, 0]), block[:, 1:]) for block in blocks(_BLOCK_VALUES // len(columns)))
-        source = table_source(path, _FORMAT, columns, Rows.of(columns, stamped, options), timing, options)
+        source = table_source(path, _FORMAT, columns, RowBlock.of(columns, stamped, options), timing, options)
     return replace(source, notes=[*source.notes, *notes, *_left_out([one for one in labels if one not in used])])
 
 
@@ -298,5 +298,5 @@ def _left_out(variables: Sequence[Variable]) -> list[str]:
 
 
 def _fetch(path: Path, name: str, places: list[int], first: int, stop: int) -> list[Floats]:
-    rows = cleaned(apart(rows_of, path, name, first, stop))
+    rows = cleaned(run_isolated(rows_of, path, name, first, stop))
     return [rows[:, place] for place in places]

@@ -15,7 +15,7 @@ import numpy as np
 
 from neurobeat_streaming.core.channels import is_ecg, unit_of
 from neurobeat_streaming.core.chunks import SECOND_US, BeatTimes, Chunk
-from neurobeat_streaming.readers.errors import reading, refusal
+from neurobeat_streaming.readers.errors import read_error, reading
 from neurobeat_streaming.readers.source import Mark, Part, Source
 
 _LONGEST_BATCH_S = 300
@@ -136,11 +136,13 @@ def _check_alike(sources: Sequence[Source]) -> None:
     clocked = next((source for source in sources if source.clock_us is not None), None)
     for source in sources:
         if ecg and BeatTimes.channel in source.channels:
-            raise refusal(source.path, f"it holds beats and {ecg.path.name} holds ECG. Name one kind or the other.")
+            raise read_error(source.path, f"it holds beats and {ecg.path.name} holds ECG. Name one kind or the other.")
         if clocked and source.clock_us is None:
-            raise refusal(source.path, f"it has no date to place it beside {clocked.path.name}. Read them separately.")
+            raise read_error(
+                source.path, f"it has no date to place it beside {clocked.path.name}. Read them separately."
+            )
         if source.annotates and (twin := next(s for s in sources if s.annotates == source.annotates)) is not source:
-            raise refusal(source.path, f"it marks the same record as {twin.path.name}. Name one of them.")
+            raise read_error(source.path, f"it marks the same record as {twin.path.name}. Name one of them.")
 
 
 def _signals(source: Source) -> set[str]:
@@ -162,7 +164,7 @@ def _by_clock(sources: Sequence[Source]) -> Iterator[tuple[Source, int]]:
             continue
         if overlap_us > _LARGEST_OVERLAP_US:
             overlap = f"{overlap_us / SECOND_US:,.0f} s before that of {latest[channel][0].path.name} ends"
-            raise refusal(source.path, f"its {channel} starts {overlap}. Read the files separately.")
+            raise read_error(source.path, f"its {channel} starts {overlap}. Read the files separately.")
         latest |= {name: (source, span[1]) for name, span in spans.items()}
         yield source, at_us
 

@@ -16,7 +16,7 @@ from pathlib import Path
 import numpy as np
 
 from neurobeat_streaming.core.chunks import SECOND_US, BeatTimes, Chunk, Floats, Samples
-from neurobeat_streaming.readers.errors import refusal
+from neurobeat_streaming.readers.errors import read_error
 
 MOST_MARKS = 100_000
 
@@ -41,8 +41,8 @@ def mark_of(start_us: int, duration_us: int, name: str) -> Mark:
     return Mark(start_us, start_us + duration_us if duration_us > 0 else None, " ".join(words) or "Event")
 
 
-LONGEST_DAYS = 400
-LONGEST_US = LONGEST_DAYS * 86_400 * SECOND_US
+MAX_DAYS = 400
+MAX_DURATION_US = MAX_DAYS * 86_400 * SECOND_US
 
 _ALWAYS_ALLOWED_BYTES = 1 << 27
 _MOST_PACKED = 200
@@ -103,7 +103,7 @@ def check_size(path: Path, unpacked_bytes: int) -> None:
     """No recording packs as well as a compression bomb does."""
     if unpacked_bytes > max(_ALWAYS_ALLOWED_BYTES, _MOST_PACKED * path.stat().st_size):
         claim = f"it claims {unpacked_bytes / 1e6:,.0f} MB of values, over {_MOST_PACKED} times its own size"
-        raise refusal(path, f"{claim}. If that is right, save it without compression.")
+        raise read_error(path, f"{claim}. If that is right, save it without compression.")
 
 
 def samples_before(time_us: int, rate_hz: float) -> int:
@@ -115,7 +115,7 @@ def time_of(sample: int, rate_hz: float) -> int:
     return round(sample * SECOND_US / rate_hz)
 
 
-MOST_STRETCHES = 200_000
+MAX_RUNS = 200_000
 RATE_UNUSED = "It states its own times, so --rate was not used."
 
 _INVALID = -99999  # As ICM+ writes it.
@@ -151,10 +151,10 @@ def source_of(
 ) -> Source:
     """The parts and marks come timed by the file's clock, or by its own count of time."""
     if not parts:
-        raise refusal(path, " ".join(["it holds no signal that can be used.", *notes[-4:]]))
+        raise read_error(path, " ".join(["it holds no signal that can be used.", *notes[-4:]]))
     start_us, end_us = min(part.start_us for part in parts), max(part.end_us for part in parts)
-    if end_us - start_us > LONGEST_US:
-        raise refusal(path, f"it would last over {LONGEST_DAYS} days. Check its times and rates.")
+    if end_us - start_us > MAX_DURATION_US:
+        raise read_error(path, f"it would last over {MAX_DAYS} days. Check its times and rates.")
     return Source(
         path=path,
         format=format,
@@ -174,14 +174,14 @@ _MOST_BEATS_A_SECOND = 100
 
 def beat_part(path: Path, times_s: Floats) -> Part:
     """Beats at these times from the file's start, each once. The last beat is the part's last microsecond."""
-    if not 0 <= times_s.min() <= times_s.max() <= LONGEST_US / SECOND_US:
-        raise refusal(path, f"its beats do not lie within {LONGEST_DAYS} days of its start. Check its times and units.")
+    if not 0 <= times_s.min() <= times_s.max() <= MAX_DURATION_US / SECOND_US:
+        raise read_error(path, f"its beats do not lie within {MAX_DAYS} days of its start. Check its times and units.")
     times_us = np.sort(np.rint(times_s * SECOND_US).astype(np.int64))
     beats = BeatTimes(times_us[np.append(True, np.diff(times_us) > 0)])
     crowd = np.searchsorted(beats.times_us, beats.times_us + SECOND_US) - np.arange(len(beats))
     if crowd.max() > _MOST_BEATS_A_SECOND:
         at_s = beats.times_us[crowd.argmax()] / SECOND_US
-        raise refusal(path, f"it has {crowd.max()} beats in the second after {at_s:g} s. Check its times and units.")
+        raise read_error(path, f"it has {crowd.max()} beats in the second after {at_s:g} s. Check its times and units.")
 
     def read(from_us: int, to_us: int) -> list[Chunk]:
         first, stop = beats.count_before(from_us), beats.count_before(to_us)

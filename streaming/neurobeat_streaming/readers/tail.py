@@ -18,8 +18,8 @@ from pydantic import TypeAdapter, ValidationError
 
 from neurobeat_streaming.core.chunks import BeatTimes, Chunk
 from neurobeat_streaming.readers.detect import head_of, is_plain_text, open_source
-from neurobeat_streaming.readers.errors import ReadError, reading, refusal
-from neurobeat_streaming.readers.icm_xml import Remarks
+from neurobeat_streaming.readers.errors import ReadError, read_error, reading
+from neurobeat_streaming.readers.icm_xml import IcmAnnotations
 from neurobeat_streaming.readers.labels import Described, named
 from neurobeat_streaming.readers.options import ReadOptions, zone_of
 from neurobeat_streaming.readers.recording import batches_of
@@ -28,7 +28,7 @@ from neurobeat_streaming.readers.tabular.blocks import Block, blocks_of
 from neurobeat_streaming.readers.tabular.cells import decoded
 from neurobeat_streaming.readers.tabular.parser import PLAIN_TABLE, Parser
 from neurobeat_streaming.readers.tabular.schema import Shape, shape_of
-from neurobeat_streaming.readers.tabular.signals import Lanes, Rows, Stretches, pace_of, stretch_parts
+from neurobeat_streaming.readers.tabular.signals import Lanes, RowBlock, Stretches, pace_of, stretch_parts
 from neurobeat_streaming.readers.tabular.sniff import first_lines, is_table
 from neurobeat_streaming.readers.tabular.time_axis import Timing, is_newest_first, rows_placed
 from neurobeat_streaming.readers.timezones import is_repeat, utc_us, zone_notes
@@ -81,9 +81,9 @@ def advance(
     if not blocks and not (place.is_last and place.lanes and any(one.waiting for one in place.lanes.sparse.values())):
         return None
     with rows_placed(path, parser.line_of):
-        rows = Rows.of(place.shape.labels, parser.rows(blocks), options)
+        rows = RowBlock.of(place.shape.labels, parser.rows(blocks), options)
         if not place.lanes and is_newest_first(rows.stamps):
-            raise refusal(path, "its newest row comes first, so it cannot be followed. Upload it instead.")
+            raise read_error(path, "its newest row comes first, so it cannot be followed. Upload it instead.")
         if not place.lanes and after_us is not None:
             place.timing.start_after(rows.stamps, after_us, zone_of(options))
         times = place.timing.times(rows.stamps, zone_of(options))
@@ -106,7 +106,7 @@ def _name_columns(path: Path, place: Place, stretches: list[Stretches], options:
     place.channels |= dict(zip(new, channels, strict=True))
     place.notes += notes
     if place.channels and not any(place.channels.values()):
-        raise refusal(path, " ".join(["it holds no signal that can be used.", *notes[:4]]))
+        raise read_error(path, " ".join(["it holds no signal that can be used.", *notes[:4]]))
 
 
 _EDGE_BYTES = 1024
@@ -163,7 +163,7 @@ _JUDGED_BYTES = 1 << 16
 
 
 @dataclass(frozen=True)
-class Progress:
+class TailProgress:
     """Times are in UTC. Store the bookmark once the chunks and the marks are durable."""
 
     chunks: list[Chunk]
@@ -175,7 +175,7 @@ class Progress:
 
 def read_new(
     path: Path, options: ReadOptions, bookmark: str | None, *, is_settled: bool, after_us: int | None = None
-) -> Iterator[Progress]:
+) -> Iterator[TailProgress]:
     """What the file has gained since the bookmark, or all of it if it was replaced. Raises ReadError.
 
     `is_settled` says that it has stopped changing. Until then a file that makes no sense yet gives nothing.
@@ -192,7 +192,7 @@ def read_new(
             if is_settled or _has_many_lines(path):
                 raise
             return
-        if isinstance(opened, Remarks):
+        if isinstance(opened, IcmAnnotations):
             yield from _new_marks(at, opened.marks(), simulated=False)
         elif opened:
             yield from _reopened(at, opened, is_settled, after_us)
@@ -228,8 +228,8 @@ def is_companion(path: Path) -> bool:
 
 def read_marks(path: Path, options: ReadOptions) -> list[Mark]:
     """The events of an ICM+ XML file, in UTC. Raises ReadError."""
-    if not isinstance(opened := open_source(path, options), Remarks):
-        raise refusal(path, "it is not an ICM+ events file. Name one.")
+    if not isinstance(opened := open_source(path, options), IcmAnnotations):
+        raise read_error(path, "it is not an ICM+ events file. Name one.")
     return opened.marks()
 
 
@@ -247,13 +247,13 @@ def _table_in(path: Path, options: ReadOptions, *, is_known: bool = False) -> Pl
     with rows_placed(path):
         shape, timing, notes = shape_of(path, lines, layout, options)
     if not timing or not timing.has_clock:
-        raise refusal(path, _NO_CLOCK)
+        raise read_error(path, _NO_CLOCK)
     return Place(shape, timing, notes=notes + (zone_notes(options) if timing.is_local else []))
 
 
 def _new_rows(
     path: Path, at: Bookmark, options: ReadOptions, is_settled: bool, after_us: int | None
-) -> Iterator[Progress]:
+) -> Iterator[TailProgress]:
     size = path.stat().st_size
     while before := at.table:
         # A piece that was given in part is read again exactly as it was, and its first batches are passed over.
@@ -271,15 +271,15 @@ def _new_rows(
             before.given += 1
             at.table = after if following is None else before
             bookmark = at.sealed(path, at.table.stop or at.table.offset)
-            yield Progress(batch or [], [], before.shape.simulated, bookmark, after.notes)
+            yield TailProgress(batch or [], [], before.shape.simulated, bookmark, after.notes)
         if after.offset >= size:
             return
 
 
-def _reopened(at: Bookmark, source: Source, is_settled: bool, after_us: int | None) -> Iterator[Progress]:
+def _reopened(at: Bookmark, source: Source, is_settled: bool, after_us: int | None) -> Iterator[TailProgress]:
     if source.clock_us is None:
         if is_settled or _has_many_lines(source.path):
-            raise refusal(source.path, _NO_CLOCK)
+            raise read_error(source.path, _NO_CLOCK)
         return
     if abs(source.clock_us - (at.start_us or 0)) > 1e6:
         at = Bookmark(
@@ -298,7 +298,7 @@ def _reopened(at: Bookmark, source: Source, is_settled: bool, after_us: int | No
     for batch in batches_of(parts, min(due_us)) if due_us else ():
         if chunks := [new for chunk in batch if len(new := _unseen(chunk, at.ends_us.get(chunk.channel), limit_us))]:
             at.ends_us |= {chunk.channel: chunk.end_us for chunk in chunks}
-            yield Progress(chunks, [], source.simulated, at.to_json(), source.notes)
+            yield TailProgress(chunks, [], source.simulated, at.to_json(), source.notes)
     yield from _new_marks(at, [mark.delayed(start_us) for mark in source.marks], source.simulated)
 
 
@@ -306,8 +306,8 @@ def _unseen(chunk: Chunk, from_us: int | None, to_us: int | None) -> Chunk:
     return chunk.cut(0 if from_us is None else chunk.count_before(from_us), to_us and chunk.count_before(to_us))
 
 
-def _new_marks(at: Bookmark, marks: list[Mark], simulated: bool) -> Iterator[Progress]:
+def _new_marks(at: Bookmark, marks: list[Mark], simulated: bool) -> Iterator[TailProgress]:
     keyed, known = {digest(f"{mark.start_us} {mark.name}".encode()): mark for mark in marks}, set(at.marks)
     if new := [mark for key, mark in keyed.items() if key not in known]:
         at.marks = list(keyed)
-        yield Progress([], new, simulated, at.to_json())
+        yield TailProgress([], new, simulated, at.to_json())

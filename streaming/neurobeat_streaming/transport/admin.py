@@ -22,7 +22,7 @@ from neurobeat_streaming.transport.client import (
     serial,
     servers,
 )
-from neurobeat_streaming.transport.dead_letters import newest_set_aside
+from neurobeat_streaming.transport.dead_letters import newest_dead_letters
 
 _HASHES = ("ledgers", "states", "finished", "counters", "unsaved")
 _STREAMS = ("samples", "jobs", "results", "set_aside")
@@ -96,7 +96,7 @@ _LONGEST_WAIT_S = 5
 
 
 def erase_traces(client: redis.Redis, stay_ids: list[str]) -> None:
-    for item in newest_set_aside(client):
+    for item in newest_dead_letters(client):
         if item.failure.stay in stay_ids:
             client.xdel(item.partition.key("set_aside"), item.id)
     # All of them, since a hole would end every follower's cursor just the same.

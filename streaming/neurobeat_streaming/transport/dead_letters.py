@@ -29,7 +29,7 @@ return found
 
 
 @dataclass(frozen=True)
-class Failure:
+class DeadLetter:
     """`bed` and `stay` are empty where the entry could not even be decoded."""
 
     role: str
@@ -42,25 +42,25 @@ class Failure:
 
 
 @dataclass(frozen=True)
-class SetAside:
+class DeadLetterEntry:
     partition: Partition
     id: str
-    failure: Failure
+    failure: DeadLetter
 
     @property
     def time_us(self) -> int:
         return int(self.id.partition("-")[0]) * 1000
 
 
-def set_aside(client: redis.Redis, partition: Partition, failure: Failure, data: bytes) -> None:
+def dead_letter(client: redis.Redis, partition: Partition, failure: DeadLetter, data: bytes) -> None:
     send(client, script(_ADD, [partition.key("set_aside")], *failure.arguments(data)))
 
 
-def newest_set_aside(client: redis.Redis, since_us: int = 0, most_each: int = KEPT) -> list[SetAside]:
+def newest_dead_letters(client: redis.Redis, since_us: int = 0, most_each: int = KEPT) -> list[DeadLetterEntry]:
     reads = [script(_NEWEST, [item.key("set_aside")], since_us // 1000, most_each) for item in ALL_PARTITIONS]
     replies: list[Any] = send_all(client, reads)
     found = [
-        SetAside(partition, entry_id.decode(), Failure(*(field.decode() for field in fields)))
+        DeadLetterEntry(partition, entry_id.decode(), DeadLetter(*(field.decode() for field in fields)))
         for partition, reply in zip(ALL_PARTITIONS, replies, strict=True)
         for entry_id, *fields in reply
     ]

@@ -88,7 +88,7 @@ return redis.call('ZRANGEBYSCORE', KEYS[1], now - ARGV[1], now + ARGV[1])
 """
 
 
-class Members:
+class Membership:
     def __init__(self, client: redis.Redis, role: str) -> None:
         self._client, self._key = client, members_key(role)
 
@@ -107,7 +107,7 @@ class Members:
         return sorted(name.decode() for name in names)
 
 
-BOUNDS_S = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 5.0, 15.0, 60.0, float("inf"))
+HISTOGRAM_BOUNDS_S = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 5.0, 15.0, 60.0, float("inf"))
 
 _ADD = "for i = 1, #ARGV, 2 do redis.call('HINCRBYFLOAT', KEYS[1], ARGV[i], ARGV[i + 1]) end"
 
@@ -115,18 +115,18 @@ _lock = threading.Lock()
 _unsent: Counter[str] = Counter()
 
 
-def count(name: str, label: str, amount: float = 1) -> None:
+def increment(name: str, label: str, amount: float = 1) -> None:
     if amount:
         with _lock:
             _unsent[f"{name} {label}"] += amount  # type: ignore[assignment]
 
 
 def observe(name: str, seconds: float) -> None:
-    count(name, str(BOUNDS_S[bisect.bisect_left(BOUNDS_S, seconds)]))
-    count(name, "sum", seconds)
+    increment(name, str(HISTOGRAM_BOUNDS_S[bisect.bisect_left(HISTOGRAM_BOUNDS_S, seconds)]))
+    increment(name, "sum", seconds)
 
 
-def send_tallies(client: redis.Redis) -> None:
+def flush_metrics(client: redis.Redis) -> None:
     """If Redis is away, they wait for the next time."""
     with _lock:
         taken = _unsent.copy()
@@ -140,7 +140,7 @@ def send_tallies(client: redis.Redis) -> None:
         raise
 
 
-def read_tallies(client: redis.Redis) -> dict[str, dict[str, float]]:
+def read_metrics(client: redis.Redis) -> dict[str, dict[str, float]]:
     """By name, then by label."""
     stored: Any = client.hgetall(TALLIES)
     found: dict[str, dict[str, float]] = {}

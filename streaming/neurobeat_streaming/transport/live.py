@@ -53,14 +53,14 @@ class CursorLostError(Exception):
 
 
 @dataclass(frozen=True)
-class Announcement:
+class LiveEvent:
     type: str
     bed: str
     stay: str
     json: str
 
 
-def announcing(announcements: list[Announcement], source: str = "", first: str = "", last: str = "") -> Command:
+def announcing(announcements: list[LiveEvent], source: str = "", first: str = "", last: str = "") -> Command:
     """Announces what came of a source's entries `first` to `last`, unless some of them were announced before.
 
     Those two compare as text. The reply is the last entry that now has been announced.
@@ -69,11 +69,11 @@ def announcing(announcements: list[Announcement], source: str = "", first: str =
     return script(_ANNOUNCE, [LIVE, LIVE_POSITIONS], source, first, last, KEPT, FORMAT_VERSION, *parts)
 
 
-class Announcer:
+class LiveStream:
     def __init__(self, client: redis.Redis) -> None:
         self._client = client
 
-    def announce(self, announcements: list[Announcement]) -> None:
+    def announce(self, announcements: list[LiveEvent]) -> None:
         send(self._client, announcing(announcements))
 
     def latest_cursor(self) -> str:
@@ -85,7 +85,7 @@ class Announcer:
         if epoch_of(latest) != epoch_of(cursor) or not 0 <= serial(latest) - serial(cursor) <= kept:
             raise CursorLostError
 
-    def after(self, cursor: str, *, wait: bool) -> list[tuple[str, Announcement]]:
+    def after(self, cursor: str, *, wait: bool) -> list[tuple[str, LiveEvent]]:
         """The next announcements, each with its own cursor."""
         reply: Any = self._client.xread({LIVE: cursor}, _BATCH, BLOCK_MS if wait else None)
         if not (found := entries(reply)):
@@ -93,7 +93,7 @@ class Announcer:
         elif found[0][0].decode() != f"{epoch_of(cursor)}-{serial(cursor) + 1}":
             raise CursorLostError
         return [
-            (entry_id.decode(), Announcement(*(fields[name].decode() for name in (b"type", b"bed", b"stay", b"data"))))
+            (entry_id.decode(), LiveEvent(*(fields[name].decode() for name in (b"type", b"bed", b"stay", b"data"))))
             for entry_id, fields in found
         ]
 

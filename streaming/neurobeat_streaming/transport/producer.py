@@ -14,7 +14,7 @@ from neurobeat_streaming.core.stays.stay import StayConflictError
 from neurobeat_streaming.transport.client import ALL_PARTITIONS, Command, Partition, script, send_all, state_field
 from neurobeat_streaming.transport.samples import read_checkpoint
 
-MOST_BEDS = 2000
+MAX_BEDS = 2000
 # An emptied bed keeps its ledger, for late data.
 _LEDGERS_A_BED = 10
 
@@ -52,17 +52,17 @@ class BacklogFullError(Exception):
 
 
 @dataclass(frozen=True)
-class Room:
+class BacklogLimit:
     """The most that may wait in a partition: bytes for the monitor, and entries for the fitters and the recorder."""
 
     sample_bytes: int
     entries: int
 
 
-LIVE_ROOM = Room(64 * 2**20, 100_000)
+LIVE_LIMIT = BacklogLimit(64 * 2**20, 100_000)
 # A backfill is turned away sooner, so that there is always room for live data.
-BACKFILL_ROOM = Room(16 * 2**20, 5000)
-_ANY_ROOM = Room(2**50, 2**50)
+BACKFILL_ROOM = BacklogLimit(16 * 2**20, 5000)
+_ANY_ROOM = BacklogLimit(2**50, 2**50)
 
 
 @dataclass
@@ -71,7 +71,7 @@ class Update(Generic[Outcome]):
 
     bed: str
     change: Callable[[Ledger], Outcome]
-    room: Room = _ANY_ROOM
+    room: BacklogLimit = _ANY_ROOM
     outcome: Outcome | Exception | None = None
 
     def result(self) -> Outcome:
@@ -89,16 +89,16 @@ class _Attempt:
     entry: bytes
 
 
-class Intake:
+class SampleProducer:
     """`thresholds` are the site's own defaults, which a bed's override."""
 
-    def __init__(self, client: redis.Redis, thresholds: dict[str, Any], most_beds: int = MOST_BEDS) -> None:
+    def __init__(self, client: redis.Redis, thresholds: dict[str, Any], most_beds: int = MAX_BEDS) -> None:
         self._client, self._thresholds, self._most_beds = client, thresholds, most_beds
         # A guess that saves a round trip and a decoding. The script checks it.
         self._known: dict[str, tuple[bytes, Ledger]] = {}
         self._limits, self._full_until = Thresholds(**thresholds), 0.0
 
-    def update(self, bed: str, change: Callable[[Ledger], Outcome], room: Room = _ANY_ROOM) -> Outcome:
+    def update(self, bed: str, change: Callable[[Ledger], Outcome], room: BacklogLimit = _ANY_ROOM) -> Outcome:
         """Apply all of a change or none, and return once Redis has confirmed it. The change may be tried again."""
         self.apply([update := Update(bed, change, room)])
         # The outcome may be the ledger itself.

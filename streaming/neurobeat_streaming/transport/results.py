@@ -7,7 +7,7 @@ from itertools import accumulate
 import redis
 
 from neurobeat_streaming.transport.client import BLOCK_MS, Entry, Partition, entries, send_all
-from neurobeat_streaming.transport.live import Announcement, announcing
+from neurobeat_streaming.transport.live import LiveEvent, announcing
 
 BATCH = 500
 # An entry of a backfill makes thousands of rows, and a batch is stored in one transaction.
@@ -18,7 +18,7 @@ MOST_BYTES = 2**19
 class Batch:
     partition: Partition
     entries: list[Entry]
-    announcements: list[Announcement] = field(default_factory=list)
+    announcements: list[LiveEvent] = field(default_factory=list)
 
 
 def read_results(client: redis.Redis, partition: Partition, most: int = BATCH) -> Batch:

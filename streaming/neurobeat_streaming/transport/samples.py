@@ -13,9 +13,9 @@ from typing import Any
 import redis
 
 from neurobeat_streaming.core.codec import load, saved
-from neurobeat_streaming.core.stays.stay import Delivery
+from neurobeat_streaming.core.stays.stay import StayUpdate
 from neurobeat_streaming.transport.client import BLOCK_MS, Entry, Partition, entries, script, send, serial
-from neurobeat_streaming.transport.dead_letters import SET_ASIDE, Failure
+from neurobeat_streaming.transport.dead_letters import SET_ASIDE, DeadLetter
 
 RECENT_S = 30
 # How long the waveforms of a silent bed stay.
@@ -48,12 +48,12 @@ def unsaved_names(client: redis.Redis, partition: Partition) -> list[str]:
     return [name.decode() for name in names]
 
 
-def recent_deliveries(client: redis.Redis, partition: Partition, name: str, since_s: float) -> list[Delivery]:
+def recent_updates(client: redis.Redis, partition: Partition, name: str, since_s: float) -> list[StayUpdate]:
     """Oldest first, and enough of them to cover so many seconds before the newest sample."""
     count = round(since_s) + 2
     while True:
         entries: Any = client.lrange(partition.recent(name), -count, -1)
-        found: list[Delivery] = [delivery for entry in entries for delivery in load(entry) if delivery.chunks]
+        found: list[StayUpdate] = [delivery for entry in entries for delivery in load(entry) if delivery.chunks]
         ends_us = [max(chunk.reached_us for chunk in delivery.chunks) for delivery in found]
         if len(entries) < count or (ends_us and max(ends_us) - ends_us[0] >= since_s * 1e6):
             return found
@@ -124,7 +124,7 @@ class OwnershipLostError(Exception):
 
 
 @dataclass
-class Writes:
+class Commit:
     """What one commit does, in order."""
 
     arguments: list[bytes | str | int] = field(default_factory=list)
@@ -136,7 +136,7 @@ class Writes:
     def job(self, job: bytes) -> None:
         self.arguments += ["job", job]
 
-    def set_aside(self, failure: Failure, entry: bytes) -> None:
+    def set_aside(self, failure: DeadLetter, entry: bytes) -> None:
         self.arguments += ["aside", *failure.arguments(entry)]
 
     def note(self, name: str, entry: bytes) -> None:
@@ -171,7 +171,7 @@ class OwnedSamples:
         # From the start, since a commit trims what it used. So a server that came back empty is read too.
         return entries(self._client.xread({self._partition.key("samples"): "0"}, BATCH, BLOCK_MS))
 
-    def commit(self, batch: list[Entry], writes: Writes) -> None:
+    def commit(self, batch: list[Entry], writes: Commit) -> None:
         keys = [*self._partition.keys(*_KEYS), *map(self._partition.recent, writes.names)]
         position = serial(batch[-1][0]) if batch else self._position
         size = sum(len(fields.get(b"data", b"")) for _, fields in batch)

@@ -8,9 +8,9 @@ from neurobeat_streaming.core.codec import FormatError, dump, load
 from neurobeat_streaming.core.window_fit import fit_window, unfitted
 from neurobeat_streaming.transport import health
 from neurobeat_streaming.transport.client import Partition
-from neurobeat_streaming.transport.dead_letters import set_aside
+from neurobeat_streaming.transport.dead_letters import dead_letter
 from neurobeat_streaming.transport.jobs import Jobs
-from neurobeat_streaming.transport.messages import Fitted, Job
+from neurobeat_streaming.transport.messages import FitJob, FitResult
 from neurobeat_streaming.workers.runner import failed
 
 
@@ -30,15 +30,15 @@ class FitterWorker:
         except (FormatError, redis.RedisError):
             raise
         except Exception as error:
-            set_aside(self._client, self._partition, failed("fitter", None, error), entry)
+            dead_letter(self._client, self._partition, failed("fitter", None, error), entry)
             return b""
 
-    def _fit(self, job: Job, entry: bytes) -> Fitted:
+    def _fit(self, job: FitJob, entry: bytes) -> FitResult:
         started_s = time.thread_time()
         try:
             fit = fit_window(job.window, self._engine)
             health.observe("fit", time.thread_time() - started_s)
         except Exception as error:
             fit = unfitted(job.window, "fit_failed")
-            set_aside(self._client, self._partition, failed("fitter", job.stay, error), entry)
-        return Fitted(job.stay, fit, job.received_us)
+            dead_letter(self._client, self._partition, failed("fitter", job.stay, error), entry)
+        return FitResult(job.stay, fit, job.received_us)

@@ -15,16 +15,16 @@ from neurobeat_streaming.core.chunks import SECOND_US
 from neurobeat_streaming.core.codec import FormatError, dump, load
 from neurobeat_streaming.core.heart import Heart, HeartSettings
 from neurobeat_streaming.core.monitor import BedMonitor
-from neurobeat_streaming.core.output import Findings
-from neurobeat_streaming.core.stays.stay import Delivery, Stay
+from neurobeat_streaming.core.output import MonitorOutput
+from neurobeat_streaming.core.stays.stay import Stay, StayUpdate
 from neurobeat_streaming.transport.client import Entry, Partition, state_field
-from neurobeat_streaming.transport.messages import Job, Observed
+from neurobeat_streaming.transport.messages import FitJob, MonitorResult
 from neurobeat_streaming.transport.samples import (
     BATCH,
     RECENT_S,
     Checkpoint,
+    Commit,
     OwnedSamples,
-    Writes,
     read_checkpoint,
     unsaved_names,
 )
@@ -38,7 +38,7 @@ _RECENT_US = RECENT_S * SECOND_US
 
 
 @dataclass
-class Tended:
+class CheckpointedMonitor:
     name: str
     monitor: BedMonitor
     # None while the written state is up to date.
@@ -48,7 +48,7 @@ class Tended:
     recent_us: deque[int] = field(default_factory=lambda: deque(maxlen=_MOST_RECENT))
 
     @classmethod
-    def restored(cls, name: str, checkpoint: Checkpoint, settings: HeartSettings) -> "Tended":
+    def restored(cls, name: str, checkpoint: Checkpoint, settings: HeartSettings) -> "CheckpointedMonitor":
         tended = cls(name, load(checkpoint.state) if checkpoint.state else BedMonitor(Heart(settings=settings)))
         for entry in checkpoint.entries:
             tended._take(*load(entry))
@@ -64,14 +64,14 @@ class Tended:
     def is_idle(self) -> bool:
         return self.save_at is None and time.monotonic() - self.saved_at > IDLE_S
 
-    def advance(self, delivery: Delivery, entry: bytes | None, writes: Writes) -> Findings:
+    def advance(self, delivery: StayUpdate, entry: bytes | None, writes: Commit) -> MonitorOutput:
         findings = self._take(delivery)
         self._note(delivery, entry, writes)
         if self.is_due:
             self.save(writes)
         return findings
 
-    def _take(self, delivery: Delivery) -> Findings:
+    def _take(self, delivery: StayUpdate) -> MonitorOutput:
         limits = delivery.stay.limits
         findings = self.monitor.push(delivery.chunks, limits)
         if delivery.final:
@@ -79,7 +79,7 @@ class Tended:
         self.recent_us.append(delivery.stay.latest_us or 0)
         return findings
 
-    def _note(self, delivery: Delivery, entry: bytes | None, writes: Writes) -> None:
+    def _note(self, delivery: StayUpdate, entry: bytes | None, writes: Commit) -> None:
         """Keep the delivery that was just taken. `entry` is its encoding, if it has one to itself."""
         self.unsaved_bytes += len(entry or b"")
         if entry is None or delivery.carried or delivery.final or self.unsaved_bytes > MOST_UNSAVED_BYTES:
@@ -91,14 +91,14 @@ class Tended:
                 # At random, so that beds which began together are not all written together.
                 self.save_at = time.monotonic() + SAVE_EVERY_S * random.uniform(0.5, 1.5)
 
-    def save(self, writes: Writes) -> None:
+    def save(self, writes: Commit) -> None:
         while self.recent_us and self.recent_us[0] <= self.recent_us[-1] - _RECENT_US:
             self.recent_us.popleft()
         writes.save(self.name, dump(self.monitor), len(self.recent_us))
         self.save_at, self.saved_at, self.unsaved_bytes = None, time.monotonic(), 0
 
 
-def _last_seconds(delivery: Delivery) -> Delivery:
+def _last_seconds(delivery: StayUpdate) -> StayUpdate:
     from_us = (delivery.stay.latest_us or 0) - _RECENT_US
     ends = [chunk.cut(chunk.count_before(from_us)) for chunk in delivery.chunks]
     return replace(delivery, chunks=[chunk for chunk in ends if len(chunk)], carried=None)
@@ -114,14 +114,14 @@ class MonitorWorker:
     def __init__(self, client: redis.Redis, partition: Partition, settings: HeartSettings) -> None:
         self._client, self._partition, self._settings = client, partition, settings
         self._samples = OwnedSamples(client, partition)
-        self._tended: dict[str, Tended] = {}
+        self._tended: dict[str, CheckpointedMonitor] = {}
         self._failures: dict[str, int] = {}
         # Stays that a former owner left unsaved: until they are saved, their waveforms would never expire.
         self._inherited = unsaved_names(client, partition)
         self._look_at = 0.0
 
     def step(self) -> bool:
-        batch, writes = self._samples.read(), Writes()
+        batch, writes = self._samples.read(), Commit()
         is_backfill = any(len(fields.get(b"data", b"")) > MOST_UNSAVED_BYTES for _, fields in batch)
         with _BACKFILL_TURN if is_backfill else _LIVE_TURN:
             # First, while what Redis has is all that there is.
@@ -133,12 +133,12 @@ class MonitorWorker:
             self._samples.commit(batch[:taken], writes)
         return 0 < len(batch) == taken < BATCH and not is_backfill
 
-    def _advance(self, batch: list[Entry], writes: Writes) -> int:
+    def _advance(self, batch: list[Entry], writes: Commit) -> int:
         """Return how many entries were dealt with. A failure ends the batch, so that it can be undone."""
         for index, (_, fields) in enumerate(batch):
             mark, bed, stay = len(writes.arguments), fields.get(b"bed"), None
             try:
-                deliveries: list[Delivery] = load(fields[b"data"])
+                deliveries: list[StayUpdate] = load(fields[b"data"])
                 received_us = int(fields[b"at"]) * 1_000_000 + int(fields[b"us"])
                 for delivery in deliveries:
                     stay = delivery.stay
@@ -155,7 +155,7 @@ class MonitorWorker:
                 return index + 1
         return len(batch)
 
-    def _deliver(self, delivery: Delivery, entry: bytes | None, received_us: int, writes: Writes) -> None:
+    def _deliver(self, delivery: StayUpdate, entry: bytes | None, received_us: int, writes: Commit) -> None:
         stay, name = delivery.stay, state_field(delivery.stay.bed, delivery.stay.id)
         if delivery.forget:
             self._tended.pop(name, None)
@@ -169,18 +169,18 @@ class MonitorWorker:
             if isinstance(error, FormatError | redis.RedisError) or self._failures.get(name, 0) < _MOST_FAILURES:
                 raise
             del writes.arguments[mark:]
-            self._tended[name] = tended = Tended.restored(name, Checkpoint(b"", []), self._settings)
+            self._tended[name] = tended = CheckpointedMonitor.restored(name, Checkpoint(b"", []), self._settings)
             findings = tended.advance(delivery, entry, writes)
         self._failures.pop(name, None)
-        observed = Observed(stay, tended.monitor.heart.status, replace(findings, windows=[]), received_us)
+        observed = MonitorResult(stay, tended.monitor.heart.status, replace(findings, windows=[]), received_us)
         writes.result(dump(observed))
         for window in findings.windows:
-            writes.job(dump(Job(stay, window, received_us)))
+            writes.job(dump(FitJob(stay, window, received_us)))
 
-    def _tend(self, name: str, carried: bytes | None = None) -> Tended:
+    def _tend(self, name: str, carried: bytes | None = None) -> CheckpointedMonitor:
         if carried or name not in self._tended:
             checkpoint = load(carried) if carried else read_checkpoint(self._client, self._partition, name)
-            self._tended[name] = Tended.restored(name, checkpoint, self._settings)
+            self._tended[name] = CheckpointedMonitor.restored(name, checkpoint, self._settings)
         return self._tended[name]
 
     def _adopt(self, name: str) -> None:
@@ -197,7 +197,7 @@ class MonitorWorker:
             name = state_field(stay.bed, stay.id)
             self._failures[name] = self._failures.get(name, 0) + 1
 
-    def _save_those_due(self, writes: Writes) -> None:
+    def _save_those_due(self, writes: Commit) -> None:
         """Also for the beds that have fallen silent, which then leave memory."""
         if time.monotonic() < self._look_at:
             return

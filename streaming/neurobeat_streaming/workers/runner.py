@@ -14,8 +14,8 @@ import redis
 from neurobeat_streaming.core.codec import FormatError
 from neurobeat_streaming.core.stays.stay import Stay
 from neurobeat_streaming.transport.client import ALL_PARTITIONS, Partition
-from neurobeat_streaming.transport.dead_letters import Failure
-from neurobeat_streaming.transport.health import Members, count, send_tallies
+from neurobeat_streaming.transport.dead_letters import DeadLetter
+from neurobeat_streaming.transport.health import Membership, flush_metrics, increment
 from neurobeat_streaming.transport.samples import OwnershipLostError
 
 log = logging.getLogger(__name__)
@@ -31,13 +31,13 @@ class Worker(Protocol):
         """Wait a short while for work, and do it. True if more should gather before the next step."""
 
 
-class Crew:
+class WorkerRunner:
     """Where `exclusive`, the role's living processes divide the partitions. Each works out the same division."""
 
     def __init__(
         self, client: redis.Redis, role: str, name: str, hire: Callable[[Partition], Worker], *, exclusive: bool
     ) -> None:
-        self._members, self._name, self._hire, self._exclusive = Members(client, role), name, hire, exclusive
+        self._members, self._name, self._hire, self._exclusive = Membership(client, role), name, hire, exclusive
         self._client = client
         self._assigned = {partition: threading.Event() for partition in ALL_PARTITIONS}
         self._reported: set[str] = set()
@@ -59,7 +59,7 @@ class Crew:
         try:
             names = self._members.beat(self._name)
             with suppress(redis.ResponseError):
-                send_tallies(self._client)
+                flush_metrics(self._client)
         except redis.RedisError as error:
             self._report(error)
             return
@@ -93,7 +93,7 @@ class Crew:
         elif isinstance(error, FormatError):
             failure = f"The data waits in Redis. {error}"
         else:
-            failure = describe(error)
+            failure = describe_error(error)
         # Each once a minute, though every partition may meet it twice a second.
         if time.monotonic() >= self._repeat_at:
             self._reported, self._repeat_at = set(), time.monotonic() + _REPEAT_S
@@ -102,14 +102,14 @@ class Crew:
             log.error("Will try again. %s", failure)
 
 
-def failed(role: str, stay: Stay | None, error: Exception) -> Failure:
+def failed(role: str, stay: Stay | None, error: Exception) -> DeadLetter:
     """Count and log an entry that is being set aside."""
-    log.error("The %s set an entry aside. %s", role, describe(error))
-    count("set_aside", role)
-    return Failure(role, stay.bed if stay else "", stay.id if stay else "", describe(error))
+    log.error("The %s set an entry aside. %s", role, describe_error(error))
+    increment("set_aside", role)
+    return DeadLetter(role, stay.bed if stay else "", stay.id if stay else "", describe_error(error))
 
 
-def describe(error: Exception) -> str:
+def describe_error(error: Exception) -> str:
     """An error's kind and place. Its message is left out, since that may quote a patient's values."""
     frame = traceback.extract_tb(error.__traceback__)[-1]
     return f"{type(error).__name__} in {frame.name} ({Path(frame.filename).name}, line {frame.lineno})"

@@ -14,7 +14,7 @@ from neurobeat_service.store.tables import notices
 from neurobeat_service.times import now_us, to_iso
 from neurobeat_streaming.core.stays.stay import Stay
 from neurobeat_streaming.transport.client import Partition, connect
-from neurobeat_streaming.transport.producer import Intake
+from neurobeat_streaming.transport.producer import SampleProducer
 from tests.support.processes import serving, until
 from tests.support.signals import ago_s, levels, posted
 
@@ -139,9 +139,9 @@ def test_an_acknowledged_high_alert_asks_again_after_a_quarter_of_an_hour(server
         server.send("POST", f"/alerts/{alert['id']}/acknowledge")
     settings = Settings(data_dir=server.log.parent / "data")
     with closing(Database(database_url(settings))) as database, closing(connect(redis_url(settings))) as client:
-        Watchdog(database, client, Intake(client, {})).remind(now_us() + 14 * 60 * 10**6)
+        Watchdog(database, client, SampleProducer(client, {})).remind(now_us() + 14 * 60 * 10**6)
         assert on_show(server, bed) == {"plateau_wave": "acknowledged", "icp_high": "acknowledged"}
-        Watchdog(database, client, Intake(client, {})).remind(now_us() + 15 * 60 * 10**6)
+        Watchdog(database, client, SampleProducer(client, {})).remind(now_us() + 15 * 60 * 10**6)
         assert on_show(server, bed) == {"plateau_wave": "active", "icp_high": "acknowledged"}
 
 
@@ -163,8 +163,8 @@ def test_with_no_redis_the_webhooks_are_told(tmp_path):
     ):
         database.migrate()
         with database.writing() as connection:
-            stays.follow(connection, Stay("a" * 16, "1", revision=1, start_us=0))
-        watchdog = Watchdog(database, client, Intake(client, {}))
+            stays.sync_from_ledger(connection, Stay("a" * 16, "1", revision=1, start_us=0))
+        watchdog = Watchdog(database, client, SampleProducer(client, {}))
         for seconds in (0, 29, 31, 40):
             watchdog.look(now_us() + seconds * 10**6)
         with database.reading() as connection:

@@ -15,13 +15,13 @@ from neurobeat_service.times import to_iso
 from neurobeat_streaming.core.chunks import Samples
 from neurobeat_streaming.core.codec import dump
 from neurobeat_streaming.core.heart.types import HeartStatus
-from neurobeat_streaming.core.output import Findings
+from neurobeat_streaming.core.output import MonitorOutput
 from neurobeat_streaming.core.trends.grid import Mean
 from neurobeat_streaming.simulation import SCENARIOS, Simulator
 from neurobeat_streaming.transport.client import Partition, connect
-from neurobeat_streaming.transport.live import Announcement, Announcer
-from neurobeat_streaming.transport.messages import Observed
-from neurobeat_streaming.transport.producer import Intake
+from neurobeat_streaming.transport.live import LiveEvent, LiveStream
+from neurobeat_streaming.transport.messages import MonitorResult
+from neurobeat_streaming.transport.producer import SampleProducer
 from tests.support.processes import until
 from tests.support.signals import ago_s, levels, posted
 
@@ -42,8 +42,8 @@ def metric(server, name, **labels):
 def test_a_result_that_cannot_be_stored_is_set_aside_counted_and_shown(server, client, bed):
     start_s, before = ago_s(60), metric(server, "set_aside_total", role="recorder")
     server.feed(bed, levels("icp", (10, 20), start_s=start_s))
-    findings = Findings(means=[Mean("icp", start_s * 10**6, "text", True)])
-    bad = Observed(Intake(client, {}).ledger(bed).stay, HeartStatus("ok", ""), findings)
+    findings = MonitorOutput(means=[Mean("icp", start_s * 10**6, "text", True)])
+    bad = MonitorResult(SampleProducer(client, {}).ledger(bed).stay, HeartStatus("ok", ""), findings)
     client.xadd(Partition.of(bed).key("results"), {"at": ago_s(0), "data": dump(bad)})
     server.feed(bed, levels("icp", (11, 20), start_s=start_s + 20))
     assert [row["icp"] for row in server.items(f"/beds/{bed}/trends")] == [10, 10, 11, 11]
@@ -74,7 +74,7 @@ def test_a_client_that_stops_reading_is_closed_and_holds_up_nobody(server, clien
         server.follow(f"beds={bed}", sock=raw, max_queue=1) as slow,
     ):
         for _ in range(400):
-            Announcer(client).announce([Announcement("trend", bed, "a", json.dumps("x" * 50_000))])
+            LiveStream(client).announce([LiveEvent("trend", bed, "a", json.dumps("x" * 50_000))])
             quick.recv(30)
         until(lambda: metric(server, "refusals_total", reason="slow_client") > before)
         with pytest.raises(ConnectionClosed):

@@ -6,7 +6,7 @@ import pytest
 from typer.testing import CliRunner
 
 from neurobeat_service.cli import app
-from neurobeat_service.errors import RefusalError
+from neurobeat_service.errors import UserError
 from neurobeat_service.settings import load_settings
 from tests.streaming.readers.exports import PATIENT, START_S, serial, table, write_edf, write_hdf5
 
@@ -57,7 +57,7 @@ def test_the_patient_is_never_shown(tmp_path):
 
 
 def test_a_file_that_cannot_be_read_is_refused(tmp_path):
-    with pytest.raises(RefusalError, match="no such file"):
+    with pytest.raises(UserError, match="no such file"):
         inspect(tmp_path / "lost")
 
 
@@ -65,5 +65,5 @@ def test_a_file_that_cannot_be_read_is_refused(tmp_path):
     "flags", [{"timezone": "Mars"}, {"channels": {"P2": "2"}}, {"channels": {"P2": "icp"}, "units": {"P2": "mV"}}]
 )
 def test_a_bad_mapping_is_refused_before_any_file_is_read(flags):
-    with pytest.raises(RefusalError, match=f"setting {list(flags)[-1]} is wrong"):
+    with pytest.raises(UserError, match=f"setting {list(flags)[-1]} is wrong"):
         load_settings(None, **flags)

@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 
 from neurobeat_service.cli.client import Downloader, service_client
-from neurobeat_service.errors import RefusalError
+from neurobeat_service.errors import UserError
 from neurobeat_service.export.tables import Rows, csv_lines
 from neurobeat_service.files import as_text
 from tests.service.export.fetching import NOTE, download, read_csv
@@ -121,7 +121,7 @@ def test_a_download_that_breaks_off_leaves_the_folder_as_it_was(tmp_path):
     with HTTPServer(("127.0.0.1", 0), Halves) as mock:
         threading.Thread(target=mock.serve_forever, args=(0.01,), daemon=True).start()
         client = service_client(f"http://127.0.0.1:{mock.server_port}", "token")
-        with client, pytest.raises(RefusalError, match="broke off"):
+        with client, pytest.raises(UserError, match="broke off"):
             Downloader(client).save({"bed": "1", "id": "a"}, tmp_path, queries)
         mock.shutdown()
     assert {path.name: path.read_text() for path in tmp_path.iterdir()} == {"trends.csv": "earlier"}

@@ -11,13 +11,13 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from neurobeat_service.errors import RefusalError
+from neurobeat_service.errors import UserError
 from neurobeat_service.export.rolling import DayFile, RollingExport, Target
 from neurobeat_service.settings import load_settings
 from neurobeat_service.store import stays
 from neurobeat_service.times import now_us
 from neurobeat_streaming.core.chunks import SECOND_US
-from neurobeat_streaming.core.output import Findings
+from neurobeat_streaming.core.output import MonitorOutput
 from neurobeat_streaming.core.trends.grid import Mean
 from neurobeat_streaming.core.window_fit import WindowFit
 from tests.support.processes import COMMAND, environment, started, until
@@ -41,7 +41,7 @@ class Site:
 
     def store(self, rows, channel="icp", stay=FIRST, supplied=False, windows=()):
         means = [Mean(channel, START_US + row * 10 * SECOND_US, float(row + supplied), supplied) for row in rows]
-        filled(self.database, stay, Findings(means=means, windows=list(windows)))
+        filled(self.database, stay, MonitorOutput(means=means, windows=list(windows)))
 
     def tend(self, passes=2):
         for _ in range(passes):
@@ -178,5 +178,5 @@ def test_the_command_exports_and_stops_cleanly(site, tmp_path):
 
 @pytest.mark.parametrize(("watch", "export_dir"), [("in", "in"), ("in", "in/out"), ("out/in", "x/../out")])
 def test_the_watched_folder_is_refused(tmp_path, watch, export_dir):
-    with pytest.raises(RefusalError, match="overlaps --watch"):
+    with pytest.raises(UserError, match="overlaps --watch"):
         load_settings(None, watch=tmp_path / watch, export_dir=tmp_path / export_dir)

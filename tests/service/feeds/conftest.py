@@ -6,12 +6,12 @@ import pytest
 
 from neurobeat_service.data_folder import database_url, redis_url
 from neurobeat_service.feeds.watched_file import Reader
-from neurobeat_service.pipeline.ingest import Courier, Ingest
+from neurobeat_service.pipeline.ingest import Ingest, RetryingIngest
 from neurobeat_service.settings import Settings
 from neurobeat_service.store.database import Database
 from neurobeat_streaming.readers import ReadOptions
 from neurobeat_streaming.transport.client import connect
-from neurobeat_streaming.transport.producer import Intake
+from neurobeat_streaming.transport.producer import SampleProducer
 from tests.service.feeds.watching import Watched
 from tests.support.processes import serving
 
@@ -40,8 +40,8 @@ def loop():
 @pytest.fixture
 def intake(site):
     with closing(connect(redis_url(Settings(data_dir=site.data)))) as client:
-        opened = Intake(client, {}, 1000)
-        opened.courier = Courier(Ingest(client, opened, is_demo=False), client)
+        opened = SampleProducer(client, {}, 1000)
+        opened.courier = RetryingIngest(Ingest(client, opened, is_demo=False), client)
         yield opened
 
 

@@ -4,14 +4,14 @@ from contextlib import AsyncExitStack, closing, contextmanager
 
 import pytest
 
-from neurobeat_service.errors import RefusalError
+from neurobeat_service.errors import UserError
 from neurobeat_service.feeds.common import BedNameError, bed_for
 from neurobeat_service.feeds.mllp import Limits, MllpServer, Receiver, Senders
-from neurobeat_service.pipeline.ingest import Courier, Ingest
+from neurobeat_service.pipeline.ingest import Ingest, RetryingIngest
 from neurobeat_service.settings import Settings, load_settings
 from neurobeat_streaming.readers.hl7.message import LONGEST_FRAME
 from neurobeat_streaming.transport.client import connect
-from neurobeat_streaming.transport.producer import Intake
+from neurobeat_streaming.transport.producer import SampleProducer
 from tests.support.hl7 import ICP_MEAN, PATIENT, frame, linked, message, numeric, stamp
 from tests.support.processes import until
 from tests.support.servers import valkey
@@ -105,7 +105,9 @@ def test_no_message_is_accepted_while_redis_is_away(mllp, tmp_path):
     with valkey(tmp_path) as url:
         pass
     with closing(connect(url)) as client:
-        courier = Courier(Ingest(client, intake := Intake(client, {}, 10), is_demo=False), client, patience_s=0)
+        courier = RetryingIngest(
+            Ingest(client, intake := SampleProducer(client, {}, 10), is_demo=False), client, patience_s=0
+        )
         with mllp(courier) as (port, _), linked(port) as link:
             assert link.ask(text := message(ago_s(60), ICP_14))[::2] == (
                 "AR",
@@ -142,7 +144,7 @@ def test_connections_are_limited_and_idle_ones_closed(mllp):
     ],
 )
 def test_unsafe_settings_are_refused(flags, words):
-    with pytest.raises(RefusalError, match=words):
+    with pytest.raises(UserError, match=words):
         load_settings(None, **flags)
 
 

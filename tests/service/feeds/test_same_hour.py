@@ -11,7 +11,7 @@ import pytest
 from pyarrow import csv
 
 from neurobeat_service.times import to_iso
-from neurobeat_streaming.core.chunks import SECOND_US, in_stretches
+from neurobeat_streaming.core.chunks import SECOND_US, split_by_time
 from neurobeat_streaming.simulation import SCENARIOS, Simulator
 from tests.service.feeds.sending import gateway, upload
 from tests.streaming.readers.exports import START_S, write_hdf5
@@ -31,7 +31,7 @@ def hour():
 
 
 def bodies(hour):
-    for stretch in in_stretches(hour, 60 * SECOND_US):
+    for stretch in split_by_time(hour, 60 * SECOND_US):
         yield [
             {"channel": one.channel, "start": to_iso(one.start_us), "rate": one.rate_hz, "values": one.values}
             for one in stretch.values()
@@ -55,7 +55,7 @@ def by_hl7(site, bed, hour, _):
     kinds = {"ecg": (LEAD_II, 0.001, MILLIVOLT), "icp": (ICP, 0.01, MMHG), "abp": (ART, 0.01, MMHG)}
     jitter_s = [0, *np.random.default_rng(0).uniform(-0.03, 0.03, 359)]
     with linked(site.port) as link:
-        for number, stretch in enumerate(in_stretches(hour, 10 * SECOND_US)):
+        for number, stretch in enumerate(split_by_time(hour, 10 * SECOND_US)):
             rows = []
             for one in stretch.values():
                 code, scale, unit = kinds[one.channel]

@@ -7,12 +7,12 @@ from neurobeat_service.pipeline import recorder
 from neurobeat_service.store import series
 from neurobeat_streaming.core.codec import dump
 from neurobeat_streaming.core.heart import HeartStatus
-from neurobeat_streaming.core.monitor import Findings
+from neurobeat_streaming.core.monitor import MonitorOutput
 from neurobeat_streaming.core.trends.grid import Mean
 from neurobeat_streaming.transport import results
 from neurobeat_streaming.transport.client import LIVE, Partition, connect
 from neurobeat_streaming.transport.health import read_backlog
-from neurobeat_streaming.transport.messages import Observed
+from neurobeat_streaming.transport.messages import MonitorResult
 from tests.support.servers import valkey
 from tests.support.stores import STAY, new_store
 
@@ -26,8 +26,10 @@ def parts(tmp_path):
 
 
 def queue(client, times_us, stay=STAY, message=""):
-    findings = Findings(means=[Mean("icp", time_us, 10.0, False) for time_us in times_us])
-    client.xadd(PARTITION.key("results"), {"at": 1, "data": dump(Observed(stay, HeartStatus("ok", message), findings))})
+    findings = MonitorOutput(means=[Mean("icp", time_us, 10.0, False) for time_us in times_us])
+    client.xadd(
+        PARTITION.key("results"), {"at": 1, "data": dump(MonitorResult(stay, HeartStatus("ok", message), findings))}
+    )
 
 
 def stored(database):

@@ -7,7 +7,7 @@ import pytest
 from axe_playwright_python.sync_playwright import Axe
 from playwright.sync_api import expect
 
-from neurobeat_service.research.patient import Subject
+from neurobeat_service.research.patient import PatientData
 from neurobeat_service.research.report import Course, report_page
 from neurobeat_service.trend_table import TrendTable
 from neurobeat_streaming.core.alerts.thresholds import Thresholds
@@ -104,7 +104,7 @@ def long_course(days):
     fits = [WindowFit(0, end_us, 1024, 0, None, fixed | dict(zip(CHARTED, row, strict=True))) for end_us, row in rows]
     fits[1] = replace(fits[1], reason="noise", measures={"valid": False})
     means = TrendTable(["icp", "cpp", "prx", "hr", "pbto2"], times_us, values)
-    subject = Subject(0, True, None, means, fits, [], HeartSettings(), "numba")
+    subject = PatientData(0, True, None, means, fits, [], HeartSettings(), "numba")
     return Course([], subject, duration_us, False, [], Thresholds(), Counter(), HeartStatus("ok", ""))
 
 

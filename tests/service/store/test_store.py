@@ -10,19 +10,19 @@ from alembic.autogenerate import compare_metadata
 from alembic.migration import MigrationContext
 from sqlalchemy import select, text
 
-from neurobeat_service.errors import RefusalError
+from neurobeat_service.errors import UserError
 from neurobeat_service.pipeline.recorder import store
 from neurobeat_service.store import audit, points, series, tables
 from neurobeat_service.store import database as database_module
 from neurobeat_service.store import database as databases
 from neurobeat_service.store.database import Database
 from neurobeat_streaming.core.monitor import BedMonitor
-from neurobeat_streaming.core.output import Findings
+from neurobeat_streaming.core.output import MonitorOutput
 from neurobeat_streaming.core.stays.stay import Stay
 from neurobeat_streaming.core.trends.grid import Mean
 from neurobeat_streaming.core.window_fit import unfitted
 from neurobeat_streaming.simulation import SCENARIOS, Simulator
-from neurobeat_streaming.transport.messages import Fitted, Observed
+from neurobeat_streaming.transport.messages import FitResult, MonitorResult
 from tests.support.processes import until
 from tests.support.servers import postgres
 from tests.support.stores import new_store
@@ -61,8 +61,8 @@ def test_a_second_delivery_stores_nothing_new(connection):
     simulator = Simulator(SCENARIOS["plateau-waves"], span_s=600)
     for _ in range(15):
         findings = monitor.push(simulator.advance(300))
-        results += [Observed(replace(STAY, latest_us=simulator.time_us), monitor.heart.status, findings)]
-        results += [Fitted(STAY, unfitted(window, "test")) for window in findings.windows]
+        results += [MonitorResult(replace(STAY, latest_us=simulator.time_us), monitor.heart.status, findings)]
+        results += [FitResult(STAY, unfitted(window, "test")) for window in findings.windows]
     store(connection, results, 0)
     once = contents(connection)
     store(connection, results, 0)
@@ -73,8 +73,8 @@ def test_a_second_delivery_stores_nothing_new(connection):
 @pytest.mark.parametrize("order", [(True, False), (False, True)])
 def test_a_supplied_mean_wins_whichever_comes_first(connection, order):
     for supplied in order:
-        findings = Findings(means=[Mean("cpp", 10, 70.0 if supplied else 80.0, supplied)])
-        store(connection, [Observed(STAY, BedMonitor().heart.status, findings)], 0)
+        findings = MonitorOutput(means=[Mean("cpp", 10, 70.0 if supplied else 80.0, supplied)])
+        store(connection, [MonitorResult(STAY, BedMonitor().heart.status, findings)], 0)
     assert series.trends_in(connection, STAY.id, series.Span()).values.tolist() == [[70]]
     assert series.last_value(connection, STAY.id, "cpp") == 70
 
@@ -112,7 +112,7 @@ def test_a_database_from_a_newer_version_is_refused(tmp_path):
         database.migrate()
         with database.writing() as connection:
             connection.execute(text("UPDATE alembic_version SET version_num = '9999'"))
-        with pytest.raises(RefusalError, match="newer neurobeat"):
+        with pytest.raises(UserError, match="newer neurobeat"):
             database.migrate()
 
 

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from neurobeat_streaming.core.codec import FormatError, dump, load
 from neurobeat_streaming.core.monitor import BedMonitor
-from neurobeat_streaming.core.output import Findings
+from neurobeat_streaming.core.output import MonitorOutput
 from neurobeat_streaming.core.stays.ledger import Ledger
 from neurobeat_streaming.simulation import SCENARIOS, Simulator
 
@@ -26,7 +26,7 @@ def recording():
 
 def outcome(posts, restart_every=0):
     """Through the ledger, as live data goes."""
-    ledger, monitor, found = Ledger("1"), BedMonitor(), Findings()
+    ledger, monitor, found = Ledger("1"), BedMonitor(), MonitorOutput()
     for count, post in enumerate(posts, 1):
         ledger.enter(post, 1, simulated=True, final=False)
         while ledger.outbox:

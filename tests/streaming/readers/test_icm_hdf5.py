@@ -177,7 +177,7 @@ def test_a_library_that_crashes_or_loops_gives_our_error_and_the_next_file_is_re
     for fault in (faults.crash, faults.loop):
         with monkeypatch.context() as patch, pytest.raises(ReadError, match="damaged"):  # noqa: PT012
             patch.setattr(apart_module, "_LEAST_SECONDS", 0.2)
-            apart_module.apart(fault, path)
+            apart_module.run_isolated(fault, path)
     assert read(path)[0].channels == ("icp",)
 
 

@@ -9,7 +9,7 @@ import pytest
 
 from neurobeat_streaming.readers import ReadError
 from neurobeat_streaming.readers.tabular import datetimes
-from neurobeat_streaming.readers.tabular.blocks import Spool
+from neurobeat_streaming.readers.tabular.blocks import SpillBuffer
 from neurobeat_streaming.readers.tabular.datetimes import date_spelling
 from neurobeat_streaming.readers.tabular.signals import pace_of
 from tests.streaming.readers.exports import AUTUMN_S, BERLIN, SPRING_S, START_S, ramp, serial, spelled, table, wall_s
@@ -63,7 +63,7 @@ def test_times_rounded_to_a_millisecond_give_the_exact_rate(saved, stamps, rate_
 
 @pytest.mark.parametrize("rate_hz", [250, 249.9871])
 def test_the_rate_does_not_drift_over_hours(rate_hz):
-    stamps = Spool(1)
+    stamps = SpillBuffer(1)
     stamps.append(np.rint((START_S + np.arange(2_000_000) / rate_hz) / 0.0864) * 86_400)
     assert 1e6 / pace_of(stamps, "days").period_us == pytest.approx(rate_hz, rel=1e-6)
 

@@ -12,10 +12,10 @@ from neurobeat_streaming.core.chunks import BeatTimes
 from neurobeat_streaming.transport import live, producer
 from neurobeat_streaming.transport.admin import erase_traces
 from neurobeat_streaming.transport.client import LIVE, LIVE_POSITIONS, connect, is_durable, members_key, send_all
-from neurobeat_streaming.transport.health import Members, read_backlog
-from neurobeat_streaming.transport.samples import OwnedSamples, OwnershipLostError, Writes
+from neurobeat_streaming.transport.health import Membership, read_backlog
+from neurobeat_streaming.transport.samples import Commit, OwnedSamples, OwnershipLostError
 from neurobeat_streaming.workers.fitter import FitterWorker
-from neurobeat_streaming.workers.runner import Crew
+from neurobeat_streaming.workers.runner import WorkerRunner
 from tests.streaming.transport.test_transport import PARTITION, drain, icp_means, monitor, post
 from tests.support.processes import free_port, started, until
 from tests.support.servers import answers, redis_server, valkey
@@ -64,13 +64,13 @@ def test_a_monitor_does_not_pass_over_samples_that_took_the_numbers_of_lost_ones
         batch = owned.read()
     post(client, levels("icp", (12, 10), start_s=20))
     with pytest.raises(OwnershipLostError):
-        owned.commit(batch, Writes())
+        owned.commit(batch, Commit())
     drain(monitor(client), client)
     assert icp_means(client) == [10, 12]
 
 
 def test_a_follower_is_told_to_reload_after_a_failover(client):
-    announcer, news = live.Announcer(client), [live.Announcement("trend", "1", "a", "{}")]
+    announcer, news = live.LiveStream(client), [live.LiveEvent("trend", "1", "a", "{}")]
     announcer.announce(news)
     with forgotten(client, LIVE, LIVE_POSITIONS):
         announcer.announce(news)
@@ -85,8 +85,8 @@ def test_a_follower_is_told_to_reload_after_a_failover(client):
 
 def test_announcements_need_no_right_to_info(client):
     client.execute_command("ACL", "SETUSER", "default", "-info")
-    cursor = (announcer := live.Announcer(client)).latest_cursor()
-    announcer.announce([live.Announcement("trend", "1", "a", "{}")])
+    cursor = (announcer := live.LiveStream(client)).latest_cursor()
+    announcer.announce([live.LiveEvent("trend", "1", "a", "{}")])
     assert len(announcer.after(cursor, wait=False)) == 1
 
 
@@ -101,7 +101,7 @@ def test_connections_to_a_former_primary_are_given_up(tmp_path):
 def test_a_change_that_the_client_library_sends_twice_is_made_once(client, monkeypatch):
     monkeypatch.setattr(producer, "send_all", lambda *sent: send_all(*sent) and send_all(*sent))
     assert post(client, levels("icp", (10, 10)))[0].accepted == 10
-    assert producer.Intake(client, {}).update("1", lambda ledger: ledger.discharge(None, 2)).ended_us
+    assert producer.SampleProducer(client, {}).update("1", lambda ledger: ledger.discharge(None, 2)).ended_us
     assert read_backlog(client).samples == 2
 
 
@@ -121,7 +121,7 @@ def test_workers_that_start_in_a_server_out_of_memory_work_off_the_backlog(clien
 
 def test_a_dead_worker_is_missed_though_the_clock_was_set_back(client):
     client.zadd(members_key("monitor"), {"dead": client.time()[0] + 3600})
-    assert Members(client, "monitor").beat("living") == ["living"]
+    assert Membership(client, "monitor").beat("living") == ["living"]
 
 
 def test_a_server_that_does_not_sync_during_a_rewrite_is_not_durable(client):
@@ -146,7 +146,7 @@ def test_a_failure_that_goes_on_is_logged_once(client, caplog):
         raise redis.ConnectionError(f"cause {partition.number % 2}")
 
     stop, hired = threading.Event(), []
-    Crew(client, "fitter", "one", hire, exclusive=False).run(stop)
+    WorkerRunner(client, "fitter", "one", hire, exclusive=False).run(stop)
     assert len(caplog.records) == 2
 
 

@@ -12,9 +12,9 @@ from neurobeat_streaming.core.stays.stay import StayConflictError
 from neurobeat_streaming.simulation import SCENARIOS, Simulator
 from neurobeat_streaming.transport import jobs, live
 from neurobeat_streaming.transport.client import LIVE, Partition, connect, is_durable
-from neurobeat_streaming.transport.dead_letters import newest_set_aside
+from neurobeat_streaming.transport.dead_letters import newest_dead_letters
 from neurobeat_streaming.transport.health import read_backlog
-from neurobeat_streaming.transport.producer import LIVE_ROOM, BacklogFullError, Intake, Room, Update
+from neurobeat_streaming.transport.producer import LIVE_LIMIT, BacklogFullError, BacklogLimit, SampleProducer, Update
 from neurobeat_streaming.transport.results import commit_results, read_results
 from neurobeat_streaming.transport.samples import OwnershipLostError
 from neurobeat_streaming.workers import monitor as monitor_module
@@ -39,8 +39,10 @@ def client(url):
         yield connected
 
 
-def post(client, *chunks, room=LIVE_ROOM):
-    return Intake(client, {}).update("1", lambda ledger: ledger.enter(chunks, 1, simulated=False, final=False), room)
+def post(client, *chunks, room=LIVE_LIMIT):
+    return SampleProducer(client, {}).update(
+        "1", lambda ledger: ledger.enter(chunks, 1, simulated=False, final=False), room
+    )
 
 
 def monitor(client):
@@ -71,7 +73,7 @@ def test_a_second_ingest_process_knows_what_the_first_took(client):
 
 
 def test_a_full_backlog_refuses_and_then_takes_the_same_data(client):
-    room, second = Room(sample_bytes=1, entries=10), levels("icp", (11, 10), start_s=10)
+    room, second = BacklogLimit(sample_bytes=1, entries=10), levels("icp", (11, 10), start_s=10)
     post(client, levels("icp", (10, 10)), room=room)
     with pytest.raises(BacklogFullError):
         post(client, second, room=room)
@@ -97,7 +99,7 @@ def test_an_entry_that_breaks_the_monitor_is_set_aside_and_the_bed_goes_on(clien
     post(client, levels("icp", (11, 10), start_s=10))
     drain(monitor(client), client)
     assert icp_means(client) == [10, 11]
-    assert [(item.failure.role, item.failure.bed) for item in newest_set_aside(client)] == [("monitor", "1")]
+    assert [(item.failure.role, item.failure.bed) for item in newest_dead_letters(client)] == [("monitor", "1")]
 
 
 def test_fits_leave_in_order_and_once_though_a_fitter_stalls(client, monkeypatch):
@@ -122,7 +124,7 @@ def test_an_entry_that_cannot_be_decoded_stops_neither_monitor_nor_fitter(client
     drain(monitor(client), client)
     FitterWorker(client, PARTITION, "numba").step()
     assert [item.fit.beats for item in results(client)[1:]] == [1024, 1088]
-    assert sorted(item.failure.role for item in newest_set_aside(client)) == ["fitter", "monitor"]
+    assert sorted(item.failure.role for item in newest_dead_letters(client)) == ["fitter", "monitor"]
 
 
 @pytest.mark.parametrize(
@@ -216,25 +218,25 @@ def test_raw_waveforms_are_kept_for_half_a_minute_and_expire_once_the_state_is_s
 
 def test_beds_past_the_limit_are_refused_until_one_is_discharged(client):
     def admit(bed):
-        return Intake(client, {}, most_beds=2).update(bed, lambda ledger: ledger.admit(None, 1))
+        return SampleProducer(client, {}, most_beds=2).update(bed, lambda ledger: ledger.admit(None, 1))
 
     admit("1"), admit("2")
     with pytest.raises(StayConflictError, match="All 2 beds are taken"):
         admit("3")
-    Intake(client, {}).update("1", lambda ledger: ledger.discharge(None, 2))
+    SampleProducer(client, {}).update("1", lambda ledger: ledger.discharge(None, 2))
     assert admit("3").bed == "3"
 
 
 def test_one_bed_in_conflict_leaves_the_others_of_its_batch_alone(client):
     updates = [Update("1", lambda ledger: ledger.discharge(None, 1)), Update("2", lambda ledger: ledger.admit(None, 1))]
-    Intake(client, {}).apply(updates)
+    SampleProducer(client, {}).apply(updates)
     assert isinstance(updates[0].outcome, StayConflictError)
-    assert [ledger.stay for ledger in Intake(client, {}).ledgers()] == [updates[1].result()]
+    assert [ledger.stay for ledger in SampleProducer(client, {}).ledgers()] == [updates[1].result()]
 
 
 def test_two_recorders_announce_a_result_once(client):
     def batch():
-        return replace(read_results(client, PARTITION), announcements=[live.Announcement("trend", "1", "a", "{}")])
+        return replace(read_results(client, PARTITION), announcements=[live.LiveEvent("trend", "1", "a", "{}")])
 
     post(client, levels("icp", (10, 10)))
     monitor(client).step()
@@ -255,9 +257,9 @@ def test_two_recorders_announce_a_result_once(client):
     ],
 )
 def test_a_follower_is_told_when_it_has_missed_something(client, forget):
-    announcer = live.Announcer(client)
+    announcer = live.LiveStream(client)
     cursor = announcer.latest_cursor()
-    announcer.announce([live.Announcement("trend", "1", "a", "{}")] * 2)
+    announcer.announce([live.LiveEvent("trend", "1", "a", "{}")] * 2)
     forget(client)
     with pytest.raises(live.CursorLostError):
         announcer.after(cursor, wait=False)

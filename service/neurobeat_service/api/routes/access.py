@@ -23,14 +23,14 @@ from neurobeat_service.api.deps import (
     NumberCursor,
     Page,
     PairCursor,
+    RequestedSpan,
     SignedIn,
     StayFilter,
     User,
     paged,
     pair,
-    scope_Span,
 )
-from neurobeat_service.api.errors import refusal
+from neurobeat_service.api.errors import http_error
 from neurobeat_service.store import audit, tokens
 from neurobeat_service.store.tokens import Caller, Grant, Role
 from neurobeat_service.times import maybe_datetime, to_datetime
@@ -58,10 +58,10 @@ async def get_session(caller: SignedIn, parts: Context) -> Session:
 def sign_in(request: Request, response: Response, caller: SignedIn, parts: Context) -> Session:
     """Trade the bearer token for a cookie that scripts cannot read. It lasts until sign-out or the token's end."""
     if not (token_digest := request.scope[CREDENTIALS].token_digest):
-        raise refusal("no_token", "Signing in takes a token, in the header `Authorization: Bearer TOKEN`.")
+        raise http_error("no_token", "Signing in takes a token, in the header `Authorization: Bearer TOKEN`.")
     with parts.database.writing() as connection:
-        tokens.end(connection, parts.keyring.own_sessions(session_cookies(request.scope)))
-        cookie = tokens.begin(connection, caller.id, token_digest)
+        tokens.end_session(connection, parts.keyring.own_sessions(session_cookies(request.scope)))
+        cookie = tokens.begin_session(connection, caller.id, token_digest)
         _record(connection, "sign_in", caller, request)
     from_thread.run(parts.keyring.catch_up)
     response.set_cookie(value=cookie, max_age=_COOKIE_LIFE_S, **_cookie(request))
@@ -73,7 +73,7 @@ def sign_out(request: Request, response: Response, caller: SignedIn, parts: Cont
     """End the cookie's session, and close its websockets. The token stays in force."""
     if ids := parts.keyring.own_sessions(session_cookies(request.scope)):
         with parts.database.writing() as connection:
-            tokens.end(connection, ids)
+            tokens.end_session(connection, ids)
             _record(connection, "sign_out", caller, request)
         from_thread.run(parts.keyring.catch_up)
     response.delete_cookie(**_cookie(request))
@@ -156,7 +156,7 @@ class AuditEntry(BaseModel):
 def list_audit_entries(
     parts: Context,
     caller: SignedIn,
-    span: scope_Span,
+    span: RequestedSpan,
     bed: BedFilter = None,
     stay: StayFilter = None,
     action: Annotated[str | None, Query(pattern="^[a-z_]{1,64}$")] = None,

@@ -28,7 +28,7 @@ from neurobeat_service.api.deps import (
     pair,
 )
 from neurobeat_service.api.errors import invalid
-from neurobeat_service.pipeline.notify import announce_news
+from neurobeat_service.pipeline.notify import publish_alert_changes
 from neurobeat_service.schemas import Alert
 from neurobeat_service.settings import AllThresholds, SomeThresholds
 from neurobeat_service.store import alerts, audit, stays
@@ -96,7 +96,7 @@ def acknowledge_alert(id: Id, parts: Context, user: User) -> Alert:
             raise HTTPException(404, "There is no alert with that id.")
         if is_first:
             audit.record(connection, user, "acknowledge", row.bed, row.stay, alert=id, kind=row.kind)
-    announce_news(parts.database, parts.announcer)
+    publish_alert_changes(parts.database, parts.announcer)
     return Alert.of(row)
 
 
@@ -107,7 +107,7 @@ def shelve(kind: Kind, shelving: Shelving, stay: CurrentStayRow, parts: Context,
     with parts.database.writing() as connection:
         alerts.shelve(connection, stay.id, kind, until_us)
         audit.record(connection, user, "shelve", stay.bed, stay.id, kind=kind, **shelving.model_dump())
-    announce_news(parts.database, parts.announcer)
+    publish_alert_changes(parts.database, parts.announcer)
     return Shelf(kind=kind, until=to_datetime(until_us))
 
 
@@ -117,7 +117,7 @@ def unshelve(kind: Kind, stay: CurrentStayRow, parts: Context, user: User) -> No
     with parts.database.writing() as connection:
         if alerts.unshelve(connection, stay.id, kind):
             audit.record(connection, user, "unshelve", stay.bed, stay.id, kind=kind)
-    announce_news(parts.database, parts.announcer)
+    publish_alert_changes(parts.database, parts.announcer)
 
 
 @router.get("/beds/{bed}/thresholds", response_model=AllThresholds)
@@ -147,7 +147,7 @@ def change_thresholds(bed: BedId, changes: SomeThresholds, parts: Context, user:
     with parts.database.writing() as connection:
         ledger, before, after = parts.intake.update(bed, change)
         if moved := _moved(asdict(before), asdict(after)):
-            home = stays.follow(connection, ledger.stay) if ledger.stay else None
+            home = stays.sync_from_ledger(connection, ledger.stay) if ledger.stay else None
             audit.record(connection, user, "set_thresholds", bed, home.id if home else None, **moved)
     return asdict(after)
 

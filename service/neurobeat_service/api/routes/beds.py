@@ -17,7 +17,7 @@ import redis
 from fastapi import APIRouter, HTTPException, Query, Response
 from pydantic import BaseModel, Field
 
-from neurobeat_service.api.deps import Context, CurrentStayRow, Page, Parts, json_reply
+from neurobeat_service.api.deps import AppState, Context, CurrentStayRow, Page, json_reply
 from neurobeat_service.api.routes.alerts import Shelf
 from neurobeat_service.pipeline.watchdog import NO_REDIS, Pipeline
 from neurobeat_service.schemas import Alert, Stay, Window, window_document
@@ -30,7 +30,7 @@ from neurobeat_streaming.core.chunks import SECOND_US, Samples
 from neurobeat_streaming.core.heart.types import REASONS
 from neurobeat_streaming.core.trends import trend_unit
 from neurobeat_streaming.transport.client import Partition, state_field
-from neurobeat_streaming.transport.samples import RECENT_S, recent_deliveries
+from neurobeat_streaming.transport.samples import RECENT_S, recent_updates
 
 Document = dict[str, Any]
 
@@ -93,13 +93,13 @@ def get_bed(stay: CurrentStayRow, parts: Context) -> Response:
     return json_reply(found[0])
 
 
-def _beds(parts: Parts, only: str | None, time_us: int) -> list[Document]:
+def _beds(parts: AppState, only: str | None, time_us: int) -> list[Document]:
     with parts.database.reading() as connection:
         rows = sorted(stays.current(connection, only), key=lambda stay: _natural(stay.bed))
         means = _by_stay(series.latest_means(connection, stays.current_in(only)))
         windows = {row.stay: row for row in series.latest_windows(connection, stays.current_in(only))}
         on_show = _by_stay(alerts.newest(connection, time_us, bed=only, state="open"))
-        shelved = _by_stay([shelf for shelf in alerts.every(connection) if shelf.until_us > time_us])
+        shelved = _by_stay([shelf for shelf in alerts.all_shelves(connection) if shelf.until_us > time_us])
     return [_bed(row, means[row.id], windows.get(row.id), on_show[row.id], shelved[row.id], time_us) for row in rows]
 
 
@@ -236,7 +236,7 @@ def get_waveforms(
 
 
 def _recent(parts: Context, bed: str, stay_id: str, seconds: float) -> list[Samples]:
-    deliveries = recent_deliveries(parts.client, Partition.of(bed), state_field(bed, stay_id), seconds)
+    deliveries = recent_updates(parts.client, Partition.of(bed), state_field(bed, stay_id), seconds)
     chunks = [chunk for delivery in deliveries for chunk in delivery.chunks if isinstance(chunk, Samples)]
     return [chunk for chunk in chunks if chunk.rate_hz >= _LOWEST_RATE_HZ]
 

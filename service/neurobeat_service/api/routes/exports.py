@@ -19,9 +19,9 @@ from fastapi import Path as PathParameter
 from fastapi.responses import HTMLResponse, Response, StreamingResponse
 from pydantic import BaseModel
 
-from neurobeat_service.api.deps import Context, Page, Parts, StayRow, User, scope_Span
+from neurobeat_service.api.deps import AppState, Context, Page, RequestedSpan, RequestedStay, User
 from neurobeat_service.api.errors import invalid
-from neurobeat_service.errors import RefusalError
+from neurobeat_service.errors import UserError
 from neurobeat_service.export import formats
 from neurobeat_service.export.tables import Export, is_icm
 from neurobeat_service.research.options import TITLES, Segments, StudyOptions
@@ -45,8 +45,8 @@ router = APIRouter(tags=["exports"])
 
 def _export(
     parts: Context,
-    stay: StayRow,
-    span: scope_Span,
+    stay: RequestedStay,
+    span: RequestedSpan,
     format: ExportFormat = "csv",
     table: Annotated[TableName, Query(description="For CSV and Parquet.")] = "trends",
     decimal: Annotated[DecimalMark, Query(description="For ICM+ text. A comma comes with semicolons.")] = "point",
@@ -58,7 +58,7 @@ def _export(
         raise invalid(("query", "decimal"), "Only icm-text can have a decimal comma")
     try:
         zone = zone_named(timezone or parts.settings.timezone)
-    except RefusalError as error:
+    except UserError as error:
         raise invalid(("query", "timezone"), str(error)) from None
     with parts.database.reading() as connection:
         return Export.of(connection, stay, format, span=span, table=table, zone=zone, decimal=decimal)
@@ -74,7 +74,7 @@ async def export_stay(export: Annotated[Export, Depends(_export)], parts: Contex
     media_type, suffix = _KINDS[export.format]
     try:
         response = await (_text if suffix == "csv" else _binary)(parts, export, media_type)
-    except RefusalError as error:
+    except UserError as error:
         raise HTTPException(409, str(error)) from None
     whole, span = series.Span(), export.span
     limits = {
@@ -85,7 +85,7 @@ async def export_stay(export: Annotated[Export, Depends(_export)], parts: Contex
     return await hand_out(response, parts, user, export.stay, name, format=export.format, table=export.table, **limits)
 
 
-async def hand_out(response: Response, parts: Parts, user: str, stay: Any, name: str, **details: object) -> Response:
+async def hand_out(response: Response, parts: AppState, user: str, stay: Any, name: str, **details: object) -> Response:
     """Put a download on the audit trail, and name its file. A label is anyone's text, so the name has none."""
 
     def record() -> None:
@@ -98,7 +98,7 @@ async def hand_out(response: Response, parts: Parts, user: str, stay: Any, name:
     return response
 
 
-async def _text(parts: Parts, export: Export, media_type: str) -> Response:
+async def _text(parts: AppState, export: Export, media_type: str) -> Response:
     # Before the reply begins, so that a fault can still be told as one.
     first = await parts.workshop.run(formats.text_piece, export, export.span.start_us)
 
@@ -112,7 +112,7 @@ async def _text(parts: Parts, export: Export, media_type: str) -> Response:
     return StreamingResponse(lines(), media_type=media_type)
 
 
-async def _next_piece(parts: Parts, export: Export, from_us: int) -> tuple[bytes, int] | None:
+async def _next_piece(parts: AppState, export: Export, from_us: int) -> tuple[bytes, int] | None:
     while True:
         try:
             return await parts.workshop.run(formats.text_piece, export, from_us)
@@ -120,7 +120,7 @@ async def _next_piece(parts: Parts, export: Export, from_us: int) -> tuple[bytes
             await anyio.sleep(1)
 
 
-async def _binary(parts: Parts, export: Export, media_type: str) -> Response:
+async def _binary(parts: AppState, export: Export, media_type: str) -> Response:
     folder = await anyio.to_thread.run_sync(_scratch_folder, parts.settings.data_dir)
     with tempfile.NamedTemporaryFile(dir=folder) as scratch:
         path = Path(scratch.name)
@@ -147,7 +147,7 @@ def _blocks(file: BinaryIO) -> Iterator[bytes]:
 
 
 @router.get("/beds/{bed}/report", response_class=HTMLResponse)
-async def get_report(stay: StayRow, parts: Context, user: User) -> Response:
+async def get_report(stay: RequestedStay, parts: Context, user: User) -> Response:
     """One HTML file of the whole stay, which opens offline. It goes on the audit trail."""
     if (page := await parts.workshop.run(_report, stay, parts.settings)) is None:
         raise HTTPException(404, "The stay is no longer there.")
@@ -173,7 +173,7 @@ class StudyTitle(BaseModel):
 
 
 def _options(
-    stay: StayRow,
+    stay: RequestedStay,
     parts: Context,
     event: Annotated[str | None, Query(max_length=64, description="For `before_after`: an event's id or kind.")] = None,
     segments: Annotated[Segments, Query(description="`adaptive` takes seconds for each day of the stay.")] = "rolling",
@@ -189,13 +189,15 @@ Options = Annotated[StudyOptions, Depends(_options)]
 
 
 @studies_router.get("/beds/{bed}/studies")
-def list_studies(stay: StayRow) -> Page[StudyTitle]:
+def list_studies(stay: RequestedStay) -> Page[StudyTitle]:
     """The studies that can be asked for."""
     return Page(items=[StudyTitle(name=name, title=title) for name, title in TITLES.items()], next=None)
 
 
 @studies_router.get("/beds/{bed}/studies/{name}")
-async def get_study(name: StudyName, stay: StayRow, options: Options, parts: Context, theme: Theme = "light") -> Study:
+async def get_study(
+    name: StudyName, stay: RequestedStay, options: Options, parts: Context, theme: Theme = "light"
+) -> Study:
     """One study of the whole stay. With nothing to show, its tables have no rows and its notes say why."""
     return await _studied(parts, stay.id, name, options, theme)
 
@@ -206,7 +208,7 @@ async def get_study(name: StudyName, stay: StayRow, options: Options, parts: Con
 async def get_study_table(
     name: StudyName,
     table: Annotated[str, PathParameter(pattern="^[a-z_]{1,32}$")],
-    stay: StayRow,
+    stay: RequestedStay,
     options: Options,
     parts: Context,
 ) -> Response:
@@ -228,11 +230,11 @@ async def _studied(parts: Context, stay_id: str, name: str, options: StudyOption
 def _study(
     database: Database, stay_id: str, method: tuple[str, str], name: str, options: StudyOptions, theme: Theme | None
 ) -> Study | None:
-    from neurobeat_service.research.patient import subject_of_stay
+    from neurobeat_service.research.patient import patient_data_of_stay
     from neurobeat_service.research.studies.registry import run_study
 
     try:
-        subject = subject_of_stay(database, stay_id, *method)
+        subject = patient_data_of_stay(database, stay_id, *method)
     except LookupError:
         return None
     return run_study(name, subject, options, theme)

@@ -12,10 +12,10 @@ from starlette.datastructures import MutableHeaders
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from neurobeat_service.api.deps import Context
-from neurobeat_service.errors import RefusalError
+from neurobeat_service.errors import UserError
 from neurobeat_service.export import fhir_resources, fhir_search
 from neurobeat_service.export.fhir_resources import MEDIA_TYPE, outcome
-from neurobeat_service.export.fhir_search import LARGEST_COUNT, SEARCHABLE, parse
+from neurobeat_service.export.fhir_search import MAX_COUNT, SEARCHABLE, parse
 from neurobeat_service.store import stays
 from neurobeat_service.times import zone_named
 
@@ -27,7 +27,7 @@ class FhirResponse(JSONResponse):
 _OUTCOME = {"description": "An OperationOutcome", "content": {FhirResponse.media_type: {}}}
 _PARAMETERS = {
     **{name: text for name, (_, text) in SEARCHABLE.items()},
-    "_count": f"100 by default, and never more than {LARGEST_COUNT}.",
+    "_count": f"100 by default, and never more than {MAX_COUNT}.",
     "_sort": "`date`, or `-date` for the newest first.",
 }
 _DESCRIBED = [
@@ -55,7 +55,7 @@ async def search_observations(request: Request, parts: Context) -> Response:
     try:
         search = parse(request.query_params.multi_items(), zone_named(parts.settings.timezone))
         found = await parts.workshop.run(fhir_search.find, search)
-    except RefusalError as error:
+    except UserError as error:
         raise HTTPException(400, str(error)) from None
     page, links = found[: search.count], {"self": str(request.url)}
     if len(found) > search.count:

@@ -16,12 +16,12 @@ from fastapi.concurrency import run_in_threadpool
 from pydantic import BaseModel, Field, StringConstraints
 from starlette.requests import ClientDisconnect
 
-from neurobeat_service.api.deps import BedFilter, BedId, Context, Limit, Page, PairCursor, Parts, User, paged, pair
+from neurobeat_service.api.deps import AppState, BedFilter, BedId, Context, Limit, Page, PairCursor, User, paged, pair
 from neurobeat_service.api.routes.samples import Receipt
 from neurobeat_service.feeds.common import Hl7Sender, last_pulse, mark_events, unmarked_message
 from neurobeat_service.feeds.upload_convert import Converted, convert, with_query_names
 from neurobeat_service.feeds.uploads import Storing, clear_leftovers, spool, upload_folder
-from neurobeat_service.pipeline.ingest import PASSING, Courier, cause_of, late_message
+from neurobeat_service.pipeline.ingest import TRANSIENT_ERRORS, RetryingIngest, cause_of, late_message
 from neurobeat_service.schemas import Moment
 from neurobeat_service.settings import DateOrder, ReadingSettings
 from neurobeat_service.store import audit, stays, watched_files
@@ -87,11 +87,11 @@ async def post_file(
         raise HTTPException(429, f"{MOST_AT_ONCE} uploads are under way. Send it again.", {"Retry-After": "5"})
     async with _places, upload_folder(parts.settings) as folder:
         converted = await _convert(request, upload, folder, parts)
-        courier = Courier(parts.ingest, parts.client, _PATIENCE_S)
+        courier = RetryingIngest(parts.ingest, parts.client, _PATIENCE_S)
         storing = Storing(courier, parts.intake, bed, upload.simulated or converted.simulated)
         try:
             await storing.run(converted, upload.final)
-        except (*PASSING, StayConflictError) as error:
+        except (*TRANSIENT_ERRORS, StayConflictError) as error:
             if storing.reached_us is None:
                 raise
             await run_in_threadpool(_record, parts, user, storing, converted)
@@ -99,7 +99,7 @@ async def post_file(
     return await run_in_threadpool(_conclude, parts, user, storing, converted)
 
 
-async def _convert(request: Request, upload: Upload, folder: Path, parts: Parts) -> Converted:
+async def _convert(request: Request, upload: Upload, folder: Path, parts: AppState) -> Converted:
     start_us = to_us(upload.start) if upload.start else None
     try:
         options = upload.read_options(parts.settings)
@@ -123,7 +123,7 @@ def _stopped(error: Exception, reached_us: int) -> HTTPException:
     return HTTPException(status, f"{cause_of(error)} {so_far} Send it again for the rest.", {"Retry-After": "5"})
 
 
-def _conclude(parts: Parts, user: str, storing: Storing, converted: Converted) -> FileReceipt:
+def _conclude(parts: AppState, user: str, storing: Storing, converted: Converted) -> FileReceipt:
     marked = mark_events(parts.database, parts.intake.ledger(storing.bed), converted.marks, user)
     warnings = [unmarked_message(len(converted.marks) - marked)] if marked < len(converted.marks) else []
     if not marked and not converted.batches:
@@ -137,11 +137,11 @@ def _conclude(parts: Parts, user: str, storing: Storing, converted: Converted) -
     return FileReceipt.model_validate(vars(storing.tally) | span | about | {"events": marked, "warnings": warnings})
 
 
-def _record(parts: Parts, user: str, storing: Storing, converted: Converted) -> None:
+def _record(parts: AppState, user: str, storing: Storing, converted: Converted) -> None:
     last_us = storing.reached_us or max((mark.start_us for mark in converted.marks), default=0)
     held = [one.stay for one in parts.intake.ledger(storing.bed).occupancies if one.from_us <= last_us]
     with parts.database.writing() as connection:
-        home = stays.follow(connection, held[-1]) if held else None
+        home = stays.sync_from_ledger(connection, held[-1]) if held else None
         details = {"format": converted.format, **vars(storing.tally)}
         audit.record(connection, user, "upload", storing.bed, home.id if home else None, **details)
 

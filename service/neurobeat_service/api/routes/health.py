@@ -15,12 +15,12 @@ from sqlalchemy import select
 from sqlalchemy.exc import SQLAlchemyError
 
 from neurobeat_service.api.deps import Context
-from neurobeat_service.pipeline.watchdog import Pipeline, look
+from neurobeat_service.pipeline.watchdog import Pipeline, check_health
 from neurobeat_service.store import stays as stays_module
 from neurobeat_service.store import webhook_outbox
 from neurobeat_service.store.tables import stays
 from neurobeat_service.times import now_us, to_datetime
-from neurobeat_streaming.transport.dead_letters import newest_set_aside
+from neurobeat_streaming.transport.dead_letters import newest_dead_letters
 from neurobeat_streaming.transport.health import Backlog
 
 router = APIRouter(tags=["operations"])
@@ -41,7 +41,7 @@ async def healthz() -> Health:
 @router.get("/readyz")
 def readyz(parts: Context) -> Health:
     """Redis and the database answer, each role has a living worker, and no work has waited for 30 s."""
-    faults = [] if (pipeline := look(parts.client).pipeline).ok else [pipeline.message]
+    faults = [] if (pipeline := check_health(parts.client).pipeline).ok else [pipeline.message]
     try:
         with parts.database.reading() as connection:
             connection.execute(select(stays.c.id).limit(1)).all()
@@ -92,8 +92,8 @@ class Status(BaseModel):
 @status_router.get("/status")
 def get_status(parts: Context) -> Status:
     """Workers, backlog, entries that were set aside, and storage."""
-    seen, settings = look(parts.client), parts.settings
-    aside = newest_set_aside(parts.client, most_each=_MOST_LISTED) if seen.backlog and seen.backlog.set_aside else []
+    seen, settings = check_health(parts.client), parts.settings
+    aside = newest_dead_letters(parts.client, most_each=_MOST_LISTED) if seen.backlog and seen.backlog.set_aside else []
     is_local = not (settings.redis_url and settings.database_url) and settings.data_dir.is_dir()
     with parts.database.reading() as connection:
         storage = Storage(

@@ -19,12 +19,12 @@ from neurobeat_service.api.deps import (
     Limit,
     NumberCursor,
     Page,
-    StayRow,
+    RequestedSpan,
+    RequestedStay,
     UnpagedSpan,
     after,
     json_reply,
     paged,
-    scope_Span,
 )
 from neurobeat_service.api.errors import invalid
 from neurobeat_service.api.routes.stays import Event
@@ -40,7 +40,7 @@ from neurobeat_streaming.core.alerts.thresholds import Thresholds
 from neurobeat_streaming.core.channels import ChannelError, channel_name
 from neurobeat_streaming.core.chunks import HOUR_US, SECOND_US
 from neurobeat_streaming.core.heart import STATUSES
-from neurobeat_streaming.core.stays.ledger import MOST_CHANNELS
+from neurobeat_streaming.core.stays.ledger import MAX_CHANNELS
 from neurobeat_streaming.core.trends import cppopt_curve
 from neurobeat_streaming.core.trends.cppopt import CppBin
 from neurobeat_streaming.core.window_fit import CHARTED
@@ -70,7 +70,7 @@ class WindowTrend(BaseModel):
 
 @router.get("/beds/{bed}/windows")
 def list_windows(
-    parts: Context, stay: StayRow, span: scope_Span, limit: Limit = 1000, cursor: NumberCursor = None
+    parts: Context, stay: RequestedStay, span: RequestedSpan, limit: Limit = 1000, cursor: NumberCursor = None
 ) -> Page[Window]:
     """The windows of a stay, oldest first."""
     with parts.database.reading() as connection:
@@ -79,7 +79,7 @@ def list_windows(
 
 
 @router.get("/beds/{bed}/windows/trends", response_model=Page[WindowTrend])
-def list_window_trends(parts: Context, stay: StayRow, span: UnpagedSpan, points: Points = 2000) -> Response:
+def list_window_trends(parts: Context, stay: RequestedStay, span: UnpagedSpan, points: Points = 2000) -> Response:
     """The charted measures of a stay's windows, oldest first.
 
     Past `points`, the valid windows that hold the peaks and troughs are kept, and some of the others.
@@ -103,7 +103,7 @@ def _peak_windows(rows: Sequence[Any], points: int) -> list[int]:
 @router.get("/beds/{bed}/trends", response_model=Page[Trend])
 def list_trends(
     parts: Context,
-    stay: StayRow,
+    stay: RequestedStay,
     span: UnpagedSpan,
     channels: Annotated[list[str] | None, Query(description="Names joined by commas. By default, all.")] = None,
     points: Points = 10_000,
@@ -120,8 +120,8 @@ def _channel_names(lists: list[str]) -> list[str]:
         names = [channel_name(label) for joined in lists for label in joined.split(",") if label]
     except ChannelError as error:
         raise invalid(("query", "channels"), str(error)) from None
-    if len(names) > MOST_CHANNELS:
-        raise invalid(("query", "channels"), f"Ask for at most {MOST_CHANNELS}")
+    if len(names) > MAX_CHANNELS:
+        raise invalid(("query", "channels"), f"Ask for at most {MAX_CHANNELS}")
     return names
 
 
@@ -154,7 +154,7 @@ class CppoptCurve(BaseModel):
 
 
 @router.get("/beds/{bed}/summary")
-def get_summary(stay: StayRow, span: UnpagedSpan, parts: Context) -> Summary:
+def get_summary(stay: RequestedStay, span: UnpagedSpan, parts: Context) -> Summary:
     """A span of a stay for handover. By default, from its start to its latest data."""
     last_us = (stay.latest_us or stay.start_us) if span.end_us == series.Span().end_us else stay.ended_us or now_us()
     start_us = max(span.start_us, stay.start_us)
@@ -165,14 +165,16 @@ def get_summary(stay: StayRow, span: UnpagedSpan, parts: Context) -> Summary:
         means = series.trends_in(connection, stay.id, within, handover.CHANNELS).present()
         windows = [(row.end_us, row.measures) for row in series.windows_in(connection, stay.id, within)]
         kinds, events = alerts.kinds_during(connection, stay.id, span), events_in(connection, stay.id, span)
-    numbers = handover.hand_over((end_us - start_us) / SECOND_US, means, windows, kinds, Thresholds(**stay.thresholds))
+    numbers = handover.summarise_handover(
+        (end_us - start_us) / SECOND_US, means, windows, kinds, Thresholds(**stay.thresholds)
+    )
     frame = {"stay": stay.id, "start": to_datetime(start_us), "end": to_datetime(end_us)}
     return Summary(**frame, **asdict(numbers), events=[Event.of(row) for row in events])
 
 
 @router.get("/beds/{bed}/cppopt")
 def get_cppopt(
-    stay: StayRow,
+    stay: RequestedStay,
     parts: Context,
     end: Annotated[Moment | None, Query(description="By default, the stay's latest data.")] = None,
 ) -> CppoptCurve:
@@ -199,7 +201,7 @@ class Beat(BaseModel):
 
 @router.get("/beds/{bed}/beats")
 def list_beats(
-    parts: Context, stay: StayRow, span: scope_Span, limit: Limit = 1000, cursor: NumberCursor = None
+    parts: Context, stay: RequestedStay, span: RequestedSpan, limit: Limit = 1000, cursor: NumberCursor = None
 ) -> Page[Beat]:
     """The beats of a stay, oldest first."""
     with parts.database.reading() as connection:
@@ -208,7 +210,7 @@ def list_beats(
 
 def _nearest_window(
     parts: Context,
-    stay: StayRow,
+    stay: RequestedStay,
     time: Annotated[Moment | None, Query(description="By default, the end of the latest window.")] = None,
 ) -> Any:
     with parts.database.reading() as connection:
@@ -227,7 +229,7 @@ def _nearest_window(
 
 @router.get("/beds/{bed}/windows/detail")
 async def get_window_detail(
-    parts: Context, stay: StayRow, row: Annotated[Any, Depends(_nearest_window)]
+    parts: Context, stay: RequestedStay, row: Annotated[Any, Depends(_nearest_window)]
 ) -> WindowDetail:
     """The window that ends nearest to `time`, fitted again: its intervals, volatility, spectrum and tests."""
     return await parts.workshop.run(_explain, row, stay.start_us, parts.settings.repair_rule)

@@ -9,10 +9,10 @@ import redis
 from fastapi import APIRouter, Query, WebSocket, WebSocketDisconnect
 from fastapi.concurrency import run_in_threadpool
 
-from neurobeat_service.api.deps import Context, Parts
+from neurobeat_service.api.deps import AppState, Context
 from neurobeat_service.api.errors import problem
 from neurobeat_streaming.core.stays.stay import BED_PATTERN
-from neurobeat_streaming.transport.health import count
+from neurobeat_streaming.transport.health import increment
 from neurobeat_streaming.transport.live import CURSOR, CursorLostError
 
 RELOAD = 4410
@@ -59,7 +59,7 @@ def _refusal(beds: set[str], cursor: str | None) -> tuple[int, str] | None:
     return None
 
 
-async def _send(websocket: WebSocket, parts: Parts, beds: set[str], start: str) -> None:
+async def _send(websocket: WebSocket, parts: AppState, beds: set[str], start: str) -> None:
     # Starlette raises RuntimeError on a send that loses the race with a disconnect.
     with suppress(WebSocketDisconnect, RuntimeError, TimeoutError):
         try:
@@ -73,7 +73,7 @@ async def _send(websocket: WebSocket, parts: Parts, beds: set[str], start: str) 
         except redis.RedisError:
             ending = TRY_AGAIN_LATER, "Redis is not available. Connect again with your last cursor."
         except TimeoutError:
-            count("refusals", "slow_client")
+            increment("refusals", "slow_client")
             ending = TRY_AGAIN_LATER, "You read too slowly. Connect again with your last cursor."
         async with asyncio.timeout(1):
             await websocket.close(*ending)

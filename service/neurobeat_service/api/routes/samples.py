@@ -24,12 +24,12 @@ from starlette.status import WS_1000_NORMAL_CLOSURE, WS_1013_TRY_AGAIN_LATER
 from neurobeat_service.api.deps import BedId, Context
 from neurobeat_service.api.errors import invalid
 from neurobeat_service.api.limits import SMALL_BODY_BYTES
-from neurobeat_service.pipeline.ingest import PASSING, Courier, ahead_message, is_ahead
+from neurobeat_service.pipeline.ingest import TRANSIENT_ERRORS, RetryingIngest, ahead_message, is_ahead
 from neurobeat_service.schemas import Moment
 from neurobeat_service.times import now_us, to_us
 from neurobeat_streaming.core.channels import ChannelError, channel_name, check_rate, unit_factor
 from neurobeat_streaming.core.chunks import SECOND_US, BeatTimes, Chunk, Floats, Samples
-from neurobeat_streaming.core.stays.ledger import Tally
+from neurobeat_streaming.core.stays.ledger import IngestCounts
 from neurobeat_streaming.core.stays.stay import StayConflictError
 
 MOST_CHUNKS = 10_000
@@ -225,9 +225,9 @@ async def _read_body(request: Request) -> bytes:
         raise HTTPException(400, "The body was cut off.") from None
 
 
-def receipt(chunks: dict[int, Chunk], tallies: list[Tally]) -> Receipt:
+def receipt(chunks: dict[int, Chunk], tallies: list[IngestCounts]) -> Receipt:
     return Receipt(
-        **vars(sum(tallies, Tally())),
+        **vars(sum(tallies, IngestCounts())),
         warnings=[
             f"body[{index}]: {tally.late} values of {chunk.channel} came late, and were not used."
             for (index, chunk), tally in zip(chunks.items(), tallies, strict=True)
@@ -245,7 +245,7 @@ async def stream_samples(
     websocket: WebSocket, bed: BedId, parts: Context, final: bool = False, simulated: bool = False
 ) -> None:
     await websocket.accept()
-    courier = Courier(parts.ingest, parts.client)
+    courier = RetryingIngest(parts.ingest, parts.client)
     # Starlette raises RuntimeError on a send that loses the race with a disconnect.
     with suppress(WebSocketDisconnect, RuntimeError):
         while (event := await websocket.receive())["type"] == "websocket.receive":
@@ -257,13 +257,13 @@ async def stream_samples(
                     WS_1013_TRY_AGAIN_LATER, "Connect again, and send all that has no receipt."
                 )
         if final and event.get("code") == WS_1000_NORMAL_CLOSURE:
-            with suppress(*PASSING, StayConflictError):
+            with suppress(*TRANSIENT_ERRORS, StayConflictError):
                 await courier.take(bed, [], simulated=simulated, final=True)
     return None
 
 
 async def _answer(
-    websocket: WebSocket, courier: Courier, bed: str, data: str | bytes, simulated: bool
+    websocket: WebSocket, courier: RetryingIngest, bed: str, data: str | bytes, simulated: bool
 ) -> dict[str, Any]:
     message: dict[str, Any] = {}
 
@@ -276,8 +276,8 @@ async def _answer(
         chunks = await parsed(data, parse)
         tallies = await courier.take(bed, list(chunks.values()), simulated=simulated, final=message["final"])
         answer = receipt(chunks, tallies).model_dump()
-    except (RequestValidationError, StayConflictError, *PASSING) as error:
-        answer = await _problem(websocket, error) | {"retry": isinstance(error, PASSING)}
+    except (RequestValidationError, StayConflictError, *TRANSIENT_ERRORS) as error:
+        answer = await _problem(websocket, error) | {"retry": isinstance(error, TRANSIENT_ERRORS)}
     return {"id": message.get("id"), **answer}
 
 

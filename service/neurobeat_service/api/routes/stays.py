@@ -24,11 +24,11 @@ from neurobeat_service.api.deps import (
     Note,
     Page,
     PairCursor,
-    StayRow,
+    RequestedSpan,
+    RequestedStay,
     User,
     paged,
     pair,
-    scope_Span,
 )
 from neurobeat_service.api.errors import invalid
 from neurobeat_service.pipeline import retention
@@ -173,7 +173,7 @@ def _check_free(connection: Connection, ledger: Ledger, existing: str | None, ch
 
 def _follow(connection: Connection, stay: LedgerStay, user: str, action: str, **details: object) -> str:
     """Store at once what the recorder would soon, so that the caller's next request sees it."""
-    if (home := stays.follow(connection, stay)) is None:
+    if (home := stays.sync_from_ledger(connection, stay)) is None:
         raise HTTPException(404, "The stay was erased.")
     audit.record(connection, user, action, stay.bed, home.id, **details)
     return home.id
@@ -212,7 +212,7 @@ class Event(BaseModel):
 
 
 @router.post("/beds/{bed}/events", status_code=201)
-def mark_event(marking: Marking, stay: StayRow, parts: Context, user: User) -> Event:
+def mark_event(marking: Marking, stay: RequestedStay, parts: Context, user: User) -> Event:
     """Mark something that happened to the patient. It may lie before the stay began, but not after it ended."""
     time_us = to_us(marking.time) if marking.time else now_us()
     if marking.kind == "note" and not marking.note.strip():
@@ -225,7 +225,7 @@ def mark_event(marking: Marking, stay: StayRow, parts: Context, user: User) -> E
 
 @router.get("/beds/{bed}/events")
 def list_events(
-    stay: StayRow, span: scope_Span, parts: Context, limit: Limit = 1000, cursor: PairCursor = None
+    stay: RequestedStay, span: RequestedSpan, parts: Context, limit: Limit = 1000, cursor: PairCursor = None
 ) -> Page[Event]:
     """The events of a stay, oldest first."""
     with parts.database.reading() as connection:

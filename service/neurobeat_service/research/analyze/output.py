@@ -18,7 +18,7 @@ from typing import TYPE_CHECKING, TextIO
 
 from neurobeat_service.export import tables
 from neurobeat_service.export.tables import COLUMNS, Columns, Rows
-from neurobeat_service.files import spare, staging
+from neurobeat_service.files import refuse_overwrite, staging
 from neurobeat_service.processes import process_pool
 from neurobeat_service.research import plot
 from neurobeat_service.research.analyze.run import Analysis, analyze, subject_of_recording
@@ -178,7 +178,7 @@ def analyze_into(
     segments: Segments | None = "rolling",
 ) -> tuple[Analysis, list[Study]]:
     """`events` are studied beside any craniectomy that the files mark. With no `segments`, there are no studies."""
-    spare(sources, [*(out / name for name in FILES), *written_earlier(out / FOLDER)])
+    refuse_overwrite(sources, [*(out / name for name in FILES), *written_earlier(out / FOLDER)])
     asked = (CRANIECTOMY, *(event.id for event in events)) if events else ()
     with staging(out) as partial, closing(Studying()) if segments else nullcontext() as studying:
         coming = iter(list[Study]())
@@ -203,7 +203,7 @@ def _write(folder: Path, recording: Recording, analysis: Analysis, coming: Itera
 
 def _move(partial: Path, out: Path, sources: Sequence[Path]) -> None:
     moves = {path: out / path.relative_to(partial) for path in partial.rglob("*") if path.is_file()}
-    spare(sources, moves.values())
+    refuse_overwrite(sources, moves.values())
     if (partial / FOLDER).exists():
         (out / FOLDER).mkdir(exist_ok=True)
     stale = set(written_earlier(out / FOLDER)) - set(moves.values())

@@ -26,7 +26,7 @@ from neurobeat_models import Measures, warm_up
 from neurobeat_service.export.tables import USUAL_CHANNELS
 from neurobeat_service.processes import core_count, process_pool
 from neurobeat_service.research.events import Event, kind_of
-from neurobeat_service.research.patient import Subject
+from neurobeat_service.research.patient import PatientData
 from neurobeat_service.settings import Settings
 from neurobeat_service.trend_table import TrendTable
 from neurobeat_streaming.core.alerts.alert import Alert
@@ -35,7 +35,7 @@ from neurobeat_streaming.core.alerts.thresholds import Thresholds
 from neurobeat_streaming.core.chunks import SECOND_US
 from neurobeat_streaming.core.heart import STATUSES, Beats, Heart, HeartSettings, Window
 from neurobeat_streaming.core.monitor import BedMonitor
-from neurobeat_streaming.core.output import Findings
+from neurobeat_streaming.core.output import MonitorOutput
 from neurobeat_streaming.core.trends.grid import Mean
 from neurobeat_streaming.core.window_fit import MEASURES, Measure, WindowFit, fit_window, unfitted
 from neurobeat_streaming.readers import Recording
@@ -189,7 +189,7 @@ class Analysis:
     def trends(self) -> TrendTable:
         return self.means.table()
 
-    def add(self, findings: Findings) -> None:
+    def add(self, findings: MonitorOutput) -> None:
         for beats in findings.beats:
             self.beats.add(beats)
             counts = np.bincount(beats.status, minlength=len(STATUSES)).tolist()
@@ -222,7 +222,7 @@ def analyze(
     monitor = BedMonitor(Heart(settings=heart or HeartSettings(repair_rule=settings.repair_rule)))
     analysis = Analysis(monitor.heart, Thresholds(**settings.thresholds), settings.engine)
 
-    def take(findings: Findings) -> None:
+    def take(findings: MonitorOutput) -> None:
         analysis.add(findings)
         for beats in findings.beats:
             on_beats(beats)
@@ -240,14 +240,14 @@ def analyze(
     return analysis
 
 
-def subject_of_recording(recording: Recording, analysis: "Analysis", events: Sequence[Event] = ()) -> Subject:
+def subject_of_recording(recording: Recording, analysis: "Analysis", events: Sequence[Event] = ()) -> PatientData:
     """`events` join those that the files mark, and replace one of the same kind and time."""
     marked = [
         Event(f"mark-{number}", kind_of(mark.name), mark.start_us, mark.end_us or mark.start_us, mark.name)
         for number, mark in enumerate(recording.marks, 1)
     ]
     distinct = {(event.start_us, event.kind): event for event in (*marked, *events)}
-    return Subject(
+    return PatientData(
         start_us=recording.start_us,
         has_clock=recording.has_clock,
         beats=analysis.beats.between,

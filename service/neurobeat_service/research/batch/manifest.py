@@ -23,7 +23,7 @@ from neurobeat_service.research.batch.sheets import (
 from neurobeat_service.research.events import Event, kind_of
 from neurobeat_streaming.core.chunks import SECOND_US
 from neurobeat_streaming.readers import ReadOptions, Recording
-from neurobeat_streaming.readers.errors import quoted, refusal
+from neurobeat_streaming.readers.errors import quoted, read_error
 from neurobeat_streaming.readers.tail import read_marks
 
 FILE_HEADINGS = ("file", "files", "filename", "filepath", "path", "recording", "record")
@@ -65,7 +65,7 @@ def read_manifest(path: Path, options: ReadOptions, *, needs_groups: bool, needs
     rows = read_sheet(path, _COLUMNS, ["file", "group"] if needs_groups else ["file"])
     asides = [f"{path.name}, line {row.line} names no recording, and is passed over." for row in rows if _is_aside(row)]
     if not (rows := [row for row in rows if not _is_aside(row)]):
-        raise refusal(path, "it lists no recording. Add a row for each under the headings.")
+        raise read_error(path, "it lists no recording. Add a row for each under the headings.")
     needs_dates |= any(row.optional("events") for row in rows)
     moments = Moments(rows, options)
     entries = _named([_entry(row, moments.clock(row, "start", needs_date=needs_dates)) for row in rows])
@@ -193,6 +193,6 @@ def _timed(rows: list[SheetRow], recording: Recording, clock: Clock | None, opti
 def _from_icm(path: Path, clock: Clock | None, options: ReadOptions) -> Iterator[_Marked]:
     for mark in read_marks(path, options):
         if not clock or clock.time_us is None:
-            raise refusal(path, "its events have dates, and the recording has none. Give that a dated start.")
+            raise read_error(path, "its events have dates, and the recording has none. Give that a dated start.")
         start_us, end_us = mark.start_us - clock.time_us, (mark.end_us or mark.start_us) - clock.time_us
         yield mark.name, start_us / SECOND_US, end_us / SECOND_US

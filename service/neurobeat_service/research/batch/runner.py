@@ -20,8 +20,8 @@ import orjson
 
 import neurobeat_models
 from neurobeat_service.dashboard.assets import offline_page
-from neurobeat_service.errors import RefusalError
-from neurobeat_service.files import spare, staging, write_private
+from neurobeat_service.errors import UserError
+from neurobeat_service.files import refuse_overwrite, staging, write_private
 from neurobeat_service.processes import run_tasks
 from neurobeat_service.research.batch.manifest import Entry
 from neurobeat_service.research.output import Chart, Row, Study, Table, studies_html
@@ -84,7 +84,7 @@ def keep_only(folder: Path, wanted: Iterable[Kept]) -> None:
 _ABOUT = ("format", "has_clock", "start_us", "duration_us", "simulated", "notes")
 
 # Is told how many recordings are done and how many there are, and after the first call which one has just ended.
-Progress = Callable[[int, int, "Outcome | None"], object]
+Progress = Callable[[int, int, "RecordingOutcome | None"], object]
 
 
 class Job(Protocol):
@@ -99,7 +99,7 @@ class Job(Protocol):
 
 
 @dataclass(frozen=True)
-class Outcome:
+class RecordingOutcome:
     """`result` is the job's, with the facts of the recording. It is empty where there is a `reason`."""
 
     entry: Entry
@@ -107,12 +107,14 @@ class Outcome:
     reason: str | None = None
 
 
-def gather(entries: Sequence[Entry], job: Job, settings: Settings, folder: Path, progress: Progress) -> list[Outcome]:
+def gather(
+    entries: Sequence[Entry], job: Job, settings: Settings, folder: Path, progress: Progress
+) -> list[RecordingOutcome]:
     """In the order of the entries. `folder` keeps the results, and is ours alone."""
     options = settings.read_options(), settings.engine, settings.repair_rule, sorted(settings.thresholds.items())
     kept = [Kept.under(folder, job, options, _names(entry.paths), job.depends_on(entry)) for entry in entries]
     earlier = {index: result for index, each in enumerate(kept) if (result := each.load(if_current=True))}
-    outcomes = {index: Outcome(entries[index], result) for index, result in earlier.items()}
+    outcomes = {index: RecordingOutcome(entries[index], result) for index, result in earlier.items()}
     left = [index for index in range(len(entries)) if index not in outcomes]
     progress(len(outcomes), len(entries), None)
     if left:  # Here, so that the kernels compile once.
@@ -135,10 +137,12 @@ def _names(paths: Sequence[Path]) -> list[str]:
     return [os.path.realpath(path) for path in paths]
 
 
-def _outcome(entry: Entry, kept: Kept, reason: str | None) -> Outcome:
+def _outcome(entry: Entry, kept: Kept, reason: str | None) -> RecordingOutcome:
     if reason is None and (result := kept.load()):
-        return Outcome(entry, result)
-    return Outcome(entry, {}, reason or "Its result was lost. Check that no other run writes to the same folder.")
+        return RecordingOutcome(entry, result)
+    return RecordingOutcome(
+        entry, {}, reason or "Its result was lost. Check that no other run writes to the same folder."
+    )
 
 
 def _run(job: Job, entry: Entry, settings: Settings, kept: Kept) -> str | None:
@@ -150,7 +154,7 @@ def _run(job: Job, entry: Entry, settings: Settings, kept: Kept) -> str | None:
         recording = open_recording(entry.paths, settings.read_options())
         stamps = stamps_of(recording.files) | stamps
         kept.save(facts_of(recording) | job.run(recording, entry, settings), stamps)
-    except (ReadError, RefusalError) as error:
+    except (ReadError, UserError) as error:
         return str(error)
     except Exception as error:  # A fault of ours in one recording must not cost the others.
         return f"It could not be analysed: {type(error).__name__}: {error}"
@@ -193,7 +197,7 @@ class Results:
 
 def prepare(out: Path, command: str, tables: Iterable[str], inputs: Iterable[Path]) -> Path:
     """Refuses before the work starts what would fail after it. Returns the folder for each recording's result."""
-    spare(inputs, [out / name for name in [REPORT, *(f"{table}.csv" for table in tables)]])
+    refuse_overwrite(inputs, [out / name for name in [REPORT, *(f"{table}.csv" for table in tables)]])
     with staging(out):
         (folder := out / f".{command}-progress").mkdir(mode=0o700, exist_ok=True)
     return folder
@@ -211,12 +215,12 @@ def write(out: Path, results: Results) -> None:
             (partial / name).replace(out / name)
 
 
-def recordings_table(outcomes: Sequence[Outcome]) -> Table:
+def recordings_table(outcomes: Sequence[RecordingOutcome]) -> Table:
     columns = ["person", "group", "file", "format", "hours", "simulated", "reason", "notes"]
     return Table.of("recordings", "The recordings", columns, map(_recording_row, outcomes))
 
 
-def describe_recordings(outcomes: Sequence[Outcome], notes: Sequence[str]) -> list[tuple[str, str]]:
+def describe_recordings(outcomes: Sequence[RecordingOutcome], notes: Sequence[str]) -> list[tuple[str, str]]:
     used = [outcome for outcome in outcomes if not outcome.reason]
     hours = sum(_recording_row(outcome)["hours"] for outcome in used)
     simulated = sum(outcome.result["simulated"] for outcome in used)
@@ -237,7 +241,7 @@ def _with_notes_once(table: Table) -> Table:
     return Table(table.name, title, table.columns[:-1], [row[:-1] for row in table.rows])
 
 
-def _recording_row(outcome: Outcome) -> Row:
+def _recording_row(outcome: RecordingOutcome) -> Row:
     row: Row = {**vars(outcome.entry), **outcome.result, "reason": outcome.reason}
     if outcome.result:
         row |= {"hours": row["duration_us"] / HOUR_US, "notes": " ".join(row["notes"])}

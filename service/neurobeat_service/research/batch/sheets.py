@@ -19,7 +19,7 @@ from typing import Any
 from neurobeat_service.times import to_datetime
 from neurobeat_streaming.core.chunks import DAY_US, SECOND_US
 from neurobeat_streaming.readers import ReadOptions
-from neurobeat_streaming.readers.errors import ReadError, quoted, reading, refusal
+from neurobeat_streaming.readers.errors import ReadError, quoted, read_error, reading
 from neurobeat_streaming.readers.options import DATES_ADVICE, zone_of
 from neurobeat_streaming.readers.tabular import datetimes
 from neurobeat_streaming.readers.tabular.cells import decoded, is_text, mostly, number, thousands_marks
@@ -47,7 +47,7 @@ class SheetRow:
         return "" if _NO_VALUE.fullmatch(cell := self.cells.get(column, "")) else cell
 
     def refusal(self, reason: str) -> ReadError:
-        return refusal(self.path, reason, self.line)
+        return read_error(self.path, reason, self.line)
 
 
 def read_sheet(path: Path, columns: Mapping[str, Sequence[str]], needed: Sequence[str]) -> list[SheetRow]:
@@ -60,7 +60,7 @@ def read_sheet(path: Path, columns: Mapping[str, Sequence[str]], needed: Sequenc
             if places.keys() >= set(needed):
                 return [_row(path, line, cells, heading, places, columns) for line, cells in rows if cells != heading]
     wanted = " and ".join(needed)
-    raise refusal(path, f"no row has the heading{'s' * (len(needed) > 1)} {wanted}. Put {wanted} above the columns.")
+    raise read_error(path, f"no row has the heading{'s' * (len(needed) > 1)} {wanted}. Put {wanted} above the columns.")
 
 
 def has_heading(path: Path, titles: Sequence[str]) -> bool:
@@ -87,9 +87,9 @@ def _text(path: Path) -> str:
     with reading(path), path.open("rb") as file:
         content = file.read(_LARGEST_BYTES + 1)
     if len(content) > _LARGEST_BYTES:
-        raise refusal(path, f"it is over {_LARGEST_BYTES >> 20} MB, too large for a list. Check the name.")
+        raise read_error(path, f"it is over {_LARGEST_BYTES >> 20} MB, too large for a list. Check the name.")
     if content and not is_text(content):
-        raise refusal(path, "it is not text. Save the sheet as CSV.")
+        raise read_error(path, "it is not text. Save the sheet as CSV.")
     return decoded(content).translate(_INVISIBLE)
 
 
@@ -101,7 +101,7 @@ def _rows(path: Path, text: str, separator: str) -> Iterator[tuple[int, list[str
             if any(cells) and not re.match(r"#(\s|$)", cells[0] if len(cells[0]) > 1 else ""):
                 yield reader.line_num, cells
     except csv.Error:
-        raise refusal(path, "a quotation mark is never closed. Close it, or take it out.", reader.line_num) from None
+        raise read_error(path, "a quotation mark is never closed. Close it, or take it out.", reader.line_num) from None
 
 
 def _title(cell: str) -> str:

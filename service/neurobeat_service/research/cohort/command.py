@@ -7,8 +7,8 @@ from typing import Literal
 from neurobeat_service.research import stats
 from neurobeat_service.research.batch.manifest import event_files, read_manifest
 from neurobeat_service.research.batch.runner import (
-    Outcome,
     Progress,
+    RecordingOutcome,
     Results,
     Section,
     describe_recordings,
@@ -55,7 +55,7 @@ def study_cohort(
     return results
 
 
-def _people_section(people: Sequence[Person], outcomes: Sequence[Outcome]) -> Section:
+def _people_section(people: Sequence[Person], outcomes: Sequence[RecordingOutcome]) -> Section:
     table = people_table(people)
     places = [table.columns.index(name) for name in _SHOWN]
     cells = ([row[place] for place in places] for row in table.rows)

@@ -24,7 +24,7 @@ from neurobeat_service.research.batch.runner import facts_of
 from neurobeat_service.research.batch.sheets import Clock, clock_of
 from neurobeat_service.research.options import StudyOptions
 from neurobeat_service.research.output import Row, Study, rows_of
-from neurobeat_service.research.patient import Subject
+from neurobeat_service.research.patient import PatientData
 from neurobeat_service.research.studies.plateau_waves import CHANNELS, Wave, find_waves, fit_rows, period_rows
 from neurobeat_service.research.studies.registry import run_study
 from neurobeat_service.research.windows import (
@@ -131,7 +131,7 @@ def periods_of(
 _HALF_A_PERIOD_US = 5 * MINUTE_US // 2
 
 
-def first_wave(subject: Subject) -> dict[str, Any]:
+def first_wave(subject: PatientData) -> dict[str, Any]:
     """The first that was seen from its start to its end."""
     waves = find_waves(subject)
     if not (first := next((wave for wave in waves if wave.start_seen and wave.end_seen), None)):
@@ -218,7 +218,7 @@ def _sums(segments: list[WindowFit], members: Members) -> dict[str, Any]:
     }
 
 
-def _around_events(subject: Subject) -> dict[str, Any]:
+def _around_events(subject: PatientData) -> dict[str, Any]:
     """The first event of each kind that has data on both sides."""
     inside = list(filter(subject.surrounds, subject.events))
     firsts = {event.kind: event for event in reversed(inside)}

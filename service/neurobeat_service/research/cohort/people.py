@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from neurobeat_service.research import stats
-from neurobeat_service.research.batch.runner import Outcome
+from neurobeat_service.research.batch.runner import RecordingOutcome
 from neurobeat_service.research.cohort.measure import KEPT, MEASURES, PERIODS, column, segment_from
 from neurobeat_service.research.output import Cell, Row, Table
 from neurobeat_service.research.stats import FEWEST_PEOPLE, HypothesisTest, bonferroni
@@ -102,10 +102,10 @@ _COUNTS = ("recordings", "segments", "valid_segments", "beats", "beats_day", "be
 class Person:
     name: str
     group: str
-    outcomes: list[Outcome]
+    outcomes: list[RecordingOutcome]
 
     @cached_property
-    def read(self) -> list[Outcome]:
+    def read(self) -> list[RecordingOutcome]:
         """In time order where all have a date, and else in the manifest's."""
         read = [outcome for outcome in self.outcomes if not outcome.reason]
         is_dated = all(outcome.result["clock_us"] is not None for outcome in read)
@@ -142,9 +142,9 @@ class Person:
         return " ".join(dict.fromkeys(failed + empty)) or None
 
 
-def people_of(outcomes: Sequence[Outcome]) -> list[Person]:
+def people_of(outcomes: Sequence[RecordingOutcome]) -> list[Person]:
     """In the order in which the manifest first names them."""
-    own = defaultdict[str, list[Outcome]](list)
+    own = defaultdict[str, list[RecordingOutcome]](list)
     for outcome in outcomes:
         own[outcome.entry.person].append(outcome)
     return [Person(name, theirs[0].entry.group, theirs) for name, theirs in own.items()]

@@ -14,12 +14,12 @@ from pathlib import Path
 
 import numpy as np
 
-from neurobeat_service.errors import RefusalError
+from neurobeat_service.errors import UserError
 from neurobeat_service.research import stats
 from neurobeat_service.research.batch.manifest import Manifest, is_manifest, manifest_of, read_manifest
 from neurobeat_service.research.batch.runner import (
-    Outcome,
     Progress,
+    RecordingOutcome,
     Results,
     Section,
     describe_recordings,
@@ -62,7 +62,7 @@ Listed = Mapping[int, list[list[float]]]
 class Evaluation:
     """`outcomes` give a reason also for a recording that was read and cannot be scored."""
 
-    outcomes: list[Outcome]
+    outcomes: list[RecordingOutcome]
     cases: list[Case]
     limits: Thresholds
     seed: int
@@ -118,7 +118,7 @@ class Evaluation:
 
 
 def evaluated(
-    outcomes: Sequence[Outcome], listed: Listed | None, limits: Thresholds, horizon_s: float, seed: int
+    outcomes: Sequence[RecordingOutcome], listed: Listed | None, limits: Thresholds, horizon_s: float, seed: int
 ) -> Evaluation:
     watched, reason = ("with_icp", _NO_ICP) if listed is None else ("with_data", _NO_DATA)
     judged = [each if each.reason or each.result[watched] else replace(each, reason=reason) for each in outcomes]
@@ -300,7 +300,7 @@ def _ranged(row: Row, name: str, say: Callable[[float | None], str] = percent) -
 
 
 @dataclass(frozen=True)
-class Question:
+class EvaluationOptions:
     """With no list of `episodes`, they are found in the ICP."""
 
     episodes: Path | None
@@ -316,7 +316,7 @@ class Question:
 
 
 def evaluate_archive(
-    archive: Sequence[Path], out: Path, question: Question, settings: Settings, progress: Progress
+    archive: Sequence[Path], out: Path, question: EvaluationOptions, settings: Settings, progress: Progress
 ) -> Results:
     options = settings.read_options()
     manifest = _manifest(recordings_in(archive), options, needs_dates=bool(question.episodes))
@@ -335,5 +335,5 @@ def _manifest(archive: Sequence[Path], options: ReadOptions, needs_dates: bool) 
     if not (manifests := list(filter(is_manifest, archive))):
         return manifest_of(archive)
     if len(archive) > 1:
-        raise RefusalError(f"{manifests[0]} is a manifest. Name it alone, or name only recordings.")
+        raise UserError(f"{manifests[0]} is a manifest. Name it alone, or name only recordings.")
     return read_manifest(manifests[0], options, needs_groups=False, needs_dates=needs_dates)

@@ -18,16 +18,16 @@ from neurobeat_service.research.batch.manifest import Entry
 from neurobeat_service.research.evaluate.score import merged
 from neurobeat_service.settings import Settings
 from neurobeat_streaming.core.alerts import levels
-from neurobeat_streaming.core.alerts.alert import LONGEST_GAP_US, Alert
+from neurobeat_streaming.core.alerts.alert import MAX_GAP_US, Alert
 from neurobeat_streaming.core.alerts.hrv import HrvAlerts
-from neurobeat_streaming.core.alerts.levels import Condition, Rule, rules
+from neurobeat_streaming.core.alerts.levels import Condition, LevelRule, level_rules
 from neurobeat_streaming.core.alerts.thresholds import DEFAULT_THRESHOLDS, Thresholds
 from neurobeat_streaming.core.chunks import SECOND_US
 from neurobeat_streaming.core.heart import Heart, HeartSettings, Window
 from neurobeat_streaming.core.monitor import BedMonitor
-from neurobeat_streaming.core.output import Findings
+from neurobeat_streaming.core.output import MonitorOutput
 from neurobeat_streaming.core.trends import Mean
-from neurobeat_streaming.core.trends.grid import STEP_US
+from neurobeat_streaming.core.trends.grid import EPOCH_US
 from neurobeat_streaming.core.window_fit import WindowFit
 from neurobeat_streaming.readers import Recording
 
@@ -36,11 +36,13 @@ from neurobeat_streaming.readers import Recording
 class Trace:
     """`steps_us` has the end of every 10 s in which any channel had a value."""
 
-    means: dict[str, list[Mean]] = field(default_factory=lambda: {r.channel: [] for r in rules(DEFAULT_THRESHOLDS)})
+    means: dict[str, list[Mean]] = field(
+        default_factory=lambda: {r.channel: [] for r in level_rules(DEFAULT_THRESHOLDS)}
+    )
     fits: list[WindowFit] = field(default_factory=list)
     steps_us: set[int] = field(default_factory=set)
 
-    def add(self, findings: Findings, engine: str) -> None:
+    def add(self, findings: MonitorOutput, engine: str) -> None:
         for mean in findings.means:
             self.steps_us.add(mean.end_us)
             if mean.channel in self.means:
@@ -116,12 +118,12 @@ def replayed(kind: str, limits: Thresholds, trace: Trace) -> list[Alert]:
     if "hrv" in SWEEPS[kind].needs:
         icp = trace.means["icp"] if "icp" in SWEEPS[kind].needs else []
         return _as_they_end(alert for alert in _hrv_changes(limits, trace, icp) if alert.kind == kind)
-    (rule,) = (rule for rule in levels.rules(limits) if rule.kind == kind)
+    (rule,) = (rule for rule in levels.level_rules(limits) if rule.kind == kind)
     return level_alerts(rule, trace)
 
 
-def level_alerts(rule: levels.Rule, trace: Trace) -> list[Alert]:
-    watch = levels.LevelWatch()
+def level_alerts(rule: levels.LevelRule, trace: Trace) -> list[Alert]:
+    watch = levels.LevelState()
     return _as_they_end(alert for mean in trace.means[rule.channel] for alert in watch.push(mean, rule))
 
 
@@ -155,13 +157,13 @@ class Replay:
         """Every span is a start and an end, in seconds from the start of the recording."""
         trace, limits = trace_of(recording, settings), Thresholds(**settings.thresholds)
         end_us = max(trace.steps_us, default=recording.start_us)
-        episode = Rule("icp_high", "icp", Condition("above", self.episode_mmhg, self.episode_s))
+        episode = LevelRule("icp_high", "icp", Condition("above", self.episode_mmhg, self.episode_s))
 
         def seconds(spans_us: Any) -> Any:
             return (np.array(spans_us, np.int64).reshape(-1, 2) - recording.start_us) / SECOND_US
 
         def covered(steps_us: list[int]) -> Any:
-            return merged(seconds([(us - STEP_US, us) for us in steps_us]), LONGEST_GAP_US / SECOND_US).tolist()
+            return merged(seconds([(us - EPOCH_US, us) for us in steps_us]), MAX_GAP_US / SECOND_US).tolist()
 
         def in_force(alerts: list[Alert]) -> Any:
             return seconds([(alert.raised_us, alert.ended_us or max(end_us, alert.raised_us)) for alert in alerts])

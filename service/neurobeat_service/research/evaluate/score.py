@@ -19,7 +19,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from neurobeat_service.research.batch.manifest import FILE_HEADINGS, PERSON_HEADINGS, Entry, identity
-from neurobeat_service.research.batch.runner import Outcome
+from neurobeat_service.research.batch.runner import RecordingOutcome
 from neurobeat_service.research.batch.sheets import (
     SPAN_COLUMNS,
     Moments,
@@ -262,7 +262,7 @@ class Listing:
                 self._by_file[name].add(index)
         self._owners = [self._owners_of(row, entries) for row in self._rows]
 
-    def placed(self, outcomes: Sequence[Outcome]) -> tuple[dict[int, list[list[float]]], list[str]]:
+    def placed(self, outcomes: Sequence[RecordingOutcome]) -> tuple[dict[int, list[list[float]]], list[str]]:
         """The start and end of each episode by the index of its recording, and notes on those that have none."""
         spans, notes = defaultdict[int, list[list[float]]](list), []
         for row, owners in zip(self._rows, self._owners, strict=True):
@@ -292,10 +292,10 @@ class Listing:
             raise row.refusal("it does not say whose episode it is. Name them in a column person.")
         return sorted(owners)
 
-    def _span(self, row: SheetRow, outcome: Outcome) -> list[float]:
+    def _span(self, row: SheetRow, outcome: RecordingOutcome) -> list[float]:
         clock = clock_of(outcome.result, outcome.entry.start, self._options)
         return list(self._moments.span_s(row, clock, _duration_s(outcome)))
 
 
-def _duration_s(outcome: Outcome) -> float:
+def _duration_s(outcome: RecordingOutcome) -> float:
     return float(outcome.result["duration_us"] / SECOND_US)

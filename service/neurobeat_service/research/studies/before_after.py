@@ -12,7 +12,7 @@ from statistics import median
 from neurobeat_service.research import stats
 from neurobeat_service.research.events import CRANIECTOMY, ZERO_FLOW, Event
 from neurobeat_service.research.output import WHISKERS, Boxes, Chart, Row, Scatter, Spread, Table, shown
-from neurobeat_service.research.patient import Subject
+from neurobeat_service.research.patient import PatientData
 from neurobeat_service.research.studies.inputs import Draft, Inquiry
 from neurobeat_service.research.studies.model_quality import QUALITY, quality_rows
 from neurobeat_service.research.windows import MODELS, separate, spread_of, valid, values_of, why_none_valid, within
@@ -126,7 +126,7 @@ def study(inquiry: Inquiry) -> Draft:
     return Draft([*notes, f"{inquiry.basis} {_COMPARATOR}", _METHOD] if charts else notes, _tables(studied), charts)
 
 
-def _before_after_chosen(subject: Subject, asked: Sequence[str]) -> tuple[list[Event], int]:
+def _before_after_chosen(subject: PatientData, asked: Sequence[str]) -> tuple[list[Event], int]:
     """In time order, and how many there was no room for. Those with data on both sides come first."""
 
     def rank(event: Event) -> tuple[bool, ...]:

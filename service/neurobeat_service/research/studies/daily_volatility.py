@@ -6,7 +6,7 @@ from itertools import groupby
 from neurobeat_service.research import stats
 from neurobeat_service.research.events import ZERO_FLOW
 from neurobeat_service.research.output import Bars, Chart, Row, Table
-from neurobeat_service.research.patient import Subject
+from neurobeat_service.research.patient import PatientData
 from neurobeat_service.research.studies.inputs import Draft, Inquiry
 from neurobeat_service.research.windows import VOLATILE, is_volatile, separate, share, valid, why_none_valid, within
 from neurobeat_streaming.core.chunks import DAY_US
@@ -46,7 +46,7 @@ def _share(windows: Sequence[WindowFit]) -> float | None:
     return share(filter(_is_volatile, windows), windows)
 
 
-def _days(subject: Subject, side: str | None, windows: Sequence[WindowFit]) -> list[Row]:
+def _days(subject: PatientData, side: str | None, windows: Sequence[WindowFit]) -> list[Row]:
     rows = []
     for day, group in groupby(windows, lambda window: (window.end_us - 1 - subject.start_us) // DAY_US):
         good = valid(some := list(group))

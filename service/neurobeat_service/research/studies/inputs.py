@@ -6,7 +6,7 @@ from functools import cached_property
 
 from neurobeat_service.research.options import StudyOptions
 from neurobeat_service.research.output import Chart, Table
-from neurobeat_service.research.patient import Subject
+from neurobeat_service.research.patient import PatientData
 from neurobeat_service.research.windows import adaptive_windows
 from neurobeat_streaming.core.window_fit import WindowFit
 
@@ -15,7 +15,7 @@ from neurobeat_streaming.core.window_fit import WindowFit
 class Inquiry:
     """The studies of one inquiry share its windows, which are slow to find if adaptive."""
 
-    subject: Subject
+    subject: PatientData
     options: StudyOptions
 
     @property

@@ -21,15 +21,15 @@ from neurobeat_models import ModelError, classic_measures
 from neurobeat_models.spectrum import BandPowers
 from neurobeat_service.research import stats
 from neurobeat_service.research.output import Chart, Lines, Row, Table
-from neurobeat_service.research.patient import Subject
+from neurobeat_service.research.patient import PatientData
 from neurobeat_service.research.studies.inputs import Draft, Inquiry
 from neurobeat_service.research.windows import FEWEST_BEATS, FULL_BEATS, Stretch, stretches_in, stretches_of
 from neurobeat_service.trend_table import TrendTable
-from neurobeat_streaming.core.alerts.alert import LONGEST_GAP_US, Count
+from neurobeat_streaming.core.alerts.alert import MAX_GAP_US, DurationCounter
 from neurobeat_streaming.core.alerts.thresholds import DEFAULT_THRESHOLDS
 from neurobeat_streaming.core.chunks import HOUR_US, MINUTE_US, Floats, Times
 from neurobeat_streaming.core.heart import REASONS, Beats, Window
-from neurobeat_streaming.core.trends.grid import STEP_US
+from neurobeat_streaming.core.trends.grid import EPOCH_US
 from neurobeat_streaming.core.window_fit import fit_window
 from neurobeat_streaming.readers.errors import counted
 
@@ -66,7 +66,7 @@ class _Run:
     confirmed: bool = False
 
 
-def find_waves(subject: Subject) -> list[Wave]:
+def find_waves(subject: PatientData) -> list[Wave]:
     """In time order, numbered from 1."""
     times_us, icp = subject.channel("icp")
     runs = _high_runs(times_us, icp) if np.any(icp >= HIGH_MMHG) else []
@@ -76,7 +76,7 @@ def find_waves(subject: Subject) -> list[Wave]:
 
 def _high_runs(times_us: Times, icp: Floats) -> list[_Run]:
     """Time is counted as for the `plateau_wave` alert."""
-    count, runs = Count(), list[_Run]()
+    count, runs = DurationCounter(), list[_Run]()
     for end_us, is_high in zip(times_us.tolist(), (icp >= HIGH_MMHG).tolist(), strict=True):
         count.add(end_us, is_high)
         if count.has_surely_reached(DEFAULT_THRESHOLDS.plateau_wave_s):
@@ -87,10 +87,10 @@ def _high_runs(times_us: Times, icp: Floats) -> list[_Run]:
     return runs
 
 
-def _wave(subject: Subject, number: int, run: _Run, since_us: int, until_us: int) -> Wave:
+def _wave(subject: PatientData, number: int, run: _Run, since_us: int, until_us: int) -> Wave:
     before_us, before = subject.channel("icp", since_us, run.start_us)
     after_us, after = subject.channel("icp", run.end_us, until_us)
-    rises_us, falls_us = before_us[before < NORMAL_MMHG], after_us[after < NORMAL_MMHG] - STEP_US
+    rises_us, falls_us = before_us[before < NORMAL_MMHG], after_us[after < NORMAL_MMHG] - EPOCH_US
     return Wave(
         number=number,
         start_us=run.start_us,
@@ -99,8 +99,8 @@ def _wave(subject: Subject, number: int, run: _Run, since_us: int, until_us: int
         fall_us=int(falls_us[0]) if len(falls_us) else run.end_us,
         own_start=not len(rises_us),
         own_end=not len(falls_us),
-        start_seen=bool(np.any(run.start_us - before_us[-1:] <= LONGEST_GAP_US)),
-        end_seen=bool(np.any(after_us[:1] - STEP_US - run.end_us <= LONGEST_GAP_US)),
+        start_seen=bool(np.any(run.start_us - before_us[-1:] <= MAX_GAP_US)),
+        end_seen=bool(np.any(after_us[:1] - EPOCH_US - run.end_us <= MAX_GAP_US)),
         confirmed=run.confirmed,
         peak_mmhg=float(subject.channel("icp", run.start_us, run.end_us)[1].max()),
     )
@@ -120,7 +120,7 @@ _PERIOD_US = 5 * MINUTE_US
 _LONGEST_US = 2 * HOUR_US
 
 
-def fit_rows(subject: Subject, waves: Sequence[Wave], *, matched: bool = False) -> list[Row]:
+def fit_rows(subject: PatientData, waves: Sequence[Wave], *, matched: bool = False) -> list[Row]:
     """Two for each wave, with the `phase` during and after. `waves` must be all of the subject's.
 
     Both d and the finding of volatility depend on the number of beats. So a test needs the fits `matched`, with the
@@ -138,7 +138,7 @@ def fit_rows(subject: Subject, waves: Sequence[Wave], *, matched: bool = False) 
     return rows
 
 
-def period_rows(subject: Subject, waves: Sequence[Wave]) -> list[Row]:
+def period_rows(subject: PatientData, waves: Sequence[Wave]) -> list[Row]:
     """One for each of `PERIODS` and each wave, with the `phase` baseline, wave or after. `waves` must be all."""
     rows, last_falls_us = [], [-(2**62), *(wave.fall_us for wave in waves)]
     for wave, since_us, until_us in zip(waves, last_falls_us, _next_rises_us(waves), strict=False):
@@ -167,7 +167,7 @@ def _spans(wave: Wave) -> list[tuple[str, int, int]]:
     return [*before, ("wave", wave.start_us, wave.end_us), *after]
 
 
-def _after(subject: Subject, wave: Wave, next_us: int) -> Stretch | Row:
+def _after(subject: PatientData, wave: Wave, next_us: int) -> Stretch | Row:
     if not wave.end_seen:
         return {"reason": "end_not_seen"}
     beats = subject.beats(wave.fall_us, min(next_us, wave.fall_us + HOUR_US))
@@ -177,7 +177,7 @@ def _after(subject: Subject, wave: Wave, next_us: int) -> Stretch | Row:
     return _longest(stretches_of(first, subject))
 
 
-def _has_beats_at(subject: Subject, time_us: int) -> bool:
+def _has_beats_at(subject: PatientData, time_us: int) -> bool:
     return len(subject.beats(time_us - MINUTE_US, time_us).times_us) > 0
 
 
@@ -190,7 +190,7 @@ def _longest(stretches: list[Stretch]) -> Stretch | Row:
     return {"beats": len(longest), "reason": "gap" if sum(map(len, stretches)) >= FEWEST_BEATS else "too_few_beats"}
 
 
-def _fitted(subject: Subject, window: Window) -> Row:
+def _fitted(subject: PatientData, window: Window) -> Row:
     """As in `windows.csv`, an invalid fit keeps its numbers."""
     fit = fit_window(window, subject.engine)
     counts = {"beats": fit.beats, "short": None if fit.reason else fit.beats < FULL_BEATS, "reason": fit.reason}
@@ -198,7 +198,7 @@ def _fitted(subject: Subject, window: Window) -> Row:
     return subject.span(fit.start_us, fit.end_us) | counts | measures
 
 
-def _classic(subject: Subject, start_us: int, end_us: int) -> Row:
+def _classic(subject: PatientData, start_us: int, end_us: int) -> Row:
     if not (stretches := stretches_in(subject, start_us, end_us)):
         return {"beats": 0, "reason": "no_beats"}
     window = max(stretches, key=len).window(subject)
@@ -237,11 +237,11 @@ SHOWN = {
 }
 
 
-def icp_chart(subject: Subject, waves: Sequence[Wave]) -> Chart:
+def icp_chart(subject: PatientData, waves: Sequence[Wave]) -> Chart:
     times_us, icp = subject.channel("icp")
     kept = TrendTable(["icp"], times_us, icp[:, None]).thinned(_MOST_POINTS)
     # A point with no value breaks the line at a gap, if that is wide enough to see.
-    gaps = np.diff(times_us) > max(LONGEST_GAP_US, (times_us[-1] - times_us[0]) // _MOST_POINTS)
+    gaps = np.diff(times_us) > max(MAX_GAP_US, (times_us[-1] - times_us[0]) // _MOST_POINTS)
     places = np.searchsorted(kept.times_us, gaps_us := times_us[1:][gaps])
     unit, unit_us = ("Hours", HOUR_US) if times_us[-1] - times_us[0] > 3 * HOUR_US else ("Minutes", MINUTE_US)
     x = (np.insert(kept.times_us, places, gaps_us) - subject.start_us) / unit_us
@@ -344,7 +344,7 @@ def study(inquiry: Inquiry) -> Draft:
     return Draft(notes, tables, [icp_chart(subject, waves), *fits_chart(fits), periods_chart(periods)])
 
 
-def _wave_row(subject: Subject, wave: Wave) -> Row:
+def _wave_row(subject: PatientData, wave: Wave) -> Row:
     edges = {"rise_s": subject.elapsed_s(wave.rise_us), "fall_s": subject.elapsed_s(wave.fall_us)}
     return {"wave": wave.number} | subject.span(wave.start_us, wave.end_us) | edges | vars(wave)
 
@@ -357,7 +357,7 @@ def _test(pairs: list[tuple[Row, Row]], measure: str) -> Row:
     return {"measure": measure, **medians, "higher_during": higher, **stats.paired(differences)}
 
 
-def _why_none(subject: Subject) -> str:
+def _why_none(subject: PatientData) -> str:
     if not len(icp := subject.channel("icp")[1]):
         return "There is no ICP, in which to find plateau waves."
     return f"No plateau wave: ICP never stayed at or over 40 mmHg for 1 min. Its highest 10 s mean is {icp.max():.1f}."

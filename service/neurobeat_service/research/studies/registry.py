@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable
 
 from neurobeat_service.research.options import TITLES, StudyOptions
 from neurobeat_service.research.output import Figure, Study, Theme
-from neurobeat_service.research.patient import Subject
+from neurobeat_service.research.patient import PatientData
 from neurobeat_service.research.plot import draw
 from neurobeat_service.research.studies import before_after, daily_volatility, model_quality, plateau_waves
 from neurobeat_service.research.studies.inputs import Draft, Inquiry
@@ -18,13 +18,13 @@ _STUDIES: dict[str, Callable[[Inquiry], Draft]] = {
 _USUAL = StudyOptions()
 
 
-def run_studies(subject: Subject, options: StudyOptions = _USUAL, theme: Theme | None = "light") -> list[Study]:
+def run_studies(subject: PatientData, options: StudyOptions = _USUAL, theme: Theme | None = "light") -> list[Study]:
     """With no theme, no figure is drawn."""
     inquiry = Inquiry(subject, options)
     return [_run(name, inquiry, theme) for name in TITLES]
 
 
-def run_study(name: str, subject: Subject, options: StudyOptions = _USUAL, theme: Theme | None = "light") -> Study:
+def run_study(name: str, subject: PatientData, options: StudyOptions = _USUAL, theme: Theme | None = "light") -> Study:
     return _run(name, Inquiry(subject, options), theme)
 
 

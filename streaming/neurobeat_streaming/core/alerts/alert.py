@@ -8,7 +8,7 @@ from typing import Any, Literal
 
 from neurobeat_streaming.core.chunks import SECOND_US
 from neurobeat_streaming.core.codec import saved
-from neurobeat_streaming.core.trends.grid import STEP_S, STEP_US
+from neurobeat_streaming.core.trends.grid import EPOCH_S, EPOCH_US
 
 Priority = Literal["high", "medium", "low", "technical"]
 
@@ -77,20 +77,20 @@ class Episode:
         return ended
 
 
-def spoken(seconds: float) -> str:
+def format_duration(seconds: float) -> str:
     return f"{seconds:.0f} s" if seconds % 60 else f"{seconds / 60:.0f} min"
 
 
-LONGEST_DIP_S = 20
-LONGEST_GAP_US = 60 * SECOND_US
+MAX_DIP_S = 20
+MAX_GAP_US = 60 * SECOND_US
 
 
 @saved(name="Count")
 @dataclass
-class Count:
+class DurationCounter:
     """A short dip or a short gap pauses the count, and a longer one restarts it."""
 
-    longest_dip_s: int = LONGEST_DIP_S
+    longest_dip_s: int = MAX_DIP_S
     since_us: int = 0
     last_us: int = 0
     true_s: int = 0
@@ -98,17 +98,17 @@ class Count:
     began_midway: bool = False
 
     def add(self, end_us: int, true: bool) -> None:
-        was_false, follows_gap = self.dip_s > 0, end_us - STEP_US - self.last_us > LONGEST_GAP_US
-        self.dip_s, self.last_us = 0 if true else self.dip_s + STEP_S, end_us
+        was_false, follows_gap = self.dip_s > 0, end_us - EPOCH_US - self.last_us > MAX_GAP_US
+        self.dip_s, self.last_us = 0 if true else self.dip_s + EPOCH_S, end_us
         if self.dip_s > self.longest_dip_s or follows_gap:
             self.true_s = 0
         if true and not self.true_s:
-            self.since_us, self.began_midway = end_us - STEP_US, was_false and not follows_gap
-        self.true_s += STEP_S * true
+            self.since_us, self.began_midway = end_us - EPOCH_US, was_false and not follows_gap
+        self.true_s += EPOCH_S * true
 
     def has_reached(self, duration_s: float) -> bool:
         return self.true_s >= duration_s and not self.dip_s
 
     def has_surely_reached(self, duration_s: float) -> bool:
         """Leaves out the step in which the level was crossed, since that may have been at its very end."""
-        return self.has_reached(duration_s + STEP_S * self.began_midway)
+        return self.has_reached(duration_s + EPOCH_S * self.began_midway)

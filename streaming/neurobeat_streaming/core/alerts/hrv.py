@@ -9,13 +9,13 @@ from neurobeat_streaming.core.alerts.thresholds import Thresholds
 from neurobeat_streaming.core.chunks import SECOND_US, Floats, Times
 from neurobeat_streaming.core.codec import saved
 from neurobeat_streaming.core.heart import HeartSettings
-from neurobeat_streaming.core.trends.grid import STEP_US, Mean, step_end_us
+from neurobeat_streaming.core.trends.grid import EPOCH_US, Mean, epoch_end_us
 from neurobeat_streaming.core.window_fit import WindowFit
 
 CLEAR_WINDOWS = 30
 BASELINE_US = 3 * 3600 * SECOND_US
 BASELINE_LAG_WINDOWS = 30
-FEWEST_BASELINE_WINDOWS = 60
+MIN_BASELINE_WINDOWS = 60
 VOLATILITY_SPAN_US = 6 * 3600 * SECOND_US
 _HOP_BEATS = HeartSettings().hop_beats
 # ICP may lag the ECG by a minute, and have a step open besides.
@@ -26,7 +26,7 @@ _D, _U_PLUS_V, _COVERS_US = range(3)
 
 @saved(name="Point")
 @dataclass(frozen=True)
-class Point:
+class HrvPoint:
     """What the rules need of a valid window."""
 
     end_us: int
@@ -57,16 +57,16 @@ class PlateauPattern:
 
     latch: Latch = field(default_factory=Latch)
     icp_spans: list[list[int]] = field(default_factory=list)
-    waiting: list[Point] = field(default_factory=list)
+    waiting: list[HrvPoint] = field(default_factory=list)
 
     def add_icp(self, mean: Mean, limits: Thresholds) -> None:
         is_high, last = mean.value > limits.icp_high_mmhg, self.icp_spans[-1] if self.icp_spans else None
         if last and mean.end_us <= last[1]:
             return
-        if last and last[1:] == [mean.end_us - STEP_US, is_high]:
+        if last and last[1:] == [mean.end_us - EPOCH_US, is_high]:
             last[1] = mean.end_us
         else:
-            self.icp_spans = [*self.icp_spans[1 - _MOST_ICP_SPANS :], [mean.end_us - STEP_US, mean.end_us, is_high]]
+            self.icp_spans = [*self.icp_spans[1 - _MOST_ICP_SPANS :], [mean.end_us - EPOCH_US, mean.end_us, is_high]]
 
     def judge(self, limits: Thresholds) -> list[Alert]:
         changes = []
@@ -74,11 +74,11 @@ class PlateauPattern:
             changes += self._judge(self.waiting.pop(0), limits)
         return changes
 
-    def _is_settled(self, point: Point) -> bool:
-        has_icp = bool(self.icp_spans) and self.icp_spans[-1][1] >= step_end_us(point.end_us)
+    def _is_settled(self, point: HrvPoint) -> bool:
+        has_icp = bool(self.icp_spans) and self.icp_spans[-1][1] >= epoch_end_us(point.end_us)
         return has_icp or self.waiting[-1].end_us - point.end_us > _ICP_WAIT_US
 
-    def _judge(self, point: Point, limits: Thresholds) -> list[Alert]:
+    def _judge(self, point: HrvPoint, limits: Thresholds) -> list[Alert]:
         while len(self.icp_spans) > 1 and self.icp_spans[0][1] <= point.end_us:
             del self.icp_spans[0]
         is_high = next((high for start, end, high in self.icp_spans[:1] if start <= point.end_us < end), None)
@@ -122,7 +122,7 @@ class HrvAlerts:
         is_new = not len(self.times_us) or fit.end_us > self.times_us[-1]
         if not (is_new and fit.measures["valid"] and isinstance(d, float) and isinstance(u_plus_v, float)):
             return []
-        point = Point(fit.end_us, d, u_plus_v)
+        point = HrvPoint(fit.end_us, d, u_plus_v)
         kept = self.times_us > point.end_us - VOLATILITY_SPAN_US
         covers_us = (fit.end_us - fit.start_us) * _HOP_BEATS / fit.beats
         self.times_us = np.append(self.times_us[kept], point.end_us)
@@ -130,7 +130,7 @@ class HrvAlerts:
         self.pattern.waiting.append(point)
         return self.pattern.judge(limits) + self._judge_shift(point, limits) + self._judge_volatility(point, limits)
 
-    def _judge_shift(self, point: Point, limits: Thresholds) -> list[Alert]:
+    def _judge_shift(self, point: HrvPoint, limits: Thresholds) -> list[Alert]:
         self.pattern_windows = self.pattern_windows + 1 if point.has_pattern(limits) else 0
         baseline = self._baseline() if self.pattern_windows >= limits.hrv_shift_windows else None
         if baseline is None or point.d < baseline[0] + limits.hrv_shift_d or baseline[1] >= limits.volatile_u_plus_v:
@@ -161,11 +161,11 @@ class HrvAlerts:
     def _baseline(self) -> tuple[float, float] | None:
         times_us, history = self.times_us[:-BASELINE_LAG_WINDOWS], self.history[:-BASELINE_LAG_WINDOWS]
         rows = history[times_us > times_us[-1] - BASELINE_US] if len(times_us) else history
-        if len(rows) < FEWEST_BASELINE_WINDOWS:
+        if len(rows) < MIN_BASELINE_WINDOWS:
             return None
         return float(np.median(rows[:, _D])), float(np.median(rows[:, _U_PLUS_V]))
 
-    def _judge_volatility(self, point: Point, limits: Thresholds) -> list[Alert]:
+    def _judge_volatility(self, point: HrvPoint, limits: Thresholds) -> list[Alert]:
         if self.history[:, _COVERS_US].sum() < VOLATILITY_SPAN_US / 2:
             return []
         share = float(np.mean(self.history[:, _U_PLUS_V] >= limits.volatile_u_plus_v))

@@ -6,11 +6,11 @@ import operator
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from neurobeat_streaming.core.alerts.alert import Alert, Count, Episode, spoken
+from neurobeat_streaming.core.alerts.alert import Alert, DurationCounter, Episode, format_duration
 from neurobeat_streaming.core.alerts.thresholds import Thresholds
 from neurobeat_streaming.core.chunks import SECOND_US
 from neurobeat_streaming.core.codec import saved
-from neurobeat_streaming.core.trends.grid import STEP_S, STEP_US, Mean
+from neurobeat_streaming.core.trends.grid import EPOCH_S, EPOCH_US, Mean
 
 _TESTS = {"above": operator.gt, "at or above": operator.ge, "below": operator.lt}
 _NAMES = {"icp": "ICP", "cpp": "CPP", "pbto2": "PbtO2"}
@@ -31,9 +31,11 @@ class Condition:
     def cause(self, mean: Mean) -> dict[str, Any]:
         limit = f"{self.comparison} {self.threshold:g}"
         if self.averaged_s:
-            message = f"PRx averaged {mean.value:.2f} over {spoken(self.averaged_s)}, {limit}."
+            message = f"PRx averaged {mean.value:.2f} over {format_duration(self.averaged_s)}, {limit}."
         else:
-            message = f"{_NAMES[mean.channel]} was {mean.value:.1f} mmHg, {limit} for {spoken(self.duration_s)}."
+            message = (
+                f"{_NAMES[mean.channel]} was {mean.value:.1f} mmHg, {limit} for {format_duration(self.duration_s)}."
+            )
         return {
             "message": message,
             "channel": mean.channel,
@@ -45,7 +47,7 @@ class Condition:
 
 
 @dataclass(frozen=True)
-class Rule:
+class LevelRule:
     """`escalation` makes the alert high, and raises it if need be. `confirmed_s` only marks it."""
 
     kind: str
@@ -57,22 +59,22 @@ class Rule:
 
 
 @functools.lru_cache(maxsize=256)
-def rules(limits: Thresholds) -> tuple[Rule, ...]:
+def level_rules(limits: Thresholds) -> tuple[LevelRule, ...]:
     plateau = Condition("at or above", limits.plateau_wave_mmhg, limits.plateau_wave_s)
     critical = Condition("below", limits.cpp_critical_mmhg, limits.cpp_critical_s)
-    impaired = Condition("above", limits.prx_impaired, STEP_S, limits.prx_span_s)
+    impaired = Condition("above", limits.prx_impaired, EPOCH_S, limits.prx_span_s)
     return (
-        Rule("plateau_wave", "icp", plateau, confirmed_s=limits.plateau_confirmed_s),
-        Rule("icp_high", "icp", Condition("above", limits.icp_high_mmhg, limits.icp_high_s)),
-        Rule("cpp_low", "cpp", Condition("below", limits.cpp_low_mmhg, limits.cpp_low_s), escalation=critical),
-        Rule("pbto2_low", "pbto2", Condition("below", limits.pbto2_low_mmhg, limits.pbto2_low_s)),
-        Rule("autoregulation_impaired", "prx", impaired, clear_s=900),
+        LevelRule("plateau_wave", "icp", plateau, confirmed_s=limits.plateau_confirmed_s),
+        LevelRule("icp_high", "icp", Condition("above", limits.icp_high_mmhg, limits.icp_high_s)),
+        LevelRule("cpp_low", "cpp", Condition("below", limits.cpp_low_mmhg, limits.cpp_low_s), escalation=critical),
+        LevelRule("pbto2_low", "pbto2", Condition("below", limits.pbto2_low_mmhg, limits.pbto2_low_s)),
+        LevelRule("autoregulation_impaired", "prx", impaired, clear_s=900),
     )
 
 
 @saved(name="Average")
 @dataclass
-class Average:
+class MovingAverage:
     """A channel's mean over a span that has fully passed, and half of which has values."""
 
     first_us: int | None = None
@@ -84,27 +86,27 @@ class Average:
         while self.times_us and self.times_us[0] <= since_us:
             del self.times_us[0], self.values[0]
         if self.first_us is None or not self.times_us:
-            self.first_us = mean.end_us - STEP_US
+            self.first_us = mean.end_us - EPOCH_US
         self.times_us.append(mean.end_us)
         self.values.append(mean.value)
-        if self.first_us > since_us or len(self.values) * STEP_S < span_s / 2:
+        if self.first_us > since_us or len(self.values) * EPOCH_S < span_s / 2:
             return None
         return replace(mean, value=round(math.fsum(self.values) / len(self.values), 6))
 
 
 @saved(name="LevelWatch")
 @dataclass
-class LevelWatch:
+class LevelState:
     """Follows one rule. The rule comes with each mean, so that a new threshold is in force at once."""
 
     episode: Episode = field(default_factory=Episode)
     last_us: int | None = None
-    average: Average = field(default_factory=Average)
-    start: Count = field(default_factory=Count)
-    escalation: Count = field(default_factory=Count)
-    clear: Count = field(default_factory=lambda: Count(longest_dip_s=0))
+    average: MovingAverage = field(default_factory=MovingAverage)
+    start: DurationCounter = field(default_factory=DurationCounter)
+    escalation: DurationCounter = field(default_factory=DurationCounter)
+    clear: DurationCounter = field(default_factory=lambda: DurationCounter(longest_dip_s=0))
 
-    def push(self, mean: Mean, rule: Rule) -> list[Alert]:
+    def push(self, mean: Mean, rule: LevelRule) -> list[Alert]:
         if self.last_us is not None and mean.end_us <= self.last_us:
             return []
         self.last_us = mean.end_us
@@ -119,12 +121,12 @@ class LevelWatch:
             return self.episode.end(tested.end_us)
         return self._escalate(tested, rule) + self._raise(tested, rule) + self._confirm(tested, rule)
 
-    def _raise(self, mean: Mean, rule: Rule) -> list[Alert]:
+    def _raise(self, mean: Mean, rule: LevelRule) -> list[Alert]:
         if self.episode.alert or not self.start.has_surely_reached(rule.start.duration_s):
             return []
         return self.episode.begin(rule.kind, self.start.since_us, mean.end_us, **rule.start.cause(mean))
 
-    def _escalate(self, mean: Mean, rule: Rule) -> list[Alert]:
+    def _escalate(self, mean: Mean, rule: LevelRule) -> list[Alert]:
         if rule.escalation is None:
             return []
         self.escalation.add(mean.end_us, rule.escalation.holds(mean.value))
@@ -136,7 +138,7 @@ class LevelWatch:
             return self.episode.change(escalated_us=mean.end_us, **cause)
         return self.episode.begin(rule.kind, self.start.since_us, mean.end_us, **cause)
 
-    def _confirm(self, mean: Mean, rule: Rule) -> list[Alert]:
+    def _confirm(self, mean: Mean, rule: LevelRule) -> list[Alert]:
         alert = self.episode.alert
         if alert and alert.confirmed_us is None and self.start.has_surely_reached(rule.confirmed_s):
             return self.episode.change(confirmed_us=mean.end_us)
@@ -146,14 +148,14 @@ class LevelWatch:
 @saved(name="LevelAlerts")
 @dataclass
 class LevelAlerts:
-    watches: dict[str, LevelWatch] = field(default_factory=dict)
+    watches: dict[str, LevelState] = field(default_factory=dict)
 
     def push(self, means: list[Mean], limits: Thresholds) -> list[Alert]:
         changes = []
-        for rule in rules(limits) if means else ():
+        for rule in level_rules(limits) if means else ():
             for mean in means:
                 if mean.channel == rule.channel:
                     if rule.kind not in self.watches:
-                        self.watches[rule.kind] = LevelWatch()
+                        self.watches[rule.kind] = LevelState()
                     changes += self.watches[rule.kind].push(mean, rule)
         return changes

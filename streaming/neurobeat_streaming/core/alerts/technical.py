@@ -5,13 +5,13 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from neurobeat_streaming.core.alerts.alert import Alert, Count, Episode, spoken
+from neurobeat_streaming.core.alerts.alert import Alert, DurationCounter, Episode, format_duration
 from neurobeat_streaming.core.alerts.thresholds import Thresholds
 from neurobeat_streaming.core.channels import is_ecg
 from neurobeat_streaming.core.chunks import SECOND_US, Chunk, Samples
 from neurobeat_streaming.core.codec import saved
 from neurobeat_streaming.core.heart.types import REASONS, RHYTHM_REASONS, HeartOutput, Window
-from neurobeat_streaming.core.trends.grid import STEP_US, TrendOutput, step_end_us
+from neurobeat_streaming.core.trends.grid import EPOCH_US, TrendOutput, epoch_end_us
 
 _NAMES = {"ecg": "The ECG", "icp": "ICP", "abp": "Arterial pressure", "cpp": "CPP", "pbto2": "PbtO2"}
 _BACK_S = 30
@@ -24,7 +24,7 @@ _LONGEST_BLOCK_US = 600 * SECOND_US
 
 @saved(name="ChannelWatch")
 @dataclass
-class ChannelWatch:
+class ChannelState:
     """Told of each step that had signal, and whether it was usable.
 
     The channel has sent up to `sent_us`. Once the bed's other channels pass `overdue_us`, its silence counts.
@@ -37,12 +37,12 @@ class ChannelWatch:
     overdue_us: int = 0
     lost: Episode = field(default_factory=Episode)
     poor: Episode = field(default_factory=Episode)
-    back: Count = field(default_factory=Count)
-    bad: Count = field(default_factory=Count)
-    good: Count = field(default_factory=lambda: Count(longest_dip_s=0))
+    back: DurationCounter = field(default_factory=DurationCounter)
+    bad: DurationCounter = field(default_factory=DurationCounter)
+    good: DurationCounter = field(default_factory=lambda: DurationCounter(longest_dip_s=0))
 
     def push(self, end_us: int, usable: bool, limit_s: int) -> list[Alert]:
-        changes = self.silent_until(end_us - STEP_US, limit_s)
+        changes = self.silent_until(end_us - EPOCH_US, limit_s)
         self.heard_us = max(end_us, self.heard_us)
         self.back.add(end_us, True)
         self.bad.add(end_us, not usable)
@@ -52,7 +52,9 @@ class ChannelWatch:
         if self.good.has_reached(_GOOD_AGAIN_S):
             changes += self.poor.end(end_us)
         elif self.bad.has_reached(limit_s):
-            message = f"{_NAMES[self.channel]} was artefact for {spoken(limit_s)}. Check the sensor and its line."
+            message = (
+                f"{_NAMES[self.channel]} was artefact for {format_duration(limit_s)}. Check the sensor and its line."
+            )
             details = {"channel": self.channel, "duration_s": limit_s}
             changes += self.poor.begin("signal_poor", self.bad.since_us, end_us, message, **details)
         return changes
@@ -64,7 +66,9 @@ class ChannelWatch:
             return []
         self.back.true_s = 0
         fault = "no beats" if self.channel == "ecg" else "no values"
-        message = f"{_NAMES[self.channel]} gave {fault} for {spoken(limit_s)}. Check the patient and the cables."
+        message = (
+            f"{_NAMES[self.channel]} gave {fault} for {format_duration(limit_s)}. Check the patient and the cables."
+        )
         return self.lost.begin("signal_lost", self.heard_us, due_us, message, channel=self.channel, duration_s=limit_s)
 
 
@@ -73,7 +77,7 @@ class ChannelWatch:
 class SignalAlerts:
     """Watches only the channels that a bed has sent: one with ECG alone, or ICP alone, is normal."""
 
-    channels: dict[str, ChannelWatch] = field(default_factory=dict)
+    channels: dict[str, ChannelState] = field(default_factory=dict)
     latest_us: int | None = None
     beat_steps: dict[int, bool] = field(default_factory=dict)
     rhythm: Episode = field(default_factory=Episode)
@@ -100,7 +104,7 @@ class SignalAlerts:
             alert for watch in self.channels.values() for alert in watch.silent_until(until_us, limits.signal_lost_s)
         ]
 
-    def _known_us(self, watch: ChannelWatch, heart: HeartOutput) -> int:
+    def _known_us(self, watch: ChannelState, heart: HeartOutput) -> int:
         """Up to when we know what the channel had. By how far the others have gone on, since clocks may differ."""
         overdue_us = (self.latest_us or 0) - watch.overdue_us
         if overdue_us > 0:
@@ -109,14 +113,14 @@ class SignalAlerts:
         closed_us = {"ecg": heart.decided_us or watch.heard_us, "cpp": watch.sent_us - _LAG_US}.get(
             watch.channel, watch.sent_us
         )
-        return closed_us // STEP_US * STEP_US
+        return closed_us // EPOCH_US * EPOCH_US
 
     def _notice(self, chunk: Chunk) -> None:
         name = "ecg" if not isinstance(chunk, Samples) or is_ecg(chunk.channel) else chunk.channel
         if name not in _NAMES:
             return
         if name not in self.channels:
-            self.channels[name] = ChannelWatch(name, step_end_us(chunk.start_us) - STEP_US, sent_us=chunk.start_us)
+            self.channels[name] = ChannelState(name, epoch_end_us(chunk.start_us) - EPOCH_US, sent_us=chunk.start_us)
         watch = self.channels[name]
         watch.period_s = 1 / chunk.rate_hz if isinstance(chunk, Samples) else 0.0
         watch.sent_us = max(chunk.reached_us, watch.sent_us)
@@ -126,7 +130,7 @@ class SignalAlerts:
     def _ecg_steps(self, heart: HeartOutput) -> dict[int, bool]:
         timed = np.isfinite(heart.beats.rr_ms).tolist()
         for time_us, is_timed in zip(heart.beats.times_us.tolist(), timed, strict=True):
-            end_us = step_end_us(time_us)
+            end_us = epoch_end_us(time_us)
             self.beat_steps[end_us] = is_timed or self.beat_steps.get(end_us, False)
         closed_us = [end_us for end_us in self.beat_steps if end_us <= (heart.decided_us or 0)]
         return {end_us: self.beat_steps.pop(end_us) for end_us in closed_us}

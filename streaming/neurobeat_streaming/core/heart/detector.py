@@ -25,10 +25,10 @@ from neurobeat_streaming.core.heart.types import (
     TRAITS,
     UNLINKED,
     Decided,
+    EcgBlock,
     Indices,
     Marks,
     Singles,
-    Stretch,
     blank,
     joined,
 )
@@ -46,7 +46,7 @@ class Detector:
 
     leads: Leads = field(default_factory=Leads)
     names: list[str] = field(default_factory=list)
-    recent: Stretch = field(default_factory=lambda: blank(-HISTORY, 0, HISTORY))
+    recent: EcgBlock = field(default_factory=lambda: blank(-HISTORY, 0, HISTORY))
     odds: Singles = field(default_factory=lambda: np.zeros((0, HISTORY), np.float32))
     memories: Floats = field(default_factory=lambda: np.zeros((0, *qrs_classifier.new_memory().shape)))
     templates: Floats = field(default_factory=lambda: np.zeros((0, len(fiducial.new_template()))))
@@ -68,7 +68,7 @@ class Detector:
             tables.append(self._advance(padding, end, end, end))
         return self._on_the_clock(tables)
 
-    def _take(self, blocks: Iterable[Stretch]) -> list[Marks]:
+    def _take(self, blocks: Iterable[EcgBlock]) -> list[Marks]:
         tables = []
         for block in blocks:
             if len(self.names) < len(block.signal):
@@ -79,7 +79,7 @@ class Detector:
             tables.append(self._advance(block, scorable, scorable - DECIDING_LAG, block.stop))
         return tables
 
-    def _advance(self, block: Stretch, score_until: int, decide_until: int, keep_until: int) -> Marks:
+    def _advance(self, block: EcgBlock, score_until: int, decide_until: int, keep_until: int) -> Marks:
         ecg = self.recent.joined(block)
         odds = np.empty(ecg.signal.shape, np.float32)
         odds.fill(qrs_selection.NO_CANDIDATE)
@@ -88,11 +88,11 @@ class Detector:
         self._score(ecg, envelope, odds, max(score_until, self.scored))
         marks = self._decide(ecg, envelope, odds, max(decide_until, self.decided))
         kept = np.s_[:, self.decided - HISTORY - ecg.first : keep_until - ecg.first]
-        self.recent = Stretch(self.decided - HISTORY, ecg.signal[kept].copy(), ecg.flags[kept].copy())
+        self.recent = EcgBlock(self.decided - HISTORY, ecg.signal[kept].copy(), ecg.flags[kept].copy())
         self.odds = odds[kept].copy()
         return marks
 
-    def _score(self, ecg: Stretch, envelope: Singles, odds: Singles, until: int) -> None:
+    def _score(self, ecg: EcgBlock, envelope: Singles, odds: Singles, until: int) -> None:
         for row in range(len(odds)):
             found = find_candidates(envelope[row], ecg.flags[row], self.scored - ecg.first, until - ecg.first)
             odds[row][found] = qrs_classifier.score(
@@ -100,7 +100,7 @@ class Detector:
             )
         self.scored = until
 
-    def _decide(self, ecg: Stretch, envelope: Singles, odds: Singles, until: int) -> Marks:
+    def _decide(self, ecg: EcgBlock, envelope: Singles, odds: Singles, until: int) -> Marks:
         first, stop = self.decided - ecg.first, until - ecg.first
         found, joint = qrs_selection.vote(
             odds, ecg.flags, first, min(stop + qrs_selection.HORIZON, self.scored - ecg.first)
@@ -120,7 +120,7 @@ class Detector:
                 nothing = blank(0, 1, self.odds.shape[1])
                 signal = np.insert(self.recent.signal, row, nothing.signal, axis=0)
                 flags = np.insert(self.recent.flags, row, nothing.flags, axis=0)
-                self.recent = Stretch(self.recent.first, signal, flags)
+                self.recent = EcgBlock(self.recent.first, signal, flags)
                 self.odds = np.insert(self.odds, row, qrs_selection.NO_CANDIDATE, axis=0)
                 self.memories = np.insert(self.memories, row, qrs_classifier.new_memory(), axis=0)
                 self.templates = np.insert(self.templates, row, fiducial.new_template(), axis=0)
@@ -128,7 +128,7 @@ class Detector:
 
     def _skip(self, samples: int) -> None:
         """All that is held is blank, so it can stand for any later part of the same gap."""
-        self.recent = Stretch(self.recent.first + samples, self.recent.signal, self.recent.flags)
+        self.recent = EcgBlock(self.recent.first + samples, self.recent.signal, self.recent.flags)
         self.scored += samples
         self.decided += samples
 

@@ -18,14 +18,14 @@ from neurobeat_streaming.core.heart.kernels import inner, inner_simd, kernel
 from neurobeat_streaming.core.heart.types import (
     ABSENT,
     GRID_HZ,
-    PATIENCE_US,
+    MAX_LEAD_SKEW_US,
     RAILED,
     SPIKE,
     STEP_US,
     STILL,
     Codes,
+    EcgBlock,
     Singles,
-    Stretch,
     blank,
 )
 
@@ -104,7 +104,7 @@ class Resampler:
         tail, flags = np.zeros(taps, np.float32), np.zeros(taps, np.uint8)
         return cls(float(rate_hz), offset_us, -(-offset_us // STEP_US), 0, tail, flags)
 
-    def push(self, values: Floats) -> Stretch:
+    def push(self, values: Floats) -> EcgBlock:
         values = np.require(values, np.float64, ["C", "W"])
         signal, flags = _condition(values, self.rate_hz, self.state, self.tail, self.tail_flags)
         kept = len(self.tail)
@@ -115,16 +115,16 @@ class Resampler:
         self.tail, self.tail_flags = signal[-kept:].copy(), flags[-kept:].copy()
         return stretch
 
-    def finish(self) -> Stretch:
+    def finish(self) -> EcgBlock:
         """The samples that were waiting for the filter's later half."""
         padding = (0, _filters(self.rate_hz).shape[1] // 2)
         signal, flags = np.pad(self.tail, padding, "edge"), np.pad(self.tail_flags, padding, "edge")
         return self._filtered(signal, flags, self.count - len(self.tail))
 
-    def _filtered(self, signal: Singles, flags: Codes, first_sample: int) -> Stretch:
+    def _filtered(self, signal: Singles, flags: Codes, first_sample: int) -> EcgBlock:
         elapsed_us = self.next_index * STEP_US - self.offset_us
         filtered = _resample(signal, flags, first_sample, elapsed_us, self.rate_hz, _filters(self.rate_hz))
-        stretch = Stretch(self.next_index, *filtered)
+        stretch = EcgBlock(self.next_index, *filtered)
         self.next_index = stretch.stop
         return stretch
 
@@ -216,7 +216,7 @@ class Lead:
     timeline: Timeline = field(default_factory=Timeline)
     unplaced: list[Samples] = field(default_factory=list)  # runs that came before the grid had an origin
     resampler: Resampler | None = None
-    waiting: list[Stretch] = field(default_factory=list)
+    waiting: list[EcgBlock] = field(default_factory=list)
 
     @property
     def stop(self) -> int:
@@ -246,7 +246,7 @@ class Lead:
         if self.resampler:
             self._keep(self.resampler.finish())
 
-    def move_into(self, block: Stretch, row: int) -> None:
+    def move_into(self, block: EcgBlock, row: int) -> None:
         while self.waiting and self.waiting[0].first < block.stop:
             stretch = self.waiting.pop(0)
             first, stop = max(stretch.first, block.first), min(stretch.stop, block.stop)
@@ -257,7 +257,7 @@ class Lead:
             if stretch.stop > block.stop:
                 self.waiting.insert(0, stretch.since(block.stop))
 
-    def _keep(self, stretch: Stretch) -> None:
+    def _keep(self, stretch: EcgBlock) -> None:
         if stretch.stop > stretch.first:
             self.waiting.append(stretch)
 
@@ -277,7 +277,7 @@ class Leads:
     def names(self) -> list[str]:
         return sorted(self.leads)
 
-    def push(self, chunks: Sequence[Samples]) -> Iterator[Stretch]:
+    def push(self, chunks: Sequence[Samples]) -> Iterator[EcgBlock]:
         if chunks and not self.is_open:
             self._wait_for_others(chunks)
         for chunk in chunks:
@@ -288,7 +288,7 @@ class Leads:
                 self.newest_start_us = max(self.newest_start_us, chunk.start_us)
         return self._blocks(self._ready())
 
-    def finish(self) -> Iterator[Stretch]:
+    def finish(self) -> Iterator[EcgBlock]:
         self._open()
         newest = self._newest()
         for lead in self.leads.values():
@@ -301,7 +301,7 @@ class Leads:
         start_us = min(chunk.start_us for chunk in chunks)
         if self.origin_us is None or start_us < self.origin_us:
             self.origin_us = self.newest_start_us = start_us
-        if max(chunk.end_us for chunk in chunks) - self.origin_us > PATIENCE_US:
+        if max(chunk.end_us for chunk in chunks) - self.origin_us > MAX_LEAD_SKEW_US:
             self._open()
 
     def _open(self) -> None:
@@ -318,11 +318,11 @@ class Leads:
         if self.origin_us is None:
             return 0
         newest = self._newest()
-        given_up = (self.newest_start_us - PATIENCE_US - self.origin_us) // STEP_US - GRID_HZ // 4
+        given_up = (self.newest_start_us - MAX_LEAD_SKEW_US - self.origin_us) // STEP_US - GRID_HZ // 4
         slowest = min([lead.stop for lead in self.leads.values() if lead.stop >= given_up], default=newest)
         return max(slowest, newest - LONGEST_HELD)
 
-    def _blocks(self, stop: int) -> Iterator[Stretch]:
+    def _blocks(self, stop: int) -> Iterator[EcgBlock]:
         while self.taken < stop:
             block = blank(self.taken, len(self.leads), min(stop - self.taken, BLOCK))
             resumes = min([lead.waiting[0].first for lead in self.leads.values() if lead.waiting], default=stop)

@@ -122,7 +122,7 @@ class HeartSettings:
 
 GRID_HZ = 125
 STEP_US = 8000
-PATIENCE_US = 5_000_000  # How far one lead may run ahead while it waits for another.
+MAX_LEAD_SKEW_US = 5_000_000  # How far one lead may run ahead while it waits for another.
 
 # Bits of a sample's flags.
 ABSENT, STILL, RAILED, SPIKE = 1, 2, 4, 8
@@ -136,7 +136,7 @@ Mask = NDArray[np.bool_]
 
 @saved(name="Stretch")
 @dataclass(frozen=True)
-class Stretch:
+class EcgBlock:
     """Filtered ECG from grid index `first` on: one lead, or a row for each."""
 
     first: int
@@ -147,19 +147,19 @@ class Stretch:
     def stop(self) -> int:
         return self.first + int(self.signal.shape[-1])
 
-    def since(self, index: int) -> "Stretch":
+    def since(self, index: int) -> "EcgBlock":
         skipped = max(index - self.first, 0)
-        return Stretch(self.first + skipped, self.signal[..., skipped:], self.flags[..., skipped:])
+        return EcgBlock(self.first + skipped, self.signal[..., skipped:], self.flags[..., skipped:])
 
-    def joined(self, later: "Stretch") -> "Stretch":
+    def joined(self, later: "EcgBlock") -> "EcgBlock":
         signal = np.concatenate((self.signal, later.signal), axis=-1)
-        return Stretch(self.first, signal, np.concatenate((self.flags, later.flags), axis=-1))
+        return EcgBlock(self.first, signal, np.concatenate((self.flags, later.flags), axis=-1))
 
 
-def blank(first: int, leads: int, length: int) -> Stretch:
+def blank(first: int, leads: int, length: int) -> EcgBlock:
     flags = np.empty((leads, length), np.uint8)
     flags.fill(ABSENT)
-    return Stretch(first, np.zeros((leads, length), np.float32), flags)
+    return EcgBlock(first, np.zeros((leads, length), np.float32), flags)
 
 
 LONGEST_INTERVAL_US = 3 * SECOND_US

@@ -14,24 +14,24 @@ import numpy as np
 from neurobeat_streaming.core.channels import is_ecg
 from neurobeat_streaming.core.chunks import SECOND_US, BeatTimes, Chunk
 from neurobeat_streaming.core.codec import saved
-from neurobeat_streaming.core.heart.types import PATIENCE_US
-from neurobeat_streaming.core.stays.stay import Delivery, Stay, StayConflictError
+from neurobeat_streaming.core.heart.types import MAX_LEAD_SKEW_US
+from neurobeat_streaming.core.stays.stay import Stay, StayConflictError, StayUpdate
 
-MOST_CHANNELS = 64
+MAX_CHANNELS = 64
 _MOST_SPANS = 32
 _SAME_BEAT_US = 20_000
 
 
 @dataclass(frozen=True)
-class Tally:
+class IngestCounts:
     """What became of some values. A late one was never seen, but its channel has already moved past it."""
 
     accepted: int = 0
     duplicate: int = 0
     late: int = 0
 
-    def __add__(self, other: "Tally") -> "Tally":
-        return Tally(self.accepted + other.accepted, self.duplicate + other.duplicate, self.late + other.late)
+    def __add__(self, other: "IngestCounts") -> "IngestCounts":
+        return IngestCounts(self.accepted + other.accepted, self.duplicate + other.duplicate, self.late + other.late)
 
 
 @saved(name="Coverage")
@@ -42,18 +42,18 @@ class Coverage:
     spans_us: dict[str, list[list[int]]] = field(default_factory=dict)
     newest_lead_us: int | None = None
 
-    def take(self, chunk: Chunk) -> tuple[Chunk, Tally]:
+    def take(self, chunk: Chunk) -> tuple[Chunk, IngestCounts]:
         """Return the part of the chunk that is new, which may be empty, and count it as had."""
         chunk = self._aligned(chunk)
         spans_us = self.spans_us.get(chunk.channel, [])
         passed = chunk.count_before(spans_us[-1][1]) if spans_us else 0
         if is_ecg(chunk.channel) and self.newest_lead_us is not None:
             # The detector has gone on without a lead that is this far behind.
-            passed = max(passed, chunk.count_before(self.newest_lead_us - PATIENCE_US))
+            passed = max(passed, chunk.count_before(self.newest_lead_us - MAX_LEAD_SKEW_US))
         duplicate = min(sum(chunk.count_before(end) - chunk.count_before(start) for start, end in spans_us), passed)
         if len(fresh := chunk.cut(passed)):
             self._record(fresh)
-        return fresh, Tally(len(fresh), duplicate, passed - duplicate)
+        return fresh, IngestCounts(len(fresh), duplicate, passed - duplicate)
 
     def _aligned(self, chunk: Chunk) -> Chunk:
         """Intervals start from a beat that we have. A rounded stamp on it must not change the first of them."""
@@ -64,8 +64,8 @@ class Coverage:
         return BeatTimes(chunk.times_us - error_us) if abs(error_us) <= _SAME_BEAT_US else chunk
 
     def _record(self, chunk: Chunk) -> None:
-        if chunk.channel not in self.spans_us and len(self.spans_us) >= MOST_CHANNELS:
-            raise StayConflictError(f"The stay has {MOST_CHANNELS} channels, which is the most that it can have.")
+        if chunk.channel not in self.spans_us and len(self.spans_us) >= MAX_CHANNELS:
+            raise StayConflictError(f"The stay has {MAX_CHANNELS} channels, which is the most that it can have.")
         if is_ecg(chunk.channel):
             self.newest_lead_us = max(chunk.start_us, self.newest_lead_us or chunk.start_us)
         spans_us = self.spans_us.setdefault(chunk.channel, [])
@@ -76,7 +76,7 @@ class Coverage:
             spans_us[:] = [*spans_us[1 - _MOST_SPANS :], [chunk.start_us, chunk.end_us]]
 
 
-EVER_US = 2**62
+FOREVER_US = 2**62
 
 
 @saved(name="Occupancy")
@@ -84,14 +84,14 @@ EVER_US = 2**62
 class Occupancy:
     stay: Stay
     from_us: int
-    until_us: int = EVER_US
+    until_us: int = FOREVER_US
     coverage: Coverage = field(default_factory=Coverage)
 
     @property
     def is_open(self) -> bool:
-        return self.until_us == EVER_US
+        return self.until_us == FOREVER_US
 
-    def take(self, chunk: Chunk, simulated: bool) -> tuple[Chunk, Tally]:
+    def take(self, chunk: Chunk, simulated: bool) -> tuple[Chunk, IngestCounts]:
         """Return what is new, to which the stay then reaches."""
         fresh, tally = self.coverage.take(chunk)
         stay = self.stay
@@ -124,27 +124,27 @@ class Ledger:
 
     bed: str
     occupancies: list[Occupancy] = field(default_factory=list)
-    free_from_us: int = -EVER_US
+    free_from_us: int = -FOREVER_US
     revision: int = 0
     thresholds: dict[str, Any] = field(default_factory=dict)
     received_us: int | None = None
     feeding_since_us: int | None = None
     newest_us: int | None = None
-    outbox: list[Delivery] = field(default_factory=list)
+    outbox: list[StayUpdate] = field(default_factory=list)
 
     @property
     def stay(self) -> Stay | None:
         """The stay that holds the bed now."""
         return self.occupancies[-1].stay if self.occupancies and self.occupancies[-1].is_open else None
 
-    def enter(self, chunks: list[Chunk], now_us: int, *, simulated: bool, final: bool) -> list[Tally]:
+    def enter(self, chunks: list[Chunk], now_us: int, *, simulated: bool, final: bool) -> list[IngestCounts]:
         """Take what is new, and return a tally for each chunk in the order given."""
         order = sorted(range(len(chunks)), key=lambda index: chunks[index].start_us)
         tallies = {index: self._enter(chunks[index], now_us, simulated) for index in order}
         fresh = [chunks[index] for index, tally in tallies.items() if tally.accepted or tally.late]
         if fresh and self.stay:
             self.received_us, self.feeding_since_us = now_us, self.feeding_since_us or now_us
-            self.newest_us = max(self.newest_us or -EVER_US, *(chunk.reached_us for chunk in fresh))
+            self.newest_us = max(self.newest_us or -FOREVER_US, *(chunk.reached_us for chunk in fresh))
         if final and self.stay:
             self._delivery(self.occupancies[-1]).final = True
             self.received_us = self.feeding_since_us = None
@@ -153,7 +153,11 @@ class Ledger:
     def finish_past(self, start_us: int, end_us: int) -> None:
         """An export of this span is all in. No feed will come to decide its last values in a stay that is over."""
         for occupancy in self.occupancies:
-            if start_us < occupancy.until_us < EVER_US and occupancy.from_us < end_us and occupancy.coverage.spans_us:
+            if (
+                start_us < occupancy.until_us < FOREVER_US
+                and occupancy.from_us < end_us
+                and occupancy.coverage.spans_us
+            ):
                 self._delivery(occupancy).final = True
 
     def admit(self, time_us: int | None, now_us: int) -> Stay:
@@ -201,14 +205,14 @@ class Ledger:
     def forget(self, stay_ids: list[str]) -> None:
         for occupancy in [occupancy for occupancy in self.occupancies if occupancy.stay.id in stay_ids]:
             self.occupancies.remove(occupancy)
-            self.outbox.append(Delivery(occupancy.stay, forget=True))
+            self.outbox.append(StayUpdate(occupancy.stay, forget=True))
 
     def occupant(self) -> Stay:
         if self.stay is None:
             raise StayConflictError(f"Bed {self.bed} is empty.")
         return self.stay
 
-    def _enter(self, chunk: Chunk, now_us: int, simulated: bool) -> Tally:
+    def _enter(self, chunk: Chunk, now_us: int, simulated: bool) -> IngestCounts:
         if self._follows_silence(chunk):
             from_us = chunk.start_us - _CHANNEL_LEAD_US
             ended = self._close(from_us, self.occupant().latest_us or from_us, now_us)
@@ -217,18 +221,18 @@ class Ledger:
             start_us = chunk.cut(first).start_us
             # What lies further back may be anyone's.
             self._open(self._new_stay(start_us, now_us), max(self.free_from_us, start_us - SILENCE_US))
-        tally = Tally()
+        tally = IngestCounts()
         for occupancy in self.occupancies:
             if len(part := chunk.cut(chunk.count_before(occupancy.from_us), chunk.count_before(occupancy.until_us))):
                 tally += self._take(occupancy, part, simulated)
-        return tally + Tally(late=len(chunk) - tally.accepted - tally.duplicate - tally.late)
+        return tally + IngestCounts(late=len(chunk) - tally.accepted - tally.duplicate - tally.late)
 
     def _follows_silence(self, chunk: Chunk) -> bool:
         if self.stay is None or self.stay.latest_us is None:
             return False
         return chunk.start_us - max(self.stay.latest_us, self.occupancies[-1].from_us) >= SILENCE_US
 
-    def _take(self, occupancy: Occupancy, chunk: Chunk, simulated: bool) -> Tally:
+    def _take(self, occupancy: Occupancy, chunk: Chunk, simulated: bool) -> IngestCounts:
         fresh, tally = occupancy.take(chunk, simulated)
         if tally.accepted:
             self._delivery(occupancy).chunks.append(fresh)
@@ -273,10 +277,10 @@ class Ledger:
         self.revision = max(self.revision + 1, now_us)
         return self.revision
 
-    def _delivery(self, occupancy: Occupancy) -> Delivery:
+    def _delivery(self, occupancy: Occupancy) -> StayUpdate:
         """The stay's entry in the outbox, with its latest copy."""
         delivery = next((item for item in self.outbox if item.stay.id == occupancy.stay.id), None)
         if delivery is None:
-            self.outbox.append(delivery := Delivery(occupancy.stay))
+            self.outbox.append(delivery := StayUpdate(occupancy.stay))
         delivery.stay = replace(occupancy.stay, thresholds=self.thresholds) if occupancy.is_open else occupancy.stay
         return delivery

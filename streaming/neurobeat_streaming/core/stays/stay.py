@@ -48,7 +48,7 @@ class Stay:
 
 @saved(name="Delivery")
 @dataclass
-class Delivery:
+class StayUpdate:
     """New data of one stay. `carried` is its monitor's checkpoint in another bed, and `forget` drops its state here."""
 
     stay: Stay

@@ -21,7 +21,7 @@ import numpy as np
 from neurobeat_streaming.core.chunks import SECOND_US, Floats
 from neurobeat_streaming.core.codec import saved
 from neurobeat_streaming.core.trends.bins import SLOWEST_WAVEFORM_HZ, TICK_HZ, Steps
-from neurobeat_streaming.core.trends.grid import STEP_S, STEP_US
+from neurobeat_streaming.core.trends.grid import EPOCH_S, EPOCH_US
 
 _RAMP = np.arange(TICK_HZ) - (TICK_HZ - 1) / 2
 _RAMP /= np.linalg.norm(_RAMP)
@@ -214,7 +214,7 @@ class Cleaner:
         lost = [second for second, pulse in enumerate(shape.pulses) if pulse < lost_under]
         if (lost or not lost_under or self._is_at_a_limit(shape)) and (faulty := self._faults(shape, lost)):
             return Verdict(faulty=frozenset(faulty))
-        is_pulseless = len(lost) > STEP_S / 2
+        is_pulseless = len(lost) > EPOCH_S / 2
         self.doubted_steps += is_pulseless
         if is_pulseless and self._is_damped(shape):
             return Verdict(damped=True)
@@ -233,12 +233,12 @@ class Cleaner:
     def _faults(self, shape: Shape, lost: list[int]) -> set[int]:
         raised = self._raised(shape, lost) if lost else set()
         # Nothing but a flush lifts an arterial pressure and stills it, so that doubt never runs out.
-        self.doubted_steps += self.channel == "icp" and len(raised) > STEP_S / 2
+        self.doubted_steps += self.channel == "icp" and len(raised) > EPOCH_S / 2
         return self._with_edges(shape, self._out_of_range(shape) | self._open_to_air(shape, lost) | raised)
 
     def _catch_up(self, shape: Shape) -> None:
         silence_us, self.last_us = shape.end_us - self.last_us, shape.end_us
-        if silence_us > STEP_US:
+        if silence_us > EPOCH_US:
             self.ended_faulty = False
         if silence_us > _FORGOTTEN_AFTER_US:
             self.levels = []
@@ -286,12 +286,12 @@ class Cleaner:
             run = [second for _, second in members]
             if len(run) >= _SHORTEST_LOSS_S:
                 found.update([] if self.channel == "icp" and has_heartbeat(shape.ticks[run]) else run)
-            elif run[-1] == STEP_S - 1 or (run[0] == 0 and self.ended_faulty):
+            elif run[-1] == EPOCH_S - 1 or (run[0] == 0 and self.ended_faulty):
                 found.update(run)
         return found
 
     def _is_damped(self, shape: Shape) -> bool:
-        early, late = shape.levels[: STEP_S // 2], shape.levels[STEP_S // 2 :]
+        early, late = shape.levels[: EPOCH_S // 2], shape.levels[EPOCH_S // 2 :]
         is_steady = fmean(early) - fmean(late) <= _FALL_IN_STEP_MMHG
         lowest = max(_LOWEST_DAMPED_MMHG, median(self.levels) - _FALL_MMHG)
         return self.channel == "abp" and shape.level >= lowest and is_steady
@@ -299,11 +299,11 @@ class Cleaner:
     def _with_edges(self, shape: Shape, faulty: set[int]) -> set[int]:
         """A fault starts and ends inside a second, so a waveform loses the second on either side too."""
         after_previous = {0} if self.ended_faulty else set()
-        self.ended_faulty = STEP_S - 1 in faulty
+        self.ended_faulty = EPOCH_S - 1 in faulty
         if not shape.is_waveform:
             return faulty
         return after_previous | {
-            near for second in faulty for near in (second - 1, second, second + 1) if 0 <= near < STEP_S
+            near for second in faulty for near in (second - 1, second, second + 1) if 0 <= near < EPOCH_S
         }
 
     def _learn(self, shape: Shape, is_pulseless: bool) -> None:

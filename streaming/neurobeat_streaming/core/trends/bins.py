@@ -9,9 +9,9 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import NDArray
 
-from neurobeat_streaming.core.chunks import SECOND_US, Floats, Piece, Times
+from neurobeat_streaming.core.chunks import SECOND_US, Floats, RunPiece, Times
 from neurobeat_streaming.core.codec import saved
-from neurobeat_streaming.core.trends.grid import LONGEST_HOLD_S, STEP_S, STEP_US, step_end_us
+from neurobeat_streaming.core.trends.grid import EPOCH_S, EPOCH_US, MAX_HOLD_S, epoch_end_us
 
 SLOWEST_WAVEFORM_HZ = 10.0
 MISSING = -99999.0
@@ -35,24 +35,24 @@ def is_present(values: Floats) -> NDArray[np.bool_]:
     return present
 
 
-def held_each_second(piece: Piece) -> Piece:
+def held_each_second(piece: RunPiece) -> RunPiece:
     """A slow numeric as one value a second, each held for its own period but no longer than a minute."""
     due_s = np.arange(piece.first, piece.first + len(piece.values) + 1) / piece.rate_hz
     edges_s = np.rint(due_s).astype(np.int64)
     periods_s = np.diff(edges_s)
     values = np.repeat(piece.values, periods_s)
-    values[np.arange(edges_s[0], edges_s[-1]) - np.repeat(edges_s[:-1], periods_s) >= LONGEST_HOLD_S] = np.nan
-    return Piece(piece.origin_us, 1.0, int(edges_s[0]), values)
+    values[np.arange(edges_s[0], edges_s[-1]) - np.repeat(edges_s[:-1], periods_s) >= MAX_HOLD_S] = np.nan
+    return RunPiece(piece.origin_us, 1.0, int(edges_s[0]), values)
 
 
 TICK_HZ = 10
 _TICK_US = SECOND_US // TICK_HZ
-_PER_STEP = STEP_S * TICK_HZ
+_PER_STEP = EPOCH_S * TICK_HZ
 _MOST_HELD = 512
 
 
 def is_enough(covered_s: float) -> bool:
-    return covered_s >= STEP_S / 2 - 1e-6
+    return covered_s >= EPOCH_S / 2 - 1e-6
 
 
 @dataclass(frozen=True)
@@ -85,10 +85,10 @@ class Ticks:
     sums: Floats | None = None
     slowest_hz: float = math.inf
 
-    def push(self, piece: Piece) -> list[Steps]:
+    def push(self, piece: RunPiece) -> list[Steps]:
         closed = [] if piece.first else self._start_run(piece)
         self.held = np.concatenate([self.held, (piece if piece.rate_hz >= 1 else held_each_second(piece)).values])
-        if len(self.held) > _MOST_HELD or self.first + len(self.held) >= self._index(STEP_US):
+        if len(self.held) > _MOST_HELD or self.first + len(self.held) >= self._index(EPOCH_US):
             closed += self._sum_held(whole_ticks=True)
         return closed
 
@@ -107,9 +107,9 @@ class Ticks:
     def _index(self, into_step_us: int) -> int:
         return index_at(self._opens_us + into_step_us - self.origin_us, self._held_hz)
 
-    def _start_run(self, piece: Piece) -> list[Steps]:
+    def _start_run(self, piece: RunPiece) -> list[Steps]:
         self._sum_held(whole_ticks=False)
-        opens_us = step_end_us(piece.origin_us + SLACK_US) - STEP_US
+        opens_us = epoch_end_us(piece.origin_us + SLACK_US) - EPOCH_US
         closed = []
         if self.until_us is None or opens_us > self.until_us:
             closed = self._close_early()
@@ -130,7 +130,7 @@ class Ticks:
     def _edges(self) -> Times:
         """Where in `held` each tick starts, from the open step to one that the samples do not complete."""
         beyond_s = max(self.first + len(self.held) - self._index(0), 0) / self._held_hz
-        ticks = np.arange((int((beyond_s + 1) // STEP_S) + 1) * _PER_STEP + 1)
+        ticks = np.arange((int((beyond_s + 1) // EPOCH_S) + 1) * _PER_STEP + 1)
         return indices_at(self._opens_us - self.origin_us + ticks * _TICK_US, self._held_hz) - self.first
 
     def _add(self, sums: Floats, complete: int) -> list[Steps]:
@@ -146,10 +146,10 @@ class Ticks:
 
     def _close(self, sums: Floats, rate_hz: float) -> Steps:
         count = sums.shape[1]
-        ends_us = range(self._opens_us + STEP_US, self._opens_us + (count + 1) * STEP_US, STEP_US)
+        ends_us = range(self._opens_us + EPOCH_US, self._opens_us + (count + 1) * EPOCH_US, EPOCH_US)
         rates_hz = [min(self.slowest_hz, rate_hz)] + [rate_hz] * (count - 1)
         self.until_us, self.sums, self.slowest_hz = ends_us[-1], None, math.inf
-        return Steps(ends_us, rates_hz, *sums.reshape(len(sums), count, STEP_S, TICK_HZ))
+        return Steps(ends_us, rates_hz, *sums.reshape(len(sums), count, EPOCH_S, TICK_HZ))
 
 
 def _sums_between(values: Floats, edges: Times) -> Floats:

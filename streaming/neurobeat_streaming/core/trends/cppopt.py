@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike, NDArray
 from neurobeat_streaming.core.chunks import SECOND_US, Floats, Times
 from neurobeat_streaming.core.codec import saved
 from neurobeat_streaming.core.trends.derived import WINDOW_STEPS
-from neurobeat_streaming.core.trends.grid import DECIMALS, LONGEST_WAIT_US, STEP_US, Closed, Pairing, Pairs
+from neurobeat_streaming.core.trends.grid import DECIMALS, EPOCH_US, LONGEST_WAIT_US, Closed, Pairing, Pairs
 
 BIN_MMHG, _LOWEST_MMHG, _BINS = 5.0, 40.0, 16
 CENTRES_MMHG = _LOWEST_MMHG + BIN_MMHG * (np.arange(_BINS) + 0.5)
@@ -159,7 +159,7 @@ def _vertices(coefficients: Floats) -> Floats:
 
 # The windows are hours long, and a fit is the dearest part of the trends.
 _REFIT_US = 120 * SECOND_US
-_FIRST_FIT_US = (FEWEST_BLOCKS - 1) * BLOCK_STEPS * STEP_US
+_FIRST_FIT_US = (FEWEST_BLOCKS - 1) * BLOCK_STEPS * EPOCH_US
 
 
 @saved(name="Cppopt")
@@ -200,12 +200,12 @@ class Cppopt:
 
     def _write(self, ends_us: Times, steps: History, part: slice) -> None:
         self._advance(int(ends_us[part][-1]))
-        ages = (self.newest_us - ends_us[part]) // STEP_US
+        ages = (self.newest_us - ends_us[part]) // EPOCH_US
         recent = ages < HISTORY_STEPS
         self.bins[ages[recent]], self.z[ages[recent]] = steps.bins[part][recent], steps.z[part][recent]
 
     def _advance(self, end_us: int) -> None:
-        steps = (end_us - self.newest_us) // STEP_US if len(self.bins) else HISTORY_STEPS
+        steps = (end_us - self.newest_us) // EPOCH_US if len(self.bins) else HISTORY_STEPS
         if steps <= 0:
             return
         fresh = History.empty(min(steps, HISTORY_STEPS))
@@ -244,20 +244,20 @@ class CppoptCurve:
 
 def cppopt_curve(times_us: ArrayLike, cpp: ArrayLike, prx: ArrayLike, end_us: int) -> CppoptCurve:
     """CPPopt from the 8 h up to `end_us`. The arrays hold 10 s means by the time of their end, NaN where missing."""
-    newest_us = end_us // STEP_US * STEP_US
+    newest_us = end_us // EPOCH_US * EPOCH_US
     windows = windows_of(_history(times_us, cpp, prx, newest_us))
     optimum = optimum_of(windows)
     if isinstance(optimum, str) and not len(windows.blocks):
         return CppoptCurve(None, optimum, None, (), ())
     row = -1 if isinstance(optimum, str) else optimum.longest
-    start_us, bins = newest_us - int(windows.blocks[row]) * BLOCK_STEPS * STEP_US, _bins(windows, row)
+    start_us, bins = newest_us - int(windows.blocks[row]) * BLOCK_STEPS * EPOCH_US, _bins(windows, row)
     if isinstance(optimum, str):
         return CppoptCurve(None, optimum, start_us, bins, ())
     return CppoptCurve(round(optimum.cpp_mmhg, DECIMALS), None, start_us, bins, _points(optimum, bins))
 
 
 def _history(times_us: ArrayLike, cpp: ArrayLike, prx: ArrayLike, newest_us: int) -> History:
-    ages = (newest_us - np.asarray(times_us, np.int64)) // STEP_US
+    ages = (newest_us - np.asarray(times_us, np.int64)) // EPOCH_US
     cpp, prx = np.asarray(cpp, np.float64), np.asarray(prx, np.float64)
     if not ages.shape == cpp.shape == prx.shape:
         raise ValueError(f"times_us, cpp and prx have {ages.size}, {cpp.size} and {prx.size} values. Give one a step.")

@@ -18,15 +18,15 @@ from neurobeat_streaming.core.codec import saved
 from neurobeat_streaming.core.heart.types import HeartOutput
 from neurobeat_streaming.core.trends.grid import (
     DECIMALS,
+    EPOCH_S,
+    EPOCH_US,
     LONGEST_WAIT_US,
     MEMORY_US,
-    STEP_S,
-    STEP_US,
     Closed,
     Pairing,
     Pairs,
+    epoch_end_us,
     settled_us,
-    step_end_us,
 )
 from neurobeat_streaming.core.trends.means import Measured
 
@@ -42,10 +42,10 @@ class HeartRate:
     def push(self, heart: HeartOutput) -> Closed:
         for time_us, rr_ms in zip(heart.beats.times_us.tolist(), heart.beats.rr_ms.tolist(), strict=True):
             if math.isfinite(rr_ms) and (self.until_us is None or time_us >= self.until_us):
-                self.rr_ms.setdefault(step_end_us(time_us), []).append(rr_ms)
-        if heart.decided_us is None or (self.until_us is not None and heart.decided_us < self.until_us + STEP_US):
+                self.rr_ms.setdefault(epoch_end_us(time_us), []).append(rr_ms)
+        if heart.decided_us is None or (self.until_us is not None and heart.decided_us < self.until_us + EPOCH_US):
             return Closed(until_us=self.until_us)
-        return self._close(heart.decided_us // STEP_US * STEP_US)
+        return self._close(heart.decided_us // EPOCH_US * EPOCH_US)
 
     def finish(self, heart: HeartOutput) -> Closed:
         closed = self.push(heart)
@@ -60,7 +60,7 @@ class HeartRate:
 
 
 def _cover_half(rr_ms: list[float]) -> bool:
-    return sum(rr_ms) >= STEP_S * 1000 / 2
+    return sum(rr_ms) >= EPOCH_S * 1000 / 2
 
 
 _LOW_MMHG = 60.0
@@ -97,11 +97,11 @@ class SuppliedPerfusion:
         self.waiting |= cpp.values
         judged_us = settled_us([cpp, abp, icp], wait_us)
         if cpp.until_us is None or judged_us is None:
-            self.spoilt_us = sorted(spoilt_us)[-(MEMORY_US // STEP_US) :]
+            self.spoilt_us = sorted(spoilt_us)[-(MEMORY_US // EPOCH_US) :]
             return Closed()
         until_us = min(judged_us, cpp.until_us)
         judged = {end_us: self.waiting.pop(end_us) for end_us in list(self.waiting) if end_us <= until_us}
-        self.spoilt_us = sorted(end_us for end_us in spoilt_us if end_us > until_us)[-(MEMORY_US // STEP_US) :]
+        self.spoilt_us = sorted(end_us for end_us in spoilt_us if end_us > until_us)[-(MEMORY_US // EPOCH_US) :]
         return Closed(judged, until_us).without(spoilt_us)
 
 
@@ -116,7 +116,7 @@ _SMALLEST_SD = 1e-5
 class Correlation:
     """Gives a value at each step that has both means."""
 
-    pairing: Pairing = field(default_factory=lambda: Pairing(WINDOW_STEPS * STEP_US + LONGEST_WAIT_US))
+    pairing: Pairing = field(default_factory=lambda: Pairing(WINDOW_STEPS * EPOCH_US + LONGEST_WAIT_US))
 
     def push(self, left: Closed, right: Closed) -> Closed:
         pairs = self.pairing.push(left.without(left.sparse_us), right.without(right.sparse_us))
@@ -131,7 +131,7 @@ def _windows(pairs: Pairs) -> tuple[Floats, NDArray[np.bool_]]:
     ends_us = np.array(pairs.ends_us)
     back = np.arange(pairs.new, len(ends_us))[:, None] - np.arange(WINDOW_STEPS)
     index = np.maximum(back, 0)
-    inside = (back >= 0) & (ends_us[index] > ends_us[pairs.new :, None] - WINDOW_STEPS * STEP_US)
+    inside = (back >= 0) & (ends_us[index] > ends_us[pairs.new :, None] - WINDOW_STEPS * EPOCH_US)
     return np.array([pairs.left, pairs.right]).take(index, axis=1), inside
 
 
@@ -147,7 +147,7 @@ def _pearson(windows: Floats, inside: NDArray[np.bool_]) -> Floats:
 
 
 _THRESHOLD_MMHG = 22.0
-_STEP_H = STEP_S / 3600
+_STEP_H = EPOCH_S / 3600
 
 
 def dose_mmhg_h(icp_means: ArrayLike, threshold: float = _THRESHOLD_MMHG) -> float:

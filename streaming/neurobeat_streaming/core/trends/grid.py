@@ -12,20 +12,20 @@ from dataclasses import dataclass, field
 from neurobeat_streaming.core.chunks import SECOND_US
 from neurobeat_streaming.core.codec import saved
 
-STEP_S = 10
-STEP_US = STEP_S * SECOND_US
+EPOCH_S = 10
+EPOCH_US = EPOCH_S * SECOND_US
 DECIMALS = 6
 # A minute, and the step that the slower channel has still open.
-WAIT_US = 60 * SECOND_US + STEP_US
-LONGEST_HOLD_S = 60
+WAIT_US = 60 * SECOND_US + EPOCH_US
+MAX_HOLD_S = 60
 # A slow numeric's steps run ahead of its last value by the time that it holds, which adds to the wait for the others.
-LONGEST_WAIT_US = WAIT_US + LONGEST_HOLD_S * SECOND_US
+LONGEST_WAIT_US = WAIT_US + MAX_HOLD_S * SECOND_US
 # How far one channel may lag another and still be combined with it.
 MEMORY_US = 3600 * SECOND_US
 
 
-def step_end_us(time_us: int) -> int:
-    return (time_us // STEP_US + 1) * STEP_US
+def epoch_end_us(time_us: int) -> int:
+    return (time_us // EPOCH_US + 1) * EPOCH_US
 
 
 @dataclass
@@ -145,7 +145,7 @@ class Preferred:
     def _release(self, until_us: int, supplied_us: set[int]) -> dict[int, float]:
         values = {}
         for end_us in sorted(self.waiting):
-            is_next = end_us in supplied_us and self.released_us is not None and end_us <= self.released_us + STEP_US
+            is_next = end_us in supplied_us and self.released_us is not None and end_us <= self.released_us + EPOCH_US
             if end_us > until_us and not is_next:
                 break
             values[end_us] = self.waiting.pop(end_us)
@@ -154,4 +154,4 @@ class Preferred:
 
     def _still_needed(self, supplied_us: set[int], computed_us: int | None) -> list[int]:
         needed_us = (at for at in supplied_us if computed_us is None or at > computed_us or at in self.waiting)
-        return sorted(needed_us)[-(MEMORY_US // STEP_US) :]
+        return sorted(needed_us)[-(MEMORY_US // EPOCH_US) :]

@@ -10,11 +10,11 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import NDArray
 
-from neurobeat_streaming.core.chunks import Floats, Piece, Samples, Timeline
+from neurobeat_streaming.core.chunks import Floats, RunPiece, Samples, Timeline
 from neurobeat_streaming.core.codec import saved
 from neurobeat_streaming.core.trends.artefacts import INTACT, LIMITS, Cleaner, Verdict
 from neurobeat_streaming.core.trends.bins import SLOWEST_WAVEFORM_HZ, Steps, Ticks, index_at, is_enough
-from neurobeat_streaming.core.trends.grid import DECIMALS, STEP_S, STEP_US, Closed
+from neurobeat_streaming.core.trends.grid import DECIMALS, EPOCH_S, EPOCH_US, Closed
 
 _WINDOW_S = 10.24
 _HEART_HZ = (40 / 60, 150 / 60)
@@ -36,7 +36,7 @@ class Amplitude:
     first: int = 0
     samples: NDArray[np.float32] = field(default_factory=lambda: np.empty(0, np.float32))
 
-    def add(self, piece: Piece) -> None:
+    def add(self, piece: RunPiece) -> None:
         stride = math.ceil(piece.rate_hz / _FASTEST_HZ)
         if not piece.first:
             self.origin_us, self.rate_hz, self.first = piece.origin_us, piece.rate_hz / stride, 0
@@ -52,7 +52,7 @@ class Amplitude:
             return {}
         length = round(_WINDOW_S * self.rate_hz)
         amplitudes = _largest_in_band(self._windows(holes, length), self.rate_hz).tolist() if holes else []
-        spent = min(max(self._index(until_us + STEP_US) - length, 0), len(self.samples))
+        spent = min(max(self._index(until_us + EPOCH_US) - length, 0), len(self.samples))
         self.first, self.samples = self.first + spent, self.samples[spent:].copy()
         return {end_us: value for end_us, value in zip(holes, amplitudes, strict=True) if not math.isnan(value)}
 
@@ -66,7 +66,7 @@ class Amplitude:
             known = self.samples[max(start, 0) : max(start + length, 0)]
             window[max(-start, 0) :][: len(known)] = known
             for second in seconds:
-                window[length - round((STEP_S - second) * self.rate_hz) :][: round(self.rate_hz)] = np.nan
+                window[length - round((EPOCH_S - second) * self.rate_hz) :][: round(self.rate_hz)] = np.nan
         return windows
 
 
@@ -82,7 +82,7 @@ def _largest_in_band(windows: Floats, rate_hz: float) -> Floats:
 
 
 # A rate that was inferred from rounded stamps may fall a little short of one value a step.
-_SPARSE_UNDER_HZ = 0.95 / STEP_S
+_SPARSE_UNDER_HZ = 0.95 / EPOCH_S
 
 
 @dataclass
@@ -154,7 +154,7 @@ class ChannelMeans:
         if verdict.disturbed and (calm := _mean(areas, covered_s, verdict.disturbed)) is not None:
             mean, measured.disturbed[end_us] = calm, verdict.disturbed
         if mean is None or not self._is_in_range(mean):
-            measured.faulty[end_us] = frozenset(range(STEP_S))
+            measured.faulty[end_us] = frozenset(range(EPOCH_S))
             measured.emptied_us.append(end_us)
         elif verdict.damped:
             measured.damped[end_us] = mean
@@ -168,6 +168,6 @@ class ChannelMeans:
 
 def _mean(areas: list[float], covered_s: list[float], removed: frozenset[int]) -> float | None:
     if removed:
-        kept = [second for second in range(STEP_S) if second not in removed]
+        kept = [second for second in range(EPOCH_S) if second not in removed]
         areas, covered_s = [areas[second] for second in kept], [covered_s[second] for second in kept]
     return round(sum(areas) / total_s, DECIMALS) if is_enough(total_s := sum(covered_s)) else None

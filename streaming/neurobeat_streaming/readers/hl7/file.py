@@ -7,13 +7,13 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from neurobeat_streaming.core.chunks import Chunk, Samples, Timeline
-from neurobeat_streaming.readers.errors import counted, refusal
-from neurobeat_streaming.readers.hl7.message import LONGEST_FRAME, Clock, MessageError, Remarks, parse
+from neurobeat_streaming.readers.errors import counted, read_error
+from neurobeat_streaming.readers.hl7.message import LONGEST_FRAME, Clock, Hl7Warnings, MessageError, parse
 from neurobeat_streaming.readers.hl7.observations import read_rows, rows_by_location
 from neurobeat_streaming.readers.hl7.waveforms import Tracks
 from neurobeat_streaming.readers.options import ReadOptions, zone_of
-from neurobeat_streaming.readers.source import LONGEST_DAYS, LONGEST_US, Part, Source, samples_before, time_of
-from neurobeat_streaming.readers.tabular.blocks import Spool
+from neurobeat_streaming.readers.source import MAX_DAYS, MAX_DURATION_US, Part, Source, samples_before, time_of
+from neurobeat_streaming.readers.tabular.blocks import SpillBuffer
 
 _HEADER = re.compile(r"(?:^|[\r\n\x0b])[ \t]*MSH[^\w\s]\^")
 _PLACEHOLDER = re.compile(r"\{\{[^{}|]*\}\}")
@@ -33,10 +33,10 @@ def open_hl7(path: Path, options: ReadOptions) -> Source:
             faults, first_fault = faults + 1, first_fault or f"the message at line {line}: {error}"
     notes = capture.remarks.notes
     if not (runs := [run for channel in capture.channels.values() for run in channel.runs]):
-        raise refusal(path, first_fault or " ".join(["it has no ORU^R01 message with a known measure.", *notes]))
+        raise read_error(path, first_fault or " ".join(["it has no ORU^R01 message with a known measure.", *notes]))
     start_us, end_us = min(run.start_us for run in runs), max(run.end_us for run in runs)
-    if end_us - start_us > LONGEST_US:
-        raise refusal(path, f"its messages span over {LONGEST_DAYS} days. Check their times.")
+    if end_us - start_us > MAX_DURATION_US:
+        raise read_error(path, f"its messages span over {MAX_DAYS} days. Check their times.")
     notes += [f"Left out: {counted(faults, 'faulty message')}. The first is {first_fault}"] if faults else []
     notes += [_TEMPLATE_NOTE] if capture.is_template else []
     parts = [run.part(start_us) for run in runs]
@@ -75,7 +75,7 @@ class _Run:
     channel: str
     start_us: int
     rate_hz: float
-    spool: Spool
+    spool: SpillBuffer
     first: int
     count: int = 0
 
@@ -95,7 +95,7 @@ class _Run:
 @dataclass
 class _Channel:
     timeline: Timeline = field(default_factory=Timeline)
-    spool: Spool = field(default_factory=lambda: Spool(1))
+    spool: SpillBuffer = field(default_factory=lambda: SpillBuffer(1))
     runs: list[_Run] = field(default_factory=list)
 
     def add(self, chunk: Samples) -> None:
@@ -111,7 +111,7 @@ class _Capture:
         self._path, self._options, self._zone = path, options, zone_of(options)
         self._tracks, self._location = Tracks(), ""
         self.channels: dict[str, _Channel] = {}
-        self.remarks = Remarks()
+        self.remarks = Hl7Warnings()
         self.is_template = self.is_simulated = False
 
     def add(self, text: str) -> None:
@@ -136,4 +136,4 @@ class _Capture:
     def _check_bed(self, location: str) -> None:
         self._location = self._location or location
         if location and location != self._location:
-            raise refusal(self._path, "its messages are from several beds (PV1-3). Save each bed's in its own file.")
+            raise read_error(self._path, "its messages are from several beds (PV1-3). Save each bed's in its own file.")

@@ -217,7 +217,7 @@ _MOST_LABELS = 500
 _LABELS_SHOWN = 8
 
 
-class Remarks:
+class Hl7Warnings:
     def __init__(self) -> None:
         self._notes: dict[str, None] = {}
         self._unknown: dict[str, None] = {}

@@ -6,9 +6,9 @@ from statistics import median_low
 
 import numpy as np
 
-from neurobeat_streaming.core.channels import LOWEST_RATE_HZ
+from neurobeat_streaming.core.channels import MIN_RATE_HZ
 from neurobeat_streaming.core.chunks import SECOND_US, Samples
-from neurobeat_streaming.core.trends.grid import LONGEST_HOLD_S
+from neurobeat_streaming.core.trends.grid import MAX_HOLD_S
 from neurobeat_streaming.readers.errors import quoted
 from neurobeat_streaming.readers.hl7.observations import Observation
 
@@ -120,12 +120,12 @@ def _follows_short_block(new: Observation, rate_hz: float, last: Observation) ->
 
 def _period_us(gaps_us: Sequence[int], current_us: int) -> int:
     """The usual gap, which neither jitter nor a lost message changes. One gap alone may be an outage."""
-    longest_us = LONGEST_HOLD_S * SECOND_US if len(gaps_us) == 1 else round(SECOND_US / LOWEST_RATE_HZ)
+    longest_us = MAX_HOLD_S * SECOND_US if len(gaps_us) == 1 else round(SECOND_US / MIN_RATE_HZ)
     usual_us = min(max(median_low(gaps_us), _SHORTEST_PERIOD_US), longest_us)
     return current_us if abs(usual_us - current_us) <= current_us / 10 else round(float(f"{usual_us:.2g}"))
 
 
 def _held(last: Samples, until_us: int) -> list[Samples]:
     """The rest of a numeric's period, which turned out longer than was known when it came."""
-    rest_us = min(until_us, last.start_us + LONGEST_HOLD_S * SECOND_US) - last.end_us
+    rest_us = min(until_us, last.start_us + MAX_HOLD_S * SECOND_US) - last.end_us
     return [Samples(last.channel, last.end_us, SECOND_US / rest_us, last.values)] if rest_us >= SECOND_US else []

@@ -18,7 +18,7 @@ from tempfile import SpooledTemporaryFile
 import numpy as np
 
 from neurobeat_streaming.core.chunks import Floats
-from neurobeat_streaming.readers.errors import refusal
+from neurobeat_streaming.readers.errors import read_error
 from neurobeat_streaming.readers.tabular.cells import codec_of, is_number, open_decoded, split, tidied
 
 UNSURE_NOTE = "Its last line has no line end and was read as it is, though its last value may have lost decimals."
@@ -102,7 +102,7 @@ class Lines:
                 if lines:
                     yield lines
                 if len(rest := file.readline(_LONGEST_LINE)) == _LONGEST_LINE:
-                    raise refusal(self._path, ENDLESS_LINE)
+                    raise read_error(self._path, ENDLESS_LINE)
                 *ended, last = (text + rest).split("\n")
                 lines, count = ended + self._if_whole(last, lines[-_COMPARED_LINES:] + ended), count + 1
         yield _upright(lines) if count == 1 else lines
@@ -133,7 +133,7 @@ _BLOCK_VALUES = 1 << 17
 _BLOCK_ROWS = 1 << 15  # Longer columns fall out of the processor's cache.
 
 
-class Spool:
+class SpillBuffer:
     def __init__(self, width: int) -> None:
         self.width, self._rows = width, 0
         self._step = min(max(_BLOCK_VALUES // width, 1), _BLOCK_ROWS)
@@ -156,9 +156,9 @@ class Spool:
         step, stop = self._step, self._rows if stop is None else min(stop, self._rows)
         return (self.rows(start, min(start + step, stop)) for start in range(first, stop, step))
 
-    def turned(self) -> "Spool":
+    def turned(self) -> "SpillBuffer":
         """A copy with the last row first."""
-        copy, step = Spool(self.width), self._step
+        copy, step = SpillBuffer(self.width), self._step
         for stop in range(self._rows, 0, -step):
             copy.append(self.rows(max(stop - step, 0), stop)[::-1])
         return copy
@@ -194,7 +194,7 @@ def blocks_of(path: Path, start: int = 0, stop: int | None = None) -> Iterator[B
                 return
             size = _whole_lines(data, codec)
             if not size and len(data) == BLOCK_BYTES:
-                raise refusal(path, ENDLESS_LINE)
+                raise read_error(path, ENDLESS_LINE)
             at += size or len(data)
             yield Block(_plain(data[:size] if size else data, codec), at)
             if not size:

@@ -13,10 +13,10 @@ from pathlib import Path
 import numpy as np
 
 from neurobeat_streaming.core.chunks import Floats
-from neurobeat_streaming.readers.errors import ReadError, counted, refusal, shown
+from neurobeat_streaming.readers.errors import ReadError, counted, read_error, shown
 from neurobeat_streaming.readers.options import ReadOptions
 from neurobeat_streaming.readers.source import cleaned
-from neurobeat_streaming.readers.tabular.blocks import Lines, Spool
+from neurobeat_streaming.readers.tabular.blocks import Lines, SpillBuffer
 from neurobeat_streaming.readers.tabular.cells import SPACES, Holds, heading_of, number, split, tidied
 from neurobeat_streaming.readers.tabular.datetimes import Stamps
 from neurobeat_streaming.readers.tabular.sniff import Column, Kind, Layout
@@ -67,7 +67,7 @@ class RowParser:
         values = [self._value(index, cell) for index, cell in enumerate(self._padded(cells))]
         if fault := self._fault(cells, values):
             if not self._repeats_heading(cells):
-                self._footer.append(refusal(self._path, fault, line_number))
+                self._footer.append(read_error(self._path, fault, line_number))
             if len(self._footer) > LONGEST_FOOTER:
                 raise self._footer[0]
             return None
@@ -148,7 +148,7 @@ class Table:
 
     path: Path
     layout: Layout
-    rows: Spool
+    rows: SpillBuffer
     notes: list[str]
     blank_lines: int  # Between rows.
 
@@ -159,12 +159,12 @@ class Table:
             enumerate(chain.from_iterable(Lines(self.path, self.layout.separator)), start=1), self.layout.first, None
         )
         numbers = (number for number, line in lines if parser.row(line, number))
-        return refusal(self.path, reason, next(islice(numbers, row, None), None))
+        return read_error(self.path, reason, next(islice(numbers, row, None), None))
 
 
 def read_table(path: Path, layout: Layout, options: ReadOptions) -> Table:
     lines = Lines(path, layout.separator)
-    parser, rows = RowParser(path, layout, options), Spool(len(layout.columns))
+    parser, rows = RowParser(path, layout, options), SpillBuffer(len(layout.columns))
     before, skipped, blanks = 0, layout.first, 0
     for block in lines:
         values = parser.block(block[skipped:], before + skipped + 1)
@@ -172,7 +172,7 @@ def read_table(path: Path, layout: Layout, options: ReadOptions) -> Table:
         rows.append(cleaned(values))
         before, skipped = before + len(block), 0
     if not len(rows):
-        raise refusal(path, NO_ROWS)
+        raise read_error(path, NO_ROWS)
     return Table(path, layout, rows, [*_top_notes(layout), *parser.notes(), *lines.notes], blanks)
 
 

@@ -12,12 +12,12 @@ from pyarrow import parquet
 
 from neurobeat_streaming.core.channels import is_ecg, split_label
 from neurobeat_streaming.core.chunks import Floats
-from neurobeat_streaming.readers.errors import refusal
+from neurobeat_streaming.readers.errors import read_error
 from neurobeat_streaming.readers.labels import identifies, name_of
 from neurobeat_streaming.readers.options import ReadOptions
 from neurobeat_streaming.readers.source import Source, check_size
 from neurobeat_streaming.readers.tabular.rr_lists import is_own_beats, open_own_beats
-from neurobeat_streaming.readers.tabular.signals import Rows, table_source
+from neurobeat_streaming.readers.tabular.signals import RowBlock, table_source
 from neurobeat_streaming.readers.tabular.time_axis import Scale, Timing, is_time_label, is_utc, rows_placed, scale_of
 
 _BATCH_VALUES = 1 << 20
@@ -31,7 +31,7 @@ def open_parquet(path: Path, options: ReadOptions) -> Source:
             source = _beats(path, file) if is_beats else _source(path, file, options)
             simulated = (file.schema_arrow.metadata or {}).get(b"simulated", b"").lower() == b"true"
     except (pa.ArrowException, OSError, UnicodeError, KeyError):
-        raise refusal(path, "it is not a whole Parquet file. Save or copy it again.") from None
+        raise read_error(path, "it is not a whole Parquet file. Save or copy it again.") from None
     return replace(source, simulated=simulated)
 
 
@@ -58,7 +58,7 @@ def _source(path: Path, file: Any, options: ReadOptions) -> Source:
     )
     batches = file.iter_batches(_BATCH_VALUES // (len(numeric) + 1) + 1, columns=times + signals, use_threads=False)
     if not signals or (first := next(batches, None)) is None:
-        raise refusal(path, "it holds no column of numbers beside its times. Name a table of signals.")
+        raise read_error(path, "it holds no column of numbers beside its times. Name a table of signals.")
     labels, time = (
         list(map(split_label, signals)),
         next((one for one in times if first[one].null_count < len(first)), None),
@@ -76,7 +76,7 @@ def _source(path: Path, file: Any, options: ReadOptions) -> Source:
             stamps_us = scale.stamps_us(_numbers(batch[time])) if time else np.zeros(len(batch))
             yield stamps_us, np.column_stack([_numbers(batch[name]) for name in signals])
 
-    source = table_source(path, "Parquet", labels, Rows.of(labels, blocks(), options), timing, options)
+    source = table_source(path, "Parquet", labels, RowBlock.of(labels, blocks(), options), timing, options)
     return replace(source, notes=[*source.notes, *notes])
 
 

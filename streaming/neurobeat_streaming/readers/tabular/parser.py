@@ -21,7 +21,7 @@ from pyarrow import csv
 
 from neurobeat_streaming.core.channels import split_label
 from neurobeat_streaming.core.chunks import Floats
-from neurobeat_streaming.readers.errors import ReadError, counted, refusal, shown
+from neurobeat_streaming.readers.errors import ReadError, counted, read_error, shown
 from neurobeat_streaming.readers.options import ReadOptions
 from neurobeat_streaming.readers.source import Source
 from neurobeat_streaming.readers.tabular.blocks import UNSURE_NOTE, Block, blocks_of, is_cut, may_be_cut
@@ -29,7 +29,7 @@ from neurobeat_streaming.readers.tabular.cells import PADDING, SPACES, number, s
 from neurobeat_streaming.readers.tabular.datetimes import WIDEST_STAMP
 from neurobeat_streaming.readers.tabular.list_parser import LONGEST_FOOTER, wrong_width
 from neurobeat_streaming.readers.tabular.schema import Shape, joined, shape_of
-from neurobeat_streaming.readers.tabular.signals import Rows, table_source
+from neurobeat_streaming.readers.tabular.signals import RowBlock, table_source
 from neurobeat_streaming.readers.tabular.sniff import Layout
 from neurobeat_streaming.readers.tabular.time_axis import is_time_label, rows_placed
 
@@ -273,11 +273,13 @@ class Parser:
         stamps = time.stamps_us(numbers, texts)
         if len(bad := np.flatnonzero(np.isnan(stamps))):
             cell = shown(joined(rows[bad[0]], time.places))
-            raise refusal(self._path, f"{cell} is not a time like the others. Fix or remove the line.", lines[bad[0]])
+            raise read_error(
+                self._path, f"{cell} is not a time like the others. Fix or remove the line.", lines[bad[0]]
+            )
         return stamps
 
     def _refusal(self, reason: str) -> ReadError:
-        return refusal(self._path, reason, self.line)
+        return read_error(self._path, reason, self.line)
 
 
 PLAIN_TABLE = "table of signals"
@@ -288,7 +290,7 @@ def open_table(path: Path, lines: Sequence[str], layout: Layout, options: ReadOp
         shape, timing, notes = shape_of(path, lines, layout, options)
     parser = Parser(path, shape)
     with rows_placed(path, parser.line_of):
-        rows = Rows.of(shape.labels, parser.rows(blocks_of(path)), options)
+        rows = RowBlock.of(shape.labels, parser.rows(blocks_of(path)), options)
         format = "ICM+ text" if shape.is_icm else PLAIN_TABLE
         source = table_source(path, format, shape.labels, rows, timing, options)
     return replace(source, notes=[*source.notes, *notes, *parser.notes()], simulated=shape.simulated)

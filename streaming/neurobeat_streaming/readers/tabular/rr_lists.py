@@ -15,10 +15,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from neurobeat_streaming.core.chunks import SECOND_US, Floats
-from neurobeat_streaming.readers.errors import counted, refusal
+from neurobeat_streaming.readers.errors import counted, read_error
 from neurobeat_streaming.readers.options import DATES_ADVICE, ReadOptions, zone_of
 from neurobeat_streaming.readers.source import USUAL_RR_S, Source, beat_part
-from neurobeat_streaming.readers.tabular.blocks import Spool
+from neurobeat_streaming.readers.tabular.blocks import SpillBuffer
 from neurobeat_streaming.readers.tabular.cells import Heading, Holds, heading_of
 from neurobeat_streaming.readers.tabular.datetimes import has_date, has_zone, spelling_notes
 from neurobeat_streaming.readers.tabular.list_parser import NOT_A_BEAT, Table
@@ -33,7 +33,7 @@ _FEWEST_VALUES = 150
 _BARS = {1: 1.35, 2: 1.55, 5: 1.55}
 
 
-def excerpts_of(rows: Spool, column: int) -> list[Floats]:
+def excerpts_of(rows: SpillBuffer, column: int) -> list[Floats]:
     """Runs of values from all over a column, without the missing ones."""
     starts = np.unique(np.linspace(0, max(len(rows) - _EXCERPT_VALUES, 0), _EXCERPTS).astype(int))
     runs = (rows.column(column, start, start + _EXCERPT_VALUES) for start in starts)
@@ -108,7 +108,7 @@ def open_beat_times(table: Table, column: int, heading: Heading, options: ReadOp
     values = table.rows.column(column)
     rows = np.flatnonzero(np.isfinite(values) & ~_other_marks(table))
     if len(rows) < 2:
-        raise refusal(table.path, "it holds fewer than two beats. Check that it was saved whole.")
+        raise read_error(table.path, "it holds fewer than two beats. Check that it was saved whole.")
     check_rising(table, values[rows], rows)
     unit_s, notes = _unit_s(table, values[rows], heading, options)
     times_s = values[rows] * unit_s
@@ -149,11 +149,11 @@ def _unit_s(table: Table, times: Floats, heading: Heading, options: ReadOptions)
         return 1 / options.rate_hz, [f"Its values were taken as the sample numbers of beats at {options.rate_hz:g} Hz."]
     if may_be_samples and (heading.holds is Holds.SAMPLE_NUMBERS or 20 < np.median(steps) < _SHORTEST_SURE_MS):
         advice = "Give --rate if they are sample numbers, or add 'time_ms' as the first line."
-        raise refusal(table.path, f"its values rise like beat times, in a unit that is not plain. {advice}")
+        raise read_error(table.path, f"its values rise like beat times, in a unit that is not plain. {advice}")
     if unit_s is None or (heading.unit_s or unit_s) != unit_s:
         units = UNIT_NAMES[heading.unit_s] if heading.unit_s else "s or ms"
         reason = f"its values rise by {np.median(steps):g} a row, which is not a heartbeat in {units}"
-        raise refusal(table.path, f"{reason}. Check the column and its unit.")
+        raise read_error(table.path, f"{reason}. Check the column and its unit.")
     notes = [] if heading.unit_s else [f"Its values were taken as beat times in {UNIT_NAMES[unit_s]}."]
     return unit_s, notes + (["It holds beats, so --rate was not used."] if options.rate_hz else [])
 
@@ -192,18 +192,20 @@ def _check_oldest_first(table: Table) -> None:
     for index, column in enumerate(table.layout.columns):
         is_time = column.kind is Kind.STAMP or heading_of(column.heading).holds is Holds.TIMES
         if is_time and falls(table.rows.column(index, 0, 1000)):
-            raise refusal(table.path, "its newest beat comes first. Save it with its oldest row first.")
+            raise read_error(table.path, "its newest beat comes first. Save it with its oldest row first.")
 
 
 def _rr_list_unit_s(table: Table, values: Floats, rows: Rows, heading: Heading) -> float:
     if not len(values):
-        raise refusal(table.path, "its RR column holds no intervals. Check that it was saved whole.")
+        raise read_error(table.path, "its RR column holds no intervals. Check that it was saved whole.")
     if np.any(values < 0):
         raise table.refusal_at(int(rows[np.argmax(values < 0)]), "an interval cannot be negative. Fix or remove it.")
     usual, unit_s = float(np.median(values)), interval_unit_s(values)
     if unit_s is None or (heading.unit_s or unit_s) != unit_s:
         units = UNIT_NAMES[heading.unit_s] if heading.unit_s else "s or ms"
-        raise refusal(table.path, f"its values are near {usual:g}, which is no RR interval in {units}. Check the unit.")
+        raise read_error(
+            table.path, f"its values are near {usual:g}, which is no RR interval in {units}. Check the unit."
+        )
     # A few long values are pauses in the recording. Many, or very short ones, are another unit.
     long, short = values > 300 * usual, (values < usual / 300) & (values % 1 > 0)
     odd = (short & (unit_s < 1)) | (long & (long.sum() > max(3, len(values) / 100)))
@@ -241,7 +243,7 @@ def _times_s(table: Table, clocks: list[int], rows: Rows, rr_s: Floats) -> tuple
         if unit_s := next((unit_s for unit_s in _TIME_UNITS_S if 0.85 < pace * unit_s < 2.5), None):
             return clock, unit_s, times * unit_s
     reason = f"the times in column {clocks[0] + 1} do not keep pace with the intervals, so a row is not a beat"
-    raise refusal(table.path, f"{reason}. Use the list as it was before any resampling, or remove that column.")
+    raise read_error(table.path, f"{reason}. Use the list as it was before any resampling, or remove that column.")
 
 
 def _from_serial_days(times_s: Floats, options: ReadOptions) -> Floats:
@@ -295,14 +297,14 @@ def is_own_beats(path: Path, headings: Sequence[str]) -> bool:
     """Refuses a table of windows, alerts or events, whose uneven rows would pass for a trend."""
     names = [heading.strip().casefold() for heading in headings]
     if names[:4] in _RESULTS:
-        raise refusal(path, "it is a table of results, and no recording. Name the table of beats or of trends.")
+        raise read_error(path, "it is a table of results, and no recording. Name the table of beats or of trends.")
     return names == _BEATS
 
 
 def open_own_beats(path: Path, times_s: Floats, elapsed_s: Floats) -> Source:
     """By their times, since `rr_ms` was repaired. `times_s` counts from 1970, and is NaN if there is no clock."""
     if len(rows := np.flatnonzero(np.abs(elapsed_s) < _FARTHEST_S)) < 2:
-        raise refusal(path, "it holds fewer than two beats. Check that it was saved whole.")
+        raise read_error(path, "it holds fewer than two beats. Check that it was saved whole.")
     first = rows[elapsed_s[rows].argmin()]
     has_clock = bool(abs(times_s[first]) < _FARTHEST_S)
     part = beat_part(path, elapsed_s[rows] - elapsed_s[first])

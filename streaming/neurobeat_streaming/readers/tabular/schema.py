@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 
 from neurobeat_streaming.core.channels import is_ecg, split_label
 from neurobeat_streaming.core.chunks import Floats
-from neurobeat_streaming.readers.errors import counted, quoted, refusal
+from neurobeat_streaming.readers.errors import counted, quoted, read_error
 from neurobeat_streaming.readers.labels import identifies, name_of, says_nothing
 from neurobeat_streaming.readers.options import DATES_ADVICE, ReadOptions
 from neurobeat_streaming.readers.tabular.blocks import sampled_lines
@@ -274,7 +274,7 @@ def _check_wide(path: Path, layout: Layout, cells: list[list[str]], options: Rea
     for index, column in enumerate(layout.columns):
         names = set(cells[index]) if column.kind is Kind.TEXT and all(cells[index]) else ()
         if sum(is_signal(name, options) for name in names) > 1:
-            raise refusal(
+            raise read_error(
                 path, f"column {index + 1} names a signal for each row. Give each signal a column of its own."
             )
 
@@ -306,9 +306,11 @@ def _signals(
         elif not is_order:
             signals.append(index)
     if not 0 < len(signals) <= _MOST_SIGNALS:
-        raise refusal(path, f"it has {counted(len(signals), 'column')} of signals. From 1 to {_MOST_SIGNALS} are read.")
+        raise read_error(
+            path, f"it has {counted(len(signals), 'column')} of signals. From 1 to {_MOST_SIGNALS} are read."
+        )
     labels = [split_label(headings[index] or str(index + 1))[0] for index in signals]
     if len(labels) > 1 and all(says_nothing(label) and not options.name_for(label) for label in labels):
         advice = f"Head them, or name them as in --channel {quoted(labels[0])}=ecg."
-        raise refusal(path, f"its {len(labels)} columns of values do not say what they are. {advice}")
+        raise read_error(path, f"its {len(labels)} columns of values do not say what they are. {advice}")
     return signals, [f"Not read, as it is text or no signal: column {', '.join(unused)}."] if unused else []

@@ -12,11 +12,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from neurobeat_streaming.core.chunks import SECOND_US, Floats
-from neurobeat_streaming.readers.errors import counted, refusal
+from neurobeat_streaming.readers.errors import counted, read_error
 from neurobeat_streaming.readers.labels import JOINED_NOTE, Described, arterial_pair, named, with_one_line
 from neurobeat_streaming.readers.options import ReadOptions, zone_of
 from neurobeat_streaming.readers.source import (
-    MOST_STRETCHES,
+    MAX_RUNS,
     RATE_UNUSED,
     Channel,
     Part,
@@ -25,7 +25,7 @@ from neurobeat_streaming.readers.source import (
     sampled_part,
     source_of,
 )
-from neurobeat_streaming.readers.tabular.blocks import Spool
+from neurobeat_streaming.readers.tabular.blocks import SpillBuffer
 from neurobeat_streaming.readers.tabular.list_parser import NO_ROWS
 from neurobeat_streaming.readers.tabular.sample_rate import Notation, Pace, Run, Tracker, guessed, refined, ticks_of
 from neurobeat_streaming.readers.tabular.time_axis import (
@@ -48,7 +48,7 @@ _JUDGED_ROWS = 1 << 14
 class Stretches:
     """Runs of rows in `values`, which holds each of `columns` at its place in `places`."""
 
-    values: Spool
+    values: SpillBuffer
     columns: list[int]
     places: list[int]
     runs: list[Run]
@@ -80,7 +80,7 @@ class Lanes:
     sparse: dict[int, Lane]
 
     @classmethod
-    def of(cls, pace: Pace, notation: Notation, values: Spool) -> "Lanes":
+    def of(cls, pace: Pace, notation: Notation, values: SpillBuffer) -> "Lanes":
         is_full: dict[int, bool] = {}
         for block in values.blocks():
             for column in (column for column in range(values.width) if column not in is_full):
@@ -91,7 +91,7 @@ class Lanes:
         full = [c for c in range(values.width) if is_full.get(c) or pace.period_us >= _TREND_PERIODS_US[0]]
         return cls(Tracker(pace, notation), full, {c: Lane() for c in range(values.width) if c not in full})
 
-    def stretches(self, times: Spool, values: Spool, *, is_last: bool) -> Iterator[Stretches]:
+    def stretches(self, times: SpillBuffer, values: SpillBuffer, *, is_last: bool) -> Iterator[Stretches]:
         """Lay out the next rows. `is_last` says that no more may come, so that nothing is kept waiting."""
         if filled := _filled(values, self.full, is_trend(self.rows.pace.period_us)):
             yield Stretches(values, filled, filled, _runs(self.rows, times), is_trend=True)
@@ -100,7 +100,7 @@ class Lanes:
             if len(picked) and (tracker := lane.tracker or self._tracker(lane, picked, is_last)):
                 yield Stretches(picked, [column], [1], _runs(tracker, picked))
 
-    def _tracker(self, lane: Lane, picked: Spool, is_last: bool) -> Tracker | None:
+    def _tracker(self, lane: Lane, picked: SpillBuffer, is_last: bool) -> Tracker | None:
         pace = pace_of(picked, self.rows.notation, self.rows.pace.period_us)
         if pace and (pace.is_sure or len(picked) > _MOST_WAITING):
             lane.tracker = Tracker(pace, self.rows.notation)
@@ -115,7 +115,7 @@ def is_trend(period_us: float) -> bool:
     return _TREND_PERIODS_US[0] <= period_us <= _TREND_PERIODS_US[1]
 
 
-def pace_of(times: Spool, notation: Notation, grid_us: float = 0.0) -> Pace | None:
+def pace_of(times: SpillBuffer, notation: Notation, grid_us: float = 0.0) -> Pace | None:
     # Rows that share their stamps need to be many more to show it.
     stamps_us = times.column(0, 0, _JUDGED_ROWS)
     stamps_us = stamps_us if len(ticks_of(stamps_us)) > 100 else times.column(0, 0, 32 * _JUDGED_ROWS)
@@ -123,7 +123,7 @@ def pace_of(times: Spool, notation: Notation, grid_us: float = 0.0) -> Pace | No
     return pace and refined(pace, _stamps(times))
 
 
-def _stamps(times: Spool) -> Iterator[Floats]:
+def _stamps(times: SpillBuffer) -> Iterator[Floats]:
     return (np.ascontiguousarray(block[:, 0]) for block in times.blocks())
 
 
@@ -140,7 +140,7 @@ def _is_slower(filled: NDArray[np.bool_]) -> bool:
     return bool(len(holes) > 8 and counts[-3:].sum() > 0.95 * counts.sum())
 
 
-def _filled(values: Spool, columns: list[int], may_be_empty: bool) -> list[int]:
+def _filled(values: SpillBuffer, columns: list[int], may_be_empty: bool) -> list[int]:
     """A trend has a column for each channel that it might have had."""
     empty = columns if may_be_empty else []
     for block in values.blocks():
@@ -149,9 +149,9 @@ def _filled(values: Spool, columns: list[int], may_be_empty: bool) -> list[int]:
     return [column for column in columns if column not in empty]
 
 
-def _picked(times: Spool, values: Spool, lanes: dict[int, Lane]) -> list[Spool]:
+def _picked(times: SpillBuffer, values: SpillBuffer, lanes: dict[int, Lane]) -> list[SpillBuffer]:
     """The times and values of each lane, in one pass."""
-    picked, row = {column: Spool(2) for column in lanes}, 0
+    picked, row = {column: SpillBuffer(2) for column in lanes}, 0
     for column, lane in lanes.items():
         picked[column].append(np.array(lane.waiting, np.float64).reshape(-1, 2))
     for block in values.blocks() if lanes else ():
@@ -162,17 +162,17 @@ def _picked(times: Spool, values: Spool, lanes: dict[int, Lane]) -> list[Spool]:
     return list(picked.values())
 
 
-def _runs(tracker: Tracker, times: Spool) -> list[Run]:
+def _runs(tracker: Tracker, times: SpillBuffer) -> list[Run]:
     runs: list[Run] = []
     row = 0
     for stamps_us in _stamps(times):
         for run in tracker.runs(stamps_us, row):
             if runs and _goes_on(last := runs[-1], run):
                 runs[-1] = Run(range(last.rows.start, run.rows.stop), last.start_us, last.period_us)
-            elif len(runs) < MOST_STRETCHES:
+            elif len(runs) < MAX_RUNS:
                 runs.append(run)
             else:
-                raise RowError(f"its times show over {MOST_STRETCHES:,} gaps. Check them, or split the file.")
+                raise RowError(f"its times show over {MAX_RUNS:,} gaps. Check them, or split the file.")
         row += len(stamps_us)
     return runs
 
@@ -186,17 +186,17 @@ Label = tuple[str, str | None]  # And its unit.
 
 
 @dataclass(frozen=True)
-class Rows:
+class RowBlock:
     """A table's stamps, in microseconds, and its values."""
 
-    stamps: Spool
-    values: Spool
+    stamps: SpillBuffer
+    values: SpillBuffer
     notes: list[str]
 
     @classmethod
-    def of(cls, labels: Sequence[Label], blocks: Iterable[tuple[Floats, Floats]], options: ReadOptions) -> "Rows":
+    def of(cls, labels: Sequence[Label], blocks: Iterable[tuple[Floats, Floats]], options: ReadOptions) -> "RowBlock":
         pair = arterial_pair(labels, options)
-        rows = cls(Spool(1), Spool(len(labels)), [JOINED_NOTE] if pair else [])
+        rows = cls(SpillBuffer(1), SpillBuffer(len(labels)), [JOINED_NOTE] if pair else [])
         for stamps_us, values in blocks:
             rows.stamps.append(stamps_us)
             rows.values.append(with_one_line(cleaned(values), *pair) if pair else cleaned(values))
@@ -204,13 +204,13 @@ class Rows:
 
 
 def table_source(
-    path: Path, format: str, labels: Sequence[Label], rows: Rows, timing: Timing | None, options: ReadOptions
+    path: Path, format: str, labels: Sequence[Label], rows: RowBlock, timing: Timing | None, options: ReadOptions
 ) -> Source:
     """With no timing, the rows come at --rate. Raises RowError."""
     if not len(rows.values):
-        raise refusal(path, NO_ROWS)
+        raise read_error(path, NO_ROWS)
     if timing and is_newest_first(rows.stamps):
-        rows = Rows(rows.stamps.turned(), rows.values.turned(), [*rows.notes, TURNED_NOTE])
+        rows = RowBlock(rows.stamps.turned(), rows.values.turned(), [*rows.notes, TURNED_NOTE])
         with counted_from_end(len(rows.stamps)):
             stretches, notes = laid_out(rows, timing, options)
     else:
@@ -220,7 +220,7 @@ def table_source(
     return replace(source, fold_us=fold_us(timing, source.clock_us, options))
 
 
-def laid_out(rows: Rows, timing: Timing | None, options: ReadOptions) -> tuple[list[Stretches], list[str]]:
+def laid_out(rows: RowBlock, timing: Timing | None, options: ReadOptions) -> tuple[list[Stretches], list[str]]:
     if timing is None:
         return _at_rate(rows.values, options), []
     times = timing.times(rows.stamps, zone_of(options))
@@ -247,12 +247,12 @@ def fold_us(timing: Timing | None, start_us: int | None, options: ReadOptions) -
     return repeat_us(start_us, zone_of(options)) if is_open else 0
 
 
-def _at_rate(values: Spool, options: ReadOptions) -> list[Stretches]:
+def _at_rate(values: SpillBuffer, options: ReadOptions) -> list[Stretches]:
     if not options.rate_hz:
         raise RowError("it has no time column. Give its rows per second with --rate.")
     if not 1e-6 < options.rate_hz < 1e6:
         raise RowError(f"--rate cannot be {options.rate_hz:g}. Give its rows per second.")
-    period_us, times = SECOND_US / options.rate_hz, Spool(1)
+    period_us, times = SECOND_US / options.rate_hz, SpillBuffer(1)
     for block in values.blocks():
         times.append(np.arange(len(times), len(times) + len(block), dtype=np.float64) * period_us)
     stretches = Lanes.of(Pace(period_us), "count", values).stretches(times, values, is_last=True)
@@ -282,6 +282,6 @@ def _start_us(run: Run, may_be_trend: bool) -> int:
     return round(run.start_us - (run.period_us if may_be_trend and is_trend(run.period_us) else 0))
 
 
-def _columns(values: Spool, places: list[int], first: int, stop: int) -> list[Floats]:
+def _columns(values: SpillBuffer, places: list[int], first: int, stop: int) -> list[Floats]:
     rows = values.rows(first, stop)
     return [rows[:, place] for place in places]

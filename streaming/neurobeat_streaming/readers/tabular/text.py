@@ -10,7 +10,7 @@ import numpy as np
 
 from neurobeat_streaming.core.channels import ChannelError, check_rate, split_label, unit_factor
 from neurobeat_streaming.core.chunks import Floats
-from neurobeat_streaming.readers.errors import counted, refusal
+from neurobeat_streaming.readers.errors import counted, read_error
 from neurobeat_streaming.readers.options import ReadOptions
 from neurobeat_streaming.readers.source import Channel, Source, sampled_part
 from neurobeat_streaming.readers.tabular.cells import Heading, Holds, heading_of
@@ -38,11 +38,11 @@ def open_ecg_column(table: Table, column: int, heading: Heading, options: ReadOp
     try:
         check_rate("ecg", rate_hz)
     except ChannelError as error:
-        raise refusal(table.path, f"--rate is out of range: {error}") from error
+        raise read_error(table.path, f"--rate is out of range: {error}") from error
     try:
         factor = unit_factor("ecg", unit)
     except ChannelError as error:
-        raise refusal(table.path, f"the heading cannot be used: {error}") from error
+        raise read_error(table.path, f"the heading cannot be used: {error}") from error
 
     channels = [Channel("ecg", factor, label or str(column + 1), unit)]
     part = sampled_part(0, rate_hz, range(len(table.rows)), channels, lambda *rows: [table.rows.column(column, *rows)])
@@ -88,7 +88,7 @@ class _Numbers:
 def open_text(path: Path, options: ReadOptions) -> Source:
     lines, layout = first_lines(path, options)
     if layout is None:
-        raise refusal(path, "it holds no rows of numbers. Name a table of signals, an ECG column or an RR list.")
+        raise read_error(path, "it holds no rows of numbers. Name a table of signals, an ECG column or an RR list.")
     if is_own_beats(path, [column.heading for column in layout.columns]):
         return _open_own_beats(read_table(path, layout, options))
     if not is_table(layout, options) and (source := _open_list(read_table(path, layout, options), options)):
@@ -157,7 +157,7 @@ def _rr_column(table: Table, values: list[_Numbers], options: ReadOptions, *, is
     if options.rate_hz and is_alone:
         if waveform is None:
             return None
-        raise refusal(
+        raise read_error(
             table.path, "it looks like RR intervals, so leave out --rate. If it is ECG, add 'ecg' as its first line."
         )
     return likely[0]
@@ -177,5 +177,5 @@ def _ecg_heading(table: Table, column: _Numbers, options: ReadOptions) -> Headin
         is_plain = column.heading.holds is Holds.ECG or is_waveform(column.excerpts)
         what = "it looks like ECG" if is_plain else "its values are not RR intervals in s or ms"
         advice = " If it is an RR list, add 'rr' as its first line." if column.in_range else ""
-        raise refusal(table.path, f"{what}. To read it as ECG, give its samples per second with --rate.{advice}")
+        raise read_error(table.path, f"{what}. To read it as ECG, give its samples per second with --rate.{advice}")
     return column.heading

@@ -20,10 +20,10 @@ from pathlib import Path
 import numpy as np
 
 from neurobeat_streaming.core.chunks import SECOND_US, Floats
-from neurobeat_streaming.readers.errors import quoted, refusal
+from neurobeat_streaming.readers.errors import quoted, read_error
 from neurobeat_streaming.readers.options import ReadOptions
-from neurobeat_streaming.readers.source import LONGEST_DAYS, LONGEST_US
-from neurobeat_streaming.readers.tabular.blocks import Spool
+from neurobeat_streaming.readers.source import MAX_DAYS, MAX_DURATION_US
+from neurobeat_streaming.readers.tabular.blocks import SpillBuffer
 from neurobeat_streaming.readers.tabular.sample_rate import Notation
 from neurobeat_streaming.readers.timezones import (
     DAY_US,
@@ -136,7 +136,7 @@ def rows_placed(path: Path, line_of: Callable[[int], int | None] = lambda row: N
     except RowError as error:
         line = None if error.row is None else line_of(error.row)
         place = f"in row {error.row + 1:,} of its data, " if line is None and error.row is not None else ""
-        raise refusal(path, place + error.reason, line) from None
+        raise read_error(path, place + error.reason, line) from None
 
 
 @dataclass
@@ -151,7 +151,7 @@ class Timing:
     first_us: float | None = None
     latest_us: float | None = None
 
-    def times(self, stamps: Spool, zone: tzinfo) -> Spool:
+    def times(self, stamps: SpillBuffer, zone: tzinfo) -> SpillBuffer:
         """The times of the next rows. Raises RowError."""
         before = deepcopy(self)
         times = self._pass(stamps, zone)
@@ -161,8 +161,8 @@ class Timing:
             times = self._pass(stamps, zone)
         return times
 
-    def _pass(self, stamps: Spool, zone: tzinfo) -> Spool:
-        times = Spool(1)
+    def _pass(self, stamps: SpillBuffer, zone: tzinfo) -> SpillBuffer:
+        times = SpillBuffer(1)
         for block in stamps.blocks():
             self.check_range(block[:, 0], len(times))
             times_us = self.clock.utc(block[:, 0], zone) if self.is_local else self._unwrapped(block[:, 0])
@@ -170,7 +170,7 @@ class Timing:
             times.append(times_us)
         return times
 
-    def start_after(self, stamps: Spool, after_us: int, zone: tzinfo) -> None:
+    def start_after(self, stamps: SpillBuffer, after_us: int, zone: tzinfo) -> None:
         """Settle a start in an hour that the clock shows twice, by a moment just before it."""
         if self.is_local and len(stamps) and is_time(wall_us := float(stamps.column(0, 0, 1)[0])):
             start_us = utc_us(round(wall_us), zone)
@@ -186,9 +186,9 @@ class Timing:
 
     def check_range(self, stamps_us: Floats, first_row: int) -> None:
         self.first_us = float(stamps_us[0]) if self.first_us is None else self.first_us
-        low_us, high_us = self.first_us - LONGEST_US, self.first_us + LONGEST_US
+        low_us, high_us = self.first_us - MAX_DURATION_US, self.first_us + MAX_DURATION_US
         if not (is_time(low_us) and is_time(high_us) and low_us <= stamps_us.min() <= stamps_us.max() <= high_us):
-            reason = f"the time is missing, or not within {LONGEST_DAYS} days of the first. Fix or remove the row."
+            reason = f"the time is missing, or not within {MAX_DAYS} days of the first. Fix or remove the row."
             raise RowError(reason, first_row + int(np.argmin((stamps_us >= low_us) & (stamps_us <= high_us))))
 
     def _check_order(self, times_us: Floats, first_row: int) -> None:
@@ -217,7 +217,7 @@ def falls(stamps: Floats) -> bool:
     return bool(np.sum(stamps[1:] < stamps[:-1]) > 2 * np.sum(stamps[1:] > stamps[:-1]))
 
 
-def is_newest_first(stamps: Spool) -> bool:
+def is_newest_first(stamps: SpillBuffer) -> bool:
     """Raises RowError if that leaves the order of some rows open."""
     if not len(stamps) or not falls(first := next(stamps.blocks())[:, 0]):
         return False

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from neurobeat_streaming.readers.errors import refusal
+from neurobeat_streaming.readers.errors import read_error
 from neurobeat_streaming.readers.options import ReadOptions
 from neurobeat_streaming.readers.source import USUAL_RR_S, Source, beat_part
 from neurobeat_streaming.readers.tabular.cells import is_text
@@ -41,11 +41,11 @@ def is_annotation_file(path: Path) -> bool:
 def open_annotations(path: Path, options: ReadOptions) -> Source:
     marks = _marks(path)
     if marks is None or not len(marks.beats):
-        raise refusal(path, "these annotations mark no beats. Name the record, or its beat annotations.")
+        raise read_error(path, "these annotations mark no beats. Name the record, or its beat annotations.")
     header = read_header(own) if (own := path.with_suffix(".hea")).is_file() else None
     times_s = marks.beats / _rate_hz(path, marks, header, options)
     if len(times_s) > 1 and not USUAL_RR_S[0] <= (usual_s := np.median(np.diff(times_s))) <= USUAL_RR_S[1]:
-        raise refusal(path, f"its marks are {usual_s:.3g} s apart, so they are not heartbeats. Check the rate.")
+        raise read_error(path, f"its marks are {usual_s:.3g} s apart, so they are not heartbeats. Check the rate.")
     part = beat_part(path, times_s)
     clock_us, notes = header.clock(options) if header else (None, [])
     return Source(
@@ -64,7 +64,9 @@ def open_annotations(path: Path, options: ReadOptions) -> Source:
 def _rate_hz(path: Path, marks: _Marks, header: Header | None, options: ReadOptions) -> float:
     rate_hz = marks.rate_hz or (header.frame_rate_hz if header else options.rate_hz)
     if not rate_hz:
-        raise refusal(path, f"these WFDB annotations state no rate. Put {path.stem}.hea beside them, or give --rate.")
+        raise read_error(
+            path, f"these WFDB annotations state no rate. Put {path.stem}.hea beside them, or give --rate."
+        )
     return rate_hz
 
 

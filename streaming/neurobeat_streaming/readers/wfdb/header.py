@@ -7,9 +7,9 @@ from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
 from neurobeat_streaming.core.chunks import SECOND_US
-from neurobeat_streaming.readers.errors import counted, quoted, refusal
+from neurobeat_streaming.readers.errors import counted, quoted, read_error
 from neurobeat_streaming.readers.options import ReadOptions
-from neurobeat_streaming.readers.source import LONGEST_DAYS, LONGEST_US
+from neurobeat_streaming.readers.source import MAX_DAYS, MAX_DURATION_US
 from neurobeat_streaming.readers.tabular.cells import decoded, is_text, open_decoded
 from neurobeat_streaming.readers.timezones import YEARS, start_of
 
@@ -67,8 +67,8 @@ class Header:
 
     def duration_us(self, frames: int) -> int:
         duration_us = round(frames * SECOND_US / self.frame_rate_hz)
-        if duration_us > LONGEST_US:
-            raise refusal(self.path, f"the record would last over {LONGEST_DAYS} days. Check its length and rate.")
+        if duration_us > MAX_DURATION_US:
+            raise read_error(self.path, f"the record would last over {MAX_DAYS} days. Check its length and rate.")
         return duration_us
 
 
@@ -82,13 +82,13 @@ def is_header(path: Path, head: bytes) -> bool:
 def read_header(path: Path) -> Header:
     text = _text(path)
     if not (lines := _fields(text)):
-        raise refusal(path, "the header has no record line. Check that it was saved or copied whole.")
+        raise read_error(path, "the header has no record line. Check that it was saved or copied whole.")
     record = _matched(path, _RECORD, "record", *lines[0])
     kind, count = ("segment", int(record["segments"])) if record["segments"] else ("signal", int(record["signals"]))
     if int(record["signals"]) > _MOST_SIGNALS:
-        raise refusal(path, f"it claims {record['signals']} signals. At most {_MOST_SIGNALS} are read.", lines[0][0])
+        raise read_error(path, f"it claims {record['signals']} signals. At most {_MOST_SIGNALS} are read.", lines[0][0])
     if len(rest := lines[1 : count + 1]) < count:
-        raise refusal(path, f"it promises {counted(count, kind)} and lists {len(rest)}. Get the whole header.")
+        raise read_error(path, f"it promises {counted(count, kind)} and lists {len(rest)}. Get the whole header.")
     header = Header(
         path=path,
         frame_rate_hz=_frame_rate_hz(path, record["rate"], lines[0][0]),
@@ -106,7 +106,7 @@ def _text(path: Path) -> str:
     with open_decoded(path) as file:
         text = file.read(_MOST_CHARACTERS + 1)
     if len(text) > _MOST_CHARACTERS:
-        raise refusal(path, "it is too large to be a WFDB header. Check the file.")
+        raise read_error(path, "it is too large to be a WFDB header. Check the file.")
     return text
 
 
@@ -118,14 +118,14 @@ def _fields(text: str) -> list[tuple[int, str]]:
 
 def _matched(path: Path, pattern: re.Pattern[str], kind: str, number: int, line: str) -> re.Match[str]:
     if not (match := pattern.fullmatch(line)):
-        raise refusal(path, f"{quoted(line)} is not a WFDB {kind} line. Fix it, or get the header again.", number)
+        raise read_error(path, f"{quoted(line)} is not a WFDB {kind} line. Fix it, or get the header again.", number)
     return match
 
 
 def _frame_rate_hz(path: Path, text: str | None, number: int) -> float:
     rate_hz = float(text or 250)
     if not _FRAME_RATES_HZ[0] <= rate_hz <= _FRAME_RATES_HZ[1]:
-        raise refusal(path, f"a record cannot be sampled at {rate_hz:g} Hz. Fix the rate.", number)
+        raise read_error(path, f"a record cannot be sampled at {rate_hz:g} Hz. Fix the rate.", number)
     return rate_hz
 
 
@@ -139,14 +139,14 @@ def _start(path: Path, time: str | None, date: str | None, number: int) -> datet
                 return datetime(year, month, day, hour, minute, tzinfo=UTC) + timedelta(seconds=float(match[3]))
         except ValueError:
             pass
-    raise refusal(path, f"{quoted(f'{time} {date}')} is not a start time. Write HH:MM:SS DD/MM/YYYY.", number)
+    raise read_error(path, f"{quoted(f'{time} {date}')} is not a start time. Write HH:MM:SS DD/MM/YYYY.", number)
 
 
 def _signal(path: Path, number: int, line: str) -> Signal:
     field = _matched(path, _SIGNAL, "signal", number, line)
     width, gain, zero = int(field["width"] or 1) or 1, float(field["gain"] or 0), field["zero"] or 0
     if width > _MOST_SAMPLES_A_FRAME or not (gain == 0 or abs(math.log10(abs(gain))) < 20):
-        raise refusal(path, "the signal's gain or its samples a frame are absurd. Fix the line.", number)
+        raise read_error(path, "the signal's gain or its samples a frame are absurd. Fix the line.", number)
     return Signal(
         file=_inside(path, field["file"], number),
         format=int(field["format"]),
@@ -168,5 +168,5 @@ def _segment(path: Path, number: int, line: str) -> tuple[str, int]:
 
 def _inside(path: Path, name: str, number: int) -> str:
     if re.search(r"^[/-]$|^/|[\\:]|(^|/)\.\.(/|$)", name) or not name.isprintable() or len(name.encode()) > 240:
-        raise refusal(path, f"{quoted(name)} is not a file in the header's folder. Put the files together.", number)
+        raise read_error(path, f"{quoted(name)} is not a file in the header's folder. Put the files together.", number)
     return name

@@ -13,7 +13,7 @@ import numpy as np
 
 from neurobeat_streaming.core.channels import is_ecg, unit_of
 from neurobeat_streaming.core.chunks import Chunk, Samples
-from neurobeat_streaming.readers.errors import ReadError, quoted, refusal
+from neurobeat_streaming.readers.errors import ReadError, quoted, read_error
 from neurobeat_streaming.readers.labels import Described, named
 from neurobeat_streaming.readers.options import ReadOptions, zone_of
 from neurobeat_streaming.readers.source import Channel, Part, Source, samples_before, time_of
@@ -41,7 +41,7 @@ def open_segment(header: Header, options: ReadOptions) -> tuple[Part | None, lis
     """The header's signals, if any can be used, and notes on the others."""
     rates_hz = [header.frame_rate_hz * signal.width for signal in header.signals]
     if sum(rates_hz) > _MOST_SAMPLES_A_SECOND:
-        raise refusal(header.path, f"it claims {sum(rates_hz):.3g} samples a second. Check its rate.")
+        raise read_error(header.path, f"it claims {sum(rates_hz):.3g} samples a second. Check its rate.")
     described = zip(header.signals, rates_hz, strict=True)
     channels, notes = named([Described(signal.label, signal.unit, rate_hz) for signal, rate_hz in described], options)
     tracks = []
@@ -91,7 +91,7 @@ def _frames(header: Header, tracks: list[_Track], notes: list[str]) -> int:
     present = max(track.file.frames for track in tracks)
     if present < _LEAST_SHARE_PRESENT * header.frames:
         claim = f"it claims {header.frames:,} samples of each signal, and its files hold {present:,}"
-        raise refusal(header.path, f"{claim}. Fix the length, or get the whole record.")
+        raise read_error(header.path, f"{claim}. Fix the length, or get the whole record.")
     notes += [
         f"{quoted(track.signal.file)} is cut off at {100 * track.file.frames // header.frames}% of its stated length."
         for track in tracks
@@ -128,7 +128,7 @@ def open_header(path: Path, options: ReadOptions) -> Source:
         return open_annotations(_only_annotations(path), options)
     parts, notes, companions = (_segments if header.segments else _single)(header, options)
     if not parts:
-        raise refusal(path, " ".join(["no signal can be used. Check that the record is whole.", *notes[:4]]))
+        raise read_error(path, " ".join(["no signal can be used. Check that the record is whole.", *notes[:4]]))
     clock_us, clock_notes = header.clock(options)
     return Source(
         path=path,
@@ -178,11 +178,11 @@ def _only_annotations(header: Path) -> Path:
     beside = (path for path in header.parent.iterdir() if path.stem == header.stem and path.name != header.name)
     found = sorted(path for path in beside if path.is_file() and is_annotation_file(path))
     if not found:
-        raise refusal(
+        raise read_error(
             header, "it lists no signals, and no annotation file is beside it. Put the record's files together."
         )
     if len(found) > 1:
-        raise refusal(
+        raise read_error(
             header, f"it lists no signals. Name one of its annotation files: {', '.join(f.name for f in found)}."
         )
     return found[0]
@@ -196,7 +196,7 @@ def _single(header: Header, options: ReadOptions) -> tuple[list[Part], list[str]
 
 def _segments(header: Header, options: ReadOptions) -> tuple[list[Part], list[str], list[Path]]:
     if len(header.segments) > _MOST_SEGMENTS:
-        raise refusal(header.path, f"it has over {_MOST_SEGMENTS:,} segments. Name some of their headers instead.")
+        raise read_error(header.path, f"it has over {_MOST_SEGMENTS:,} segments. Name some of their headers instead.")
     parts, notes, companions, frame = [], [], [], 0
     for name, frames in header.segments:
         start_us, frame = header.duration_us(frame), frame + frames
@@ -219,7 +219,7 @@ def _segments(header: Header, options: ReadOptions) -> tuple[list[Part], list[st
 def _segment_header(record: Header, path: Path) -> Header:
     header = read_header(path)
     if header.segments:
-        raise refusal(path, f"it has segments, so it cannot be a segment of {record.path.name}. Check both headers.")
+        raise read_error(path, f"it has segments, so it cannot be a segment of {record.path.name}. Check both headers.")
     if not math.isclose(header.frame_rate_hz, record.frame_rate_hz, rel_tol=1e-6):
-        raise refusal(path, f"its rate is not that of its record, {record.path.name}. Check both headers.")
+        raise read_error(path, f"its rate is not that of its record, {record.path.name}. Check both headers.")
     return header

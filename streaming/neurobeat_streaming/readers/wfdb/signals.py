@@ -13,7 +13,7 @@ from typing import Any, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from neurobeat_streaming.readers.errors import refusal
+from neurobeat_streaming.readers.errors import read_error
 from neurobeat_streaming.readers.wfdb.header import Signal
 
 Integers = NDArray[np.int64]
@@ -113,7 +113,7 @@ class _Packed:
         with self._path.open("rb") as file:
             file.seek(self._offset + group * packing.group_bytes)
             if packing.samples_in(file.readinto(groups.reshape(-1).data)) < extra + count:
-                raise refusal(self._path, "it became shorter while it was being read. Read it again.")
+                raise read_error(self._path, "it became shorter while it was being read. Read it again.")
         return packing.unpack(groups).ravel()[extra : extra + count]
 
 
@@ -142,7 +142,7 @@ class _Flac:
             stored_bits = {"PCM_S8": 8, "PCM_16": 16, "PCM_24": 24}.get(sound.subtype, 32)
             shape = sound.channels, {self._width}
             if stored_bits > self.bits or shape != (len(signals), {signal.width for signal in signals}):
-                raise refusal(path, "it does not hold the signals that its header lists. Get both files again.")
+                raise read_error(path, "it does not hold the signals that its header lists. Get both files again.")
             self._shift = 32 - stored_bits
             self.frames = max(int(sound.frames) - self._offset, 0) // self._width
 
@@ -151,7 +151,7 @@ class _Flac:
             sound.seek(self._offset + first * self._width)
             samples = sound.read((stop - first) * self._width, dtype="int32", always_2d=True)
         if len(samples) < (stop - first) * self._width:
-            raise refusal(self._path, "its FLAC data ends early. Get the file again.")
+            raise read_error(self._path, "its FLAC data ends early. Get the file again.")
         return list(samples.T.astype(np.int64) >> self._shift)
 
     @contextmanager
@@ -160,9 +160,9 @@ class _Flac:
 
         with self._path.open("rb") as file:
             if file.read(4) != b"fLaC":
-                raise refusal(self._path, "it is not FLAC, though its header says so. Get both files again.")
+                raise read_error(self._path, "it is not FLAC, though its header says so. Get both files again.")
         try:
             with soundfile.SoundFile(bytes(self._path.absolute())) as sound:
                 yield sound
         except soundfile.SoundFileError as error:
-            raise refusal(self._path, "its FLAC data is damaged or cut off. Get the file again.") from error
+            raise read_error(self._path, "its FLAC data is damaged or cut off. Get the file again.") from error

@@ -170,7 +170,7 @@ def test_guessing_is_cut_short_and_locks_nobody_out(server):
 def test_failed_sign_ins_are_forgotten_in_time_and_past_a_number_of_addresses(monkeypatch):
     monkeypatch.setattr(limits, "WRONG_TOKENS_PER_MINUTE", 1)
     monkeypatch.setattr(limits, "ADDRESSES_REMEMBERED", 2)
-    record = auth.Failures()
+    record = auth.SignInThrottle()
     for address in "abc":
         record.add(address, "guess")
     assert [record.wait_s(address) > 0 for address in "abc"] == [False, True, True]

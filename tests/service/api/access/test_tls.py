@@ -9,7 +9,7 @@ from typer.testing import CliRunner
 from neurobeat_service import cli
 from neurobeat_service.api import limits
 from neurobeat_service.cli.client import Sender
-from neurobeat_service.errors import RefusalError
+from neurobeat_service.errors import UserError
 from neurobeat_service.settings import Settings, load_settings
 from neurobeat_service.tls import check_exposure
 from tests.support.access import bearer, call, further_api, handshake, opened
@@ -35,7 +35,7 @@ def files(tmp_path_factory):
 def test_https_serves_those_who_trust_its_authority(server, bed, files):
     chunks = [levels("icp", (10, 10), start_s=ago_s(30))]
     with further_api(server, tls_cert=files / "cert", tls_key=files / "key") as url:
-        with closing(Sender(url, server.token)) as sender, pytest.raises(RefusalError, match="Set --ca-cert"):
+        with closing(Sender(url, server.token)) as sender, pytest.raises(UserError, match="Set --ca-cert"):
             sender.send(bed, chunks, simulated=False)
         (files / "rr.csv").write_text("rr_ms\n" + "800\n810\n" * 10)
         words = ["replay", files / "rr.csv", "--bed", bed, "--speed", "max", "--url", url, "--token", server.token]
@@ -75,7 +75,7 @@ def test_handshakes_that_stall_make_way_and_are_ended(server, files, monkeypatch
     ],
 )
 def test_bad_files_are_named(files, cert, key, cause):
-    with pytest.raises(RefusalError, match=cause):
+    with pytest.raises(UserError, match=cause):
         check_exposure(Settings(tls_cert=cert and files / cert, tls_key=key and files / key))
 
 
@@ -103,5 +103,5 @@ def test_forwarded_headers_are_believed_from_listed_proxies_alone(server):
 
 @pytest.mark.parametrize("wrong", [{"proxies": ["nginx"]}, {"origins": ["*"]}, {"origins": ["https://a.example/ward"]}])
 def test_a_proxy_or_origin_that_could_never_match_is_refused(wrong):
-    with pytest.raises(RefusalError, match="such as"):
+    with pytest.raises(UserError, match="such as"):
         load_settings(None, **wrong)

@@ -6,7 +6,7 @@ from typer.testing import CliRunner
 from websockets.exceptions import ConnectionClosedError
 
 from neurobeat_service import cli
-from neurobeat_service.errors import RefusalError
+from neurobeat_service.errors import UserError
 from neurobeat_service.store import tokens
 from neurobeat_service.store.database import Database
 from neurobeat_service.times import now_us, to_iso
@@ -120,7 +120,7 @@ def test_the_command_line_manages_tokens_with_no_token_of_its_own(server):
 
 
 def test_the_command_line_needs_no_service_and_says_what_is_wrong(tmp_path):
-    with pytest.raises(RefusalError, match="holds no store"):
+    with pytest.raises(UserError, match="holds no store"):
         command(tmp_path, "list")
     (tmp_path / "neurobeat.sqlite").touch()
     for _ in range(2):
@@ -132,7 +132,7 @@ def test_the_command_line_needs_no_service_and_says_what_is_wrong(tmp_path):
         ("create x --role viewer --bed 4", "Only a feeder"),
         ("create x --role viewer --expires soon", "--expires: 'soon'"),
     ]:
-        with pytest.raises(RefusalError, match=cause):
+        with pytest.raises(UserError, match=cause):
             command(tmp_path, *words.split())
 
 

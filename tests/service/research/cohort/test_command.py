@@ -8,7 +8,7 @@ import numpy as np
 import psutil
 import pytest
 
-from neurobeat_service.errors import RefusalError
+from neurobeat_service.errors import UserError
 from neurobeat_service.processes import core_count, run_tasks
 from neurobeat_service.research.batch.manifest import read_manifest
 from neurobeat_service.research.batch.runner import gather
@@ -109,5 +109,5 @@ def test_every_core_works_at_once_and_a_death_costs_one_task(tmp_path):
 
 def test_the_manifest_is_never_overwritten(tmp_path):
     (tmp_path / "people.csv").write_text("file,group\na.txt,x\n")
-    with pytest.raises(RefusalError, match="overwrite the input"):
+    with pytest.raises(UserError, match="overwrite the input"):
         study_cohort(tmp_path / "people.csv", tmp_path, "fixed", Settings(), print)

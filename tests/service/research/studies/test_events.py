@@ -2,7 +2,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from neurobeat_service.errors import RefusalError
+from neurobeat_service.errors import UserError
 from neurobeat_service.research.events import parse_events
 from neurobeat_service.settings import Settings
 
@@ -41,10 +41,10 @@ def test_an_event_is_placed_by_elapsed_time_or_by_the_clock(text, expected):
     ],
 )
 def test_an_unclear_event_is_refused(text, cause):
-    with pytest.raises(RefusalError, match=cause):
+    with pytest.raises(UserError, match=cause):
         parsed(text)
 
 
 def test_a_clock_time_is_refused_for_a_recording_with_no_clock():
-    with pytest.raises(RefusalError, match="no clock"):
+    with pytest.raises(UserError, match="no clock"):
         parsed("craniectomy=2026-01-05T09:00Z", has_clock=False)

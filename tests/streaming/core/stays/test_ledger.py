@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from neurobeat_streaming.core.chunks import BeatTimes
-from neurobeat_streaming.core.stays.ledger import MOST_CHANNELS, Ledger, Tally
+from neurobeat_streaming.core.stays.ledger import MAX_CHANNELS, IngestCounts, Ledger
 from neurobeat_streaming.core.stays.stay import StayConflictError
 from tests.support.signals import levels
 
@@ -30,7 +30,7 @@ def icp(start_s, seconds, channel="icp"):
 def test_data_for_a_passed_gap_is_late_and_data_seen_before_is_duplicate():
     ledger = Ledger("1")
     enter(ledger, icp(0, 10), icp(20, 10))
-    assert enter(ledger, icp(5, 30)) == [Tally(accepted=5, duplicate=15, late=10)]
+    assert enter(ledger, icp(5, 30)) == [IngestCounts(accepted=5, duplicate=15, late=10)]
     assert sent(ledger) == {ledger.stay.id: [(30, 5)]}
 
 
@@ -40,11 +40,11 @@ def test_leads_may_take_turns_but_one_that_is_far_behind_is_late():
         enter(ledger, icp(start_s, 60, lead))[0]
         for start_s, lead in [(0, "ecg_ii"), (0, "ecg_v"), (60, "ecg_ii"), (0, "ecg_i")]
     ]
-    assert tallies == [Tally(60), Tally(60), Tally(60), Tally(accepted=5, late=55)]
+    assert tallies == [IngestCounts(60), IngestCounts(60), IngestCounts(60), IngestCounts(accepted=5, late=55)]
 
 
 def test_chunks_of_one_post_may_come_in_any_order():
-    assert enter(Ledger("1"), icp(10, 5), icp(0, 10)) == [Tally(5), Tally(10)]
+    assert enter(Ledger("1"), icp(10, 5), icp(0, 10)) == [IngestCounts(5), IngestCounts(10)]
 
 
 def test_an_hour_of_silence_opens_a_provisional_stay_and_older_data_goes_to_the_one_before():
@@ -68,7 +68,7 @@ def test_thresholds_do_not_pass_to_a_provisional_stay_until_it_is_joined():
 def test_an_export_from_days_ago_is_not_todays_patients():
     ledger = Ledger("1")
     enter(ledger, icp(300_000, 10, "abp"))
-    assert enter(ledger, icp(0, 10)) == [Tally(late=10)]
+    assert enter(ledger, icp(0, 10)) == [IngestCounts(late=10)]
 
 
 def test_a_shorter_silence_keeps_the_stay():
@@ -82,7 +82,7 @@ def test_an_export_that_spans_two_patients_is_split_at_their_times():
     first = ledger.admit(100 * 10**6, NOW_US)
     ledger.discharge(200 * 10**6, NOW_US)
     second = ledger.admit(300 * 10**6, NOW_US)
-    assert enter(ledger, icp(0, 400)) == [Tally(accepted=200, late=200)]
+    assert enter(ledger, icp(0, 400)) == [IngestCounts(accepted=200, late=200)]
     assert sent(ledger) == {first.id: [(100, 100)], second.id: [(300, 100)]}
 
 
@@ -90,7 +90,7 @@ def test_a_late_export_opens_no_stay_but_new_data_for_an_empty_bed_does():
     ledger = Ledger("1")
     enter(ledger, icp(0, 10))
     ledger.discharge(200 * 10**6, NOW_US)
-    assert (enter(ledger, icp(10, 190)), ledger.stay) == ([Tally(190)], None)
+    assert (enter(ledger, icp(10, 190)), ledger.stay) == ([IngestCounts(190)], None)
     enter(ledger, icp(200, 10))
     assert (ledger.stay.start_us, ledger.stay.follows) == (200 * 10**6, None)
 
@@ -131,4 +131,4 @@ def test_simulated_and_real_data_never_share_a_stay():
 
 def test_channels_are_limited():
     with pytest.raises(StayConflictError, match="64 channels"):
-        enter(Ledger("1"), *(icp(0, 1, f"c{number}") for number in range(MOST_CHANNELS + 1)))
+        enter(Ledger("1"), *(icp(0, 1, f"c{number}") for number in range(MAX_CHANNELS + 1)))
