@@ -1,4 +1,4 @@
-"""Signals in; beats, windows, trends and alerts out."""
+"""Signal processing, file readers and the Redis transport: from signals to beats, windows, trends and alerts."""
 
 import lazy_loader
 

@@ -1,1 +1,4 @@
-"""The signal code: plain objects that take chunks and return events. No I/O, no clock, and state that can be saved."""
+"""The signal code: plain objects that take chunks and return results.
+
+It does no I/O and reads no clock, and its state can be saved.
+"""

@@ -1,6 +1,6 @@
-"""What goes into the signal code. Times are whole microseconds of the signal's own clock, since 1970 in UTC.
+"""Chunks, the input of the signal code, and the timeline that joins them into continuous runs.
 
-Joins a channel's chunks into unbroken runs, so that no later stage can tell where the input was cut.
+Times are whole microseconds of the signal's own clock, since 1970 in UTC.
 """
 
 from collections.abc import Sequence
@@ -16,6 +16,10 @@ SECOND_US = 1_000_000
 MINUTE_US = 60 * SECOND_US
 HOUR_US = 60 * MINUTE_US
 DAY_US = 24 * HOUR_US
+
+# A longer gap, or a larger drift between the time stamps and the sample count, starts a new run.
+MAX_FILLED_GAP_US = 10 * SECOND_US
+MAX_DRIFT_US = SECOND_US
 
 Floats = NDArray[np.float64]
 Times = NDArray[np.int64]
@@ -36,32 +40,35 @@ class Samples:
 
     @property
     def end_us(self) -> int:
-        """When the sample after the last is due."""
+        """The time at which the sample after the last one is due."""
         return self.time_us(len(self))
 
     @property
     def reached_us(self) -> int:
-        """How far the feed has come. A slow numeric's end lies a period ahead of that."""
+        """The time up to which the feed has sent data. For a slow numeric, this is one period before `end_us`."""
         return self.time_us(len(self) - 1) if self.rate_hz < 1 else self.end_us
 
     def time_us(self, index: float) -> int:
+        """The time of the sample with this index."""
         return self.start_us + round(index * SECOND_US / self.rate_hz)
 
     def count_before(self, time_us: int) -> int:
-        """How many samples come before the one nearest to that time."""
+        """The number of samples before the one that is nearest to this time."""
         return min(max(round((time_us - self.start_us) * self.rate_hz / SECOND_US), 0), len(self))
 
     def cut(self, first: int, stop: int | None = None) -> "Samples":
+        """The samples from index `first` up to index `stop`, as a new chunk."""
         return Samples(self.channel, self.time_us(first), self.rate_hz, self.values[first:stop])
 
     def delayed(self, by_us: int) -> "Samples":
+        """The same samples, shifted to a later time."""
         return Samples(self.channel, self.start_us + by_us, self.rate_hz, self.values)
 
 
 @saved(name="BeatTimes")
 @dataclass(frozen=True)
 class BeatTimes:
-    """Beats that someone else detected, in rising order. Never empty."""
+    """Beats that another device or program detected, in time order. There is always at least one."""
 
     times_us: Times
     channel: ClassVar[str] = "beats"
@@ -71,23 +78,29 @@ class BeatTimes:
 
     @property
     def start_us(self) -> int:
+        """The time of the first beat."""
         return int(self.times_us[0])
 
     @property
     def end_us(self) -> int:
+        """The time just after the last beat."""
         return int(self.times_us[-1]) + 1
 
     @property
     def reached_us(self) -> int:
+        """The time up to which the feed has sent data."""
         return self.end_us
 
     def count_before(self, time_us: int) -> int:
+        """The number of beats before this time."""
         return int(np.searchsorted(self.times_us, time_us))
 
     def cut(self, first: int, stop: int | None = None) -> "BeatTimes":
+        """The beats from index `first` up to index `stop`, as a new chunk."""
         return BeatTimes(self.times_us[first:stop])
 
     def delayed(self, by_us: int) -> "BeatTimes":
+        """The same beats, shifted to a later time."""
         return BeatTimes(self.times_us + by_us)
 
 
@@ -95,31 +108,31 @@ Chunk = Samples | BeatTimes
 
 
 def split_by_time(chunks: Sequence[Chunk], length_us: int) -> list[dict[int, Chunk]]:
-    """Cut chunks into successive stretches of time. Each stretch has its pieces by their chunk's index."""
+    """Cut chunks into successive time slices of this length. Each slice maps a chunk's index to its part."""
     origin_us = min((chunk.start_us for chunk in chunks), default=0)
-    stretches: dict[int, dict[int, Chunk]] = {}
+    slices: dict[int, dict[int, Chunk]] = {}
     for index, chunk in enumerate(chunks):
         first = 0
         while first < len(chunk):
             number = (chunk.cut(first).start_us - origin_us) // length_us
-            # One more if need be: the sample nearest to the stretch's end may lie before it.
-            stop = chunk.count_before(end_us := origin_us + (number + 1) * length_us)
-            stop += stop < len(chunk) and chunk.cut(stop).start_us < end_us
-            stretches.setdefault(number, {})[index] = chunk.cut(first, stop)
+            end_us = origin_us + (number + 1) * length_us
+            stop = chunk.count_before(end_us)
+            # The sample nearest to the slice's end may lie before it.
+            if stop < len(chunk) and chunk.cut(stop).start_us < end_us:
+                stop += 1
+            slices.setdefault(number, {})[index] = chunk.cut(first, stop)
             first = stop
-    return [stretches[number] for number in sorted(stretches)]
-
-
-MAX_FILLED_GAP_US = 10 * SECOND_US
-MAX_DRIFT_US = SECOND_US
+    return [slices[number] for number in sorted(slices)]
 
 
 @dataclass(frozen=True)
 class RunPiece:
-    """The next values of a run. Sample i of the run lies i / rate_hz after origin_us; `first` is 0 in a new run."""
+    """The next values of a run, which is a continuous series of evenly spaced samples."""
 
+    # Sample i of the run lies i / rate_hz after this time.
     origin_us: int
     rate_hz: float
+    # The index of the first value within the run. It is 0 when a new run starts.
     first: int
     values: Floats
 
@@ -127,26 +140,34 @@ class RunPiece:
 @saved(name="Timeline")
 @dataclass
 class Timeline:
-    """Drops what was seen before, fills short gaps with NaN, and starts a new run after a long gap or a new rate."""
+    """Joins one channel's chunks into runs, so that no later stage can tell where the input was cut.
+
+    It drops samples that it has seen, fills short gaps with NaN, and starts a new run after a long gap or a new rate.
+    """
 
     origin_us: int = 0
     rate_hz: float = 0.0
+    # The number of samples in the current run.
     count: int = 0
+    # Where the run ends according to the sender's latest time stamp.
     stated_end_us: int = 0
 
     @property
     def end_us(self) -> int:
+        """Where the run ends according to its sample count."""
         return self.origin_us + round(self.count * SECOND_US / self.rate_hz)
 
     def place(self, chunk: Samples) -> RunPiece | None:
-        """Return what is new in the chunk, if anything."""
+        """Add a chunk, and return the part of it that is new, if any."""
         if self._is_continued_by(chunk):
             return self._extend(chunk)
         if self.count:
             chunk = chunk.cut(chunk.count_before(max(self.end_us, self.stated_end_us)))
         if not len(chunk):
             return None
-        self.origin_us, self.rate_hz, self.count, self.stated_end_us = chunk.start_us, chunk.rate_hz, 0, chunk.start_us
+        self.origin_us = self.stated_end_us = chunk.start_us
+        self.rate_hz = chunk.rate_hz
+        self.count = 0
         return self._extend(chunk)
 
     def _is_continued_by(self, chunk: Samples) -> bool:
@@ -157,7 +178,7 @@ class Timeline:
         )
 
     def _extend(self, chunk: Samples) -> RunPiece | None:
-        # Against the sender's last stamp, not our own count: a drifting clock would otherwise put steps into RR.
+        # Compare with the sender's last stamp and not with our count, or a drifting clock would put jumps into RR.
         missing = round((chunk.start_us - self.stated_end_us) * self.rate_hz / SECOND_US)
         values = chunk.values[max(-missing, 0) :]
         if not len(values):

@@ -1,58 +1,71 @@
-"""What happened over a span, in the few numbers that a handover needs."""
+"""The handover summary: what happened over a span of time, in the few numbers that the next shift needs."""
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from statistics import median
+from typing import Any
 
-import numpy as np
-
+from neurobeat_streaming.core.alerts.kinds import ALERT_KINDS
+from neurobeat_streaming.core.alerts.levels import OPERATORS, level_rules
 from neurobeat_streaming.core.alerts.thresholds import Thresholds
-from neurobeat_streaming.core.chunks import SECOND_US, Floats
+from neurobeat_streaming.core.channels import SUMMARISED_CHANNELS
+from neurobeat_streaming.core.chunks import HOUR_US, Floats
 from neurobeat_streaming.core.trends import dose_mmhg_h
 from neurobeat_streaming.core.trends.grid import EPOCH_S
 
-CHANNELS = ("icp", "abp", "cpp", "hr", "pbto2", "prx")
-_LONGEST_END_US = 3600 * SECOND_US
+# The end of each window and its measures, in time order.
+TimedMeasures = Sequence[tuple[int, Mapping[str, object]]]
+
+
+def _described(description: str) -> Any:
+    """A required field with a description for /openapi.json."""
+    return field(metadata={"description": description})
 
 
 @dataclass(frozen=True)
 class ChannelSummary:
-    """`usable` is the share of the span that has a value."""
+    """The 10 s means of one channel over the span."""
 
-    mean: float
-    lowest: float
-    highest: float
-    usable: float
+    mean: float = _described("The average of the 10 s means, in the channel's unit.")
+    lowest: float = _described("The lowest 10 s mean, in the channel's unit.")
+    highest: float = _described("The highest 10 s mean, in the channel's unit.")
+    usable: float = _described("The share of the span in which the channel has a value, from 0 to 1.")
 
 
 @dataclass(frozen=True)
 class Excursion:
     """For how long a channel's 10 s means were past a threshold."""
 
-    channel: str
-    comparison: str
-    threshold: float
-    duration_s: int
+    channel: str = _described("The name of the channel.")
+    comparison: str = _described("The side of the threshold that counts: `above`, `at or above` or `below`.")
+    threshold: float = _described("The alert threshold, in the channel's unit.")
+    duration_s: int = _described("The total time that the channel was past the threshold, in seconds.")
 
 
 @dataclass(frozen=True)
 class Change:
-    """Medians of the valid windows in the first and the last hour that have any, or in their first and last third."""
+    """How a window measure changed over the span.
 
-    first: float
-    last: float
-    change: float
+    It compares the first and the last hour that have valid windows. If these cover under 3 h, it compares their first
+    and last third.
+    """
+
+    first: float = _described("The median of the measure in the first valid windows of the span.")
+    last: float = _described("The median of the measure in the last valid windows of the span.")
+    change: float = _described("The last median minus the first median.")
 
 
 @dataclass(frozen=True)
 class Handover:
-    """`icp_dose` is in mmHg·h above 22."""
+    """The summary of one span of a stay."""
 
     channels: dict[str, ChannelSummary]
     excursions: list[Excursion]
+    # The area of ICP above 22 mmHg, in mmHg·h.
     icp_dose: float | None
     plateau_waves: int
+    # The number of alerts of each kind.
     alerts: dict[str, int]
     windows: int
     valid_windows: int
@@ -63,16 +76,16 @@ class Handover:
 def summarise_handover(
     span_s: float,
     means: Mapping[str, Floats],
-    windows: Sequence[tuple[int, Mapping[str, object]]],
+    windows: TimedMeasures,
     alert_kinds: Sequence[str],
-    limits: Thresholds,
+    thresholds: Thresholds,
 ) -> Handover:
-    """`means` has each channel's values with no gaps, and `windows` each window's end and measures, in order."""
-    present = {name: means[name] for name in CHANNELS if len(means.get(name, ()))}
+    """Summarise a span. `means` has each channel's 10 s means, without the missing ones."""
+    present = {name: means[name] for name in SUMMARISED_CHANNELS if len(means.get(name, ()))}
     valid = [(end_us, measures) for end_us, measures in windows if measures["valid"]]
     return Handover(
-        channels={name: _summary(values, span_s) for name, values in present.items()},
-        excursions=_excursions(present, limits),
+        channels={name: _summarise_channel(values, span_s) for name, values in present.items()},
+        excursions=_excursions(present, thresholds),
         icp_dose=dose_mmhg_h(present["icp"]) if "icp" in present else None,
         plateau_waves=alert_kinds.count("plateau_wave"),
         alerts=dict(Counter(alert_kinds)),
@@ -83,35 +96,33 @@ def summarise_handover(
     )
 
 
-def _summary(values: Floats, span_s: float) -> ChannelSummary:
+def _summarise_channel(values: Floats, span_s: float) -> ChannelSummary:
     covered_s = len(values) * EPOCH_S
-    return ChannelSummary(
-        float(values.mean()), float(values.min()), float(values.max()), covered_s / max(span_s, covered_s)
-    )
+    usable = covered_s / max(span_s, covered_s)
+    return ChannelSummary(float(values.mean()), float(values.min()), float(values.max()), usable)
 
 
-def _excursions(means: Mapping[str, Floats], limits: Thresholds) -> list[Excursion]:
-    tests = (
-        ("icp", "above", np.greater, limits.icp_high_mmhg),
-        ("icp", "at or above", np.greater_equal, limits.plateau_wave_mmhg),
-        ("cpp", "below", np.less, limits.cpp_low_mmhg),
-        ("cpp", "below", np.less, limits.cpp_critical_mmhg),
-        ("pbto2", "below", np.less, limits.pbto2_low_mmhg),
-        ("prx", "above", np.greater, limits.prx_impaired),
-    )
-    return [
-        Excursion(name, words, threshold, EPOCH_S * int(test(means[name], threshold).sum()))
-        for name, words, test, threshold in tests
-        if name in means
-    ]
+def _excursions(means: Mapping[str, Floats], thresholds: Thresholds) -> list[Excursion]:
+    """The time past each level of each level alert. A channel's levels stand together, with the most urgent last."""
+    rules = [rule for rule in level_rules(thresholds) if rule.channel in means]
+    channels = [rule.channel for rule in rules]
+    rules.sort(key=lambda rule: (channels.index(rule.channel), ALERT_KINDS[rule.kind].priority == "high"))
+    excursions = []
+    for rule in rules:
+        for condition in filter(None, (rule.start, rule.escalation)):
+            is_past = OPERATORS[condition.comparison](means[rule.channel], condition.threshold)
+            duration_s = EPOCH_S * int(is_past.sum())
+            excursions.append(Excursion(rule.channel, condition.comparison, condition.threshold, duration_s))
+    return excursions
 
 
-def _change(windows: Sequence[tuple[int, Mapping[str, object]]], name: str) -> Change | None:
+def _change(windows: TimedMeasures, name: str) -> Change | None:
     series = [(end_us, value) for end_us, measures in windows if isinstance(value := measures.get(name), float)]
     if len(series) < 2:
         return None
-    start_us, end_us = series[0][0], series[-1][0]
-    length_us = min((end_us - start_us) // 3, _LONGEST_END_US)
+    start_us = series[0][0]
+    end_us = series[-1][0]
+    length_us = min((end_us - start_us) // 3, HOUR_US)
     first = median(value for time_us, value in series if time_us <= start_us + length_us)
     last = median(value for time_us, value in series if time_us >= end_us - length_us)
     return Change(first, last, last - first)

@@ -1,4 +1,4 @@
-"""What a stay's monitor gives."""
+"""The output of a `BedMonitor`."""
 
 from dataclasses import dataclass, field
 
@@ -11,12 +11,15 @@ from neurobeat_streaming.core.trends.grid import Mean
 @saved(name="Findings")
 @dataclass
 class MonitorOutput:
+    """The beats, windows, 10 s means and alert changes that some input gave."""
+
     beats: list[Beats] = field(default_factory=list)
     windows: list[Window] = field(default_factory=list)
     means: list[Mean] = field(default_factory=list)
     alerts: list[Alert] = field(default_factory=list)
 
     def extend(self, later: "MonitorOutput") -> None:
+        """Append the output of later input."""
         self.beats += later.beats
         self.windows += later.windows
         self.means += later.means

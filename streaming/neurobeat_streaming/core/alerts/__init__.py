@@ -1,1 +1,1 @@
-"""When an alert is raised, escalated and ended."""
+"""Alert rules: when an alert is raised, escalated and ended."""

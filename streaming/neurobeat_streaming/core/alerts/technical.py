@@ -1,4 +1,4 @@
-"""Technical alerts that the signals themselves show: lost, poor, or not in sinus rhythm."""
+"""Technical alerts on the signals themselves: signal lost, signal poor, and a rhythm that is not sinus."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -7,143 +7,162 @@ import numpy as np
 
 from neurobeat_streaming.core.alerts.alert import Alert, DurationCounter, Episode, format_duration
 from neurobeat_streaming.core.alerts.thresholds import Thresholds
-from neurobeat_streaming.core.channels import is_ecg
+from neurobeat_streaming.core.channels import CHANNELS, HEART_INPUTS, is_ecg
 from neurobeat_streaming.core.chunks import SECOND_US, Chunk, Samples
 from neurobeat_streaming.core.codec import saved
 from neurobeat_streaming.core.heart.types import REASONS, RHYTHM_REASONS, HeartOutput, Window
 from neurobeat_streaming.core.trends.grid import EPOCH_US, TrendOutput, epoch_end_us
 
-_NAMES = {"ecg": "The ECG", "icp": "ICP", "abp": "Arterial pressure", "cpp": "CPP", "pbto2": "PbtO2"}
-_BACK_S = 30
-_GOOD_AGAIN_S = 60
-_SINUS_WINDOWS = 5
-# A channel may lag the others by a minute, and have a step open and beats undecided besides.
-_LAG_US = 80 * SECOND_US
-_LONGEST_BLOCK_US = 600 * SECOND_US
+_SIGNAL_NAMES = {name: item.signal_name for name, item in (HEART_INPUTS | CHANNELS).items() if item.signal_name}
+# What it takes to end each of the three alerts.
+_LOST_CLEAR_S = 30
+_POOR_CLEAR_S = 60
+_RHYTHM_CLEAR_WINDOWS = 5
+# A channel may lag the others by a minute. It may also have an unfinished epoch, and beats that are not yet decided.
+_MAX_LAG_US = 80 * SECOND_US
+_MAX_BLOCK_US = 600 * SECOND_US
 
 
 @saved(name="ChannelWatch")
 @dataclass
 class ChannelState:
-    """Told of each step that had signal, and whether it was usable.
-
-    The channel has sent up to `sent_us`. Once the bed's other channels pass `overdue_us`, its silence counts.
-    """
+    """The state of `signal_lost` and `signal_poor` for one channel."""
 
     channel: str
+    # The end of the latest epoch that had any signal.
     heard_us: int
     period_s: float = 0.0
+    # The time up to which the channel has sent data.
     sent_us: int = 0
+    # Once the bed's other channels pass this time, the channel counts as silent.
     overdue_us: int = 0
     lost: Episode = field(default_factory=Episode)
     poor: Episode = field(default_factory=Episode)
+    # For how long the signal has been present again, unusable, and usable.
     back: DurationCounter = field(default_factory=DurationCounter)
     bad: DurationCounter = field(default_factory=DurationCounter)
     good: DurationCounter = field(default_factory=lambda: DurationCounter(longest_dip_s=0))
 
-    def push(self, end_us: int, usable: bool, limit_s: int) -> list[Alert]:
-        changes = self.silent_until(end_us - EPOCH_US, limit_s)
+    def push(self, end_us: int, usable: bool, timeout_s: int) -> list[Alert]:
+        """Count an epoch that had signal, and return the changes to the channel's alerts."""
+        changes = self.check_silence(end_us - EPOCH_US, timeout_s)
         self.heard_us = max(end_us, self.heard_us)
         self.back.add(end_us, True)
         self.bad.add(end_us, not usable)
         self.good.add(end_us, usable)
-        if self.back.has_reached(_BACK_S):
+        if self.back.has_reached(_LOST_CLEAR_S):
             changes += self.lost.end(end_us)
-        if self.good.has_reached(_GOOD_AGAIN_S):
+        if self.good.has_reached(_POOR_CLEAR_S):
             changes += self.poor.end(end_us)
-        elif self.bad.has_reached(limit_s):
-            message = (
-                f"{_NAMES[self.channel]} was artefact for {format_duration(limit_s)}. Check the sensor and its line."
+        elif self.bad.has_reached(timeout_s):
+            name = _SIGNAL_NAMES[self.channel]
+            message = f"{name} was artefact for {format_duration(timeout_s)}. Check the sensor and its line."
+            changes += self.poor.begin(
+                "signal_poor", self.bad.since_us, end_us, message=message, channel=self.channel, duration_s=timeout_s
             )
-            details = {"channel": self.channel, "duration_s": limit_s}
-            changes += self.poor.begin("signal_poor", self.bad.since_us, end_us, message, **details)
         return changes
 
-    def silent_until(self, time_us: int, limit_s: int) -> list[Alert]:
-        limit_s = max(limit_s, round(2 * self.period_s))
-        due_us = self.heard_us + limit_s * SECOND_US
-        if time_us < due_us:
+    def check_silence(self, until_us: int, timeout_s: int) -> list[Alert]:
+        """Raise `signal_lost` if the channel has been silent for too long by this time."""
+        # A slow numeric must miss two values.
+        timeout_s = max(timeout_s, round(2 * self.period_s))
+        due_us = self.heard_us + timeout_s * SECOND_US
+        if until_us < due_us:
             return []
         self.back.true_s = 0
+        name = _SIGNAL_NAMES[self.channel]
         fault = "no beats" if self.channel == "ecg" else "no values"
-        message = (
-            f"{_NAMES[self.channel]} gave {fault} for {format_duration(limit_s)}. Check the patient and the cables."
+        message = f"{name} gave {fault} for {format_duration(timeout_s)}. Check the patient and the cables."
+        return self.lost.begin(
+            "signal_lost", self.heard_us, due_us, message=message, channel=self.channel, duration_s=timeout_s
         )
-        return self.lost.begin("signal_lost", self.heard_us, due_us, message, channel=self.channel, duration_s=limit_s)
 
 
 @saved(name="SignalAlerts")
 @dataclass
 class SignalAlerts:
-    """Watches only the channels that a bed has sent: one with ECG alone, or ICP alone, is normal."""
+    """All signal alerts of one stay. Only channels that the bed has sent count: ECG alone, or ICP alone, is normal."""
 
     channels: dict[str, ChannelState] = field(default_factory=dict)
+    # The latest time that any channel has reached.
     latest_us: int | None = None
+    # For each unfinished epoch with beats, by its end, whether any of them gave an RR interval.
     beat_steps: dict[int, bool] = field(default_factory=dict)
     rhythm: Episode = field(default_factory=Episode)
     sinus_windows: int = 0
 
-    def push(self, chunks: Sequence[Chunk], heart: HeartOutput, trends: TrendOutput, limits: Thresholds) -> list[Alert]:
+    def push(
+        self, chunks: Sequence[Chunk], heart: HeartOutput, trends: TrendOutput, thresholds: Thresholds
+    ) -> list[Alert]:
+        """Look at new input and at what the stages made of it, and return the changes to the alerts."""
         if chunks:
             reached_us = max(chunk.reached_us for chunk in chunks)
             self.latest_us = reached_us if self.latest_us is None else max(reached_us, self.latest_us)
         for chunk in chunks:
-            self._notice(chunk)
-        changes = [alert for window in heart.windows for alert in self._judge_rhythm(window)]
-        for name, watch in self.channels.items():
-            steps = self._ecg_steps(heart) if name == "ecg" else _pressure_steps(name, trends)
-            for end_us in sorted(steps):
-                changes += watch.push(end_us, steps[end_us], limits.signal_lost_s)
-            changes += watch.silent_until(self._known_us(watch, heart), limits.signal_lost_s)
+            self._record_arrival(chunk)
+        changes = [alert for window in heart.windows for alert in self._check_rhythm(window)]
+        for name, state in self.channels.items():
+            epochs = self._ecg_epochs(heart) if name == "ecg" else _pressure_epochs(name, trends)
+            for end_us in sorted(epochs):
+                changes += state.push(end_us, epochs[end_us], thresholds.signal_lost_s)
+            changes += state.check_silence(self._known_until_us(state, heart), thresholds.signal_lost_s)
         return changes
 
-    def finish(self, limits: Thresholds) -> list[Alert]:
-        """No channel is still on its way."""
-        until_us = (self.latest_us or 0) - _LAG_US
-        return [
-            alert for watch in self.channels.values() for alert in watch.silent_until(until_us, limits.signal_lost_s)
-        ]
+    def finish(self, thresholds: Thresholds) -> list[Alert]:
+        """Check for silence at the end of the input, when no channel can still be on its way."""
+        until_us = (self.latest_us or 0) - _MAX_LAG_US
+        changes = []
+        for state in self.channels.values():
+            changes += state.check_silence(until_us, thresholds.signal_lost_s)
+        return changes
 
-    def _known_us(self, watch: ChannelState, heart: HeartOutput) -> int:
-        """Up to when we know what the channel had. By how far the others have gone on, since clocks may differ."""
-        overdue_us = (self.latest_us or 0) - watch.overdue_us
-        if overdue_us > 0:
-            return watch.sent_us + overdue_us
-        # CPP may wait for the pressures that fill its holes.
-        closed_us = {"ecg": heart.decided_us or watch.heard_us, "cpp": watch.sent_us - _LAG_US}.get(
-            watch.channel, watch.sent_us
-        )
+    def _known_until_us(self, state: ChannelState, heart: HeartOutput) -> int:
+        """The time up to which it is certain whether the channel had signal."""
+        # Channels may have different clocks, so use how far the others have advanced, and not their time.
+        overdue_by_us = (self.latest_us or 0) - state.overdue_us
+        if overdue_by_us > 0:
+            return state.sent_us + overdue_by_us
+        if state.channel == "ecg":
+            closed_us = heart.decided_us or state.heard_us
+        elif state.channel == "cpp":
+            # CPP may wait for the pressures that fill its gaps.
+            closed_us = state.sent_us - _MAX_LAG_US
+        else:
+            closed_us = state.sent_us
         return closed_us // EPOCH_US * EPOCH_US
 
-    def _notice(self, chunk: Chunk) -> None:
+    def _record_arrival(self, chunk: Chunk) -> None:
         name = "ecg" if not isinstance(chunk, Samples) or is_ecg(chunk.channel) else chunk.channel
-        if name not in _NAMES:
+        if name not in _SIGNAL_NAMES:
             return
         if name not in self.channels:
             self.channels[name] = ChannelState(name, epoch_end_us(chunk.start_us) - EPOCH_US, sent_us=chunk.start_us)
-        watch = self.channels[name]
-        watch.period_s = 1 / chunk.rate_hz if isinstance(chunk, Samples) else 0.0
-        watch.sent_us = max(chunk.reached_us, watch.sent_us)
-        # A channel that comes in long blocks is a block behind until its next one.
-        watch.overdue_us = (self.latest_us or 0) + _LAG_US + min(chunk.reached_us - chunk.start_us, _LONGEST_BLOCK_US)
+        state = self.channels[name]
+        state.period_s = 1 / chunk.rate_hz if isinstance(chunk, Samples) else 0.0
+        state.sent_us = max(chunk.reached_us, state.sent_us)
+        # A channel that comes in long blocks is one block behind until its next one arrives.
+        block_us = min(chunk.reached_us - chunk.start_us, _MAX_BLOCK_US)
+        state.overdue_us = (self.latest_us or 0) + _MAX_LAG_US + block_us
 
-    def _ecg_steps(self, heart: HeartOutput) -> dict[int, bool]:
-        timed = np.isfinite(heart.beats.rr_ms).tolist()
-        for time_us, is_timed in zip(heart.beats.times_us.tolist(), timed, strict=True):
+    def _ecg_epochs(self, heart: HeartOutput) -> dict[int, bool]:
+        """For each newly finished epoch with beats, by its end, whether it was usable."""
+        has_intervals = np.isfinite(heart.beats.rr_ms).tolist()
+        for time_us, has_interval in zip(heart.beats.times_us.tolist(), has_intervals, strict=True):
             end_us = epoch_end_us(time_us)
-            self.beat_steps[end_us] = is_timed or self.beat_steps.get(end_us, False)
-        closed_us = [end_us for end_us in self.beat_steps if end_us <= (heart.decided_us or 0)]
-        return {end_us: self.beat_steps.pop(end_us) for end_us in closed_us}
+            self.beat_steps[end_us] = has_interval or self.beat_steps.get(end_us, False)
+        finished_us = [end_us for end_us in self.beat_steps if end_us <= (heart.decided_us or 0)]
+        return {end_us: self.beat_steps.pop(end_us) for end_us in finished_us}
 
-    def _judge_rhythm(self, window: Window) -> list[Alert]:
+    def _check_rhythm(self, window: Window) -> list[Alert]:
         if window.withheld in RHYTHM_REASONS:
             self.sinus_windows = 0
             message = f"{REASONS[window.withheld]} HRV numbers are withheld."
-            return self.rhythm.begin("rhythm_not_sinus", window.start_us, window.end_us, message, channel="ecg")
+            return self.rhythm.begin("rhythm_not_sinus", window.start_us, window.end_us, message=message, channel="ecg")
         self.sinus_windows += 1
-        return self.rhythm.end(window.end_us) if self.sinus_windows >= _SINUS_WINDOWS else []
+        return self.rhythm.end(window.end_us) if self.sinus_windows >= _RHYTHM_CLEAR_WINDOWS else []
 
 
-def _pressure_steps(name: str, trends: TrendOutput) -> dict[int, bool]:
+def _pressure_epochs(name: str, trends: TrendOutput) -> dict[int, bool]:
+    """For each newly finished epoch with signal, by its end, whether it was usable."""
     usable = {mean.end_us: True for mean in trends.means if mean.channel == name}
     return dict.fromkeys(trends.emptied_us.get(name, ()), False) | usable

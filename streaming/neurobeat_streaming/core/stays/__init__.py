@@ -1,1 +1,1 @@
-"""Which patient a bed's data belongs to, and what of it is new."""
+"""Stays and the ledger: which patient a bed's data belongs to, and which of it is new."""
