@@ -22,13 +22,13 @@ from neurobeat_streaming.simulation import SCENARIOS, Simulator
 from tests.support.processes import serving
 
 LOADS = 5
-# Notes when, from the start of navigation, the frame was painted that first held COUNT of SELECTOR.
+# Records the time from navigation to the first painted frame that has COUNT elements matching SELECTOR.
 STOPWATCH = """
 window.drawn = new Promise((resolve) => {
-  const look = () => document.querySelectorAll('SELECTOR').length >= COUNT
+  const check = () => document.querySelectorAll('SELECTOR').length >= COUNT
     ? requestAnimationFrame(() => resolve(performance.now() / 1000))
-    : requestAnimationFrame(look);
-  look();
+    : requestAnimationFrame(check);
+  check();
 });
 """
 
@@ -46,7 +46,7 @@ def signed_in(server):
 
 
 def time_loads(label, context, address, selector, count):
-    """Each in a new tab with the cache off, so that the page's own files count too."""
+    """Time several loads, each in a new tab with an empty cache, so that the page's own files count too."""
     times_s = []
     for _ in range(LOADS):
         with context.new_page() as page:
@@ -70,7 +70,7 @@ def feed(server, beds, stop):
 
 
 @contextmanager
-def fed(server, beds):
+def live_feed(server, beds):
     thread = threading.Thread(target=feed, args=(server, beds, stop := threading.Event()))
     thread.start()
     try:
@@ -80,7 +80,7 @@ def fed(server, beds):
         thread.join()
 
 
-def watch_memory(context, url, minutes):
+def measure_memory(context, url, minutes):
     """One tab stays on the ward, one on a bed, and one goes back and forth between them every 10 s."""
     pages = {name: context.new_page() for name in ("ward", "bed", "back and forth")}
     tools = {name: context.new_cdp_session(page) for name, page in pages.items()}
@@ -114,8 +114,8 @@ def main(beds, days, minutes):
         with serving(wide) as server, signed_in(server) as context:
             time_loads(f"A ward of {beds} beds", context, server.url, "[data-measure=icp] .series-0[d]", beds)
             if minutes:
-                with fed(server, beds):
-                    watch_memory(context, server.url, minutes)
+                with live_feed(server, beds):
+                    measure_memory(context, server.url, minutes)
 
 
 if __name__ == "__main__":

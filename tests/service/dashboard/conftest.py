@@ -5,7 +5,7 @@ from tests.service.dashboard.driving import sign_in, simulate
 
 @pytest.fixture
 def screen(server, page):
-    """A signed-in page, which must log no error, ask no other host and send the token in no address."""
+    """A signed-in page, which must log no error, contact no other host and put the token in no URL."""
     sign_in(page, server)
     yield page
     assert page.errors == []

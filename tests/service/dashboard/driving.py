@@ -1,4 +1,4 @@
-"""Steps that many tests of the pages take."""
+"""Helpers that drive the dashboard in a browser."""
 
 from playwright.sync_api import expect
 
@@ -45,7 +45,7 @@ def number(within, measure):
 
 
 def simulate(server, bed, length_s):
-    """Plateau waves up to now."""
+    """Send `length_s` of the plateau-wave scenario to a bed, ending now."""
     simulator = Simulator(SCENARIOS["plateau-waves"], start_us=ago_s(length_s) * SECOND_US, span_s=length_s)
     sender = Sender(server.url, server.token)
     for sent_s in range(0, length_s, 300):

@@ -6,10 +6,10 @@ from playwright.sync_api import expect
 from tests.service.dashboard.driving import open_window, press, tile, visit
 from tests.support.signals import ago_s, levels
 
-# Each view, and what it shows once it is whole.
+# Each view, and a selector that matches once it has loaded.
 VIEWS = {
     "stays": "table",
-    "status": ".facts",
+    "status": ".definitions",
     "beds/patient/handover": "table",
     "beds/patient/alerts": "table",
     "beds/patient/studies": ".study table",
@@ -21,7 +21,7 @@ OVERFLOW = "() => [...document.querySelectorAll('html, main, dialog')].some((n) 
 
 
 def check(page, ready):
-    """On a tablet, in both themes."""
+    """Check accessibility in both themes, and that the page neither overflows nor shows a broken value."""
     for theme in ("dark", "light"):
         page.emulate_media(color_scheme=theme)
         expect(page.locator("html")).to_have_attribute("data-theme", theme)
@@ -30,7 +30,7 @@ def check(page, ready):
         serious = [found for found in violations if found["impact"] in ("serious", "critical")]
         assert [(found["id"], node["html"]) for found in serious for node in found["nodes"]] == [], (page.url, theme)
     assert not page.evaluate(OVERFLOW), page.url
-    # What a field that the API has renamed turns into.
+    # A field that is missing from the API's response would show as one of these.
     assert not re.search(r"NaN|undefined|\[object", page.inner_text("body")), page.url
 
 

@@ -10,7 +10,7 @@ from tests.service.dashboard.driving import MARKUP, number, open_window, press, 
 from tests.support.processes import until
 from tests.support.signals import ago_s, levels
 
-# The columns in which the canvas has the colour of a beat mark, as runs.
+# Counts the beat markers: the runs of pixel columns that have their colour at the top of the canvas.
 BEAT_MARKS = """canvas => {
   const { data, width } = canvas.getContext("2d").getImageData(0, 0, canvas.width, 20);
   const columns = new Set();
@@ -41,7 +41,7 @@ def test_a_drag_zooms_every_panel_and_fetches_that_span(patient, screen):
         lambda request: "/windows/trends?" in request.url and fetched_s(request.url) < whole_s / 3
     ):
         screen.mouse.up()
-    expect(screen.get_by_text("Zoomed, and not following")).to_be_visible()
+    expect(screen.get_by_text("Zoomed: the chart does not move")).to_be_visible()
     screen.mouse.down(click_count=2)
     screen.mouse.up(click_count=2)
     expect(screen.get_by_role("button", name="4 h", exact=True)).to_have_attribute("aria-pressed", "true")
@@ -62,12 +62,12 @@ def test_a_window_opens_with_the_numbers_that_were_stored(server, patient, scree
     expect(dialog).to_contain_text("Conditional volatility")
 
 
-def test_the_strip_marks_the_beats_of_the_ecg(server, bed, screen):
+def test_the_waveform_card_marks_the_beats_of_the_ecg(server, bed, screen):
     simulate(server, bed, 60)
     visit(screen, f"beds/{bed}")
-    expect(screen.locator(".lane h3")).to_have_text(["ECG (mV), with beats marked ▾", "ICP (mmHg)", "ABP (mmHg)"])
+    expect(screen.locator(".trace h3")).to_have_text(["ECG (mV), with beats marked ▾", "ICP (mmHg)", "ABP (mmHg)"])
     # 8 s at about 76 a minute, less the last few, which are not decided yet.
-    until(lambda: 3 <= screen.locator(".lane canvas").first.evaluate(BEAT_MARKS) <= 11)
+    until(lambda: 3 <= screen.locator(".trace canvas").first.evaluate(BEAT_MARKS) <= 11)
 
 
 def test_an_event_is_marked_shown_as_text_handed_over_and_removed(server, patient, screen):

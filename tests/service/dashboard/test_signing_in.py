@@ -36,7 +36,7 @@ def test_a_viewer_is_offered_nothing_to_change(server, bed, page):
         expect(page.locator(".tab")).to_contain_text(words)
         expect(page.locator("main").get_by_role("button")).to_have_count(0)
     visit(page, "status")
-    expect(page.get_by_text("Keeping up")).to_be_visible()
+    expect(page.get_by_text("Up to date")).to_be_visible()
     assert page.errors == []
 
 

@@ -5,8 +5,8 @@ from tests.service.dashboard.driving import number, press, submit, visit
 from tests.support.signals import ago_s, levels, read_table
 
 
-def forgive(page, status):
-    """The browser logs every refusal, also one that the page shows as it should."""
+def expect_http_error(page, status):
+    """Check and clear the console error that the browser logs for a failed request."""
     (error,) = page.errors
     assert str(status) in error
     page.errors.clear()
@@ -41,7 +41,7 @@ def test_a_provisional_stay_is_joined_to_the_one_before(server, bed, screen):
     assert server.get(f"/beds/{bed}")["stay"]["id"] == first
 
 
-def test_a_dialog_closes_when_the_bed_changes_hands(server, bed, screen):
+def test_a_dialog_closes_when_the_bed_gets_a_new_patient(server, bed, screen):
     server.send("POST", f"/beds/{bed}/admit", {"label": "First"})
     visit(screen, f"beds/{bed}")
     press(screen, "Discharge")
@@ -51,7 +51,7 @@ def test_a_dialog_closes_when_the_bed_changes_hands(server, bed, screen):
     expect(screen.get_by_role("dialog")).to_have_count(0)
 
 
-def test_every_threshold_can_be_set_and_a_refusal_is_said_in_words(server, bed, screen):
+def test_every_threshold_can_be_set_and_an_error_uses_the_labels_of_the_form(server, bed, screen):
     server.send("POST", f"/beds/{bed}/admit")
     defaults = server.get(f"/beds/{bed}/thresholds")
     visit(screen, f"beds/{bed}/thresholds")
@@ -59,17 +59,17 @@ def test_every_threshold_can_be_set_and_a_refusal_is_said_in_words(server, bed, 
     assert screen.locator(".tab form").evaluate("form => [...new FormData(form).keys()].sort()") == sorted(defaults)
     press(screen, "Save")
     expect(screen.locator(".problem")).to_contain_text("“ICP high: ICP above” (55) cannot exceed")
-    forgive(screen, 422)
+    expect_http_error(screen, 422)
     screen.locator("[name=icp_high_mmhg]").fill("25")
     press(screen, "Save")
     expect(screen.locator("#toast")).to_contain_text("saved")
     assert server.get(f"/beds/{bed}/thresholds") == defaults | {"icp_high_mmhg": 25}
 
 
-def test_a_kind_of_alert_is_shelved_and_brought_back(server, bed, screen):
+def test_a_kind_of_alert_is_shelved_and_unshelved(server, bed, screen):
     server.feed(bed, levels("icp", (47, 80), start_s=ago_s(70)))
     visit(screen, f"beds/{bed}/alerts")
-    press(screen, "Shelve a kind")
+    press(screen, "Shelve alerts")
     submit(screen, "Shelve", kind="plateau_wave")
     row = screen.get_by_role("row").filter(has_text="Plateau wave")
     expect(row).to_contain_text("Shelved until")
@@ -77,14 +77,14 @@ def test_a_kind_of_alert_is_shelved_and_brought_back(server, bed, screen):
     expect(row).to_contain_text("Active")
 
 
-def test_a_file_goes_in_and_comes_out(server, bed, screen, tmp_path):
+def test_a_file_is_uploaded_and_exported(server, bed, screen, tmp_path):
     start_s, source = ago_s(3600), tmp_path / "icp.csv"
     source.write_bytes(b"")
     press(screen, "Upload a recording")
     screen.locator("[name=file]").set_input_files(source)
     submit(screen, "Upload", bed=bed)
     expect(screen.get_by_role("dialog").locator(".problem")).to_contain_text("empty")
-    forgive(screen, 422)
+    expect_http_error(screen, 422)
     source.write_text("time,icp\n" + "".join(f"{to_iso((start_s + s) * 10**6)},18\n" for s in range(600)))
     screen.locator("[name=file]").set_input_files(source)
     submit(screen, "Upload")

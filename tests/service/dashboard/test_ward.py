@@ -8,8 +8,8 @@ from tests.support.hl7 import ICP_MEAN, linked, message, numeric
 from tests.support.processes import free_port, serving, until
 from tests.support.signals import ago_s, levels
 
-# Notes the pitch of each alarm, and holds sound back until a click, as a browser on a ward does.
-LISTENER = """
+# Records the pitch of each alarm, and blocks sound until a click, as a browser on a ward does.
+AUDIO_STUB = """
 window.pitches = [];
 OscillatorNode.prototype.start = function () { pitches.push(this.frequency.value) };
 OscillatorNode.prototype.stop = () => {};
@@ -25,7 +25,7 @@ def test_a_live_value_changes_and_a_plateau_wave_is_acknowledged_in_one_click(se
     expect(number(ward_tile, "icp")).to_have_class("stale")
     server.feed(bed, icp.cut(10))
     expect(number(ward_tile, "icp").locator(".value")).to_have_text("47")
-    expect(number(ward_tile, "icp")).to_have_class("live marked high past")
+    expect(number(ward_tile, "icp")).to_have_class("live alerting high past-threshold")
     expect(number(ward_tile, "cpp")).to_contain_text("no ABP")
     expect(number(ward_tile, "d")).to_contain_text("no ECG")
     expect(ward_tile.locator(".alert")).to_contain_text("▲HighPlateau wave")
@@ -33,7 +33,7 @@ def test_a_live_value_changes_and_a_plateau_wave_is_acknowledged_in_one_click(se
     expect(ward_tile.locator(".alert")).to_contain_text("Acknowledged")
     assert [alert["state"] for alert in server.items("/alerts", bed=bed)] == ["acknowledged"]
     server.feed(bed, levels("icp", (14, 10), start_s=icp.end_us / 1e6))
-    expect(number(ward_tile, "icp")).to_have_class("live marked high")
+    expect(number(ward_tile, "icp")).to_have_class("live alerting high")
 
 
 def test_a_feed_that_stops_goes_grey_and_shows_its_age(server, bed, screen):
@@ -55,16 +55,16 @@ def test_an_admitted_bed_shows_its_label_as_text_and_keeps_its_place_when_empty(
     expect(screen.locator(".bed-heading .label")).to_have_text(MARKUP)
     screen.get_by_role("link", name="Ward").click()
     expect(tile(screen, bed).locator(".label")).to_have_text(MARKUP)
-    places = "tiles => tiles.map((tile) => tile.dataset.bed)"
-    before = screen.locator(".tile").evaluate_all(places)
+    bed_order = "tiles => tiles.map((tile) => tile.dataset.bed)"
+    before = screen.locator(".tile").evaluate_all(bed_order)
     server.send("POST", f"/beds/{bed}/discharge")
     expect(tile(screen, bed)).to_contain_text("Empty")
-    assert screen.locator(".tile").evaluate_all(places) == before
+    assert screen.locator(".tile").evaluate_all(bed_order) == before
 
 
 def test_from_an_empty_ward_through_a_restart_to_an_alarm_and_an_unreadable_file(tmp_path, page):
     port, bar = free_port(), page.locator("#alert-bar")
-    page.add_init_script(LISTENER)
+    page.add_init_script(AUDIO_STUB)
     with serving(tmp_path, port=port) as server:
         sign_in(page, server)
         expect(page.get_by_text("No bed is connected yet")).to_be_visible()
@@ -83,7 +83,7 @@ def test_from_an_empty_ward_through_a_restart_to_an_alarm_and_an_unreadable_file
         assert page.evaluate("pitches") == []
         press(bar, "Sound is blocked: click to allow")
         until(lambda: page.evaluate("pitches.includes(587)"))
-        press(page, "Admit a patient")  # An open form must not stand between a nurse and the alarm.
+        press(page, "Admit a patient")  # An open form must not block the alert bar.
         press(bar, "Pause sound 2 min")
         expect(bar).to_contain_text("Sound paused 1:5")
         server.feed("3", levels("icp", (47, 80), start_s=ago_s(70)))

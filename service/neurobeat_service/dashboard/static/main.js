@@ -1,34 +1,37 @@
-// Signs in, then keeps the frame and the view that the address names.
+// The dashboard's entry point. It signs in, renders the header, the alert bar and the current view, and starts
+// again when the session ends.
 
-import { fill } from "./base/dom.js";
-import { followTheme } from "./base/theme.js";
+import { setChildren } from "./base/dom.js";
+import { initTheme } from "./base/theme.js";
 import { ZoneClock } from "./base/times.js";
-import { showAlertBar } from "./shell/alert-bar.js";
-import { showFrame } from "./shell/frame.js";
-import { recall } from "./shell/memory.js";
-import { followAddress } from "./shell/router.js";
-import { takeToken } from "./shell/routes.js";
-import { sessionEnd, signIn } from "./shell/sign-in.js";
-import { Watch } from "./shell/watch.js";
+import { renderAlertBar } from "./shell/alert-bar.js";
+import { renderHeader } from "./shell/header.js";
+import { startRouter } from "./shell/router.js";
+import { takeTokenFromUrl } from "./shell/routes.js";
+import { signIn, waitForSessionEnd } from "./shell/sign-in.js";
+import { loadSetting } from "./shell/storage.js";
+import { WardState } from "./shell/ward-state.js";
 
 const main = document.querySelector("main");
-followTheme(() => recall("theme"));
+initTheme(() => loadSetting("theme"));
 
-let entry = { token: takeToken() };
+let signInOptions = { token: takeTokenFromUrl() };
 for (;;) {
-  const session = await signIn(main, entry);
-  const life = new AbortController();
+  const session = await signIn(main, signInOptions);
+  const controller = new AbortController();
+  const { signal } = controller;
+  // The state that all views share.
   const app = {
     session,
     clock: new ZoneClock(session.timezone),
-    watch: new Watch(life.signal),
-    mayAct: session.role !== "viewer",
+    ward: new WardState(signal),
+    canEdit: session.role !== "viewer",
   };
-  const ended = sessionEnd(life.signal);
-  showFrame(app, life.signal);
-  showAlertBar(document.querySelector("#alert-bar"), app, life.signal);
-  followAddress(main, app, life.signal);
-  entry = await ended;
-  life.abort();
-  fill(main);
+  const sessionEnd = waitForSessionEnd(signal);
+  renderHeader(app, signal);
+  renderAlertBar(document.querySelector("#alert-bar"), app, signal);
+  startRouter(main, app, signal);
+  signInOptions = await sessionEnd;
+  controller.abort();
+  setChildren(main);
 }

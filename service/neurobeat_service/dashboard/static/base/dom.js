@@ -1,22 +1,24 @@
-// Builds elements. A string child becomes a text node, so users' text is never read as markup.
+// Helpers that build and update DOM elements. A string child becomes a text node, so user text is never read as HTML.
 
-const isShown = (child) => child != null && child !== false && child !== "";
+const isRendered = (child) => child != null && child !== false && child !== "";
 
-/** `h("p.note", {title: "…", onclick}, "text", child)`. The attributes are optional, and false ones are left out. */
+/** Creates an HTML element: `h("p.note", { title, onclick }, "text", child)`. The attributes are optional. */
 export function h(selector, ...children) {
   const [tag, ...classes] = selector.split(".");
   const node = document.createElement(tag);
   if (classes.length) node.className = classes.join(" ");
   if (children[0]?.constructor === Object) setAttributes(node, children.shift());
-  return fill(node, children);
+  return setChildren(node, children);
 }
 
+/** Creates an SVG element. */
 export function svg(tag, attributes = {}, ...children) {
   const node = document.createElementNS("http://www.w3.org/2000/svg", tag);
   setAttributes(node, attributes);
-  return fill(node, children);
+  return setChildren(node, children);
 }
 
+/** Sets attributes and `on…` event handlers. A value of null or false removes the attribute. */
 export function setAttributes(node, attributes) {
   for (const [name, value] of Object.entries(attributes)) {
     if (name.startsWith("on")) node[name] = value;
@@ -25,25 +27,32 @@ export function setAttributes(node, attributes) {
   }
 }
 
-export function fill(node, ...children) {
-  node.replaceChildren(...children.flat(3).filter(isShown));
+/** Replaces a node's children. Arrays are flattened, and null, false and "" are skipped. */
+export function setChildren(node, ...children) {
+  node.replaceChildren(...children.flat(3).filter(isRendered));
   return node;
 }
 
-/** Writing the same text again would cost a layout, and make a screen reader repeat it. */
+/** Sets a node's text if it differs. Writing the same text would cost a layout and make a screen reader repeat it. */
 export function setText(node, text) {
   if (node.textContent !== text) node.textContent = text;
 }
 
-const filledFrom = new WeakMap();
+const renderedData = new WeakMap();
 
-/** Fills a node anew only when its data has changed, so that a button is not replaced under a finger. */
-export function fillOnChange(node, data, build) {
-  const key = JSON.stringify(data);
-  if (filledFrom.get(node) === key) return;
-  filledFrom.set(node, key);
+/** Renders a node's children only if `data` has changed, so that a button is not replaced during a click. */
+export function renderOnChange(node, data, render) {
+  const json = JSON.stringify(data);
+  if (renderedData.get(node) === json) return;
+  renderedData.set(node, json);
   const focusable = () => [...node.querySelectorAll("a, button")];
-  const place = focusable().indexOf(document.activeElement);
-  fill(node, build());
-  if (place >= 0) (focusable()[place] ?? focusable().at(-1))?.focus();
+  const focusIndex = focusable().indexOf(document.activeElement);
+  setChildren(node, render());
+  if (focusIndex >= 0) {
+    const control = focusable()[focusIndex] ?? focusable().at(-1);
+    control?.focus();
+  }
 }
+
+/** The size of 1 rem in CSS pixels. It grows with the screen. */
+export const remPx = () => Number.parseFloat(getComputedStyle(document.documentElement).fontSize);

@@ -1,73 +1,70 @@
-// PRx against CPP, over the hours up to the right edge of the trends.
+// The CPPopt card: a figure of PRx against CPP, over the hours before the right edge of the trends.
 
-import { fill, h, setText } from "../base/dom.js";
-import { iso, seconds } from "../base/times.js";
-import { fixed, MEASURES } from "../base/words.js";
-import { extent, figure, paintDot, paintLine } from "../charts/figure.js";
-import { dashedLine } from "../charts/plot.js";
-import { succession } from "../shell/pacing.js";
-import { load, note } from "../shell/widgets.js";
+import { CHANNELS } from "../base/catalogue.js";
+import { h, setChildren, setText } from "../base/dom.js";
+import { formatValue } from "../base/labels.js";
+import { toIso, toSeconds } from "../base/times.js";
+import { drawDot, drawLine, figure, paddedRange } from "../charts/figure.js";
+import { drawDashedLine } from "../charts/plot.js";
+import { latestOnly } from "../shell/timers.js";
+import { note, renderAsync } from "../shell/widgets.js";
 
-const SHORTEST_STEP_S = 60;
+// The curve is fetched again only when its end has moved by this much.
+const MIN_END_CHANGE_S = 60;
 
-function paintCurve(frame, { bins, fitted, cppopt_mmhg }) {
-  if (cppopt_mmhg != null)
-    dashedLine(frame, [frame.x(cppopt_mmhg), frame.top], [frame.x(cppopt_mmhg), frame.top + frame.height], "dim");
-  paintLine(
-    frame,
-    fitted.map(([cpp]) => cpp),
-    fitted.map(([, prx]) => prx),
-    "series-1",
-    2,
-  );
+function drawCurve(frame, { bins, fitted, cppopt_mmhg }) {
+  if (cppopt_mmhg != null) {
+    const optimumX = frame.x(cppopt_mmhg);
+    drawDashedLine(frame, [optimumX, frame.top], [optimumX, frame.top + frame.height], "dim");
+  }
+  const fittedCpp = fitted.map(([cpp]) => cpp);
+  const fittedPrx = fitted.map(([, prx]) => prx);
+  drawLine(frame, fittedCpp, fittedPrx, "series-1", 2);
   for (const { cpp_mmhg, prx, share, used } of bins) {
-    paintDot(frame, [cpp_mmhg, prx], used ? "series-0" : "faint", {
-      radius: 2.5 + 7 * Math.sqrt(share),
-      isRing: !used,
-    });
+    const radius = 2.5 + 7 * Math.sqrt(share);
+    drawDot(frame, [cpp_mmhg, prx], used ? "series-0" : "faint", { radius, isRing: !used });
   }
 }
 
 function curveFigure(curve, signal) {
-  const x = { label: "CPP (mmHg)", range: extent([50, 90, ...curve.bins.map((bin) => bin.cpp_mmhg)], 0.08) };
-  const legend = {
-    "Mean, sized by time": "is-dot.series-0",
-    "Left out": "is-ring.faint",
-    ...(curve.fitted.length && { Fit: "series-1" }),
-  };
-  return figure(
-    { x, y: { label: "PRx", range: [-1.1, 1.1] }, legend, paint: (frame) => paintCurve(frame, curve) },
-    signal,
-  );
+  const x = { label: "CPP (mmHg)", range: paddedRange([50, 90, ...curve.bins.map((bin) => bin.cpp_mmhg)], 0.08) };
+  const y = { label: "PRx", range: [-1.1, 1.1] };
+  const legend = { "Mean (larger: more time)": "is-dot.series-0", "Not used": "is-ring.faint" };
+  if (curve.fitted.length) legend.Fit = "series-1";
+  return figure({ x, y, legend, draw: (frame) => drawCurve(frame, curve) }, signal);
 }
 
+/** The card beside the trends that shows CPPopt and its curve. */
 export class CppoptCard {
-  constructor(subject, signal) {
-    Object.assign(this, {
-      subject,
-      next: succession(signal),
-      title: h("h2", "CPPopt"),
-      period: note(),
-      holder: h("div"),
-    });
-    const heading = h("div.heading", { title: MEASURES.cppopt.help }, this.title, this.period);
-    this.root = h("section.card.cppopt", heading, this.holder);
+  title = h("h2", CHANNELS.cppopt.label);
+  period = note();
+  body = h("div");
+
+  constructor(context, signal) {
+    this.context = context;
+    this.nextSignal = latestOnly(signal);
+    const heading = h("div.heading", { title: CHANNELS.cppopt.help }, this.title, this.period);
+    this.root = h("section.card.cppopt", heading, this.body);
   }
 
-  showAt(end) {
-    if (Math.abs(end - this.end) < SHORTEST_STEP_S && this.holder.querySelector("figure")) return;
+  /** Fetches and shows the curve for the hours before `end`. */
+  update(end) {
+    if (Math.abs(end - this.end) < MIN_END_CHANGE_S && this.body.querySelector("figure")) return;
     this.end = end;
-    const signal = this.next();
-    const build = async () =>
-      this.content(await this.subject.request("cppopt", { query: { end: iso(end) }, signal }), end, signal);
-    load(this.holder, signal, build, "");
+    const signal = this.nextSignal();
+    renderAsync(this.body, signal, () => this.renderCurve(end, signal), "");
   }
 
-  content(curve, end, signal) {
-    const { clock } = this.subject.app;
-    const start = Math.max(seconds(curve.start), this.subject.extent().start);
-    fill(this.title, "CPPopt", curve.cppopt_mmhg != null && ` ${fixed(curve.cppopt_mmhg, 0)} mmHg`);
+  async renderCurve(end, signal) {
+    const curve = await this.context.request("cppopt", { query: { end: toIso(end) }, signal });
+    const { clock } = this.context.app;
+    const { label, unit } = CHANNELS.cppopt;
+    const start = Math.max(toSeconds(curve.start), this.context.timeRange().start);
+    setChildren(this.title, label, curve.cppopt_mmhg != null && ` ${formatValue("cppopt", curve.cppopt_mmhg)} ${unit}`);
     setText(this.period, curve.start == null ? "" : `${clock.time(start)} to ${clock.time(end)}, ${clock.day(end)}`);
-    return [curve.reason && note(`No optimum. ${curve.reason}`), curve.bins.length > 0 && curveFigure(curve, signal)];
+    return [
+      curve.reason && note(`No optimal CPP. ${curve.reason}`),
+      curve.bins.length > 0 && curveFigure(curve, signal),
+    ];
   }
 }

@@ -1,66 +1,71 @@
-// Marking what happened to the patient, and the list of it.
+// Marked events, such as suction or osmotherapy: the Events tab, and the dialogs that mark and remove one.
 
 import { h } from "../base/dom.js";
-import { seconds } from "../base/times.js";
-import { eventText, spelled } from "../base/words.js";
+import { eventLabel, humanize } from "../base/labels.js";
+import { toSeconds } from "../base/times.js";
 import { request } from "../shell/api.js";
-import { ask, enteredTime, timeField } from "../shell/dialogs.js";
-import { repeat } from "../shell/pacing.js";
-import { bedName, button, card, field, load, select, table, toast } from "../shell/widgets.js";
+import { openFormDialog, parseTimeField, timeField } from "../shell/dialogs.js";
+import { poll } from "../shell/timers.js";
+import { bedLabel, button, card, field, renderAsync, select, table, toast } from "../shell/widgets.js";
 
-const KINDS = ["note", "osmotherapy", "suction", "craniectomy", "zero_flow"];
+const EVENT_KINDS = ["note", "osmotherapy", "suction", "craniectomy", "zero_flow"];
+const POLL_INTERVAL_S = 60;
 
-export function markEvent(subject, signal) {
-  const { app } = subject;
-  const { end, isCut } = subject.extent();
-  const isLive = subject.isCurrent && !isCut;
+/** Opens the dialog that marks an event. The default time is now, or the end of the data if that is in the past. */
+export function openMarkEventDialog(context, signal) {
+  const { app } = context;
+  const { end, endsAtLastData } = context.timeRange();
+  const isLive = context.isCurrent && !endsAtLastData;
+  const kinds = Object.fromEntries(EVENT_KINDS.map((kind) => [kind, humanize(kind)]));
   const fields = [
-    field("Kind", select({ name: "kind" }, Object.fromEntries(KINDS.map((kind) => [kind, spelled(kind)])))),
-    field("Note", h("textarea", { name: "note", maxlength: 2000 }), "Leave out names and birth dates."),
-    timeField("Time", app.clock, isLive ? { hint: "Empty means now." } : { at: end }),
+    field("Kind", select({ name: "kind" }, kinds)),
+    field("Note", h("textarea", { name: "note", maxlength: 2000 }), "Do not write names or birth dates."),
+    timeField("Time", app.clock, isLive ? { hint: "Leave empty to use the current time." } : { initialTime: end }),
   ];
-  async function act({ kind, note, time }) {
+  async function onSubmit({ kind, note, time }) {
     if (kind === "note" && !note.trim()) throw new Error("Write a note, or choose another kind.");
-    const event = await subject.request("events", {
-      method: "POST",
-      body: { kind, note, time: enteredTime(time, app) },
-    });
-    toast(`${spelled(kind)} marked at ${app.clock.moment(seconds(event.time))}.`);
-    subject.changed();
+    const body = { kind, note, time: parseTimeField(time, app) };
+    const event = await context.request("events", { method: "POST", body });
+    toast(`${humanize(kind)} marked at ${app.clock.dateTime(toSeconds(event.time))}.`);
+    context.notifyChange();
   }
-  ask({ title: `Mark an event for ${bedName(subject.bed)}`, fields, verb: "Mark", act }, signal);
+  const title = `Mark an event for ${bedLabel(context.bedName)}`;
+  openFormDialog({ title, fields, submitLabel: "Mark", onSubmit }, signal);
 }
 
-function remove(event, subject, signal) {
-  const fields = h("p.written", `${subject.app.clock.moment(seconds(event.time))}. ${eventText(event)}`);
-  const act = () => request(`events/${event.id}`, { method: "DELETE" }).then(() => subject.changed());
-  ask({ title: "Remove this event", fields, verb: "Remove", act }, signal);
+function openRemoveEventDialog(event, context, signal) {
+  const fields = h("p.user-text", `${context.app.clock.dateTime(toSeconds(event.time))}. ${eventLabel(event)}`);
+  async function onSubmit() {
+    await request(`events/${event.id}`, { method: "DELETE" });
+    context.notifyChange();
+  }
+  openFormDialog({ title: "Remove this event", fields, submitLabel: "Remove", onSubmit }, signal);
 }
 
-export function showEvents(subject, signal) {
-  const [{ clock, mayAct }, holder] = [subject.app, h("div")];
-  const row = (event, t = seconds(event.time)) => [
-    h("a", { href: subject.addressAround(t, t) }, h("time", clock.moment(t))),
-    spelled(event.kind),
-    h("span.written", event.note),
+function eventRow(event, context, signal) {
+  const { clock, canEdit } = context.app;
+  const t = toSeconds(event.time);
+  const cells = [
+    h("a", { href: context.trendsUrl(t, t) }, h("time", clock.dateTime(t))),
+    humanize(event.kind),
+    h("span.user-text", event.note),
     event.marked_by,
-    ...(mayAct ? [button("Remove", () => remove(event, subject, signal))] : []),
   ];
-  const headings = ["Time", "Kind", "Note", "Marked by", ...(mayAct ? ["In error>"] : [])];
-  const list = async () =>
-    table(
-      "Events",
-      headings,
-      (await subject.events(signal)).reverse().map((event) => row(event)),
-      "No event has been marked.",
-    );
-  subject.onChange(
-    repeat(
-      () => load(holder, signal, list, ""),
-      () => 60,
-      signal,
-    ),
-    signal,
-  );
-  return card("Events", holder);
+  if (canEdit) cells.push(button("Remove", () => openRemoveEventDialog(event, context, signal)));
+  return cells;
+}
+
+/** The content of the Events tab, newest first. */
+export function eventsTab(context, signal) {
+  const container = h("div");
+  const headings = ["Time", "Kind", "Note", "Marked by"];
+  if (context.app.canEdit) headings.push("Action>");
+  async function eventsTable() {
+    const events = await context.fetchEvents(signal);
+    const rows = events.toReversed().map((event) => eventRow(event, context, signal));
+    return table("Events", headings, rows, "No event has been marked.");
+  }
+  const refresh = poll(() => renderAsync(container, signal, eventsTable, ""), POLL_INTERVAL_S, signal);
+  context.onChange(refresh, signal);
+  return card("Events", container);
 }

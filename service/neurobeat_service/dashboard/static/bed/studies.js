@@ -1,86 +1,87 @@
-// The papers' studies, run on this stay.
+// The Studies tab, which runs the analyses of the published papers on one stay.
 
 import { h } from "../base/dom.js";
+import { humanize } from "../base/labels.js";
 import { currentTheme } from "../base/theme.js";
-import { seconds } from "../base/times.js";
-import { spelled } from "../base/words.js";
-import { succession } from "../shell/pacing.js";
-import { downloadButton, field, load, note, select, table } from "../shell/widgets.js";
+import { toSeconds } from "../base/times.js";
+import { latestOnly } from "../shell/timers.js";
+import { downloadButton, field, note, renderAsync, select, table } from "../shell/widgets.js";
 
-const MOST_ROWS = 200;
-const TIMEOUT_S = 600;
-const SEGMENTS = { rolling: "Rolling windows", adaptive: "Adaptive segments (slower)" };
+const MAX_ROWS = 200;
+const STUDY_TIMEOUT_S = 600;
+const SEGMENTATIONS = { rolling: "Rolling windows", adaptive: "Adaptive segments (slower)" };
 
-function cellText(cell) {
+function formatCell(cell) {
   if (typeof cell === "boolean") return cell ? "yes" : "no";
   if (typeof cell !== "number") return cell;
   return String(Math.abs(cell) < 1000 ? Number(cell.toPrecision(3)) : Math.round(cell));
 }
 
 function studyTable({ title, columns, rows }, fetchCsv) {
-  const headings = columns.map((name, i) => (rows.some((row) => typeof row[i] === "number") ? `${name}>` : name));
-  const cut = rows.length > MOST_ROWS && note(`The first ${MOST_ROWS} of ${rows.length} rows. The CSV has all.`);
-  const heading = h("div.heading", h("h3", title), cut, downloadButton("Download CSV", fetchCsv));
-  return h(
-    "section",
-    heading,
-    table(
-      title,
-      headings,
-      rows.slice(0, MOST_ROWS).map((row) => row.map(cellText)),
-    ),
-  );
+  const isNumeric = (column) => rows.some((row) => typeof row[column] === "number");
+  const headings = columns.map((name, column) => (isNumeric(column) ? `${name}>` : name));
+  const shownRows = rows.slice(0, MAX_ROWS).map((row) => row.map(formatCell));
+  const truncationNote =
+    rows.length > MAX_ROWS &&
+    note(`These are the first ${MAX_ROWS} of ${rows.length} rows. The CSV file has all rows.`);
+  const heading = h("div.heading", h("h3", title), truncationNote, downloadButton("Download CSV", fetchCsv));
+  return h("section", heading, table(title, headings, shownRows));
 }
 
-async function study(subject, { name, ...options }, signal) {
-  const fetch = (path, query, more) =>
-    subject.request(`studies/${name}${path}`, { query, signal, timeoutS: TIMEOUT_S, ...more });
-  const { notes, figures, tables } = await fetch("", { ...options, theme: currentTheme() });
-  // As an image, in which nothing can run.
-  const picture = ({ title, svg }) =>
-    h("figure", h("figcaption", title), h("img", { alt: title, src: `data:image/svg+xml,${encodeURIComponent(svg)}` }));
+/** Shows an SVG figure as an image, so that no script in it can run. */
+function studyFigure({ title, svg }) {
+  const image = h("img", { alt: title, src: `data:image/svg+xml,${encodeURIComponent(svg)}` });
+  return h("figure", h("figcaption", title), image);
+}
+
+async function studyResults(context, name, query, signal) {
+  const options = { signal, timeoutS: STUDY_TIMEOUT_S };
+  const study = await context.request(`studies/${name}`, { ...options, query: { ...query, theme: currentTheme() } });
+  const fetchCsv = (tableName) =>
+    context.request(`studies/${name}/tables/${tableName}`, { ...options, query, asFile: true });
+  const notes = study.notes.map((text) => h("li", text));
+  const nonEmptyTables = study.tables.filter(({ rows }) => rows.length);
   return [
-    h(
-      "ul",
-      notes.map((sentence) => h("li", sentence)),
-    ),
-    figures.map(picture),
-    tables
-      .filter(({ rows }) => rows.length)
-      .map((each) => studyTable(each, () => fetch(`/tables/${each.name}`, options, { isFile: true }))),
+    h("ul", notes),
+    study.figures.map(studyFigure),
+    nonEmptyTables.map((result) => studyTable(result, () => fetchCsv(result.name))),
   ];
 }
 
-async function chooser(subject, viewSignal) {
-  const [{ items }, events] = await Promise.all([
-    subject.request("studies", { signal: viewSignal }),
-    subject.events(viewSignal),
+async function studySelector(context, tabSignal) {
+  const [studies, events] = await Promise.all([
+    context.request("studies", { signal: tabSignal }),
+    context.fetchEvents(tabSignal),
   ]);
-  const marked = events.map(({ id, kind, time }) => [
+  const { clock } = context.app;
+  const studyChoices = studies.items.map(({ name, title }) => [name, title]);
+  const eventChoices = events.map(({ id, kind, time }) => [
     id,
-    `${spelled(kind)}, ${subject.app.clock.moment(seconds(time))}`,
+    `${humanize(kind)}, ${clock.dateTime(toSeconds(time))}`,
   ]);
-  const name = field("Study", select({}, Object.fromEntries(items.map((item) => [item.name, item.title]))));
-  const segments = field("Fitted on", select({}, SEGMENTS));
-  const event = field("Event", select({}, { "": "The craniectomy", ...Object.fromEntries(marked) }));
-  const [holder, next] = [h("div.column.study"), succession(viewSignal)];
-  function show() {
-    const signal = next();
-    event.hidden = name.control.value !== "before_after";
-    const asked = {
-      name: name.control.value,
-      segments: segments.control.value,
-      event: event.hidden ? null : event.control.value,
-    };
-    load(holder, signal, () => study(subject, asked, signal), "Running the study on the whole stay…");
+  const studyField = field("Study", select({}, Object.fromEntries(studyChoices)));
+  const segmentsField = field("Fitted on", select({}, SEGMENTATIONS));
+  const eventField = field("Event", select({}, { "": "The craniectomy", ...Object.fromEntries(eventChoices) }));
+  const container = h("div.column.study");
+  const nextSignal = latestOnly(tabSignal);
+  function runStudy() {
+    const signal = nextSignal();
+    const name = studyField.control.value;
+    const needsEvent = name === "before_after";
+    eventField.hidden = !needsEvent;
+    const query = { segments: segmentsField.control.value, event: needsEvent ? eventField.control.value : null };
+    const render = () => studyResults(context, name, query, signal);
+    renderAsync(container, signal, render, "Running the study on the whole stay…");
   }
-  addEventListener("themechange", show, { signal: viewSignal });
-  show();
-  return [h("div.choices", { onchange: show }, name, segments, event), holder];
+  // The server draws the figures in the theme's colours.
+  addEventListener("themechange", runStudy, { signal: tabSignal });
+  runStudy();
+  return [h("div.choices", { onchange: runStudy }, studyField, segmentsField, eventField), container];
 }
 
-export function showStudies(subject, signal) {
-  const holder = h("section.card.studies", { "aria-label": "Studies" });
-  load(holder, signal, () => chooser(subject, signal));
-  return holder;
+/** The content of the Studies tab. */
+export function studiesTab(context, signal) {
+  const container = h("section.card.studies", { "aria-label": "Studies" });
+  renderAsync(container, signal, () => studySelector(context, signal));
+  return container;
 }

@@ -1,51 +1,69 @@
-// The numbers that decide this patient's alerts.
+// The Thresholds tab: the form for one patient's alert thresholds.
 
+import { THRESHOLDS } from "../base/catalogue.js";
 import { h } from "../base/dom.js";
 import { form } from "../shell/dialogs.js";
-import { button, card, load, note, toast } from "../shell/widgets.js";
-import { inWords, THRESHOLDS } from "./threshold-words.js";
+import { button, card, note, renderAsync, toast } from "../shell/widgets.js";
 
-function groups(values, isFixed) {
-  const line = ([name, [words, unit]]) => {
-    const input = h("input", { name, type: "number", step: "any", value: values[name], readonly: isFixed });
-    return h("label", h("span", words), input, h("span.note", unit));
-  };
-  const group = ([title, lines]) => h("fieldset", h("legend", title), Object.entries(lines).map(line));
-  return h("div.thresholds", Object.entries(THRESHOLDS).map(group));
+function thresholdFields(values, isReadOnly) {
+  const fieldsets = new Map();
+  for (const [name, { group, label, unit }] of Object.entries(THRESHOLDS)) {
+    if (!fieldsets.has(group)) fieldsets.set(group, h("fieldset", h("legend", group)));
+    const input = h("input", { name, type: "number", step: "any", value: values[name], readonly: isReadOnly });
+    fieldsets.get(group).append(h("label", h("span", label), input, h("span.note", unit)));
+  }
+  return h("div.thresholds", [...fieldsets.values()]);
 }
 
-function editor(values, subject, show) {
-  // Only what was edited is sent, so that a change made on another screen meanwhile stands.
-  async function act(typed) {
-    const wanted = Object.entries(typed).map(([name, text]) => [name, text === "" ? null : Number(text)]);
-    const body = Object.fromEntries(wanted.filter(([name, value]) => value !== values[name]));
-    await subject.request("thresholds", { method: "PATCH", body }).catch((error) => {
-      throw new Error(inWords(error.message));
-    });
-    toast(Object.keys(body).length ? "The thresholds are saved, and hold from now." : "No threshold was changed.");
-    show();
+/** Replaces the API's names of thresholds in an error message with the form's labels. */
+function withFormLabels(message) {
+  function toLabel(match, name) {
+    if (!Object.hasOwn(THRESHOLDS, name)) return match;
+    return `“${THRESHOLDS[name].group}: ${THRESHOLDS[name].label}”`;
   }
-  const clear = () => {
-    for (const input of editing.querySelectorAll("input")) Object.assign(input, { value: "", placeholder: "default" });
-  };
-  const editing = form({ fields: groups(values, false), verb: "Save", act });
-  const about = note(
-    "They move with the patient, and a discharge resets them. An empty field goes back to the site's default.",
+  // A message that begins with a threshold and its value needs no field name before it.
+  const withoutPrefix = message.replace(/\bbody\.\w+: (?=\w+ \()/, "");
+  return withoutPrefix.replace(/\b(?:body\.)?(\w+)/g, toLabel);
+}
+
+function thresholdsForm(values, context, onSaved) {
+  async function onSubmit(inputs) {
+    const entered = Object.entries(inputs).map(([name, text]) => [name, text === "" ? null : Number(text)]);
+    // Send only the edited fields, so that a change made on another screen in the meantime is kept.
+    const edited = entered.filter(([name, value]) => value !== values[name]);
+    try {
+      await context.request("thresholds", { method: "PATCH", body: Object.fromEntries(edited) });
+    } catch (error) {
+      throw new Error(withFormLabels(error.message));
+    }
+    toast(edited.length ? "The thresholds are saved. They apply from now on." : "No threshold was changed.");
+    onSaved();
+  }
+  const formNode = form({ fields: thresholdFields(values, false), submitLabel: "Save", onSubmit });
+  function clearFields() {
+    for (const input of formNode.querySelectorAll("input")) {
+      input.value = "";
+      input.placeholder = "default";
+    }
+  }
+  const explanation = note(
+    "These thresholds move with the patient, and are reset at discharge. Leave a field empty to use the default.",
   );
-  return [h("div.heading", about, button("Empty all fields", clear)), editing];
+  return [h("div.heading", explanation, button("Empty all fields", clearFields)), formNode];
 }
 
-export function showThresholds(subject, signal) {
-  const holder = h("div.column");
-  async function build() {
-    const values = await subject.request("thresholds", { signal });
-    if (subject.isCurrent && subject.app.mayAct) return editor(values, subject, show);
-    return [
-      note(subject.isCurrent ? "A clinician can change these." : "The last that this stay had."),
-      groups(values, true),
-    ];
+/** The content of the Thresholds tab. It is read-only for a viewer, and for a stay that has ended. */
+export function thresholdsTab(context, signal) {
+  const container = h("div.column");
+  async function render() {
+    const values = await context.request("thresholds", { signal });
+    if (context.isCurrent && context.app.canEdit) return thresholdsForm(values, context, reload);
+    const explanation = context.isCurrent
+      ? "A clinician can change these thresholds."
+      : "These were the thresholds at the end of the stay.";
+    return [note(explanation), thresholdFields(values, true)];
   }
-  const show = () => load(holder, signal, build, "");
-  show();
-  return card("Thresholds", holder);
+  const reload = () => renderAsync(container, signal, render, "");
+  reload();
+  return card("Thresholds", container);
 }

@@ -1,18 +1,19 @@
-// The stacked trends of a stay, over a span that the user chooses. Each zoom fetches its own rows.
+// The Trends tab: the trend charts of a stay, with the waveforms and CPPopt beside them. Each zoom fetches its own rows.
 
+import { MEASURES } from "../base/catalogue.js";
 import { h, setAttributes, setText } from "../base/dom.js";
-import { iso, roughly } from "../base/times.js";
-import { PANELS } from "../charts/panels.js";
-import { Stack } from "../charts/stack.js";
-import { allItems } from "../shell/api.js";
-import { recall, remember } from "../shell/memory.js";
-import { repeat } from "../shell/pacing.js";
-import { button, note, unlessRefused } from "../shell/widgets.js";
+import { formatShortDuration, toIso } from "../base/times.js";
+import { PANEL_SPECS } from "../charts/panel.js";
+import { ChartStack } from "../charts/stack.js";
+import { ignoreRequestError, requestAllPages } from "../shell/api.js";
+import { loadSetting, saveSetting } from "../shell/storage.js";
+import { poll } from "../shell/timers.js";
+import { button, note } from "../shell/widgets.js";
 import { CppoptCard } from "./cppopt.js";
-import { liveStrip } from "./strip.js";
-import { showWindow } from "./window.js";
+import { waveformsCard } from "./waveforms.js";
+import { openWindowDialog } from "./window-detail.js";
 
-const SPANS_S = {
+const SPAN_PRESETS_S = {
   "15 min": 900,
   "1 h": 3600,
   "4 h": 14400,
@@ -21,120 +22,148 @@ const SPANS_S = {
   "3 d": 259200,
   Stay: Infinity,
 };
-const CHANNELS = PANELS.filter(({ source }) => source === "trends").flatMap(({ series }) => series);
-const POINTS = { trends: 6000, windows: 4000 };
-// The least time between rows: 64 beats take 15 s at the fastest.
-const STEP_S = { trends: 10, windows: 15 };
-// Of each stretch that it thins, the API keeps a high and a low of five measures.
-const ROWS_PER_STRETCH = 10;
+const DEFAULT_PRESET = "4 h";
+const CHARTED_CHANNELS = PANEL_SPECS.filter(({ source }) => source === "trends").flatMap(({ series }) => series);
+const MAX_POINTS = { trends: 6000, windows: 4000 };
+// The shortest time between rows. The 64 beats between windows take 15 s at the fastest heart rate.
+const MIN_STEP_S = { trends: 10, windows: 15 };
+// When it downsamples, the API keeps the highest and the lowest row of each series in each bucket.
+const ROWS_PER_BUCKET = { trends: 2 * CHARTED_CHANNELS.length, windows: 10 };
+// Rows just outside the span are fetched too, so that lines reach the edges.
+const FETCH_MARGIN_S = 150;
+const MIN_POLL_INTERVAL_S = 5;
+const MAX_POLL_INTERVAL_S = 60;
+const TYPICAL_CHART_WIDTH_PX = 1500;
 
-const thinnedS = (source, lengthS) =>
-  lengthS / STEP_S[source] > POINTS[source] ? (lengthS * ROWS_PER_STRETCH) / POINTS[source] : 0;
-
-const measuresOf = (bed) => [...Object.keys(bed?.latest ?? {}), ...(bed?.window ? ["d", "u_plus_v", "lfn"] : [])];
-
-async function fetchSpan(subject, [start, end], signal) {
-  const range = { start: iso(start - 150), end: iso(end + 150) };
-  const [trends, windows, alerts, events, thresholds] = await Promise.all([
-    subject.request("trends", { query: { ...range, channels: CHANNELS.join(), points: POINTS.trends }, signal }),
-    subject.request("windows/trends", { query: { ...range, points: POINTS.windows }, signal }),
-    allItems("alerts", { query: { stay: subject.stay.id }, signal }),
-    subject.events(signal),
-    subject.request("thresholds", { signal }),
-  ]);
-  const lengthS = end - start + 300;
-  const thinned = { trends: thinnedS("trends", lengthS), windows: thinnedS("windows", lengthS) };
-  return { trends: trends.items, windows: windows.items, alerts, events, thresholds, thinnedS: thinned };
+/** The length of the API's downsampling buckets for a request of this length, or 0 if it returns every row. */
+function bucketLengthS(source, lengthS) {
+  const isDownsampled = lengthS / MIN_STEP_S[source] > MAX_POINTS[source];
+  return isDownsampled ? (lengthS * ROWS_PER_BUCKET[source]) / MAX_POINTS[source] : 0;
 }
 
-class Trends {
-  constructor(subject, signal, zoomed) {
-    Object.assign(this, { subject, signal, zoomed, remark: note(), cppopt: new CppoptCard(subject, signal) });
-    this.chosen = Object.keys(SPANS_S).find((name) => name === recall("span")) ?? "4 h";
-    this.spans = Object.keys(SPANS_S).map((name) => button(name, () => this.choose(name)));
-    this.lastWindow = button("Last window", () => this.stack.pick(), { hidden: true });
+/** The names of the series that a bed has current values for. */
+function currentSeries(bed) {
+  const channels = Object.keys(bed?.latest ?? {});
+  return bed?.window ? [...channels, ...Object.keys(MEASURES)] : channels;
+}
+
+async function fetchChartData(context, [start, end], signal) {
+  const range = { start: toIso(start - FETCH_MARGIN_S), end: toIso(end + FETCH_MARGIN_S) };
+  const trendsQuery = { ...range, channels: CHARTED_CHANNELS.join(), points: MAX_POINTS.trends };
+  const [trends, windows, alerts, events, thresholds] = await Promise.all([
+    context.request("trends", { query: trendsQuery, signal }),
+    context.request("windows/trends", { query: { ...range, points: MAX_POINTS.windows }, signal }),
+    requestAllPages("alerts", { query: { stay: context.stay.id }, signal }),
+    context.fetchEvents(signal),
+    context.request("thresholds", { signal }),
+  ]);
+  const lengthS = end - start + 2 * FETCH_MARGIN_S;
+  const bucketS = { trends: bucketLengthS("trends", lengthS), windows: bucketLengthS("windows", lengthS) };
+  return { trends: trends.items, windows: windows.items, alerts, events, thresholds, bucketS };
+}
+
+/** The trend charts with their toolbar. They show `zoomedSpan`, or else the preset span that ends at the latest data. */
+class TrendsCard {
+  constructor(context, signal, zoomedSpan) {
+    this.context = context;
+    this.signal = signal;
+    this.zoomedSpan = zoomedSpan;
+    this.status = note();
+    this.cppopt = new CppoptCard(context, signal);
+    const presets = Object.keys(SPAN_PRESETS_S);
+    const savedPreset = loadSetting("span");
+    this.preset = presets.includes(savedPreset) ? savedPreset : DEFAULT_PRESET;
+    this.presetButtons = presets.map((preset) => button(preset, () => this.selectPreset(preset)));
+    this.lastWindowButton = button("Last window", () => this.stack.openWindow(), { hidden: true });
     this.root = h("section.card.trends", { "aria-label": "Trends" }, this.toolbar());
-    const onPick = (row) => showWindow(subject, row.t, signal);
-    this.stack = new Stack(this.root, { clock: subject.app.clock, onZoom: (span) => this.want(span), onPick, signal });
-    this.refresh = repeat(
-      () => this.draw(),
-      () => this.pauseS(),
+    this.stack = new ChartStack(this.root, {
+      clock: context.app.clock,
+      onZoom: (span) => this.setZoom(span),
+      onOpenWindow: (row) => openWindowDialog(context, row.t, signal),
       signal,
-    );
-    subject.onChange(this.refresh, signal);
+    });
+    const intervalS = () => this.pollIntervalS();
+    this.refresh = poll(() => this.update(), intervalS, signal);
+    context.onChange(this.refresh, signal);
   }
 
   toolbar() {
-    const step = (sign, name, act) => button(sign, act, { "aria-label": name, title: name });
-    const steps = [
-      this.lastWindow,
-      step("‹", "Earlier", () => this.stack.pan(-0.5)),
-      step("›", "Later", () => this.stack.pan(0.5)),
-      step("−", "Zoom out", () => this.stack.scale(2)),
-      step("+", "Zoom in", () => this.stack.scale(0.5)),
+    const iconButton = (icon, label, onclick) => button(icon, onclick, { "aria-label": label, title: label });
+    const controls = [
+      this.lastWindowButton,
+      iconButton("‹", "Earlier", () => this.stack.pan(-0.5)),
+      iconButton("›", "Later", () => this.stack.pan(0.5)),
+      iconButton("−", "Zoom out", () => this.stack.scaleSpan(2)),
+      iconButton("+", "Zoom in", () => this.stack.scaleSpan(0.5)),
     ];
     return h(
       "div.heading",
-      h("div.buttons.spans", { role: "group", "aria-label": "Span" }, this.spans),
-      this.remark,
-      h("div.buttons.steps", steps),
+      h("div.buttons.spans", { role: "group", "aria-label": "Time span" }, this.presetButtons),
+      this.status,
+      h("div.buttons.chart-controls", controls),
     );
   }
 
-  choose(name) {
-    this.chosen = name;
-    remember("span", name);
-    this.want(null);
+  selectPreset(preset) {
+    this.preset = preset;
+    saveSetting("span", preset);
+    this.setZoom(null);
   }
 
-  want(zoomed) {
-    this.zoomed = zoomed;
+  setZoom(span) {
+    this.zoomedSpan = span;
     this.root.ariaBusy = true;
     this.refresh();
   }
 
-  bounds() {
-    const { start, end, isCut } = this.subject.extent();
-    const extent = [Math.min(start, end - SPANS_S["15 min"]), end];
-    return { extent, span: this.zoomed ?? [Math.max(end - SPANS_S[this.chosen], extent[0]), end], isCut };
+  /** The `span` to show, and the `maxSpan` that zooming out can reach. */
+  spans() {
+    const { start, end, endsAtLastData } = this.context.timeRange();
+    const earliest = Math.min(start, end - SPAN_PRESETS_S["15 min"]);
+    const presetSpan = [Math.max(end - SPAN_PRESETS_S[this.preset], earliest), end];
+    return { span: this.zoomedSpan ?? presetSpan, maxSpan: [earliest, end], endsAtLastData };
   }
 
-  /** About the time in which the chart moves by a pixel. */
-  pauseS() {
-    const [start, end] = this.bounds().span;
-    return this.subject.isCurrent ? Math.min(Math.max((end - start) / 1500, 5), 60) : 60;
+  /** The time between refreshes, in which the chart moves by about one pixel. */
+  pollIntervalS() {
+    if (!this.context.isCurrent) return MAX_POLL_INTERVAL_S;
+    const [start, end] = this.spans().span;
+    const pixelS = (end - start) / TYPICAL_CHART_WIDTH_PX;
+    return Math.min(Math.max(pixelS, MIN_POLL_INTERVAL_S), MAX_POLL_INTERVAL_S);
   }
 
-  remarkOn(end, isCut) {
-    if (!this.subject.isCurrent) return "";
-    if (this.zoomed) return "Zoomed, and not following new data.";
-    return isCut ? `Ends at the last data, ${roughly(this.subject.app.watch.now() - end)} ago.` : "";
+  statusText(end, endsAtLastData) {
+    if (!this.context.isCurrent) return "";
+    if (this.zoomedSpan) return "Zoomed: the chart does not move to new data.";
+    if (!endsAtLastData) return "";
+    return `Ends at the last data, ${formatShortDuration(this.context.app.ward.now() - end)} ago.`;
   }
 
-  async draw() {
-    const [{ zoomed, chosen }, { extent, span, isCut }] = [this, this.bounds()];
-    for (const choice of this.spans)
-      setAttributes(choice, { "aria-pressed": String(!zoomed && choice.textContent === chosen) });
+  async update() {
+    const { zoomedSpan, preset } = this;
+    const { span, maxSpan, endsAtLastData } = this.spans();
+    for (const control of this.presetButtons) {
+      setAttributes(control, { "aria-pressed": String(!zoomedSpan && control.textContent === preset) });
+    }
     try {
-      const data = await fetchSpan(this.subject, span, this.signal);
-      if (zoomed !== this.zoomed || chosen !== this.chosen) return;
-      this.stack.draw({ ...data, span, extent, expected: measuresOf(this.subject.entry) });
+      const data = await fetchChartData(this.context, span, this.signal);
+      // The user chose another span during the request, and its own request follows.
+      if (zoomedSpan !== this.zoomedSpan || preset !== this.preset) return;
+      this.stack.setData({ ...data, span, maxSpan, expectedSeries: currentSeries(this.context.bed) });
       this.root.ariaBusy = false;
-      this.lastWindow.hidden = !data.windows.length;
-      setText(this.remark, this.remarkOn(span[1], isCut));
-      this.cppopt.showAt(span[1]);
+      this.lastWindowButton.hidden = !data.windows.length;
+      setText(this.status, this.statusText(span[1], endsAtLastData));
+      this.cppopt.update(span[1]);
     } catch (error) {
-      unlessRefused(error);
-      setText(this.remark, `Not up to date. ${error.message}`);
+      ignoreRequestError(error);
+      setText(this.status, `Not up to date. ${error.message}`);
     }
   }
 }
 
-export function showTrends(subject, signal, { span }) {
-  const trends = new Trends(subject, signal, span);
-  return h(
-    "div.overview",
-    trends.root,
-    h("div.beside", subject.isCurrent && liveStrip(subject, signal), trends.cppopt.root),
-  );
+/** The content of the Trends tab. The route may give a `span` to zoom to. */
+export function trendsTab(context, signal, { span }) {
+  const trends = new TrendsCard(context, signal, span);
+  const sidebar = h("div.sidebar", context.isCurrent && waveformsCard(context, signal), trends.cppopt.root);
+  return h("div.overview", trends.root, sidebar);
 }

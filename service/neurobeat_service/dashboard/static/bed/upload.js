@@ -1,96 +1,95 @@
-// Sending a recording to a bed.
+// The dialog that uploads a recording to a bed.
 
-import { fill, h } from "../base/dom.js";
-import { seconds } from "../base/times.js";
-import { channelLabel } from "../base/words.js";
+import { h, setChildren } from "../base/dom.js";
+import { formatCount, seriesLabel } from "../base/labels.js";
+import { toSeconds } from "../base/times.js";
 import { request } from "../shell/api.js";
-import { enteredTime, form, openDialog, timeField } from "../shell/dialogs.js";
-import { bedAddress } from "../shell/routes.js";
-import { bedName, facts, field, note, select } from "../shell/widgets.js";
-import { bedField } from "./moves.js";
+import { form, openDialog, parseTimeField, timeField } from "../shell/dialogs.js";
+import { bedUrl } from "../shell/routes.js";
+import { bedLabel, definitionList, field, note, select } from "../shell/widgets.js";
+import { bedField } from "./admissions.js";
 
-const TIMEOUT_S = 3600;
-const DATES = {
-  "": "As the service is set",
+const UPLOAD_TIMEOUT_S = 3600;
+// The ways to read the date 03/04/05.
+const DATE_ORDERS = {
+  "": "Use the service's setting",
   "day-first": "3 April 2005",
   "month-first": "March 4, 2005",
   "year-first": "2003, April 5",
 };
-const pairs = (text) => text.split(",").map((pair) => pair.trim());
 
-function options(app) {
+const splitAtCommas = (text) => text.split(",").map((item) => item.trim());
+
+function readOptionFields(app) {
   const input = (name, attributes) => h("input", { name, autocomplete: "off", ...attributes });
+  const rateInput = input("rate", { type: "number", step: "any", min: 0 });
   const fields = [
-    timeField("Start", app.clock, { name: "start", hint: "For a file with no clock." }),
-    field("Sampling rate (Hz)", input("rate", { type: "number", step: "any", min: 0 }), "For a file that states none."),
-    field("Zone of its clock", input("timezone"), "Such as Europe/Lisbon."),
-    field("03/04/05 means", select({ name: "dates" }, DATES)),
-    field("Channels", input("channel"), "Such as P2=icp, P1=abp."),
-    field("Units", input("unit"), "Such as P2=kPa."),
+    timeField("Start", app.clock, { name: "start", hint: "For a file that has no date and time." }),
+    field("Sampling rate (Hz)", rateInput, "For a file that does not give its rate."),
+    field("Time zone of the file", input("timezone"), "For example, Europe/Lisbon."),
+    field("The date 03/04/05 means", select({ name: "dates" }, DATE_ORDERS)),
+    field("Channels", input("channel"), "For example, P2=icp, P1=abp."),
+    field("Units", input("unit"), "For example, P2=kPa."),
   ];
-  return h("details", h("summary", "If the file does not say"), h("div.fields", fields));
+  return h("details", h("summary", "Details that the file may not include"), h("div.fields", fields));
 }
 
-function receipt(found, bed, clock) {
-  const count = (number) => number.toLocaleString("en");
+function uploadSummary(result, bedName, clock) {
+  const outcome = result.accepted || result.events ? "The file is stored. " : "Nothing new was stored. ";
+  const formatTime = (time) => clock.dateTime(toSeconds(time));
+  const valueCounts = [
+    `${formatCount(result.accepted)} new`,
+    `${formatCount(result.duplicate)} already stored`,
+    `${formatCount(result.late)} too old to add`,
+  ];
   return [
-    h(
-      "p",
-      h("b", found.accepted || found.events ? "The file is stored. " : "Nothing new was stored. "),
-      h("a", { href: bedAddress(bed, "trends") }, `See ${bedName(bed)}`),
-    ),
-    facts([
-      ["Format", found.format],
-      found.channels.length > 0 && ["Channels", found.channels.map(channelLabel).join(", ")],
-      found.start && ["Covers", [found.start, found.end].map((time) => clock.moment(seconds(time))).join(" to ")],
-      [
-        "Values",
-        `${count(found.accepted)} new, ${count(found.duplicate)} already there, ${count(found.late)} too late`,
-      ],
-      found.events > 0 && ["Events", count(found.events)],
+    h("p", h("b", outcome), h("a", { href: bedUrl(bedName, "trends") }, `See ${bedLabel(bedName)}`)),
+    definitionList([
+      ["Format", result.format],
+      result.channels.length > 0 && ["Channels", result.channels.map(seriesLabel).join(", ")],
+      result.start && ["Period", `${formatTime(result.start)} to ${formatTime(result.end)}`],
+      ["Values", valueCounts.join(", ")],
+      result.events > 0 && ["Events", formatCount(result.events)],
     ]),
-    found.warnings.map((sentence) => h("p.problem", sentence)),
-    found.notes.map((sentence) => note(sentence)),
+    result.warnings.map((text) => h("p.problem", text)),
+    result.notes.map((text) => note(text)),
   ];
 }
 
-/** It outlives its view, since the file opens a stay and the view is then made anew. */
-export function upload(app, bed) {
-  const outcome = h("div.column", { role: "status" });
-  async function act({ file, bed: chosen, start, channel, unit, ...rest }) {
+/** Opens the upload dialog. `bedName` fills in the bed, and is optional. */
+export function openUploadDialog(app, bedName) {
+  const status = h("div.column", { role: "status" });
+  async function onSubmit({ file, bed, start, channel, unit, ...otherOptions }) {
     const query = {
-      ...rest,
+      ...otherOptions,
       name: file.name,
-      start: enteredTime(start, app),
-      channel: pairs(channel),
-      unit: pairs(unit),
+      start: parseTimeField(start, app),
+      channel: splitAtCommas(channel),
+      unit: splitAtCommas(unit),
     };
-    fill(outcome, note("Sending and reading the file…"));
+    setChildren(status, note("Sending and reading the file…"));
     try {
-      const headers = { "Content-Type": "application/octet-stream" };
-      const found = await request(`beds/${chosen}/files`, {
+      const result = await request(`beds/${bed}/files`, {
         method: "POST",
         query,
         body: file,
-        headers,
-        timeoutS: TIMEOUT_S,
+        headers: { "Content-Type": "application/octet-stream" },
+        timeoutS: UPLOAD_TIMEOUT_S,
       });
-      fill(outcome, receipt(found, chosen, app.clock));
-      app.watch.refresh();
+      setChildren(status, uploadSummary(result, bed, app.clock));
+      app.ward.refresh();
     } catch (error) {
-      fill(outcome);
+      setChildren(status);
       throw error;
     }
   }
-  const file = field(
+  const fileField = field(
     "File",
     h("input", { name: "file", type: "file", required: true }),
-    "An ICM+ export, EDF, HL7 or a table. Zip a recording that has several files.",
+    "Choose an ICM+ export, an EDF or HL7 file, or a table. If a recording has several files, put them in one ZIP file.",
   );
-  const content = h(
-    "div.column",
-    form({ fields: [bedField("Bed", "bed", bed), file, options(app)], verb: "Upload", act }),
-    outcome,
-  );
-  openDialog("Upload a recording", content, app.watch.signal, "middling");
+  const fields = [bedField("Bed", "bed", bedName), fileField, readOptionFields(app)];
+  const content = h("div.column", form({ fields, submitLabel: "Upload", onSubmit }), status);
+  // It uses the session's signal and not the view's, because the file may open a stay, which rebuilds the view.
+  openDialog("Upload a recording", content, app.ward.signal, "mid-width");
 }

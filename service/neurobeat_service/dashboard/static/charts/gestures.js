@@ -1,55 +1,63 @@
-// Mouse, touch and keys on the stack.
+// Mouse, touch and keyboard control of the trend charts.
 
-const SHORTEST_DRAG_PX = 6;
-const CURSOR_STEPS = 100;
+const MIN_DRAG_PX = 6;
+const CURSOR_STEPS_PER_SPAN = 100;
 
-export function followPointer(area, stack) {
-  let down = null;
-  const at = (event) => stack.timeAt(event.clientX);
-  const isDrag = (event) => down && Math.abs(event.clientX - down.x) >= SHORTEST_DRAG_PX;
-  const letGo = () => {
-    down = null;
-    stack.select(null);
-  };
+/** Binds the pointer: moving sets the cursor, dragging zooms, a click opens a window, and a double-click resets. */
+export function bindPointer(area, stack) {
+  let press = null;
+  const timeOf = (event) => stack.timeAt(event.clientX);
+  const isDrag = (event) => press && Math.abs(event.clientX - press.x) >= MIN_DRAG_PX;
+  const isPressedWindowPanel = (panel) => panel.spec.source === "windows" && press?.panel.contains(panel.plot.root);
+  function endPress() {
+    press = null;
+    stack.showSelection(null);
+  }
   area.onpointerdown = (event) => {
     if (event.button || !event.target.closest(".plot")) return;
-    down = { x: event.clientX, t: at(event), panel: event.target.closest(".panel") };
+    press = { x: event.clientX, t: timeOf(event), panel: event.target.closest(".panel") };
     area.setPointerCapture(event.pointerId);
-    stack.point(down.t);
+    stack.setCursor(press.t);
   };
   area.onpointermove = (event) => {
-    stack.point(down || event.target.closest(".plot") ? at(event) : null);
-    if (down) stack.select(isDrag(event) ? [down.t, at(event)] : null);
+    const showsCursor = press || event.target.closest(".plot");
+    stack.setCursor(showsCursor ? timeOf(event) : null);
+    if (press) stack.showSelection(isDrag(event) ? [press.t, timeOf(event)] : null);
   };
   area.onpointerup = (event) => {
-    if (isDrag(event)) stack.zoom([down.t, at(event)].sort((a, b) => a - b));
-    else if (stack.panels.some((p) => p.spec.source === "windows" && down?.panel.contains(p.plot.root))) stack.pick();
-    letGo();
+    if (isDrag(event)) stack.zoomTo([press.t, timeOf(event)].sort((a, b) => a - b));
+    else if (stack.panels.some(isPressedWindowPanel)) stack.openWindow();
+    endPress();
   };
-  area.onpointercancel = letGo;
-  // A finger leaves as it lifts, and its reading should stay.
-  area.onpointerleave = (event) => event.pointerType === "mouse" && stack.point(null);
-  area.ondblclick = () => stack.zoom(null);
+  area.onpointercancel = endPress;
+  area.onpointerleave = (event) => {
+    // Lifting a finger also fires this event, and the values that it pointed at should stay.
+    if (event.pointerType === "mouse") stack.setCursor(null);
+  };
+  area.ondblclick = () => stack.zoomTo(null);
 }
 
-export function followKeys(area, stack) {
-  area.onblur = () => stack.point(null);
-  area.onkeydown = (event) => {
+/** Binds the keys: the arrows move the cursor or pan, + and - zoom, 0 resets, and Enter opens a window. */
+export function bindKeyboard(area, stack) {
+  function moveCursor(direction) {
     const [start, end] = stack.view.span;
-    const step = (side) => {
-      if (event.shiftKey) stack.pan(side / 2);
-      else stack.point(Math.min(Math.max((stack.cursorT ?? end) + (side * (end - start)) / CURSOR_STEPS, start), end));
+    const t = (stack.cursorTime ?? end) + (direction * (end - start)) / CURSOR_STEPS_PER_SPAN;
+    stack.setCursor(Math.min(Math.max(t, start), end));
+  }
+  area.onblur = () => stack.setCursor(null);
+  area.onkeydown = (event) => {
+    const move = (direction) => (event.shiftKey ? stack.pan(direction / 2) : moveCursor(direction));
+    const actions = {
+      ArrowLeft: () => move(-1),
+      ArrowRight: () => move(1),
+      "+": () => stack.scaleSpan(0.5),
+      "=": () => stack.scaleSpan(0.5),
+      "-": () => stack.scaleSpan(2),
+      0: () => stack.zoomTo(null),
+      Enter: () => stack.openWindow(),
     };
-    const action = {
-      ArrowLeft: () => step(-1),
-      ArrowRight: () => step(1),
-      "+": () => stack.scale(0.5),
-      "=": () => stack.scale(0.5),
-      "-": () => stack.scale(2),
-      0: () => stack.zoom(null),
-      Enter: () => stack.pick(),
-    }[event.key];
-    if (!action || event.ctrlKey || event.metaKey || event.altKey) return;
+    const action = actions[event.key];
+    if (!action || !stack.view.span || event.ctrlKey || event.metaKey || event.altKey) return;
     event.preventDefault();
     action();
   };

@@ -1,17 +1,19 @@
-// What is drawn behind and over a panel's lines.
+// What a trend panel draws behind and over its lines: gaps, alerts, confidence bands, thresholds and events.
 
-import { themeColour } from "../base/theme.js";
-import { alertName, eventText, PRIORITIES } from "../base/words.js";
-import { dashedLine, remPx } from "./plot.js";
+import { remPx } from "../base/dom.js";
+import { alertLabel, eventLabel, PRIORITIES } from "../base/labels.js";
+import { themeValue } from "../base/theme.js";
+import { drawDashedLine } from "./plot.js";
 
-function tint({ ctx, top, height }, colour, alpha, from, to) {
-  Object.assign(ctx, { fillStyle: themeColour(colour), globalAlpha: alpha });
-  ctx.fillRect(from, top, to - from, height);
-  ctx.globalAlpha = 1;
-}
+const ALERT_ROW_PX = 4;
+const ALERT_OPACITY = 0.09;
+const HATCH_SPACING_PX = 9;
 
-function caption({ ctx, px }, text, left, top, colour) {
-  Object.assign(ctx, { strokeStyle: themeColour("card"), fillStyle: themeColour(colour), lineJoin: "round" });
+/** Draws text with an outline in the background colour, so that it can be read over a line. */
+function drawLabel({ ctx, px }, text, left, top, colour) {
+  ctx.strokeStyle = themeValue("card");
+  ctx.fillStyle = themeValue(colour);
+  ctx.lineJoin = "round";
   ctx.setLineDash([]);
   ctx.lineWidth = 3 * px;
   ctx.strokeText(text, left, top);
@@ -19,51 +21,60 @@ function caption({ ctx, px }, text, left, top, colour) {
   ctx.lineWidth = px;
 }
 
-export function paintGaps(frame, gaps) {
-  const { ctx, x, top, height, px } = frame;
-  const [area, hatching] = [new Path2D(), new Path2D()];
+/** Hatches the times that have no data. */
+export function drawGaps({ ctx, x, left, top, width, height, px }, gaps) {
+  const area = new Path2D();
   for (const [from, to] of gaps) area.rect(x(from), top, x(to) - x(from), height);
-  for (let at = frame.left - height; at < frame.left + frame.width; at += 9 * px) {
-    hatching.moveTo(at, top + height);
-    hatching.lineTo(at + height, top);
+  const hatching = new Path2D();
+  for (let lineX = left - height; lineX < left + width; lineX += HATCH_SPACING_PX * px) {
+    hatching.moveTo(lineX, top + height);
+    hatching.lineTo(lineX + height, top);
   }
   ctx.save();
   ctx.clip(area);
-  ctx.strokeStyle = themeColour("line");
+  ctx.strokeStyle = themeValue("line");
   ctx.stroke(hatching);
   ctx.restore();
 }
 
-/** Each kind has its own lane above the panel, the most urgent first. */
-export function paintAlerts(frame, alerts, kinds) {
-  const { ctx, x, top, px } = frame;
+/** Shades the time of each alert, and draws a bar along the top. Each of the `kinds` has its own row of bars. */
+export function drawAlerts({ ctx, x, top, height, px }, alerts, kinds) {
   for (const alert of alerts) {
-    const [from, to] = [x(alert.start), Math.max(x(alert.end), x(alert.start) + 2 * px)];
-    tint(frame, alert.priority, 0.09, from, to);
-    ctx.fillRect(from, top + 4 * px * kinds.indexOf(alert.kind), to - from, 3 * px);
+    const left = x(alert.start);
+    const width = Math.max(x(alert.end) - left, 2 * px);
+    ctx.fillStyle = themeValue(alert.priority);
+    ctx.globalAlpha = ALERT_OPACITY;
+    ctx.fillRect(left, top, width, height);
+    ctx.globalAlpha = 1;
+    ctx.fillRect(left, top + ALERT_ROW_PX * px * kinds.indexOf(alert.kind), width, 3 * px);
   }
 }
 
-/** Named where there is room, so that colour is not all that tells them apart. */
-export function nameAlerts(frame, alerts, { alerts: kinds, namesBelow }) {
-  const top = frame.top + (namesBelow ? frame.height - remPx() * frame.px : (4 * kinds.length + 2) * frame.px);
-  const taken = [];
-  for (const alert of alerts.toSorted((a, b) => kinds.indexOf(a.kind) - kinds.indexOf(b.kind))) {
-    const from = Math.max(frame.x(alert.start), frame.left) + 3 * frame.px;
-    const sign = PRIORITIES[alert.priority].sign;
-    const reach = (text) => from + frame.ctx.measureText(text).width;
-    const room = Math.min(frame.x(alert.end), frame.left + frame.width);
-    const text = [`${sign} ${alertName(alert)}`, sign].find((words) => reach(words) < room);
-    if (!text || taken.some(([left, right]) => from < right && reach(text) > left)) continue;
-    taken.push([from, reach(text)]);
-    caption(frame, text, from, top, "text");
+/** Labels the alerts where there is space, so that colour is not the only difference between them. */
+export function drawAlertLabels(frame, alerts, { alertKinds, alertLabelsAtBottom }) {
+  const { ctx, x, px } = frame;
+  const offset = alertLabelsAtBottom ? frame.height - remPx() * px : (ALERT_ROW_PX * alertKinds.length + 2) * px;
+  const byKind = (a, b) => alertKinds.indexOf(a.kind) - alertKinds.indexOf(b.kind);
+  const occupied = [];
+  for (const alert of alerts.toSorted(byKind)) {
+    const left = Math.max(x(alert.start), frame.left) + 3 * px;
+    const maxRight = Math.min(x(alert.end), frame.left + frame.width);
+    const rightOf = (text) => left + ctx.measureText(text).width;
+    const { symbol } = PRIORITIES[alert.priority];
+    const text = [`${symbol} ${alertLabel(alert)}`, symbol].find((candidate) => rightOf(candidate) < maxRight);
+    if (!text) continue;
+    const right = rightOf(text);
+    if (occupied.some((other) => left < other.right && right > other.left)) continue;
+    occupied.push({ left, right });
+    drawLabel(frame, text, left, frame.top + offset, "text");
   }
 }
 
+/** The outline of the band between the low and high values of each envelope. */
 export function bandPath({ x, y }, envelopes) {
   const path = new Path2D();
   for (const bins of envelopes) {
-    // Begun a pixel early, so that a value between two gaps shows.
+    // Start one pixel early, so that a single value between two gaps is visible.
     path.moveTo(x(bins[0].t) - 1, y(bins[0].high));
     for (const { t, high } of bins) path.lineTo(x(t), y(high));
     for (const { t, low } of bins.toReversed()) path.lineTo(x(t), y(low));
@@ -71,33 +82,42 @@ export function bandPath({ x, y }, envelopes) {
   return path;
 }
 
-export function paintInterval(frame, envelopes) {
-  frame.ctx.fillStyle = themeColour("band");
+/** Shades a confidence interval. */
+export function drawConfidenceBand(frame, envelopes) {
+  frame.ctx.fillStyle = themeValue("band");
   frame.ctx.fill(bandPath(frame, envelopes));
 }
 
-export function paintInvalid({ ctx, x, top, height, px }, rows) {
-  ctx.fillStyle = themeColour("dim");
+/** Draws a tick at the bottom of the panel for each invalid window. */
+export function drawInvalidWindows({ ctx, x, top, height, px }, rows) {
+  ctx.fillStyle = themeValue("dim");
   for (const row of rows) ctx.fillRect(x(row.t) - px, top + height - 5 * px, 2 * px, 5 * px);
 }
 
-export function paintLimit(frame, label, value) {
-  const level = Math.round(frame.y(value)) + 0.5;
-  dashedLine(frame, [frame.left, level], [frame.left + frame.width, level], "faint");
+/** Draws a threshold as a dashed line, with its label in the right margin. */
+export function drawThreshold(frame, { label, value }) {
+  const lineY = Math.round(frame.y(value)) + 0.5;
+  const right = frame.left + frame.width;
+  drawDashedLine(frame, [frame.left, lineY], [right, lineY], "faint");
   frame.ctx.textBaseline = "middle";
-  caption(frame, `${label} ${value}`, frame.left + frame.width + 4 * frame.px, level, "dim");
+  drawLabel(frame, `${label} ${value}`, right + 4 * frame.px, lineY, "dim");
 }
 
-export function paintEvents(frame, events, isNamed) {
+/** Draws a vertical dashed line for each marked event. With `showLabels`, it labels those that do not overlap. */
+export function drawEvents(frame, events, showLabels) {
   const { ctx, x, top, height, left, width, px } = frame;
-  let free = left;
+  let minLabelLeft = left;
   for (const event of events) {
-    const at = Math.round(x(event.t)) + 0.5;
-    dashedLine(frame, [at, isNamed ? top - 4 * px : 0], [at, top + height], "dim");
-    const text = `▾ ${eventText(event).replace(/^(.{28}).{2,}/su, "$1…")}`;
-    const from = Math.min(at - 3 * px, left + width - ctx.measureText(text).width);
-    if (!isNamed || from < free) continue;
-    caption(frame, from < at - 3 * px ? `${text.slice(2)} ▾` : text, from, 2 * px, "text");
-    free = from + ctx.measureText(text).width + 6 * px;
+    const lineX = Math.round(x(event.t)) + 0.5;
+    drawDashedLine(frame, [lineX, showLabels ? top - 4 * px : 0], [lineX, top + height], "dim");
+    if (!showLabels) continue;
+    const label = eventLabel(event).replace(/^(.{28}).{2,}/su, "$1…");
+    const labelWidth = ctx.measureText(`▾ ${label}`).width;
+    const preferredLeft = lineX - 3 * px;
+    const labelLeft = Math.min(preferredLeft, left + width - labelWidth);
+    if (labelLeft < minLabelLeft) continue;
+    // Near the right edge, the label moves left and the arrow goes after it.
+    drawLabel(frame, labelLeft < preferredLeft ? `${label} ▾` : `▾ ${label}`, labelLeft, 2 * px, "text");
+    minLabelLeft = labelLeft + labelWidth + 6 * px;
   }
 }

@@ -1,136 +1,148 @@
-// Feeds, files, workers and backlog, for whoever keeps the service running.
+// The Status view for operators: workers, backlog, feeds, watched files and dead letters.
 
-import { fill, h } from "../base/dom.js";
-import { duration, seconds } from "../base/times.js";
-import { spelled } from "../base/words.js";
+import { h, setChildren } from "../base/dom.js";
+import { formatCount, humanize } from "../base/labels.js";
+import { formatDuration, toSeconds } from "../base/times.js";
 import { request } from "../shell/api.js";
-import { repeat } from "../shell/pacing.js";
-import { bedAddress } from "../shell/routes.js";
-import { bedName, card, facts, load, note, table } from "../shell/widgets.js";
-import { ageWords, signalQuality } from "../ward/readings.js";
+import { bedUrl } from "../shell/routes.js";
+import { poll } from "../shell/timers.js";
+import { bedLabel, card, definitionList, note, renderAsync, table } from "../shell/widgets.js";
+import { formatAge, signalQuality } from "../ward/readings.js";
 
-const PAUSE_S = 5;
-const MOST_FILES = 100;
-const NEWEST_FILES = 10;
-const count = (number) => number.toLocaleString("en");
+const POLL_INTERVAL_S = 5;
+const MAX_UNREADABLE_FILES = 100;
+const MAX_RECENT_FILES = 10;
+const DATABASE_LABELS = { sqlite: "SQLite", postgresql: "PostgreSQL" };
+const BYTE_UNITS = ["B", "kB", "MB", "GB", "TB"];
+const REDIS_UNAVAILABLE = "Not known, because Redis cannot be reached.";
 
-function size(bytes) {
-  const power = Math.min(Math.floor(Math.log10(bytes || 1) / 3), 4);
-  return `${(bytes / 1000 ** power).toFixed(power ? 1 : 0)} ${["B", "kB", "MB", "GB", "TB"][power]}`;
+function formatBytes(bytes) {
+  const power = Math.min(Math.floor(Math.log10(bytes || 1) / 3), BYTE_UNITS.length - 1);
+  return `${(bytes / 1000 ** power).toFixed(power ? 1 : 0)} ${BYTE_UNITS[power]}`;
 }
 
-function service({ pipeline, version, beds, storage, webhooks_waiting }) {
-  return facts([
-    ["Processing", pipeline.ok ? "Keeping up" : h("b", pipeline.message)],
+const formatTime = (time, clock) => (time ? clock.dateTime(toSeconds(time), true) : "Never");
+
+function serviceSummary({ pipeline, version, beds, storage, webhooks_waiting }) {
+  return definitionList([
+    ["Processing", pipeline.ok ? "Up to date" : h("b", pipeline.message)],
     ["Version", version],
-    ["Beds", count(beds)],
-    [
-      "Database",
-      `${{ sqlite: "SQLite", postgresql: "PostgreSQL" }[storage.database]}, ${size(storage.database_bytes)}`,
-    ],
-    storage.free_bytes != null && ["Free on disk", size(storage.free_bytes)],
-    ["Webhooks waiting", count(webhooks_waiting)],
+    ["Beds", formatCount(beds)],
+    ["Database", `${DATABASE_LABELS[storage.database]}, ${formatBytes(storage.database_bytes)}`],
+    storage.free_bytes != null && ["Free disk space", formatBytes(storage.free_bytes)],
+    ["Webhooks waiting", formatCount(webhooks_waiting)],
   ]);
 }
 
-function workers(status) {
-  if (!status.workers) return note("Not known while Redis is away.");
-  const rows = Object.entries(status.workers).map(([role, names]) => [
-    spelled(role),
-    names.length || h("b", "None"),
-    names.join(", "),
-  ]);
-  return table("Workers", ["Role", "Running>", "Names"], rows);
+function workersTable({ workers }) {
+  if (!workers) return note(REDIS_UNAVAILABLE);
+  const row = ([role, names]) => [humanize(role), names.length || h("b", "None"), names.join(", ")];
+  return table("Workers", ["Role", "Running>", "Names"], Object.entries(workers).map(row));
 }
 
-function backlog({ backlog }) {
-  if (!backlog) return note("Not known while Redis is away.");
-  return facts([
-    ["Posts to monitor", count(backlog.samples)],
-    ["Windows to fit", count(backlog.jobs)],
-    ["Results to store", count(backlog.results)],
-    ["Longest wait", backlog.longest_wait_s < 1 ? "Under 1 s" : duration(backlog.longest_wait_s)],
-    ["Set aside", count(backlog.set_aside)],
+function backlogSummary({ backlog }) {
+  if (!backlog) return note(REDIS_UNAVAILABLE);
+  return definitionList([
+    ["Posts to process", formatCount(backlog.samples)],
+    ["Windows to fit", formatCount(backlog.jobs)],
+    ["Results to store", formatCount(backlog.results)],
+    ["Longest wait", backlog.longest_wait_s < 1 ? "Under 1 s" : formatDuration(backlog.longest_wait_s)],
+    ["Dead letters", formatCount(backlog.set_aside)],
   ]);
 }
 
-function beds({ watch }) {
-  const rows = watch.beds.map((bed) => [
-    h("a", { href: bedAddress(bed.bed) }, bedName(bed.bed)),
-    bed.age_s == null ? "None yet" : ageWords(bed.age_s + watch.sinceS()),
-    signalQuality(bed, watch)[1],
+function bedsTable(ward) {
+  const rows = ward.beds.map((bed) => [
+    h("a", { href: bedUrl(bed.bed) }, bedLabel(bed.bed)),
+    bed.age_s == null ? "None yet" : formatAge(bed.age_s + ward.snapshotAgeS()),
+    signalQuality(bed, ward).label,
     bed.technical_alerts.map((alert) => alert.message).join(" "),
   ]);
   return table("Feeds of beds", ["Bed", "Newest sample", "Signal", "Technical alerts"], rows, "No bed is connected.");
 }
 
-function hl7({ enabled, alive, port, senders }, when) {
+function deadLettersTable(status, clock) {
+  const rows = status.set_aside.map((entry) => [formatTime(entry.time, clock), entry.role, entry.bed, entry.cause]);
+  const emptyText = "None. Data that a worker cannot process is listed here.";
+  return table("Dead letters", ["Time", "Worker", "Bed", "Cause"], rows, emptyText);
+}
+
+function hl7Summary({ enabled, alive, port, senders }, clock) {
   if (!enabled) return note("Off. Start the service with --hl7-port to turn it on.");
   const rows = senders.map((sender) => [
-    sender.listed ? sender.address : `${sender.address} (not listed)`,
+    sender.listed ? sender.address : `${sender.address} (not an allowed sender)`,
     sender.beds.join(", "),
-    when(sender.last_message_at),
-    count(sender.messages),
-    count(sender.refused),
+    formatTime(sender.last_message_at, clock),
+    formatCount(sender.messages),
+    formatCount(sender.refused),
     [sender.last_refusal?.reason, ...sender.notes].filter(Boolean).join(" "),
   ]);
   const headings = ["Sender", "Beds", "Last message", "Messages>", "Refused>", "Notes"];
   return [
-    h("p", alive ? `Listening on port ${port}.` : h("b", "The listener is not running.")),
+    h("p", alive ? `Listening on port ${port}.` : h("b", "The HL7 listener is not running.")),
     table("HL7 senders", headings, rows, "No sender has connected."),
   ];
 }
 
-function folder({ enabled, alive, problems, files }, [unreadable, newest], when) {
+function unreadableFilesTable(page, clock) {
+  const rows = page.items.map((file) => [file.bed, file.name, formatTime(file.modified_at, clock), file.reason]);
+  return table("Unreadable files", ["Bed", "Unreadable file", "Changed", "Reason"], rows, "No file is unreadable.");
+}
+
+function fileNotesTable(page) {
+  const filesWithNotes = page.items.filter((file) => file.notes.length);
+  if (!filesWithNotes.length) return null;
+  const rows = filesWithNotes.map((file) => [file.bed, file.name, file.notes.join(" ")]);
+  return table("Notes on the newest files", ["Bed", "Recent file", "What was assumed or left out"], rows);
+}
+
+/** The state of the watched folder. The two pages of files are null for a viewer, who may not list files. */
+function watchedFolderSummary({ enabled, alive, problems, files }, unreadablePage, recentPage, clock) {
   if (!enabled) return note("Off. Start the service with --watch to turn it on.");
-  const rows = unreadable?.items.map((file) => [file.bed, file.name, when(file.modified_at), file.reason]);
-  const noted = newest?.items
-    .filter((file) => file.notes.length)
-    .map((file) => [file.bed, file.name, file.notes.join(" ")]);
+  const warnings = alive ? problems : ["The folder watcher is not running.", ...problems];
   return [
-    [...(alive ? [] : ["The watcher is not running."]), ...problems].map((problem) => h("p", h("b", problem))),
-    facts(Object.entries(files).map(([state, number]) => [`Files ${state}`, count(number)])),
-    rows && table("Unreadable files", ["Bed", "Unreadable file", "Changed", "Reason"], rows, "No file is unreadable."),
-    unreadable?.next && note(`The first ${MOST_FILES} are listed.`),
-    noted?.length > 0 &&
-      table("Notes on the newest files", ["Bed", "Recent file", "What was assumed or left out"], noted),
+    warnings.map((warning) => h("p", h("b", warning))),
+    definitionList(Object.entries(files).map(([state, count]) => [`Files ${state}`, formatCount(count)])),
+    unreadablePage && unreadableFilesTable(unreadablePage, clock),
+    unreadablePage?.next && note(`Only the first ${MAX_UNREADABLE_FILES} files are listed.`),
+    recentPage && fileNotesTable(recentPage),
   ];
 }
 
-async function cards(app, signal) {
-  const files = (query) => (app.mayAct ? request("feeds/files", { query, signal }) : null);
-  const [status, feeds, ...listed] = await Promise.all([
+async function statusCards({ canEdit, clock, ward }, signal) {
+  const requestFiles = (query) => (canEdit ? request("feeds/files", { query, signal }) : null);
+  const [status, feeds, unreadablePage, recentPage] = await Promise.all([
     request("status", { signal }),
     request("feeds", { signal }),
-    files({ state: "unreadable", limit: MOST_FILES }),
-    files({ limit: NEWEST_FILES }),
+    requestFiles({ state: "unreadable", limit: MAX_UNREADABLE_FILES }),
+    requestFiles({ limit: MAX_RECENT_FILES }),
   ]);
-  const when = (time) => (time ? app.clock.moment(seconds(time), true) : "Never");
-  const aside = status.set_aside.map((entry) => [when(entry.time), entry.role, entry.bed, entry.cause]);
   return [
     h(
       "div.cards",
-      card("Service", service(status)),
-      card("Workers", workers(status)),
-      card("Backlog", backlog(status)),
+      card("Service", serviceSummary(status)),
+      card("Workers", workersTable(status)),
+      card("Backlog", backlogSummary(status)),
     ),
-    h("div.cards", card("Watched folder", folder(feeds.watch, listed, when)), card("HL7", hl7(feeds.hl7, when))),
-    card("Beds", beds(app)),
-    card(
-      "Set aside",
-      table("Set aside", ["Time", "Worker", "Bed", "Cause"], aside, "No entry has made a worker fail."),
+    h(
+      "div.cards",
+      card("Watched folder", watchedFolderSummary(feeds.watch, unreadablePage, recentPage, clock)),
+      card("HL7", hl7Summary(feeds.hl7, clock)),
     ),
+    card("Beds", bedsTable(ward)),
+    card("Dead letters", deadLettersTable(status, clock)),
   ];
 }
 
-export function showStatus(root, app, signal) {
-  const holder = h("div.column", note("Loading…"));
+/** Renders the Status view and refreshes it until `signal` aborts. */
+export function renderStatusView(root, app, signal) {
+  const container = h("div.column", note("Loading…"));
   document.title = "Status · neurobeat";
-  fill(root, h("div.heading", h("h1", "Status")), holder);
-  // Left alone under the keyboard's focus, which filling it anew would lose.
-  repeat(
-    () => holder.querySelector(":focus-visible") ?? load(holder, signal, () => cards(app, signal), ""),
-    () => PAUSE_S,
-    signal,
-  );
+  setChildren(root, h("div.heading", h("h1", "Status")), container);
+  async function refresh() {
+    // Rendering again would lose the keyboard focus.
+    if (container.querySelector(":focus-visible")) return;
+    await renderAsync(container, signal, () => statusCards(app, signal), "");
+  }
+  poll(refresh, POLL_INTERVAL_S, signal);
 }

@@ -1,39 +1,45 @@
-// Current and past stays: the ward's, or one bed's.
+// The list of current and past stays, for the whole ward or for one bed.
 
-import { fill, h } from "../base/dom.js";
-import { duration, seconds } from "../base/times.js";
+import { h, setChildren } from "../base/dom.js";
+import { formatDuration, toSeconds } from "../base/times.js";
 import { request } from "../shell/api.js";
-import { bedAddress } from "../shell/routes.js";
-import { bedName, button, load, stayTags, table } from "../shell/widgets.js";
+import { bedUrl } from "../shell/routes.js";
+import { bedLabel, button, renderAsync, stayTags, table } from "../shell/widgets.js";
 
-const PAGE = 200;
+const PAGE_SIZE = 200;
 
-function stayRow(stay, { clock, watch }) {
-  const [start, end] = [seconds(stay.start), seconds(stay.end)];
-  const link = h(
-    "a",
-    { href: bedAddress(stay.bed, null, stay.end && stay.id) },
-    stay.label ?? `Stay ${stay.id.slice(0, 6)}`,
-  );
-  const length = duration((end ?? watch.now()) - start);
-  return [[link, stayTags(stay)], bedName(stay.bed), clock.moment(start), end ? clock.moment(end) : "Current", length];
+function stayRow(stay, { clock, ward }) {
+  const start = toSeconds(stay.start);
+  const end = toSeconds(stay.end);
+  const href = bedUrl(stay.bed, null, stay.end && stay.id);
+  const link = h("a", { href }, stay.label ?? `Stay ${stay.id.slice(0, 6)}`);
+  return [
+    [link, stayTags(stay)],
+    bedLabel(stay.bed),
+    clock.dateTime(start),
+    end ? clock.dateTime(end) : "Current",
+    formatDuration((end ?? ward.now()) - start),
+  ];
 }
 
-export function stayList(app, bed, signal) {
-  const holder = h("div");
-  const show = (earlier, cursor) =>
-    load(holder, signal, async () => {
-      const page = await request("stays", { query: { bed, cursor, limit: PAGE }, signal });
-      const stays = [...earlier, ...page.items];
+/** A paginated table of the stays in one bed, or in all beds if `bedName` is null. */
+export function stayList(app, bedName, signal) {
+  const container = h("div");
+  function loadPage(loadedStays, cursor) {
+    renderAsync(container, signal, async () => {
+      const page = await request("stays", { query: { bed: bedName, cursor, limit: PAGE_SIZE }, signal });
+      const stays = [...loadedStays, ...page.items];
       const rows = stays.map((stay) => stayRow(stay, app));
-      const more = page.next && button("Show older stays", () => show(stays, page.next));
-      return [table("Stays", ["Stay", "Bed", "From", "To", "Length>"], rows, "There has been no stay yet."), more];
+      const moreButton = page.next && button("Show older stays", () => loadPage(stays, page.next));
+      return [table("Stays", ["Stay", "Bed", "From", "To", "Length>"], rows, "There are no stays yet."), moreButton];
     });
-  show([], null);
-  return holder;
+  }
+  loadPage([], null);
+  return container;
 }
 
-export function showStays(root, app, signal) {
+/** Renders the Stays view. */
+export function renderStaysView(root, app, signal) {
   document.title = "Stays · neurobeat";
-  fill(root, h("div.heading", h("h1", "Stays")), h("section.card", stayList(app, null, signal)));
+  setChildren(root, h("div.heading", h("h1", "Stays")), h("section.card", stayList(app, null, signal)));
 }

@@ -1,85 +1,91 @@
-// The ward's open alerts by priority, on every page. Its height is fixed, so that no alert moves a bed.
+// The alert bar, which lists the ward's open alerts on every page. Its height is fixed, so that tiles never move.
 
-import { fill, fillOnChange, h, setText } from "../base/dom.js";
-import { seconds } from "../base/times.js";
-import { alertName, PRIORITIES } from "../base/words.js";
-import { remPx } from "../charts/plot.js";
-import { alertChip, isUnanswered, openAlerts } from "./alerts.js";
+import { h, remPx, renderOnChange, setChildren, setText } from "../base/dom.js";
+import { alertLabel, PRIORITIES } from "../base/labels.js";
+import { toSeconds, twoDigits } from "../base/times.js";
+import { Alarm } from "./alarm.js";
+import { alertChip, isUnacknowledged, sortedOpenAlerts } from "./alerts.js";
 import { openDialog } from "./dialogs.js";
-import { onAbort } from "./pacing.js";
-import { bedAddress } from "./routes.js";
-import { Alarm } from "./sound.js";
-import { bedName, button, note } from "./widgets.js";
+import { bedUrl } from "./routes.js";
+import { onAbort } from "./timers.js";
+import { bedLabel, button, note } from "./widgets.js";
 
-const CHIP_REM = 23;
+const CHIP_WIDTH_REM = 23;
 
-const bedLink = (alert) => h("a", { href: bedAddress(alert.bed) }, h("b", bedName(alert.bed)), ` ${alertName(alert)}`);
+const bedLink = (alert) => h("a", { href: bedUrl(alert.bed) }, h("b", bedLabel(alert.bed)), ` ${alertLabel(alert)}`);
 
-function showAll(app, signal) {
+function openAlertsDialog(app, signal) {
   const list = h("div");
-  const dialog = openDialog("Open alerts", list, signal, "middling");
-  const sentence = (alert) => h("small", `${app.clock.moment(seconds(alert.time))}. ${alert.message}`);
-  app.watch.follow(() => {
-    const alerts = openAlerts(app.watch.beds);
-    const chips = () => alerts.map((alert) => alertChip(alert, app, bedLink(alert), sentence(alert)));
-    fillOnChange(list, alerts, () => (alerts.length ? h("ul.alerts.full", chips()) : note("No open alerts.")));
+  const dialog = openDialog("Open alerts", list, signal, "mid-width");
+  function detailedChip(alert) {
+    const details = h("small", `${app.clock.dateTime(toSeconds(alert.time))}. ${alert.message}`);
+    return alertChip(alert, app, bedLink(alert), details);
+  }
+  app.ward.subscribe(() => {
+    const alerts = sortedOpenAlerts(app.ward.beds);
+    const render = () => (alerts.length ? h("ul.alerts.full", alerts.map(detailedChip)) : note("No open alerts."));
+    renderOnChange(list, alerts, render);
   }, dialog.signal);
 }
 
-function soundWords(alarm) {
-  if (alarm.isBlocked) return "Sound is blocked: click to allow";
-  const left = Math.ceil(alarm.pausedForS);
-  return left ? `Sound paused ${Math.floor(left / 60)}:${String(left % 60).padStart(2, "0")}` : "Pause sound 2 min";
+function soundButtonState(alarm) {
+  if (alarm.isBlocked) return { label: "Sound is blocked: click to allow", classes: "primary blocked" };
+  const remainingS = Math.ceil(alarm.pauseRemainingS);
+  if (!remainingS) return { label: "Pause sound 2 min", classes: "" };
+  return { label: `Sound paused ${Math.floor(remainingS / 60)}:${twoDigits(remainingS % 60)}`, classes: "primary" };
 }
 
-function soundButton(alarm, watch, signal) {
-  // By the time of the click, the press may have let sound through. It then must not pause it.
+function soundButton(alarm, ward, signal) {
   const control = button("", () => {
+    // Check the class and not the alarm: this same click may have unblocked the sound, and must not also pause it.
     if (!control.classList.contains("blocked")) alarm.togglePause();
-    watch.tell();
+    ward.notify();
   });
-  watch.follow(() => {
-    setText(control, soundWords(alarm));
-    control.className = alarm.isBlocked ? "primary blocked" : alarm.pausedForS ? "primary" : "";
+  ward.subscribe(() => {
+    const { label, classes } = soundButtonState(alarm);
+    setText(control, label);
+    control.className = classes;
   }, signal);
   return control;
 }
 
-function announce(herald, alerts, heard) {
-  const waiting = alerts.filter(isUnanswered);
-  const words = (alert) => `${PRIORITIES[alert.priority].word}: ${alertName(alert)}, ${bedName(alert.bed)}.`;
-  const fresh = waiting.map(words).filter((said) => !heard.includes(said));
-  if (fresh.length) setText(herald, fresh.join(" "));
-  return waiting.map(words);
+/** Tells screen readers about new unacknowledged alerts. Returns the messages to pass as `announced` next time. */
+function announceNewAlerts(liveRegion, alerts, announced) {
+  const toMessage = (alert) => `${PRIORITIES[alert.priority].label}: ${alertLabel(alert)}, ${bedLabel(alert.bed)}.`;
+  const messages = alerts.filter(isUnacknowledged).map(toMessage);
+  const newMessages = messages.filter((message) => !announced.includes(message));
+  if (newMessages.length) setText(liveRegion, newMessages.join(" "));
+  return messages;
 }
 
-export function showAlertBar(bar, app, signal) {
-  const [alarm, list, herald] = [new Alarm(signal), h("div.first"), h("p.unseen", { "aria-live": "assertive" })];
-  const all = button("", () => showAll(app, signal), { hidden: true });
-  let [heard, room] = [[], 1];
+/** Renders the alert bar and sounds the alarm, until `signal` aborts. */
+export function renderAlertBar(bar, app, signal) {
+  const alarm = new Alarm(signal);
+  const list = h("div.alert-list");
+  const liveRegion = h("p.visually-hidden", { "aria-live": "assertive" });
+  const moreButton = button("", () => openAlertsDialog(app, signal), { hidden: true });
+  const chip = (alert) => alertChip(alert, app, bedLink(alert));
+  let announced = [];
+  let maxChips = 1;
   const observer = new ResizeObserver(() => {
-    room = Math.max(Math.floor(list.clientWidth / remPx() / CHIP_REM), 1);
-    requestAnimationFrame(() => app.watch.tell());
+    maxChips = Math.max(Math.floor(list.clientWidth / remPx() / CHIP_WIDTH_REM), 1);
+    requestAnimationFrame(() => app.ward.notify());
   });
-  app.watch.follow(() => {
-    const alerts = openAlerts(app.watch.beds);
-    const first = alerts.slice(0, room);
-    const none = app.watch.isLost ? "Alerts are not known." : "No open alerts.";
-    const chips = () =>
-      h(
-        "ul.alerts",
-        first.map((alert) => alertChip(alert, app, bedLink(alert))),
-      );
-    fillOnChange(list, [first, none], () => (first.length ? chips() : note(none)));
-    setText(all, alerts.length > room ? `+${alerts.length - room} more` : "Details");
-    all.hidden = !alerts.length;
-    heard = announce(herald, alerts, heard);
-    alarm.follow(alerts);
+  app.ward.subscribe(() => {
+    const alerts = sortedOpenAlerts(app.ward.beds);
+    const visible = alerts.slice(0, maxChips);
+    const emptyText = app.ward.isDisconnected ? "Alerts cannot be shown without a connection." : "No open alerts.";
+    const render = () => (visible.length ? h("ul.alerts", visible.map(chip)) : note(emptyText));
+    renderOnChange(list, [visible, emptyText], render);
+    setText(moreButton, alerts.length > maxChips ? `+${alerts.length - maxChips} more` : "Details");
+    moreButton.hidden = !alerts.length;
+    announced = announceNewAlerts(liveRegion, alerts, announced);
+    alarm.update(alerts);
   }, signal);
-  fill(bar, list, all, soundButton(alarm, app.watch, signal), herald);
+  setChildren(bar, list, moreButton, soundButton(alarm, app.ward, signal), liveRegion);
   observer.observe(list);
   onAbort(signal, () => {
     observer.disconnect();
-    fill(bar);
+    setChildren(bar);
   });
 }

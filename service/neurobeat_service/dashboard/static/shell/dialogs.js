@@ -1,80 +1,93 @@
-// Dialogs. Each closes with its view, so that none that was opened for one patient acts on the next.
+// Dialogs and forms. A dialog closes with its view, so that a form opened for one patient never acts on the next.
 
 import { h, setText } from "../base/dom.js";
-import { iso } from "../base/times.js";
+import { toIso } from "../base/times.js";
 import { button, field } from "./widgets.js";
 
-function coverAllButLast() {
-  const layers = [...document.querySelectorAll("main, .veil")];
+/** Makes everything below the top dialog inert. */
+function updateInertLayers() {
+  const layers = [...document.querySelectorAll("main, .backdrop")];
   for (const layer of layers) layer.inert = layer !== layers.at(-1);
 }
 
 /**
- * Gives a way to close it, and a signal that aborts as it closes. It covers the view but not the top of the page, so
- * that an alarm can be answered with a form half filled.
+ * Opens a dialog, and returns its `close` function and a `signal` that aborts when it closes. It covers the view but
+ * not the header, so that an alert can be acknowledged while a form is half filled in.
  */
 export function openDialog(title, content, signal, size = "narrow") {
-  for (const twin of document.querySelectorAll("dialog")) if (twin.ariaLabel === title) twin.onclose();
-  const [life, opener] = [new AbortController(), document.activeElement];
+  for (const existing of document.querySelectorAll("dialog")) {
+    if (existing.ariaLabel === title) existing.onclose();
+  }
+  const controller = new AbortController();
+  const opener = document.activeElement;
   function close() {
-    life.abort();
-    veil.remove();
-    coverAllButLast();
+    controller.abort();
+    backdrop.remove();
+    updateInertLayers();
     opener?.focus({ preventScroll: true });
+  }
+  function closeOnEscape(event) {
+    if (event.key === "Escape" && !backdrop.inert) close();
   }
   const heading = h("div.heading", h("h2", title), button("Close", close));
   const dialog = h(`dialog.${size}`, { "aria-label": title, onclose: close }, heading, content);
-  const veil = h("div.veil", dialog);
-  signal.addEventListener("abort", close, { signal: life.signal });
-  addEventListener("hashchange", close, { signal: life.signal });
-  addEventListener("keydown", (event) => event.key === "Escape" && !veil.inert && close(), { signal: life.signal });
-  document.body.append(veil);
+  const backdrop = h("div.backdrop", dialog);
+  const whileOpen = { signal: controller.signal };
+  signal.addEventListener("abort", close, whileOpen);
+  addEventListener("hashchange", close, whileOpen);
+  addEventListener("keydown", closeOnEscape, whileOpen);
+  document.body.append(backdrop);
   dialog.show();
-  coverAllButLast();
+  updateInertLayers();
   dialog.querySelector("input, select, textarea")?.focus();
-  return { close, signal: life.signal };
+  return { close, signal: controller.signal };
 }
 
-/** `act` gets the fields by name. What it throws is shown, and what was typed stays. */
-export function form({ fields, verb, act }) {
-  const [problem, submit] = [h("p.problem", { role: "alert" }), h("button.primary", verb)];
-  async function onsubmit(event) {
+/** A form that passes its values by name to `onSubmit`. If that throws, the form shows the error and keeps the input. */
+export function form({ fields, submitLabel, onSubmit }) {
+  const errorMessage = h("p.problem", { role: "alert" });
+  const submitButton = h("button.primary", submitLabel);
+  async function submit(event) {
     event.preventDefault();
-    submit.disabled = true;
-    setText(problem, "");
+    submitButton.disabled = true;
+    setText(errorMessage, "");
     try {
-      await act(Object.fromEntries(new FormData(event.target)));
+      await onSubmit(Object.fromEntries(new FormData(event.target)));
     } catch (error) {
-      setText(problem, error.message.replace(/\b(body|query)\.(\w+): /g, "$2: "));
+      // The API names a field as "body.label" or "query.start", and the prefix means nothing in a form.
+      setText(errorMessage, error.message.replace(/\b(body|query)\.(\w+): /g, "$2: "));
     }
-    submit.disabled = false;
+    submitButton.disabled = false;
   }
-  return h("form", { onsubmit }, fields, problem, submit);
+  return h("form", { onsubmit: submit }, fields, errorMessage, submitButton);
 }
 
-export function ask({ title, size, fields, verb, act }, signal) {
-  const actAndClose = async (values) => {
-    await act(values);
+/** Opens a dialog with a form, and closes it when `onSubmit` succeeds. */
+export function openFormDialog({ title, fields, submitLabel, onSubmit }, signal) {
+  async function submitAndClose(values) {
+    await onSubmit(values);
     close();
-  };
-  const { close } = openDialog(title, form({ fields, verb, act: actAndClose }), signal, size);
+  }
+  const { close } = openDialog(title, form({ fields, submitLabel, onSubmit: submitAndClose }), signal);
 }
 
-export function timeField(label, clock, { name = "time", at, hint } = {}) {
+/** A date and time field in the clock's zone. It is required if it has an `initialTime`. */
+export function timeField(label, clock, { name = "time", initialTime, hint } = {}) {
   const input = h("input", {
     name,
     type: "datetime-local",
     step: 1,
-    value: at && clock.written(at),
-    required: at != null,
+    value: initialTime && clock.toLocalIso(initialTime),
+    required: initialTime != null,
   });
   return field(`${label} (${clock.zone})`, input, hint);
 }
 
-/** What a time field holds, for the API. Of an hour that the clock shows twice, it is the latest that has come. */
-export function enteredTime(written, { clock, watch }) {
-  if (!written) return undefined;
-  const times = clock.instants(Date.parse(`${written}Z`) / 1000).sort((a, b) => a - b);
-  if (!times.length) throw new Error(`The clocks in ${clock.zone} never showed that time.`);
-  return iso(times.findLast((t) => t <= watch.now()) ?? times[0]);
+/** Converts the value of a time field to UTC for the API. An empty field gives undefined. */
+export function parseTimeField(value, { clock, ward }) {
+  if (!value) return undefined;
+  const times = clock.fromLocal(Date.parse(`${value}Z`) / 1000).sort((a, b) => a - b);
+  if (!times.length) throw new Error(`That time does not exist in ${clock.zone}, because the clocks moved forward.`);
+  // When the clocks move back, an hour occurs twice. Take the latest match that is not in the future.
+  return toIso(times.findLast((t) => t <= ward.now()) ?? times[0]);
 }

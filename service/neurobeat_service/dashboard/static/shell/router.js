@@ -1,34 +1,38 @@
-// Shows the view that the address names.
+// The router, which renders the view that the URL names.
 
-import { fill, h, setAttributes } from "../base/dom.js";
-import { showBed } from "../bed/view.js";
-import { showStatus } from "../pages/status.js";
-import { showStays } from "../pages/stays.js";
-import { showWard } from "../ward/view.js";
-import { succession } from "./pacing.js";
+import { h, setAttributes, setChildren } from "../base/dom.js";
+import { renderBedView } from "../bed/view.js";
+import { renderStatusView } from "../pages/status.js";
+import { renderStaysView } from "../pages/stays.js";
+import { renderWardView } from "../ward/view.js";
 import { currentRoute } from "./routes.js";
+import { latestOnly } from "./timers.js";
 
-const VIEWS = { beds: showBed, stays: showStays, status: showStatus };
+const VIEWS = { beds: renderBedView, stays: renderStaysView, status: renderStatusView };
 
-export function followAddress(main, app, signal) {
-  const next = succession(signal);
-  let shown = null;
-  fill(main, h("h1.quiet", "Loading the ward…"));
-  function show() {
+/** Renders the current view into `main`, and again when the URL changes. An unknown URL shows the ward. */
+export function startRouter(main, app, signal) {
+  const nextSignal = latestOnly(signal);
+  let renderedKey = null;
+  setChildren(main, h("h1.placeholder", "Loading the ward…"));
+  function render() {
     const route = currentRoute();
-    const page = Object.hasOwn(VIEWS, route.page) && (route.page !== "beds" || route.bed) ? route.page : "";
-    // A bed's view changes its own tabs.
+    const isKnown = Object.hasOwn(VIEWS, route.page) && (route.page !== "beds" || route.bed);
+    const page = isKnown ? route.page : "";
+    // The tab is not in the key, because the bed view switches its own tabs.
     const key = [page, route.bed, route.stay].join();
-    if (!app.watch.ward || key === shown) return;
-    const [root, isFirst] = [h(`div.view.${page || "ward"}-view`, { tabindex: -1 }), shown == null];
-    shown = key;
-    fill(main, root).scrollTo(0, 0);
-    for (const link of document.querySelectorAll("#places a")) {
+    if (!app.ward.snapshot || key === renderedKey) return;
+    const isFirstView = renderedKey == null;
+    renderedKey = key;
+    const root = h(`div.view.${page || "ward"}-view`, { tabindex: -1 });
+    setChildren(main, root).scrollTo(0, 0);
+    for (const link of document.querySelectorAll("#navigation a")) {
       setAttributes(link, { "aria-current": link.hash === `#/${page}` && "page" });
     }
-    (VIEWS[page] ?? showWard)(root, app, next(), route);
-    if (!isFirst) root.focus({ preventScroll: true });
+    const renderView = VIEWS[page] ?? renderWardView;
+    renderView(root, app, nextSignal(), route);
+    if (!isFirstView) root.focus({ preventScroll: true });
   }
-  addEventListener("hashchange", show, { signal });
-  app.watch.follow(show, signal);
+  addEventListener("hashchange", render, { signal });
+  app.ward.subscribe(render, signal);
 }

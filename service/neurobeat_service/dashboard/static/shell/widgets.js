@@ -1,11 +1,12 @@
-// Small parts that every view uses.
+// Small components that all views use: buttons, fields, lists, tables and the loading state.
 
-import { fill, h, setText } from "../base/dom.js";
+import { h, setChildren, setText } from "../base/dom.js";
 
 const TOAST_MS = 8000;
-const DOWNLOAD_MS = 60000;
+const OBJECT_URL_LIFETIME_MS = 60000;
 let toastTimer;
 
+/** Shows a short message at the bottom of the page for a few seconds. */
 export function toast(text) {
   const node = document.querySelector("#toast");
   setText(node, text);
@@ -13,94 +14,94 @@ export function toast(text) {
   toastTimer = setTimeout(() => setText(node, ""), TOAST_MS);
 }
 
-export const bedName = (bed) => (/^\d/.test(bed) ? `Bed ${bed}` : bed);
-export const button = (text, onclick, attributes) => h("button", { type: "button", onclick, ...attributes }, text);
+/** The label of a bed. A name that starts with a digit gets "Bed" before it. */
+export const bedLabel = (bed) => (/^\d/.test(bed) ? `Bed ${bed}` : bed);
+
+/** A button that does not submit a form. */
+export const button = (label, onclick, attributes) => h("button", { type: "button", onclick, ...attributes }, label);
+
+/** A form control with its label and an optional hint. */
 export const field = (label, input, hint) => h("label.field", h("span", label), input, hint && h("small", hint));
-export const note = (...words) => h("p.note", words);
+
+/** A paragraph of secondary text. */
+export const note = (...children) => h("p.note", children);
+
+/** A section with a border and a title. */
 export const card = (title, ...children) => h("section.card", h("h2", title), children);
-export const facts = (pairs) =>
-  h(
-    "dl.facts",
-    pairs.filter(Boolean).map(([name, value]) => h("div", h("dt", name), h("dd", value))),
-  );
 
-/** Numbers in a row, each with its name and perhaps a sentence of help. */
-export const figures = (items) =>
-  h(
-    "dl.figures",
-    items.map(([name, value, title]) => h("div", { title }, h("dt", name), h("dd", value))),
-  );
-
-/** For a word that a small tile cuts short. A screen reader still has all of it. */
-export const shortened = (word, length) => [word.slice(0, length), h("span.rest", word.slice(length))];
-
-export function save(file) {
-  const href = URL.createObjectURL(file);
-  h("a", { href, download: file.name }).click();
-  setTimeout(() => URL.revokeObjectURL(href), DOWNLOAD_MS);
+/** A two-column list of `[label, value]` pairs. An entry that is false or null is skipped. */
+export function definitionList(pairs) {
+  const items = pairs.filter(Boolean).map(([label, value]) => h("div", h("dt", label), h("dd", value)));
+  return h("dl.definitions", items);
 }
 
-/** Not a link, which would save a refusal as the file and show no wait. */
-export function downloadButton(words, fetchFile) {
-  const control = button(words, async () => {
-    Object.assign(control, { disabled: true, textContent: "Preparing…" });
-    await fetchFile().then(save, (error) => toast(error.message));
-    Object.assign(control, { disabled: false, textContent: words });
+/** A row of large numbers, each given as `[label, value, tooltip]`. The tooltip is optional. */
+export function statistics(entries) {
+  const items = entries.map(([label, value, tooltip]) => h("div", { title: tooltip }, h("dt", label), h("dd", value)));
+  return h("dl.statistics", items);
+}
+
+/** Text that a small tile cuts to its first `length` characters. */
+export const truncatable = (text, length) => [text.slice(0, length), h("span.truncatable", text.slice(length))];
+
+/** Makes the browser save a File. */
+export function saveFile(file) {
+  const href = URL.createObjectURL(file);
+  h("a", { href, download: file.name }).click();
+  setTimeout(() => URL.revokeObjectURL(href), OBJECT_URL_LIFETIME_MS);
+}
+
+/** A button that fetches a file and saves it. A link would show no progress, and would save an error as the file. */
+export function downloadButton(label, fetchFile) {
+  const control = button(label, async () => {
+    control.disabled = true;
+    control.textContent = "Preparing…";
+    await fetchFile().then(saveFile, (error) => toast(error.message));
+    control.disabled = false;
+    control.textContent = label;
   });
   return control;
 }
 
-/** `choices` maps each value to its words. */
-export function select(attributes, choices, chosen) {
-  const options = Object.entries(choices).map(([value, words]) =>
-    h("option", { value, selected: value === chosen }, words),
-  );
-  return h("select", attributes, options);
+/** A drop-down list. `choices` maps each value to its label. */
+export function select(attributes, choices, selectedValue) {
+  const option = ([value, label]) => h("option", { value, selected: value === selectedValue }, label);
+  return h("select", attributes, Object.entries(choices).map(option));
 }
 
+/** The "Simulated" and "Provisional" tags of a stay, where they apply. */
 export function stayTags(stay) {
   return [
-    stay.simulated && h("span.tag", shortened("Simulated", 3)),
-    stay.provisional && h("span.tag", shortened("Provisional", 4)),
+    stay.simulated && h("span.tag", truncatable("Simulated", 3)),
+    stay.provisional && h("span.tag", truncatable("Provisional", 4)),
   ];
 }
 
-/** A heading that ends in `>` is of a column of numbers. With no rows, `none` is said in place of the table. */
-export function table(name, headings, rows, none = "None.") {
-  if (!rows.length) return note(none);
-  const kind = (i) => (headings[i].endsWith(">") ? ".number" : "");
-  const head = h(
-    "tr",
-    headings.map((words, i) => h(`th${kind(i)}`, { scope: "col" }, words.replace(/>$/, ""))),
-  );
-  const body = rows.map((cells) =>
-    h(
-      "tr",
-      cells.map((cell, i) => h(`td${kind(i)}`, cell)),
-    ),
-  );
-  return h(
-    "div.scroll",
-    { tabindex: 0, role: "group", "aria-label": name },
-    h("table", h("thead", head), h("tbody", body)),
-  );
+/** A scrollable table, or `emptyText` if there are no rows. A heading that ends in ">" aligns its column right. */
+export function table(ariaLabel, headings, rows, emptyText = "None.") {
+  if (!rows.length) return note(emptyText);
+  const cellClass = (column) => (headings[column].endsWith(">") ? ".number" : "");
+  const headCell = (heading, column) => h(`th${cellClass(column)}`, { scope: "col" }, heading.replace(/>$/, ""));
+  const bodyCell = (content, column) => h(`td${cellClass(column)}`, content);
+  const bodyRow = (cells) => h("tr", cells.map(bodyCell));
+  const head = h("thead", h("tr", headings.map(headCell)));
+  const body = h("tbody", rows.map(bodyRow));
+  return h("div.scroll", { tabindex: 0, role: "group", "aria-label": ariaLabel }, h("table", head, body));
 }
 
-/** Fills the holder with what `build` makes, or with why it could not and a way to try again. */
-export async function load(holder, signal, build, waiting = "Loading…") {
-  if (waiting) fill(holder, note(waiting));
+/**
+ * Fills `container` with the result of the async function `render`, or with its API error and a retry button.
+ * If `loadingText` is empty, the old content stays until the new content is ready.
+ */
+export async function renderAsync(container, signal, render, loadingText = "Loading…") {
+  if (loadingText) setChildren(container, note(loadingText));
   try {
-    const content = await build();
-    if (!signal.aborted) fill(holder, content);
+    const content = await render();
+    if (!signal.aborted) setChildren(container, content);
   } catch (error) {
     if (signal.aborted) return;
     if (error.status == null) throw error;
-    const retry = button("Try again", () => load(holder, signal, build));
-    fill(holder, h("p.problem", { role: "alert" }, error.message, " ", retry));
+    const retryButton = button("Try again", () => renderAsync(container, signal, render));
+    setChildren(container, h("p.problem", { role: "alert" }, error.message, " ", retryButton));
   }
-}
-
-/** For work that is repeated anyway. A failed call is passed over; a fault in our own code is not. */
-export function unlessRefused(error) {
-  if (error.status == null && error.name !== "AbortError") throw error;
 }

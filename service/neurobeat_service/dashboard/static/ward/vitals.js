@@ -1,97 +1,104 @@
-// A bed's seven numbers, with what is amiss and its open alerts below them.
+// A bed's current numbers, signal quality and open alerts. They are shown on its tile and at the top of its view.
 
-import { fillOnChange, h, setAttributes, setText } from "../base/dom.js";
-import { alertName, MEASURES, PRIORITIES } from "../base/words.js";
-import { alertChip, openAlerts } from "../shell/alerts.js";
-import { meanReading, signalQuality, statusWords, windowReading } from "./readings.js";
-import { Spark } from "./spark.js";
+import { ALERT_KINDS } from "../base/catalogue.js";
+import { h, renderOnChange, setAttributes, setText } from "../base/dom.js";
+import { alertKindsOn, alertLabel, groupSeries, isMeasure, PRIORITIES, SERIES, thresholdsOn } from "../base/labels.js";
+import { alertChip, sortedOpenAlerts } from "../shell/alerts.js";
+import { channelReading, signalQuality, statusMessage, windowReading } from "./readings.js";
+import { Sparkline } from "./sparkline.js";
 
-const CELLS = [
-  { names: ["icp"], range: [0, 30], limit: "icp_high_mmhg", side: 1, kinds: ["plateau_wave", "icp_high"] },
-  { names: ["cpp"], range: [50, 100], limit: "cpp_low_mmhg", side: -1, kinds: ["cpp_low"] },
-  { names: ["hr"], range: [50, 110] },
-  { names: ["prx"], range: [-1, 1], limit: "prx_impaired", kinds: ["autoregulation_impaired"] },
-  { names: ["d"], range: [0, 1], isFitted: true, kinds: ["hrv_plateau_pattern", "hrv_shift"] },
-  { names: ["u_plus_v"], range: [0, 1], isFitted: true, kinds: ["volatility_loss"] },
-  { names: ["lfn", "hfn"], range: [0, 1], isFitted: true },
-];
+// The names of the series in each cell. The grids in ward.css and bed.css are laid out for seven cells.
+const CELLS = groupSeries((series) => series.tile?.cell);
 
+/** Whether a value is still at or beyond the threshold of a level alert. */
+function isPastThreshold(value, alert) {
+  const { direction } = ALERT_KINDS[alert.kind];
+  const excess = value - alert.threshold;
+  return (direction === "above" && excess >= 0) || (direction === "below" && excess <= 0);
+}
+
+/** One number with its label, note and sparkline. Measures that belong together, such as LFn/HFn, share a cell. */
 class Cell {
-  constructor(spec, hasSpark) {
-    const about = spec.names.map((name) => MEASURES[name]);
-    Object.assign(this, { spec, value: h("dd.value"), note: h("span"), ago: h("span.rest") });
-    this.spark = hasSpark && new Spark(about.length, spec.range);
-    const label = h(
-      "dt",
-      about.map((measure) => measure.label).join("/"),
-      about[0].unit && h("small", ` ${about[0].unit}`),
-    );
-    const attributes = { "data-measure": spec.names[0], title: about.map((measure) => measure.help).join("\n") };
-    this.root = h(
-      "div",
-      attributes,
-      label,
-      this.value,
-      h("dd.under", h("span.why", this.note, this.ago), this.spark?.root),
-    );
+  constructor(names, hasSparkline) {
+    const series = names.map((name) => SERIES[name]);
+    const { unit, tile } = series[0];
+    this.names = names;
+    this.isMeasure = isMeasure(names[0]);
+    this.alertKinds = alertKindsOn(names).filter((kind) => ALERT_KINDS[kind].priority !== "technical");
+    // The HRV thresholds apply only in combination, so a measure's sparkline has no threshold line.
+    this.thresholdName = this.isMeasure ? null : thresholdsOn(names)[0];
+    this.value = h("dd.value");
+    this.note = h("span");
+    this.noteSuffix = h("span.truncatable");
+    this.sparkline = hasSparkline ? new Sparkline(names.length, tile.range) : null;
+
+    const label = h("dt", series.map(({ label }) => label).join("/"), unit && h("small", ` ${unit}`));
+    const details = h("dd.details", h("span.reason", this.note, this.noteSuffix), this.sparkline?.root);
+    const attributes = { "data-measure": names[0], title: series.map(({ help }) => help).join("\n") };
+    this.root = h("div", attributes, label, this.value, details);
   }
 
-  show(bed, alerts, watch) {
-    const { names, isFitted, kinds, side } = this.spec;
-    const { text, state, note } = isFitted ? windowReading(bed, names, watch) : meanReading(bed, names[0], watch);
-    const inForce = state === "live" ? alerts.filter((alert) => kinds?.includes(alert.kind) && !alert.ended_at) : [];
-    const worst = Object.keys(PRIORITIES).find((priority) => inForce.some((alert) => alert.priority === priority));
-    setText(this.value, text);
-    const [words, ago = ""] = note.split(/(?= ago$)/);
-    setText(this.note, words);
-    setText(this.ago, ago);
-    // An alert outlasts its cause by minutes, and a number that is back in range should not shout.
-    const isPast = inForce.some((alert) => side * (bed.latest[names[0]]?.value - alert.threshold) >= 0);
-    setAttributes(this.root, {
-      class: [state, worst && `marked ${worst}`, isPast && "past"].filter(Boolean).join(" "),
-    });
+  update(bed, alerts, ward) {
+    const [name] = this.names;
+    const reading = this.isMeasure ? windowReading(bed, this.names, ward) : channelReading(bed, name, ward);
+    const [note, suffix = ""] = reading.note.split(/(?= ago$)/);
+    setText(this.value, reading.text);
+    setText(this.note, note);
+    setText(this.noteSuffix, suffix);
+
+    const isOngoing = (alert) => this.alertKinds.includes(alert.kind) && !alert.ended_at;
+    const ongoing = reading.state === "live" ? alerts.filter(isOngoing) : [];
+    const topPriority = Object.keys(PRIORITIES).find((priority) =>
+      ongoing.some((alert) => alert.priority === priority),
+    );
+    // An alert lasts some minutes longer than its cause. A number that is back in range is only underlined.
+    const isPast = ongoing.some((alert) => isPastThreshold(bed.latest[name]?.value, alert));
+    const classes = [reading.state, topPriority && `alerting ${topPriority}`, isPast && "past-threshold"];
+    setAttributes(this.root, { class: classes.filter(Boolean).join(" ") });
+  }
+
+  drawSparkline({ series, thresholds }) {
+    const bands = this.names.map((name) => series[name]);
+    this.sparkline.draw(bands, thresholds[this.thresholdName]);
   }
 }
 
+/** The numbers, status and alerts of one bed. The caller places `nodes` and `quality` in the page. */
 export class Vitals {
-  constructor(app, { hasSparks }) {
+  constructor(app, { hasSparklines }) {
     this.app = app;
-    this.cells = CELLS.map((spec) => new Cell(spec, hasSparks));
-    [this.status, this.alerts, this.qualityWords] = [h("p.status"), h("div.open"), h("span")];
-    this.quality = h("p.quality", h("i", h("i"), h("i"), h("i")), this.qualityWords);
-    this.nodes = [
-      h(
-        "dl.numbers",
-        this.cells.map((cell) => cell.root),
-      ),
-      h("div.foot", this.alerts, this.status),
-    ];
+    this.cells = CELLS.map((names) => new Cell(names, hasSparklines));
+    this.status = h("p.status");
+    this.alerts = h("div.open-alerts");
+    this.qualityLabel = h("span");
+    this.quality = h("p.quality", h("i", h("i"), h("i"), h("i")), this.qualityLabel);
+    const cellNodes = this.cells.map((cell) => cell.root);
+    this.nodes = [h("dl.numbers", cellNodes), h("div.vitals-footer", this.alerts, this.status)];
   }
 
-  /** Gives the bed's first alert. */
-  show(bed) {
-    const { watch } = this.app;
-    const [alerts, [bars, words]] = [openAlerts([bed]), signalQuality(bed, watch)];
-    for (const cell of this.cells) cell.show(bed, alerts, watch);
-    setText(this.status, statusWords(bed, watch));
-    setText(this.qualityWords, words);
-    setAttributes(this.quality, { "data-bars": bars, title: words });
-    const [first, ...others] = alerts;
-    const named = [...new Set(others.map(alertName))].join(", ");
-    const more = () => others.length > 0 && h("li.more", { title: named }, `+${others.length}`, h("span", ` ${named}`));
-    fillOnChange(
-      this.alerts,
-      alerts,
-      () => first && h("ul.alerts", alertChip(first, this.app, alertName(first)), more()),
-    );
-    return first;
+  /** Shows the bed's latest state, and returns its most urgent alert. */
+  update(bed) {
+    const { ward } = this.app;
+    const alerts = sortedOpenAlerts([bed]);
+    const { bars, label } = signalQuality(bed, ward);
+    for (const cell of this.cells) cell.update(bed, alerts, ward);
+    setText(this.status, statusMessage(bed, ward));
+    setText(this.qualityLabel, label);
+    setAttributes(this.quality, { "data-bars": bars, title: label });
+    renderOnChange(this.alerts, alerts, () => this.alertSummary(alerts));
+    return alerts[0];
   }
 
-  drawSparks({ series, thresholds }) {
-    for (const { spark, spec } of this.cells)
-      spark.draw(
-        spec.names.map((name) => series[name]),
-        thresholds[spec.limit],
-      );
+  /** The most urgent alert in full, and a count of the others. */
+  alertSummary([first, ...others]) {
+    if (!first) return null;
+    const otherLabels = [...new Set(others.map(alertLabel))].join(", ");
+    const more = h("li.more", { title: otherLabels }, `+${others.length}`, h("span", ` ${otherLabels}`));
+    return h("ul.alerts", alertChip(first, this.app, alertLabel(first)), others.length > 0 && more);
+  }
+
+  /** Draws the sparklines from this bed's item of `GET /ward/trends`. */
+  drawSparklines(trends) {
+    for (const cell of this.cells) cell.drawSparkline(trends);
   }
 }
