@@ -1,5 +1,5 @@
 # Needs three secrets, in the environment or in .env. The passwords go into URLs, so use letters and digits.
-# docs/operations.md shows how to make them.
+# docs/operator/operations.md shows how to make them.
 name: neurobeat
 
 x-neurobeat: &neurobeat
