@@ -1,4 +1,4 @@
-"""Certificates, and what to say when the service is about to run exposed."""
+"""TLS contexts for the server and its clients, and start-up warnings about an insecure configuration."""
 
 import ipaddress
 import logging
@@ -13,7 +13,7 @@ log = logging.getLogger(__name__)
 
 
 def check_exposure(settings: Settings) -> None:
-    """Before anything starts."""
+    """Check the TLS files, and warn about plain HTTP on a network or a short admin token. Call it before start-up."""
     if server_context(settings) is None and not is_loopback(settings.host):
         log.warning(
             "Serving plain HTTP beyond this machine, so the network can read tokens and patient data. "
@@ -24,6 +24,7 @@ def check_exposure(settings: Settings) -> None:
 
 
 def is_loopback(host: str) -> bool:
+    """Return whether a host name or address can be reached only from this machine."""
     try:
         return ipaddress.ip_address(host).is_loopback
     except ValueError:
@@ -31,12 +32,14 @@ def is_loopback(host: str) -> bool:
 
 
 def server_context(settings: Settings) -> ssl.SSLContext | None:
+    """Return the server's TLS context, or None if TLS is off. Raise UserError for a faulty certificate or key."""
     if settings.tls_cert is None:
         if settings.tls_key:
             raise UserError("--tls-key needs --tls-cert.")
         return None
     key = settings.tls_key or settings.tls_cert
-    _trusting(settings.tls_cert, "--tls-cert")
+    # Load the certificate alone first, so that an error names the right file.
+    _load_trusted(settings.tls_cert, "--tls-cert")
 
     def refuse_passphrase() -> NoReturn:
         raise UserError(f"The key in {key} has a passphrase. Remove it with `openssl pkey`.")
@@ -46,17 +49,19 @@ def server_context(settings: Settings) -> ssl.SSLContext | None:
         context.load_cert_chain(settings.tls_cert, key, refuse_passphrase)
     except ssl.SSLError as error:
         cause = f" ({error.reason})" if error.reason else ""
-        raise UserError(f"{key} holds no PEM key that suits {settings.tls_cert}{cause}. Set --tls-key.") from None
+        raise UserError(f"{key} holds no PEM key that matches {settings.tls_cert}{cause}. Set --tls-key.") from None
     except OSError as error:
         raise UserError(f"--tls-key: {key} cannot be read: {error.strerror}.") from None
     return context
 
 
 def client_context(ca_cert: Path | None) -> ssl.SSLContext:
-    return _trusting(ca_cert, "--ca-cert") if ca_cert else ssl.create_default_context()
+    """Return a client's TLS context, which trusts `ca_cert` if it is given, and otherwise the system's authorities."""
+    return _load_trusted(ca_cert, "--ca-cert") if ca_cert else ssl.create_default_context()
 
 
-def _trusting(certificates: Path, flag: str) -> ssl.SSLContext:
+def _load_trusted(certificates: Path, flag: str) -> ssl.SSLContext:
+    """Return a context that trusts the certificates in a PEM file. An error names `flag`."""
     try:
         return ssl.create_default_context(cafile=certificates)
     except ssl.SSLError:

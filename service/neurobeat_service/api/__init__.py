@@ -1,1 +1,1 @@
-"""The HTTP routes and the websocket."""
+"""The HTTP and websocket API: the FastAPI app, its authentication and limits, and its routes."""

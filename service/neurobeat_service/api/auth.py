@@ -1,285 +1,45 @@
-"""What a request offers to be let in, and which page sent it.
+"""Authentication and authorization: the middleware that every request passes before it reaches a route.
 
-The tokens and sessions in force, kept in memory: a check costs no query, and outlasts the database.
-
-Failed sign-ins, by address.
-
-The open websockets: how many there may be, and closing those whose token has ended.
-
-The one door. A request is judged by its head, before any of its body is read.
+A request is accepted or refused by its URL and headers, before any of its body is read. This module also throttles
+wrong tokens, limits the open websockets, and closes those whose token is no longer valid.
 """
 
 import asyncio
-import base64
-import hmac
 import logging
 import math
 import time
 from collections import Counter, OrderedDict
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
-import anyio
 from fastapi import HTTPException
-from starlette.requests import cookie_parser
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from neurobeat_service.api import limits
-from neurobeat_service.api.errors import http_error, problem
-from neurobeat_service.api.limits import MeteredBody, Rule, is_api, rule_for
-from neurobeat_service.settings import MIN_SAFE_TOKEN_LENGTH
-from neurobeat_service.store import tokens
-from neurobeat_service.store.database import Database
-from neurobeat_service.store.tokens import Caller, digest
-from neurobeat_streaming.workers.runner import describe_error
-
-# A browser cannot set a header on a websocket, and an address ends up in logs. So it offers the token as a subprotocol.
-SUBPROTOCOL = "neurobeat"
-_TOKEN_PREFIX = "bearer."
-COOKIE_PREFIX = "neurobeat-session-"
-
-RawHeaders = dict[bytes, bytes]
-
-
-@dataclass(frozen=True)
-class Credentials:
-    """A token's digest, or else cookies: a browser sends those of every service on the host."""
-
-    token_digest: str | None = None
-    cookies: tuple[str, ...] = ()
-
-
-def offered(scope: Scope, headers: RawHeaders) -> Credentials:
-    scheme, _, token = headers.get(b"authorization", b"").decode("latin-1").partition(" ")
-    token = token.strip() if scheme.lower() == "bearer" else _in_subprotocols(scope.get("subprotocols", ()))
-    return Credentials(digest(token)) if token else Credentials(cookies=session_cookies(scope))
-
-
-def session_cookies(scope: Scope) -> tuple[str, ...]:
-    jar = cookie_parser(b"; ".join(value for name, value in scope["headers"] if name == b"cookie").decode("latin-1"))
-    return tuple(value for name, value in jar.items() if name.startswith(COOKIE_PREFIX))
-
-
-def address_of(scope: Scope) -> str:
-    # A proxy may pass on any text.
-    return str((scope.get("client") or ("",))[0][:64])
-
-
-def is_from_elsewhere(scope: Scope, headers: RawHeaders, origins: Collection[str]) -> bool:
-    """Whether a page of an unlisted site sent it. Browsers name the origin of every write and every websocket."""
-    origin = headers.get(b"origin", b"").decode("latin-1").lower()
-    # The browser's own word, which holds even where a proxy has rewritten Host.
-    if not origin or origin in origins or headers.get(b"sec-fetch-site") == b"same-origin":
-        return False
-    host = headers.get(b"host", b"").decode("latin-1").lower()
-    return origin != f"https://{host}" and (scope["scheme"] in ("https", "wss") or origin != f"http://{host}")
-
-
-def _in_subprotocols(offers: Collection[str]) -> str:
-    for offer in offers:
-        if offer.startswith(_TOKEN_PREFIX):
-            with suppress(ValueError):
-                return base64.urlsafe_b64decode(offer.removeprefix(_TOKEN_PREFIX) + "==").decode()
-    return ""
-
+from neurobeat_service.api.credentials import REFRESH_INTERVAL_S, Credentials, RawHeaders, TokenCache, read_credentials
+from neurobeat_service.api.errors import http_error, problem_response
+from neurobeat_service.api.limits import LimitedBody
+from neurobeat_service.api.permissions import RoutePolicy, is_api_path, match_route
+from neurobeat_service.store.tokens import Caller
 
 log = logging.getLogger(__name__)
 
-_LOOK_EVERY_S = 0.5
-_LONGEST_WAIT_S = 5
-_REST_S = 0.01
+# The keys under which the middleware leaves its results in the ASGI scope.
+CALLER_KEY = "neurobeat.caller"
+CREDENTIALS_KEY = "neurobeat.credentials"
 
+# A browser that offers its token as a subprotocol also offers this one, which is the one that we select.
+SUBPROTOCOL = "neurobeat"
+CLOSE_SIGNED_OUT = 4401
 
-@dataclass(frozen=True)
-class _Known:
-    """Callers by their token's digest, and for each session its proof and its token's digest."""
+_MAX_ADDRESS_LENGTH = 64
+_WEBSOCKET_RETRY_AFTER_S = 5
 
-    callers: dict[str, Caller]
-    sessions: dict[str, tuple[str, str]] = field(default_factory=dict)
-    revision: object = None
-
-
-class TokenCache:
-    def __init__(self, database: Database, first_tokens: list[str]) -> None:
-        self._database = database
-        self._first = {
-            digest(token): Caller(f"first-{n}", "admin", "admin", is_guessable=len(token) < MIN_SAFE_TOKEN_LENGTH)
-            for n, token in enumerate(first_tokens)
-        }
-        self._known = _Known(self._first)
-        self._is_wanted = asyncio.Event()
-        self._next_look: asyncio.Future[bool] | None = None
-
-    def find(self, credentials: Credentials) -> Caller | None:
-        known = self._known
-        caller = known.callers.get(credentials.token_digest or _token_behind(known, credentials.cookies))
-        return None if caller is None or caller.has_expired else caller
-
-    def own_sessions(self, cookies: tuple[str, ...]) -> list[str]:
-        return [tokens.id_of(cookie) for cookie in cookies if _token_behind(self._known, (cookie,))]
-
-    async def catch_up(self) -> bool:
-        """Wait for a look at the store that starts after now. False if it failed. All who wait share the one look."""
-        self._next_look = self._next_look or asyncio.get_running_loop().create_future()
-        self._is_wanted.set()
-        done, _ = await asyncio.wait([self._next_look], timeout=_LONGEST_WAIT_S)
-        return any(look.result() for look in done)
-
-    async def follow_store(self) -> None:
-        # A thread of its own, so that busy routes cannot put off a revocation.
-        limiter, has_worked = anyio.CapacityLimiter(1), True
-        while True:
-            look, self._next_look = self._next_look, None
-            self._is_wanted.clear()
-            try:
-                self._known = await anyio.to_thread.run_sync(self._read, abandon_on_cancel=True, limiter=limiter)
-                has_worked = True
-            except Exception as error:
-                if has_worked:
-                    log.error("Tokens cannot be read, so those last read stay in force. %s", describe_error(error))
-                has_worked = False
-            if look:
-                look.set_result(has_worked)
-            await asyncio.sleep(_REST_S)
-            with suppress(TimeoutError):
-                async with asyncio.timeout(_LOOK_EVERY_S):
-                    await self._is_wanted.wait()
-
-    def _read(self) -> _Known:
-        with self._database.reading() as connection:
-            if (
-                revision := (tokens.revision(connection), tokens.sessions_revision(connection))
-            ) == self._known.revision:
-                return self._known
-            callers = tokens.callers(connection) | self._first
-            digests = {caller.id: key for key, caller in callers.items()}
-            rows = [row for row in tokens.all_sessions(connection) if row.token in digests]
-        return _Known(callers, {row.id: (row.proof, digests[row.token]) for row in rows}, revision)
-
-
-def _token_behind(known: _Known, cookies: tuple[str, ...]) -> str:
-    for cookie in cookies:
-        proof, token_digest = known.sessions.get(tokens.id_of(cookie), ("", ""))
-        if proof and hmac.compare_digest(proof, tokens.proof_of(cookie, token_digest)):
-            return token_digest
-    return ""
-
-
-_MINUTE_S = 60
-# A gateway that repeats its revoked token is not guessing, and should go on hearing what is wrong.
-_REPEATS_PER_GUESS = 10
-
-
-@dataclass
-class _Minute:
-    ends_s: float
-    weight: int = 0
-    last_digest: str = ""
-
-    @property
-    def is_spent(self) -> bool:
-        return self.weight >= limits.WRONG_TOKENS_PER_MINUTE * _REPEATS_PER_GUESS
-
-
-class SignInThrottle:
-    def __init__(self) -> None:
-        self._minutes: OrderedDict[str, _Minute] = OrderedDict()
-        self._proven: set[str] = set()
-
-    def admit_guessable(self, address: str) -> bool:
-        """Whether a right token that could have been guessed counts. It does from where it has been right before."""
-        if not self.wait_s(address) and len(self._proven) < limits.ADDRESSES_REMEMBERED:
-            self._proven.add(address)
-        return address in self._proven or not self.wait_s(address)
-
-    def wait_s(self, address: str) -> int:
-        """How long the address still counts as guessing."""
-        minute = self._minutes.get(address)
-        return max(math.ceil(minute.ends_s - time.monotonic()), 0) if minute and minute.is_spent else 0
-
-    def add(self, address: str, token_digest: str) -> None:
-        minute = self._minutes.pop(address, None)
-        if minute is None or minute.ends_s <= time.monotonic():
-            minute = _Minute(time.monotonic() + _MINUTE_S)
-        self._minutes[address], was_spent = minute, minute.is_spent
-        minute.weight += 1 if token_digest == minute.last_digest else _REPEATS_PER_GUESS
-        minute.last_digest = token_digest
-        if minute.is_spent and not was_spent:
-            log.warning("Too many wrong tokens came from %r.", address)
-        if len(self._minutes) > limits.ADDRESSES_REMEMBERED:
-            self._minutes.popitem(last=False)
-
-
-SIGNED_OUT = 4401
-
-
-class Socket:
-    """Stands between a route and its client. Once it is shut, the route finds that the client has gone."""
-
-    def __init__(self, scope: Scope, receive: Receive, send: Send, credentials: Credentials) -> None:
-        self._receive, self._send, self.credentials = receive, send, credentials
-        self._subprotocol = SUBPROTOCOL if SUBPROTOCOL in scope["subprotocols"] else None
-        self._is_accepted = False
-        self._closing: asyncio.Task[None] | None = None
-
-    async def receive(self) -> Message:
-        message = await self._receive()
-        return {"type": "websocket.disconnect", "code": SIGNED_OUT} if self._closing else message
-
-    async def send(self, message: Message) -> None:
-        if self._closing:
-            raise ConnectionAbortedError
-        if message["type"] == "websocket.accept":
-            await self._send({**message, "subprotocol": message.get("subprotocol") or self._subprotocol})
-            self._is_accepted = True
-        else:
-            await self._send(message)
-
-    def shut(self) -> None:
-        if self._is_accepted and not self._closing:
-            # In a task, since a client that does not read holds up every send.
-            self._closing = asyncio.create_task(self._close())
-
-    async def _close(self) -> None:
-        reason = "The token has expired or was revoked, or its session has ended."
-        # The client or the route may have closed it first.
-        with suppress(OSError, RuntimeError):
-            await self._send({"type": "websocket.close", "code": SIGNED_OUT, "reason": reason})
-
-
-class Sockets:
-    def __init__(self, keyring: TokenCache) -> None:
-        self._keyring = keyring
-        self._open: set[Socket] = set()
-        self._counts: Counter[tuple[str, bool]] = Counter()
-
-    @contextmanager
-    def holding(self, socket: Socket, caller: Caller, *, is_feeding: bool) -> Iterator[None]:
-        most = limits.FEEDING_SOCKETS_PER_TOKEN if is_feeding else limits.OTHER_SOCKETS_PER_TOKEN
-        if self._counts[caller.id, is_feeding] >= most:
-            raise http_error("websockets", f"This token has {most} such websockets open. Close one first.", 5)
-        if len(self._open) >= limits.WEBSOCKETS:
-            raise http_error("websockets", f"The service has {limits.WEBSOCKETS} websockets open. Try again.", 5)
-        self._open.add(socket)
-        self._counts[caller.id, is_feeding] += 1
-        try:
-            # What a send on a shut socket raises, where the route has not caught it.
-            with suppress(ConnectionAbortedError):
-                yield
-        finally:
-            self._open.remove(socket)
-            self._counts[caller.id, is_feeding] -= 1
-
-    async def shut_lapsed(self) -> None:
-        while True:
-            await asyncio.sleep(_LOOK_EVERY_S)
-            for socket in self._open:
-                if self._keyring.find(socket.credentials) is None:
-                    socket.shut()
-
-
-CALLER, CREDENTIALS = "neurobeat.caller", "neurobeat.credentials"
+_THROTTLE_PERIOD_S = 60
+# A gateway that repeats its revoked token is not guessing, and should still be told what is wrong.
+_REPEAT_WEIGHT = 1
+_GUESS_WEIGHT = 10
 
 _PAGE_HEADERS = [
     (b"x-content-type-options", b"nosniff"),
@@ -290,87 +50,264 @@ _API_HEADERS = [*_PAGE_HEADERS, (b"cache-control", b"no-store"), (b"cross-origin
 
 
 class AuthMiddleware:
-    def __init__(self, app: ASGIApp, keyring: TokenCache, sockets: Sockets, origins: Collection[str]) -> None:
-        self._app, self._keyring, self._sockets, self._origins = app, keyring, sockets, origins
-        self._failures = SignInThrottle()
+    """ASGI middleware that checks each request's origin, token, role, bed and size, and adds security headers."""
+
+    def __init__(
+        self, app: ASGIApp, token_cache: TokenCache, websockets: "WebSocketRegistry", origins: Collection[str]
+    ) -> None:
+        self._app = app
+        self._token_cache = token_cache
+        self._websockets = websockets
+        self._origins = origins
+        self._throttle = SignInThrottle()
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] == "lifespan":
             return await self._app(scope, receive, send)
-        rule, bed = rule_for(scope.get("method", "WS"), scope["path"])
+        policy, bed = match_route(scope.get("method", "WS"), scope["path"])
         headers: RawHeaders = dict(scope["headers"])
         if scope["type"] == "http":
-            send = _with_headers(send, _API_HEADERS if is_api(scope["path"]) else _PAGE_HEADERS)
+            send = _with_default_headers(send, _API_HEADERS if is_api_path(scope["path"]) else _PAGE_HEADERS)
         try:
-            if rule.roles:
-                await self._let_in(scope, headers, rule, bed)
-            if scope["query_string"].count(b"&") >= limits.QUERY_PARAMETERS:
-                raise http_error("query_size", f"A query holds at most {limits.QUERY_PARAMETERS} parameters.")
+            if policy.roles:
+                await self._authorize(scope, headers, policy, bed)
+            if scope["query_string"].count(b"&") >= limits.MAX_QUERY_PARAMETERS:
+                raise http_error("query_size", f"A query may have at most {limits.MAX_QUERY_PARAMETERS} parameters.")
             if scope["type"] == "http":
-                await self._pass_request(scope, receive, send, rule, int(headers.get(b"content-length", 0)))
+                await self._serve_http(scope, receive, send, policy, int(headers.get(b"content-length", 0)))
             else:
-                await self._pass_socket(scope, receive, send, rule)
-        except HTTPException as refused:
-            await problem(refused.status_code, refused.detail, headers=refused.headers)(scope, receive, send)
+                await self._serve_websocket(scope, receive, send, policy)
+        except HTTPException as error:
+            response = problem_response(error.status_code, error.detail, headers=error.headers)
+            await response(scope, receive, send)
 
-    async def _let_in(self, scope: Scope, headers: RawHeaders, rule: Rule, bed: str | None) -> None:
-        credentials, address = offered(scope, headers), address_of(scope)
+    async def _authorize(self, scope: Scope, headers: RawHeaders, policy: RoutePolicy, bed: str | None) -> None:
+        """Put the caller in the scope, or raise HTTPException if the caller may not use the route."""
+        credentials = read_credentials(scope, headers)
+        address = client_address(scope)
         # A browser adds cookies by itself, and lets any page open a websocket.
-        if (credentials.cookies or scope["type"] == "websocket") and is_from_elsewhere(scope, headers, self._origins):
+        needs_origin_check = bool(credentials.cookies) or scope["type"] == "websocket"
+        if needs_origin_check and _is_foreign_origin(scope, headers, self._origins):
             raise http_error("origin", "Pages of that site may not call this service. List the site with --origin.")
-        caller = self._find(address, credentials) or await self._look_up(address, credentials)
-        if caller.role not in rule.roles:
-            raise http_error(
-                "role", f"This needs the role {' or '.join(rule.roles)}, and the token's is {caller.role}."
-            )
+        caller = self._find_caller(address, credentials) or await self._refresh_and_find_caller(address, credentials)
+        if caller.role not in policy.roles:
+            roles = " or ".join(policy.roles)
+            raise http_error("role", f"This needs the role {roles}, but the token has the role {caller.role}.")
         if bed is not None and caller.beds is not None and bed not in caller.beds:
-            raise http_error("bed", "This token is held to other beds.")
-        scope[CALLER], scope[CREDENTIALS] = caller, credentials
+            raise http_error("bed", "This token is restricted to other beds.")
+        scope[CALLER_KEY] = caller
+        scope[CREDENTIALS_KEY] = credentials
 
-    def _find(self, address: str, credentials: Credentials) -> Caller | None:
-        caller = self._keyring.find(credentials)
-        if caller and caller.is_guessable and credentials.token_digest and not self._failures.admit_guessable(address):
+    def _find_caller(self, address: str, credentials: Credentials) -> Caller | None:
+        """Look in the cache. A guessable token counts as unknown if it comes from an address that is guessing."""
+        caller = self._token_cache.find(credentials)
+        is_guessable = caller is not None and caller.is_guessable and bool(credentials.token_digest)
+        if is_guessable and not self._throttle.accept_guessable_token(address):
             return None
         return caller
 
-    async def _look_up(self, address: str, credentials: Credentials) -> Caller:
-        """Another process may have made the token or the session a moment ago."""
+    async def _refresh_and_find_caller(self, address: str, credentials: Credentials) -> Caller:
+        """Refresh the cache and look again, or raise HTTPException with the reason why authentication failed.
+
+        Another process may have created the token or the session a moment ago.
+        """
         if not credentials.token_digest and not credentials.cookies:
             raise http_error("no_token", "Send a token in the header `Authorization: Bearer TOKEN`.")
-        is_current = await self._keyring.catch_up()
-        if caller := self._find(address, credentials):
+        is_refreshed = await self._token_cache.refresh()
+        if caller := self._find_caller(address, credentials):
             return caller
         if credentials.token_digest:
-            if wait_s := self._failures.wait_s(address):
-                raise http_error(
-                    "failed_sign_ins", "Too many wrong tokens came from this address. Check yours.", wait_s
-                )
-            self._failures.add(address, credentials.token_digest)
-        if not is_current:
+            if wait_s := self._throttle.wait_s(address):
+                detail = "Too many wrong tokens came from this address. Check your token."
+                raise http_error("failed_sign_ins", detail, wait_s)
+            self._throttle.record_failure(address, credentials.token_digest)
+        if not is_refreshed:
             raise http_error("tokens_unavailable", "The database is not available to look this token up. Try again.")
         if credentials.token_digest:
             raise http_error("wrong_token", "This token is not known, has expired or was revoked.")
         raise http_error("no_token", "The session has ended. Sign in again.")
 
-    async def _pass_request(self, scope: Scope, receive: Receive, send: Send, rule: Rule, stated_bytes: int) -> None:
-        body = MeteredBody(receive, rule)
+    async def _serve_http(
+        self, scope: Scope, receive: Receive, send: Send, policy: RoutePolicy, content_length: int
+    ) -> None:
+        body = LimitedBody(receive, policy.max_bytes, is_streamed=policy.is_streamed)
         try:
-            body.expect(stated_bytes)
+            body.reserve(content_length)
             await self._app(scope, body.receive, send)
         finally:
             body.release()
 
-    async def _pass_socket(self, scope: Scope, receive: Receive, send: Send, rule: Rule) -> None:
-        socket = Socket(scope, receive, send, scope[CREDENTIALS])
-        with self._sockets.holding(socket, scope[CALLER], is_feeding="feeder" in rule.roles):
-            await self._app(scope, socket.receive, socket.send)
+    async def _serve_websocket(self, scope: Scope, receive: Receive, send: Send, policy: RoutePolicy) -> None:
+        websocket = AuthenticatedWebSocket(scope, receive, send, scope[CREDENTIALS_KEY])
+        with self._websockets.register(websocket, scope[CALLER_KEY], is_ingest="feeder" in policy.roles):
+            await self._app(scope, websocket.receive, websocket.send)
 
 
-def _with_headers(send: Send, headers: list[tuple[bytes, bytes]]) -> Send:
-    async def sending(message: Message) -> None:
+@dataclass
+class _FailureCount:
+    """The wrong tokens that came from one address in one throttle period."""
+
+    period_end_s: float
+    weight: int = 0
+    last_digest: str = ""
+
+    @property
+    def is_at_limit(self) -> bool:
+        return self.weight >= limits.MAX_WRONG_TOKENS_PER_MINUTE * _GUESS_WEIGHT
+
+
+class SignInThrottle:
+    """A rate limit on wrong tokens, for each client address."""
+
+    def __init__(self) -> None:
+        # The address with the oldest failure comes first.
+        self._failures: OrderedDict[str, _FailureCount] = OrderedDict()
+        # The addresses that have sent a correct, guessable token while they were not blocked.
+        self._trusted: set[str] = set()
+
+    def accept_guessable_token(self, address: str) -> bool:
+        """Return whether to accept a token that is correct, but short enough to have been guessed.
+
+        It is accepted from an address that is not blocked, and from one where it has been accepted before.
+        """
+        if not self.wait_s(address) and len(self._trusted) < limits.MAX_TRACKED_ADDRESSES:
+            self._trusted.add(address)
+        return address in self._trusted or not self.wait_s(address)
+
+    def wait_s(self, address: str) -> int:
+        """Return for how many more seconds the address is blocked, or 0 if it is not blocked."""
+        failures = self._failures.get(address)
+        if failures is None or not failures.is_at_limit:
+            return 0
+        return max(math.ceil(failures.period_end_s - time.monotonic()), 0)
+
+    def record_failure(self, address: str, token_digest: str) -> None:
+        """Count one wrong token from the address."""
+        failures = self._failures.pop(address, None)
+        if failures is None or failures.period_end_s <= time.monotonic():
+            failures = _FailureCount(time.monotonic() + _THROTTLE_PERIOD_S)
+        self._failures[address] = failures
+        was_at_limit = failures.is_at_limit
+        failures.weight += _REPEAT_WEIGHT if token_digest == failures.last_digest else _GUESS_WEIGHT
+        failures.last_digest = token_digest
+        if failures.is_at_limit and not was_at_limit:
+            log.warning("Too many wrong tokens came from %r.", address)
+        if len(self._failures) > limits.MAX_TRACKED_ADDRESSES:
+            self._failures.popitem(last=False)
+
+
+class AuthenticatedWebSocket:
+    """A wrapper of a websocket's ASGI `receive` and `send`, which can close it when its credentials become invalid.
+
+    After that, the route sees a client that has disconnected.
+    """
+
+    def __init__(self, scope: Scope, receive: Receive, send: Send, credentials: Credentials) -> None:
+        self.credentials = credentials
+        self._receive = receive
+        self._send = send
+        self._subprotocol = SUBPROTOCOL if SUBPROTOCOL in scope["subprotocols"] else None
+        self._is_accepted = False
+        self._close_task: asyncio.Task[None] | None = None
+
+    async def receive(self) -> Message:
+        """Return the client's next message, or a disconnect after `sign_out`."""
+        message = await self._receive()
+        return {"type": "websocket.disconnect", "code": CLOSE_SIGNED_OUT} if self._close_task else message
+
+    async def send(self, message: Message) -> None:
+        """Send a message to the client, or raise ConnectionAbortedError after `sign_out`."""
+        if self._close_task:
+            raise ConnectionAbortedError
+        if message["type"] == "websocket.accept":
+            await self._send({**message, "subprotocol": message.get("subprotocol") or self._subprotocol})
+            self._is_accepted = True
+        else:
+            await self._send(message)
+
+    def sign_out(self) -> None:
+        """Start to close the websocket, if it is open."""
+        if self._is_accepted and not self._close_task:
+            # This needs a task, because a client that does not read blocks every send.
+            self._close_task = asyncio.create_task(self._send_close())
+
+    async def _send_close(self) -> None:
+        reason = "The token has expired or was revoked, or its session has ended."
+        # The client or the route may have closed it first.
+        with suppress(OSError, RuntimeError):
+            await self._send({"type": "websocket.close", "code": CLOSE_SIGNED_OUT, "reason": reason})
+
+
+class WebSocketRegistry:
+    """The open websockets of this process. It limits their number, and closes those with invalid credentials."""
+
+    def __init__(self, token_cache: TokenCache) -> None:
+        self._token_cache = token_cache
+        self._open: set[AuthenticatedWebSocket] = set()
+        # By the token's id, and by whether the websocket takes samples.
+        self._counts: Counter[tuple[str, bool]] = Counter()
+
+    @contextmanager
+    def register(self, websocket: AuthenticatedWebSocket, caller: Caller, *, is_ingest: bool) -> Iterator[None]:
+        """Count the websocket as open during the block, or raise HTTPException if too many are open."""
+        max_count = limits.MAX_INGEST_WEBSOCKETS_PER_TOKEN if is_ingest else limits.MAX_OTHER_WEBSOCKETS_PER_TOKEN
+        if self._counts[caller.id, is_ingest] >= max_count:
+            detail = f"This token has {max_count} websockets of this kind open. Close one first."
+            raise http_error("websockets", detail, _WEBSOCKET_RETRY_AFTER_S)
+        if len(self._open) >= limits.MAX_WEBSOCKETS:
+            detail = f"The service has {limits.MAX_WEBSOCKETS} websockets open. Try again."
+            raise http_error("websockets", detail, _WEBSOCKET_RETRY_AFTER_S)
+        self._open.add(websocket)
+        self._counts[caller.id, is_ingest] += 1
+        try:
+            # A send after `sign_out` raises this, and the route may not catch it.
+            with suppress(ConnectionAbortedError):
+                yield
+        finally:
+            self._open.remove(websocket)
+            self._counts[caller.id, is_ingest] -= 1
+
+    async def close_signed_out_forever(self) -> None:
+        """At intervals, close each websocket whose token has expired or was revoked, or whose session has ended."""
+        while True:
+            await asyncio.sleep(REFRESH_INTERVAL_S)
+            for websocket in self._open:
+                if self._token_cache.find(websocket.credentials) is None:
+                    websocket.sign_out()
+
+
+def client_address(scope: Scope) -> str:
+    """Return the client's address, or an empty string if it is unknown."""
+    client = scope.get("client")
+    # A proxy may pass on any text as the address.
+    return str(client[0][:_MAX_ADDRESS_LENGTH]) if client else ""
+
+
+def _is_foreign_origin(scope: Scope, headers: RawHeaders, allowed_origins: Collection[str]) -> bool:
+    """Return whether the request came from a page of another site, which is not among the allowed origins.
+
+    Browsers send the Origin header with every write and every websocket.
+    """
+    origin = headers.get(b"origin", b"").decode("latin-1").lower()
+    # The browser sets Sec-Fetch-Site itself, so it is right even where a proxy has rewritten Host.
+    if not origin or origin in allowed_origins or headers.get(b"sec-fetch-site") == b"same-origin":
+        return False
+    host = headers.get(b"host", b"").decode("latin-1").lower()
+    if origin == f"https://{host}":
+        return False
+    is_tls = scope["scheme"] in ("https", "wss")
+    return is_tls or origin != f"http://{host}"
+
+
+def _with_default_headers(send: Send, defaults: list[tuple[bytes, bytes]]) -> Send:
+    """Wrap `send` so that the response gets each of these headers, unless the route has set it."""
+
+    async def send_with_headers(message: Message) -> None:
         if message["type"] == "http.response.start":
-            own = dict(given := message.get("headers", ()))
-            message = {**message, "headers": [*given, *(header for header in headers if header[0] not in own)]}
+            headers = message.get("headers", ())
+            present = dict(headers)
+            missing = [header for header in defaults if header[0] not in present]
+            message = {**message, "headers": [*headers, *missing]}
         await send(message)
 
-    return sending
+    return send_with_headers

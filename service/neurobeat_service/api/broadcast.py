@@ -1,4 +1,4 @@
-"""Reads the announcements once for all the websockets of this process."""
+"""Fan-out of live events: one reader of the Redis stream serves all the websockets of this process."""
 
 import asyncio
 from collections import deque
@@ -6,82 +6,95 @@ from collections.abc import AsyncIterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from itertools import islice
+from typing import Self
 
 from fastapi.concurrency import run_in_threadpool
 
 from neurobeat_streaming.transport.client import serial
 from neurobeat_streaming.transport.live import CursorLostError, LiveEvent, LiveStream, epoch_of
 
-_HELD = 5000
-_MOST_AT_ONCE = 500
+_MAX_BUFFERED_EVENTS = 5000
+_MAX_BATCH_EVENTS = 500
 
 
 @dataclass(frozen=True)
-class Message:
+class EncodedEvent:
+    """A live event, encoded once as the text of a websocket message."""
+
     cursor: str
     bed: str
     text: str
 
     @classmethod
-    def of(cls, cursor: str, item: LiveEvent) -> "Message":
-        head = f'"type":"{item.type}","bed":"{item.bed}","stay":"{item.stay}","cursor":"{cursor}"'
-        return cls(cursor, item.bed, f'{{{head},"data":{item.json}}}')
+    def encode(cls, cursor: str, event: LiveEvent) -> Self:
+        """Build the message around the event's data, which is already JSON."""
+        envelope = f'"type":"{event.type}","bed":"{event.bed}","stay":"{event.stay}","cursor":"{cursor}"'
+        return cls(cursor, event.bed, f'{{{envelope},"data":{event.json}}}')
 
 
 class Broadcaster:
-    """Each follower keeps its own place, so a slow one holds up nobody. One that is far behind reads Redis itself."""
+    """A buffer of the newest live events, which all subscribers share.
 
-    def __init__(self, announcer: LiveStream) -> None:
-        self._announcer, self._thread = announcer, ThreadPoolExecutor(1, "relay")
-        self._held: deque[Message] = deque(maxlen=_HELD)
+    Each subscriber keeps its own cursor, so a slow one delays nobody. One that falls behind the buffer reads from
+    Redis itself.
+    """
+
+    def __init__(self, live_stream: LiveStream) -> None:
+        self._live_stream = live_stream
+        self._executor = ThreadPoolExecutor(1, "broadcast")
+        self._buffer: deque[EncodedEvent] = deque(maxlen=_MAX_BUFFERED_EVENTS)
+        # The cursor at the end of the buffer. It is empty until the first read.
         self._cursor = ""
-        self._reading: asyncio.Task[None] | None = None
+        self._read_task: asyncio.Task[None] | None = None
 
-    async def follow(self, cursor: str) -> AsyncIterator[list[Message]]:
-        """For ever, or until it raises CursorLostError or a RedisError."""
+    async def subscribe(self, cursor: str) -> AsyncIterator[list[EncodedEvent]]:
+        """Yield the events after a cursor, in batches. This ends only with CursorLostError or a RedisError."""
+        # Cursors are compared as text, so leading zeros must go.
         cursor = f"{epoch_of(cursor)}-{serial(cursor)}"
-        await run_in_threadpool(self._announcer.check, cursor)
+        await run_in_threadpool(self._live_stream.check, cursor)
         while True:
-            if messages := await self._after(cursor):
-                yield messages
-                cursor = messages[-1].cursor
+            if events := await self._events_after(cursor):
+                yield events
+                cursor = events[-1].cursor
 
-    async def _after(self, cursor: str) -> list[Message]:
+    async def _events_after(self, cursor: str) -> list[EncodedEvent]:
+        """Return the next batch, from the buffer if possible. After a wait for new events, the batch may be empty."""
         if not self._cursor or epoch_of(cursor) > epoch_of(self._cursor):
-            await self._read()
+            await self._wait_for_read()
         elif cursor == self._cursor:
-            await self._read()
+            await self._wait_for_read()
             return []
-        behind = serial(self._cursor) - serial(cursor)
-        if epoch_of(cursor) == epoch_of(self._cursor) and 0 <= behind <= len(self._held):
-            return list(islice(reversed(self._held), behind))[::-1][:_MOST_AT_ONCE]
-        found = await run_in_threadpool(self._announcer.after, cursor, wait=False)
-        if not found and serial(self._cursor) <= serial(cursor):
-            await self._read()
-        return [Message.of(*item) for item in found]
+        lag = serial(self._cursor) - serial(cursor)
+        if epoch_of(cursor) == epoch_of(self._cursor) and 0 <= lag <= len(self._buffer):
+            newest_first = list(islice(reversed(self._buffer), lag))
+            return newest_first[::-1][:_MAX_BATCH_EVENTS]
+        entries = await run_in_threadpool(self._live_stream.after, cursor, wait=False)
+        if not entries and serial(self._cursor) <= serial(cursor):
+            await self._wait_for_read()
+        return [EncodedEvent.encode(*entry) for entry in entries]
 
-    async def _read(self) -> None:
-        """Wait for the read that is under way, or begin one."""
-        if self._reading is None or self._reading.done():
-            self._reading = asyncio.create_task(self._read_next())
-            # Its followers may all have left by the time that it fails.
-            self._reading.add_done_callback(lambda task: task.cancelled() or task.exception())
-        await asyncio.shield(self._reading)
+    async def _wait_for_read(self) -> None:
+        """Wait for the read of Redis that is in progress, or start one."""
+        if self._read_task is None or self._read_task.done():
+            self._read_task = asyncio.create_task(self._fill_buffer())
+            # Retrieve the exception, because all subscribers may have left by the time that the read fails.
+            self._read_task.add_done_callback(lambda task: task.cancelled() or task.exception())
+        await asyncio.shield(self._read_task)
 
-    async def _read_next(self) -> None:
-        found = await asyncio.get_running_loop().run_in_executor(self._thread, self._fetch)
-        if isinstance(found, str):
-            self._held.clear()
-            self._cursor = found
-        elif found:
-            self._held += found
-            self._cursor = found[-1].cursor
+    async def _fill_buffer(self) -> None:
+        result = await asyncio.get_running_loop().run_in_executor(self._executor, self._read_stream)
+        if isinstance(result, str):
+            self._buffer.clear()
+            self._cursor = result
+        elif result:
+            self._buffer += result
+            self._cursor = result[-1].cursor
 
-    def _fetch(self) -> list[Message] | str:
-        """The next messages, or else the cursor to start again from."""
+    def _read_stream(self) -> list[EncodedEvent] | str:
+        """Wait for the next events. If the buffer has no valid cursor, return the cursor to restart from."""
         try:
             if self._cursor:
-                return [Message.of(*item) for item in self._announcer.after(self._cursor, wait=True)]
+                return [EncodedEvent.encode(*entry) for entry in self._live_stream.after(self._cursor, wait=True)]
         except CursorLostError:
             pass
-        return self._announcer.latest_cursor()
+        return self._live_stream.latest_cursor()

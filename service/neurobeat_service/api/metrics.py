@@ -1,4 +1,4 @@
-"""What Prometheus is told. The figures are those of the whole service, whichever API process is asked."""
+"""Prometheus metrics. They cover the whole service, whichever API process is asked for them."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import asdict
@@ -20,51 +20,61 @@ from neurobeat_streaming.transport.health import (
     read_metrics,
 )
 
+# Each counter's label and help text.
 _COUNTERS = {
-    "values": ("outcome", "Values that came in, by their fate."),
+    "values": ("outcome", "Values that were received, by outcome."),
     "refusals": ("reason", "Requests and connections that were refused."),
-    "set_aside": ("role", "Entries that made a worker fail."),
+    "set_aside": ("role", "Dead letters: entries that made a worker fail."),
 }
+# Each histogram's help text.
 _HISTOGRAMS = {
-    "latency": "From when samples were taken until what came of them was stored and announced.",
+    "latency": "Time from accepting samples until their results were stored and published.",
     "fit": "Processor time for all the measures of one window.",
 }
 
 
-class Metrics:
+class MetricsCollector:
+    """A Prometheus collector that reads the metrics from Redis and the database at each scrape."""
+
     def __init__(self, client: redis.Redis, database: Database) -> None:
-        self._client, self._database = client, database
+        self._client = client
+        self._database = database
 
     def render(self) -> bytes:
+        """Return all metrics in the Prometheus text format."""
         return generate_latest(self)
 
     def collect(self) -> Iterator[Metric]:
+        """Yield the gauges, counters and histograms. prometheus_client calls this."""
         yield from self._gauges()
         flush_metrics(self._client)
-        tallies = read_metrics(self._client)
-        for name, (label, meaning) in _COUNTERS.items():
-            yield _labelled(CounterMetricFamily(f"neurobeat_{name}", meaning, labels=[label]), tallies.get(name, {}))
-        for name, meaning in _HISTOGRAMS.items():
-            counts = tallies.get(name, {})
-            totals = accumulate(counts.get(str(bound), 0) for bound in HISTOGRAM_BOUNDS_S)
-            buckets = list(zip(map(floatToGoString, HISTOGRAM_BOUNDS_S), totals, strict=True))
-            yield HistogramMetricFamily(f"neurobeat_{name}_seconds", meaning, buckets, counts.get("sum", 0))
+        stored = read_metrics(self._client)
+        for name, (label, help_text) in _COUNTERS.items():
+            counter = CounterMetricFamily(f"neurobeat_{name}", help_text, labels=[label])
+            yield _with_values(counter, stored.get(name, {}))
+        for name, help_text in _HISTOGRAMS.items():
+            counts = stored.get(name, {})
+            cumulative_counts = accumulate(counts.get(str(bound), 0) for bound in HISTOGRAM_BOUNDS_S)
+            buckets = list(zip(map(floatToGoString, HISTOGRAM_BOUNDS_S), cumulative_counts, strict=True))
+            yield HistogramMetricFamily(f"neurobeat_{name}_seconds", help_text, buckets, counts.get("sum", 0))
 
     def _gauges(self) -> Iterator[Metric]:
         backlog = asdict(read_backlog(self._client))
-        yield GaugeMetricFamily("neurobeat_backlog_seconds", "The longest wait.", backlog.pop("longest_wait_s"))
-        yield _labelled(GaugeMetricFamily("neurobeat_backlog_entries", "Entries waiting.", labels=["stream"]), backlog)
-        workers = {role: len(Membership(self._client, role).alive()) for role in ROLES}
-        yield _labelled(GaugeMetricFamily("neurobeat_workers", "Living worker processes.", labels=["role"]), workers)
+        max_wait_s = backlog.pop("longest_wait_s")
+        yield GaugeMetricFamily("neurobeat_backlog_seconds", "The longest wait of any queued entry.", max_wait_s)
+        entries = GaugeMetricFamily("neurobeat_backlog_entries", "Entries waiting in each stream.", labels=["stream"])
+        yield _with_values(entries, backlog)
+        workers = GaugeMetricFamily("neurobeat_workers", "Running worker processes.", labels=["role"])
+        yield _with_values(workers, {role: len(Membership(self._client, role).alive()) for role in ROLES})
         with self._database.reading() as connection:
             yield GaugeMetricFamily("neurobeat_beds", "Occupied beds.", len(stays.current(connection)))
-            yield GaugeMetricFamily(
-                "neurobeat_webhooks_waiting", "Messages not yet delivered.", webhook_outbox.count(connection)
-            )
-        yield GaugeMetricFamily("neurobeat_database_bytes", "The size of the store.", self._database.size_bytes())
+            outbox_count = webhook_outbox.count(connection)
+            yield GaugeMetricFamily("neurobeat_webhooks_waiting", "Webhook messages not yet delivered.", outbox_count)
+        yield GaugeMetricFamily("neurobeat_database_bytes", "The size of the database.", self._database.size_bytes())
 
 
-def _labelled(family: CounterMetricFamily | GaugeMetricFamily, values: Mapping[str, float]) -> Metric:
+def _with_values(family: CounterMetricFamily | GaugeMetricFamily, values: Mapping[str, float]) -> Metric:
+    """Add a value for each label to a metric family, and return the family."""
     for label, value in sorted(values.items()):
         family.add_metric([label], value)
     return family

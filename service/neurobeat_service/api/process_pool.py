@@ -1,4 +1,7 @@
-"""Long work, done in another process: in a thread it would hold up the posts of every bed."""
+"""A process pool for slow requests, such as reports, studies and exports.
+
+In a thread, such work would hold the GIL and delay the samples of every bed.
+"""
 
 import os
 from collections.abc import Callable
@@ -12,37 +15,45 @@ from neurobeat_service.data_folder import database_url
 from neurobeat_service.settings import Settings
 from neurobeat_service.store.database import Database
 
-AT_ONCE = 2
-MOST_WAITING = 16
+MAX_RUNNING = 2
+MAX_WAITING = 16
 
-Arguments = ParamSpec("Arguments")
-Outcome = TypeVar("Outcome")
+_NICENESS = 10
 
+ArgsT = ParamSpec("ArgsT")
+ResultT = TypeVar("ResultT")
+
+# The databases that a child process has opened, by URL.
 _databases: dict[str, Database] = {}
 
 
 class ProcessPool:
+    """Child processes of low priority, with a limited queue of calls."""
+
     def __init__(self, settings: Settings) -> None:
-        self._settings, self._limiter = settings, anyio.CapacityLimiter(AT_ONCE)
+        self._settings = settings
+        self._limiter = anyio.CapacityLimiter(MAX_RUNNING)
 
     async def run(
-        self,
-        work: Callable[Concatenate[Database, Arguments], Outcome],
-        *arguments: Arguments.args,
-        **options: Arguments.kwargs,
-    ) -> Outcome:
-        """`work` is a module's function. Its arguments, its outcome and what it raises are pickled."""
-        if self._limiter.statistics().tasks_waiting >= MOST_WAITING:
-            raise HTTPException(429, "Many reports, studies and exports are waiting. Ask again.", {"Retry-After": "5"})
+        self, function: Callable[Concatenate[Database, ArgsT], ResultT], *args: ArgsT.args, **kwargs: ArgsT.kwargs
+    ) -> ResultT:
+        """Call `function(database, *args, **kwargs)` in a child process, or raise status 429 if the queue is full.
+
+        The function must be defined at module level. Its arguments, its result and its exceptions are pickled.
+        """
+        if self._limiter.statistics().tasks_waiting >= MAX_WAITING:
+            raise HTTPException(429, "Many reports, studies and exports are waiting. Try again.", {"Retry-After": "5"})
         return await anyio.to_process.run_sync(
-            _work, self._settings, work, arguments, options, cancellable=True, limiter=self._limiter
+            _call_in_child, self._settings, function, args, kwargs, cancellable=True, limiter=self._limiter
         )
 
 
-def _work(
-    settings: Settings, work: Callable[..., Outcome], arguments: tuple[object, ...], options: dict[str, object]
-) -> Outcome:
-    if (key := str(database_url(settings))) not in _databases:
-        os.nice(10)
-        _databases[key] = Database(database_url(settings))
-    return work(_databases[key], *arguments, **options)
+def _call_in_child(
+    settings: Settings, function: Callable[..., ResultT], args: tuple[object, ...], kwargs: dict[str, object]
+) -> ResultT:
+    url = database_url(settings)
+    key = str(url)
+    if key not in _databases:
+        os.nice(_NICENESS)
+        _databases[key] = Database(url)
+    return function(_databases[key], *args, **kwargs)

@@ -1,1 +1,1 @@
-"""The pages, and the chart code that the report shares with them."""
+"""The dashboard's static files, whose chart code the offline report also uses."""

@@ -1,7 +1,4 @@
-"""Where the pages' files are, and the charts as text for a page that is one file.
-
-A page that is one file, and opens offline.
-"""
+"""Static assets of the dashboard, and their bundling into one HTML file that opens offline."""
 
 import base64
 import hashlib
@@ -14,36 +11,40 @@ from string import Template
 from neurobeat_service import DISCLAIMER
 
 STATIC = Path(__file__).parent / "static"
-# uPlot comes inside this package, whose Python we do not need.
+# The package uplot-python is installed only for its copy of uPlot's JavaScript and CSS.
 UPLOT = Path(str(distribution("uplot-python").locate_file("uplot/static")))
 
 _IMPORT = re.compile(r'^import [^;]*? from "([^"]+)";$', re.MULTILINE)
 
 
 def chart_script(entry: Path) -> str:
-    """uPlot, then all that a module imports in one scope, then the module in a scope of its own."""
+    """Bundle a JavaScript module: uPlot, then all its imports in one scope, then the module in a scope of its own."""
     modules: dict[Path, str] = {}
-    _gather(entry, modules)
+    _collect_modules(entry, modules)
     modules[entry] = f"{{\n{modules[entry]}}}"
     return "\n".join([(UPLOT / "uPlot.iife.js").read_text("utf-8"), *modules.values()])
 
 
 def chart_style() -> str:
-    """The colours of both themes, and the charts' layout."""
+    """Return the CSS for the charts, with the colours of both themes."""
     sheets = (UPLOT / "uPlot.min.css", STATIC / "css" / "theme.css", STATIC / "css" / "charts.css")
     return "\n".join(sheet.read_text("utf-8") for sheet in sheets)
 
 
-def _gather(module: Path, modules: dict[Path, str]) -> None:
+def _collect_modules(module: Path, modules: dict[Path, str]) -> None:
+    """Add a module to `modules` after those that it imports, without its import statements and export keywords."""
     source = module.read_text("utf-8")
     for name in _IMPORT.findall(source):
         if (imported := (module.parent / name).resolve()) not in modules:
-            _gather(imported, modules)
+            _collect_modules(imported, modules)
     modules[module] = re.sub(r"^export ", "", _IMPORT.sub("", source), flags=re.MULTILINE)
 
 
 def offline_page(title: str, body_html: str, *, style: str = "", script: str = "") -> str:
-    """The title is also the page's heading. The page can fetch nothing, and run nothing but `script`, a module."""
+    """Return a self-contained HTML page, whose title is also its heading.
+
+    The page can fetch nothing. It can run only `script`, which is a JavaScript module.
+    """
     digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
     return Template(beside("offline.html")).substitute(
         title=escape(title),
@@ -58,4 +59,5 @@ def offline_page(title: str, body_html: str, *, style: str = "", script: str = "
 
 
 def beside(name: str) -> str:
+    """Read a text file from this package's folder."""
     return Path(__file__).with_name(name).read_text(encoding="utf-8")

@@ -1,9 +1,4 @@
-"""Signing a browser in and out.
-
-Making, listing and revoking tokens.
-
-The audit trail.
-"""
+"""Routes for access control: browser sessions, tokens and the audit trail."""
 
 import re
 from datetime import datetime
@@ -14,159 +9,198 @@ from fastapi import APIRouter, HTTPException, Query, Request, Response
 from pydantic import BaseModel, Field
 from sqlalchemy import Connection
 
-from neurobeat_service.api.auth import COOKIE_PREFIX, CREDENTIALS, address_of, session_cookies
+from neurobeat_service.api.auth import CREDENTIALS_KEY, client_address
+from neurobeat_service.api.credentials import COOKIE_PREFIX, session_cookies
 from neurobeat_service.api.deps import (
     BedFilter,
     Context,
-    Id,
-    Limit,
-    NumberCursor,
-    Page,
-    PairCursor,
+    CurrentCaller,
     RequestedSpan,
-    SignedIn,
     StayFilter,
-    User,
-    paged,
-    pair,
+    UserName,
+    id_parameter,
 )
 from neurobeat_service.api.errors import http_error
+from neurobeat_service.api.pagination import (
+    DEFAULT_PAGE_SIZE,
+    NumberCursor,
+    Page,
+    PageSize,
+    TimeIdCursor,
+    paginate,
+    parse_cursor,
+)
 from neurobeat_service.store import audit, tokens
+from neurobeat_service.store.rows import AuditRow, TokenRow
 from neurobeat_service.store.tokens import Caller, Grant, Role
 from neurobeat_service.times import maybe_datetime, to_datetime
 
-# The longest that browsers allow. A wall screen must not sign itself out, so it is the token that sets the end.
-_COOKIE_LIFE_S = 400 * 24 * 3600
+# 400 days is the most that browsers allow. A wall screen must not sign itself out, so only the token ends a session.
+_COOKIE_MAX_AGE_S = 400 * 24 * 3600
+# The ids of audit entries are 32-bit integers in the database.
+_MAX_AUDIT_ID = 2**31 - 1
+
+TokenId = Annotated[str, id_parameter("The token's id, as `GET /tokens` lists it. This is not the secret token.")]
 
 router = APIRouter(tags=["access"])
 
 
 class Session(BaseModel):
-    name: str
-    role: Role
-    timezone: str | None = Field(description="The ward's, if the service was given one.")
-    demo: bool = Field(description="The service is the demo, and holds only simulated data.")
+    """Who is signed in, and the settings of the service that a client needs."""
 
-
-@router.get("/session")
-async def get_session(caller: SignedIn, parts: Context) -> Session:
-    """Whose token or cookie this is."""
-    return Session(name=caller.name, role=caller.role, timezone=parts.settings.timezone, demo=parts.is_demo)
-
-
-@router.post("/session")
-def sign_in(request: Request, response: Response, caller: SignedIn, parts: Context) -> Session:
-    """Trade the bearer token for a cookie that scripts cannot read. It lasts until sign-out or the token's end."""
-    if not (token_digest := request.scope[CREDENTIALS].token_digest):
-        raise http_error("no_token", "Signing in takes a token, in the header `Authorization: Bearer TOKEN`.")
-    with parts.database.writing() as connection:
-        tokens.end_session(connection, parts.keyring.own_sessions(session_cookies(request.scope)))
-        cookie = tokens.begin_session(connection, caller.id, token_digest)
-        _record(connection, "sign_in", caller, request)
-    from_thread.run(parts.keyring.catch_up)
-    response.set_cookie(value=cookie, max_age=_COOKIE_LIFE_S, **_cookie(request))
-    return from_thread.run(get_session, caller, parts)
-
-
-@router.delete("/session", status_code=204)
-def sign_out(request: Request, response: Response, caller: SignedIn, parts: Context) -> None:
-    """End the cookie's session, and close its websockets. The token stays in force."""
-    if ids := parts.keyring.own_sessions(session_cookies(request.scope)):
-        with parts.database.writing() as connection:
-            tokens.end_session(connection, ids)
-            _record(connection, "sign_out", caller, request)
-        from_thread.run(parts.keyring.catch_up)
-    response.delete_cookie(**_cookie(request))
-
-
-def _cookie(request: Request) -> dict[str, Any]:
-    # Browsers keep cookies by host alone, so the name holds the port. Origin has it even where a proxy rewrites Host.
-    site = request.headers.get("origin") or request.headers.get("host", "")
-    is_secure = request.scope["scheme"] == "https" or site.startswith("https:")
-    port = found[1] if (found := re.search(r":([0-9]{1,5})$", site)) else "443" if is_secure else "80"
-    return {"key": COOKIE_PREFIX + port, "httponly": True, "samesite": "strict", "secure": is_secure}
-
-
-def _record(connection: Connection, action: str, caller: Caller, request: Request) -> None:
-    audit.record(connection, caller.name, action, None, None, token=caller.id, address=address_of(request.scope))
+    name: str = Field(description="The name of the caller's token.")
+    role: Role = Field(description="The role of the caller's token, which decides the routes that it may use.")
+    timezone: str | None = Field(
+        description="The ward's time zone, such as Europe/Lisbon. Null if the service was not given one."
+    )
+    demo: bool = Field(description="Whether the service is the demo, which holds only simulated data.")
 
 
 class Token(BaseModel):
-    id: str
-    name: str
-    role: Role
-    beds: list[str] | None
-    created_at: datetime
-    created_by: str
-    expires_at: datetime | None
-    revoked_at: datetime | None
+    """An access token, without its secret."""
+
+    id: str = Field(description="The token's id. It is not secret, and cannot be used to sign in.")
+    name: str = Field(description="Who or what holds the token. The audit trail shows this name.")
+    role: Role = Field(description="The token's role, which decides the routes that it may use.")
+    beds: list[str] | None = Field(description="The only beds that a feeder may send to. Null if there is no limit.")
+    created_at: datetime = Field(description="When the token was created.")
+    created_by: str = Field(description="The name of the token or the command-line user that created the token.")
+    expires_at: datetime | None = Field(description="When the token expires. Null if it never does.")
+    revoked_at: datetime | None = Field(description="When the token was revoked. Null if it has not been.")
 
     @classmethod
-    def of(cls, row: Any, **more: str) -> Self:
-        steps = ("created", "expires", "revoked")
-        times = {f"{step}_at": maybe_datetime(getattr(row, f"{step}_us")) for step in steps}
-        return cls.model_validate({**row._mapping, **times, **more})
+    def from_row(cls, row: TokenRow, **extra_fields: str) -> Self:
+        """Convert a stored token."""
+        times = {
+            "created_at": to_datetime(row.created_us),
+            "expires_at": maybe_datetime(row.expires_us),
+            "revoked_at": maybe_datetime(row.revoked_us),
+        }
+        return cls.model_validate({**row._mapping, **times, **extra_fields})
 
 
 class NewToken(Token):
-    token: str = Field(description="Shown this once. Only its hash is kept.")
+    """An access token that has just been created, with its secret."""
 
-
-@router.post("/tokens", status_code=201)
-def create_token(grant: Grant, parts: Context, user: User) -> NewToken:
-    """Make a token. It works at once."""
-    with parts.database.writing() as connection:
-        row, token = tokens.create(connection, user, grant.name, grant.role, grant.beds, grant.expires_us)
-    from_thread.run(parts.keyring.catch_up)
-    return NewToken.of(row, token=token)
-
-
-@router.get("/tokens")
-def list_tokens(parts: Context, limit: Limit = 1000, cursor: PairCursor = None) -> Page[Token]:
-    """Tokens, newest first, also those that have ended. The first admin token is not among them."""
-    with parts.database.reading() as connection:
-        return paged(tokens.newest(connection, pair(cursor), limit + 1), limit, Token.of, "created_us", "id")
-
-
-@router.delete("/tokens/{id}", status_code=204)
-def revoke_token(id: Id, parts: Context, user: User) -> None:
-    """End a token for good, with its cookies and its websockets."""
-    with parts.database.writing() as connection:
-        if not tokens.revoke(connection, user, id):
-            raise HTTPException(404, "There is no token with that id.")
-    from_thread.run(parts.keyring.catch_up)
+    token: str = Field(description="The secret to send as the bearer token. It is shown only once, and is not stored.")
 
 
 class AuditEntry(BaseModel):
-    """Something that the holder of a token did, or retention."""
+    """An entry of the audit trail: one action by a user, or by the service's data retention."""
 
-    time: datetime
-    made_by: str
-    action: str = Field(examples=["set_thresholds", "shelve", "acknowledge", "admit"])
-    bed: str | None = Field(description="Null for tokens and sign-ins.")
-    stay: str | None
-    details: dict[str, Any]
+    time: datetime = Field(description="When the action was done.")
+    made_by: str = Field(description="Who did the action. This is usually the name of a token.")
+    action: str = Field(description="What was done.", examples=["set_thresholds", "shelve", "acknowledge", "admit"])
+    bed: str | None = Field(description="The bed that the action was about. Null for tokens and sign-ins.")
+    stay: str | None = Field(description="The id of the stay that the action was about. Null if there was no stay.")
+    details: dict[str, Any] = Field(
+        description="Further facts, which depend on the action, such as the old and new values of thresholds."
+    )
 
     @classmethod
-    def of(cls, row: Any) -> Self:
+    def from_row(cls, row: AuditRow) -> Self:
+        """Convert a stored entry."""
         return cls.model_validate({**row._mapping, "time": to_datetime(row.time_us)})
+
+
+@router.get("/session")
+async def get_session(caller: CurrentCaller, context: Context) -> Session:
+    """Get the name and role of the caller's token or session cookie."""
+    return Session(name=caller.name, role=caller.role, timezone=context.settings.timezone, demo=context.is_demo)
+
+
+@router.post("/session")
+def sign_in(request: Request, response: Response, caller: CurrentCaller, context: Context) -> Session:
+    """Exchange the bearer token for a session cookie that scripts cannot read.
+
+    The session lasts until you sign out, or until the token expires or is revoked.
+    """
+    token_digest = request.scope[CREDENTIALS_KEY].token_digest
+    if not token_digest:
+        raise http_error("no_token", "To sign in, send a token in the header `Authorization: Bearer TOKEN`.")
+    with context.database.writing() as connection:
+        tokens.end_session(connection, context.token_cache.session_ids(session_cookies(request.scope)))
+        cookie = tokens.begin_session(connection, caller.id, token_digest)
+        _audit_session(connection, "sign_in", caller, request)
+    from_thread.run(context.token_cache.refresh)
+    response.set_cookie(value=cookie, max_age=_COOKIE_MAX_AGE_S, **_cookie_attributes(request))
+    return from_thread.run(get_session, caller, context)
+
+
+@router.delete("/session", status_code=204)
+def sign_out(request: Request, response: Response, caller: CurrentCaller, context: Context) -> None:
+    """End the cookie's session, and close its websockets. The token remains valid."""
+    if session_ids := context.token_cache.session_ids(session_cookies(request.scope)):
+        with context.database.writing() as connection:
+            tokens.end_session(connection, session_ids)
+            _audit_session(connection, "sign_out", caller, request)
+        from_thread.run(context.token_cache.refresh)
+    response.delete_cookie(**_cookie_attributes(request))
+
+
+@router.post("/tokens", status_code=201)
+def create_token(grant: Grant, context: Context, user: UserName) -> NewToken:
+    """Create an access token. It can be used at once."""
+    with context.database.writing() as connection:
+        row, token = tokens.create(connection, user, grant.name, grant.role, grant.beds, grant.expires_us)
+    from_thread.run(context.token_cache.refresh)
+    return NewToken.from_row(row, token=token)
+
+
+@router.get("/tokens")
+def list_tokens(context: Context, limit: PageSize = DEFAULT_PAGE_SIZE, cursor: TimeIdCursor = None) -> Page[Token]:
+    """List the tokens, newest first, including expired and revoked ones. The first admin token is not listed."""
+    with context.database.reading() as connection:
+        rows = tokens.newest(connection, parse_cursor(cursor), limit + 1)
+    return paginate(rows, limit, Token.from_row, "created_us", "id")
+
+
+@router.delete("/tokens/{id}", status_code=204)
+def revoke_token(id: TokenId, context: Context, user: UserName) -> None:
+    """Revoke a token permanently. This also ends its sessions and closes its websockets."""
+    with context.database.writing() as connection:
+        if not tokens.revoke(connection, user, id):
+            raise HTTPException(404, "There is no token with that id.")
+    from_thread.run(context.token_cache.refresh)
 
 
 @router.get("/audit")
 def list_audit_entries(
-    parts: Context,
-    caller: SignedIn,
+    context: Context,
+    caller: CurrentCaller,
     span: RequestedSpan,
     bed: BedFilter = None,
     stay: StayFilter = None,
-    action: Annotated[str | None, Query(pattern="^[a-z_]{1,64}$")] = None,
-    limit: Limit = 1000,
+    action: Annotated[
+        str | None,
+        Query(pattern="^[a-z_]{1,64}$", description="List only this action, such as `admit`. Omit it for all actions."),
+    ] = None,
+    limit: PageSize = DEFAULT_PAGE_SIZE,
     cursor: NumberCursor = None,
 ) -> Page[AuditEntry]:
-    """The audit trail, newest first. Only admins see tokens and sign-ins in it."""
-    before = min(max(int(cursor or 2**31), 0), 2**31 - 1)
-    with parts.database.reading() as connection:
+    """List the audit trail, newest first. Only admins see the entries about tokens and sign-ins."""
+    before_id = min(max(int(cursor), 0), _MAX_AUDIT_ID) if cursor else _MAX_AUDIT_ID
+    is_admin = caller.role == "admin"
+    with context.database.reading() as connection:
         rows = audit.newest_changes(
-            connection, before, limit + 1, span, of_beds_only=caller.role != "admin", bed=bed, stay=stay, action=action
+            connection, before_id, limit + 1, span, of_beds_only=not is_admin, bed=bed, stay=stay, action=action
         )
-    return paged(rows, limit, AuditEntry.of, "id")
+    return paginate(rows, limit, AuditEntry.from_row, "id")
+
+
+def _cookie_attributes(request: Request) -> dict[str, Any]:
+    """Return the session cookie's name and flags.
+
+    Browsers do not separate cookies by port, so the name includes the port.
+    """
+    # Origin has the port even where a proxy rewrites Host.
+    site = request.headers.get("origin") or request.headers.get("host", "")
+    is_secure = request.scope["scheme"] == "https" or site.startswith("https:")
+    default_port = "443" if is_secure else "80"
+    port_match = re.search(r":([0-9]{1,5})$", site)
+    port = port_match[1] if port_match else default_port
+    return {"key": COOKIE_PREFIX + port, "httponly": True, "samesite": "strict", "secure": is_secure}
+
+
+def _audit_session(connection: Connection, action: str, caller: Caller, request: Request) -> None:
+    audit.record(connection, caller.name, action, None, None, token=caller.id, address=client_address(request.scope))

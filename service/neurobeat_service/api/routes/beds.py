@@ -1,28 +1,25 @@
-"""Every bed as it is now.
-
-The small trends of every bed, in one call.
-
-The last seconds of a bed's raw signals.
-"""
+"""Routes for the current state of the ward: each bed's latest values, its sparklines and its raw waveforms."""
 
 import re
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable
 from dataclasses import asdict
 from datetime import datetime
-from typing import Annotated, Any
+from typing import Annotated, Any, Protocol, TypeVar
 
 import numpy as np
 import redis
 from fastapi import APIRouter, HTTPException, Query, Response
 from pydantic import BaseModel, Field
 
-from neurobeat_service.api.deps import AppState, Context, CurrentStayRow, Page, json_reply
+from neurobeat_service.api.deps import AppState, Context, CurrentStay, json_response
+from neurobeat_service.api.pagination import Page
 from neurobeat_service.api.routes.alerts import Shelf
 from neurobeat_service.pipeline.watchdog import NO_REDIS, Pipeline
 from neurobeat_service.schemas import Alert, Stay, Window, window_document
 from neurobeat_service.store import alerts, series, stays
-from neurobeat_service.store.series import Outlines
+from neurobeat_service.store.rows import BedAlertRow, LatestMeanRow, ShelfRow, StayRow, WindowRow
+from neurobeat_service.store.series import Outlines, Span
 from neurobeat_service.times import maybe_datetime, now_us, to_datetime
 from neurobeat_streaming.core.alerts.thresholds import Thresholds
 from neurobeat_streaming.core.channels import unit_of
@@ -32,7 +29,12 @@ from neurobeat_streaming.core.trends import trend_unit
 from neurobeat_streaming.transport.client import Partition, state_field
 from neurobeat_streaming.transport.samples import RECENT_S, recent_updates
 
-Document = dict[str, Any]
+_MIN_WAVEFORM_RATE_HZ = 10
+_OUTLINE_DECIMALS = 3
+_MAX_BED_ID_LENGTH = 64
+
+# These routes are polled often, so they build their replies as dicts. The models only describe the replies.
+_Document = dict[str, object]
 
 router = APIRouter(tags=["beds"])
 
@@ -40,222 +42,295 @@ router = APIRouter(tags=["beds"])
 class Reading(BaseModel):
     """A channel's latest 10 s mean."""
 
-    value: float
-    unit: str | None
-    time: datetime
-    age_s: float
-    supplied: bool = Field(description="The feed gave this channel. Otherwise it was computed from others.")
+    value: float = Field(description="The mean over the 10 s epoch, in the unit that `unit` gives.")
+    unit: str | None = Field(description="The channel's unit, such as mmHg. Null if it has none, or none is known.")
+    time: datetime = Field(description="The end of the 10 s epoch.")
+    age_s: float = Field(description="How long ago the epoch ended by the server's clock, in seconds.")
+    supplied: bool = Field(description="True if the feed sent this channel, and false if it was computed from others.")
 
 
 class Hrv(BaseModel):
-    state: str = Field(description="`ok` while windows are being fitted, or else why they are not.")
-    message: str
+    """The state of a bed's heart rate variability (HRV) analysis."""
+
+    state: str = Field(description="`ok` while windows are being fitted. Otherwise the reason, such as `noise`.")
+    message: str = Field(description="The state of the HRV analysis, in words for a person.")
 
 
 class Bed(BaseModel):
-    bed: str
-    simulated: bool
-    stay: Stay
-    age_s: float | None = Field(description="How old the newest sample is.")
-    latest: dict[str, Reading]
-    hrv: Hrv
-    window: Window | None = Field(description="The latest window.")
-    window_age_s: float | None
-    alerts: list[Alert] = Field(description="The open physiological ones.")
-    technical_alerts: list[Alert]
-    shelves: list[Shelf]
+    """An occupied bed, with its latest values and its open alerts."""
+
+    bed: str = Field(description="The bed's id.")
+    simulated: bool = Field(description="Whether the bed's data is simulated, and not from a patient.")
+    stay: Stay = Field(description="The bed's current stay.")
+    age_s: float | None = Field(description="The age of the newest sample, in seconds. Null if the stay has no data.")
+    latest: dict[str, Reading] = Field(description="The latest 10 s mean of each channel, by the channel's name.")
+    hrv: Hrv = Field(description="Whether windows of beats are being fitted, and if not, why.")
+    window: Window | None = Field(description="The latest window of beats. Null if the stay has none yet.")
+    window_age_s: float | None = Field(
+        description="How long ago the latest window ended, in seconds. Null if the stay has no window yet."
+    )
+    alerts: list[Alert] = Field(description="The open alerts about the patient, newest first.")
+    technical_alerts: list[Alert] = Field(description="The open alerts about the signal or the system, newest first.")
+    shelves: list[Shelf] = Field(description="The kinds of alert that are shelved (silenced) for the stay.")
 
 
 class Ward(Page[Bed]):
-    time: datetime = Field(description="The server's clock, from which the ages are counted.")
-    cursor: str | None = Field(description="Follow the websocket from here to miss nothing. Null while Redis is away.")
-    pipeline: Pipeline = Field(description="Unless it is `ok`, show its message: the numbers are not live.")
+    """All occupied beds, always on one page."""
+
+    time: datetime = Field(description="The time on the server's clock, from which the ages are counted.")
+    cursor: str | None = Field(
+        description="The `cursor` to give to the websocket `/live`, to receive every event after this reply. "
+        "Null while Redis is unavailable."
+    )
+    pipeline: Pipeline = Field(
+        description="Whether data is being processed. If its `ok` is false, the numbers are not live: show its message."
+    )
+
+
+class Outline(BaseModel):
+    """The lowest and highest values of one series in equal time bins, oldest first, rounded to three decimals."""
+
+    low: list[float | None] = Field(description="Each bin's lowest value, in the series' unit. Null for an empty bin.")
+    high: list[float | None] = Field(
+        description="Each bin's highest value, in the series' unit. Null for an empty bin."
+    )
+
+
+class BedTrends(BaseModel):
+    """The recent trends of one bed, for sparklines."""
+
+    bed: str = Field(description="The bed's id.")
+    stay: str = Field(description="The id of the bed's current stay.")
+    thresholds: dict[str, float] = Field(
+        description="The alert thresholds that applied to the stay's latest data. `Thresholds` gives names and units."
+    )
+    series: dict[str, Outline] = Field(
+        description="The outline of each series that has data, by name: the channels icp and cpp (mmHg), hr (beats a "
+        "minute) and prx, and the measures d, u_plus_v, lfn and hfn of valid windows."
+    )
+
+
+class WardTrends(Page[BedTrends]):
+    """The recent trends of all occupied beds, always on one page."""
+
+    start: datetime = Field(description="The start of the first time bin.")
+    end: datetime = Field(description="The end of the last time bin, which contains the present moment.")
+
+
+class Waveform(BaseModel):
+    """A run of consecutive samples of one channel. A channel with a gap has several runs."""
+
+    channel: str = Field(description="The channel's name.")
+    unit: str | None = Field(description="The channel's unit, such as mV. Null if it has none, or none is known.")
+    start: datetime = Field(description="The time of the first sample.")
+    rate: float = Field(description="The sampling rate, in Hz.")
+    values: list[float | None] = Field(description="The samples, in the channel's unit. Null is a missing sample.")
+
+
+class Waveforms(Page[Waveform]):
+    """The latest raw samples of a bed, always on one page."""
+
+    stay: str = Field(description="The id of the bed's current stay.")
+    end: datetime | None = Field(
+        description="The end of the newest samples of any channel. Null if there are no recent samples."
+    )
+    beats: list[datetime] = Field(
+        description="The times of the beats detected in these samples. Detection lags the ECG by a few seconds."
+    )
 
 
 @router.get("/beds", response_model=Ward)
-def list_beds(parts: Context) -> Response:
-    """Every occupied bed with its latest values, their age and its open alerts."""
+def list_beds(context: Context) -> Response:
+    """List every occupied bed with its latest values, their age and its open alerts."""
     try:
-        # Taken first: a follower may then see something twice, but never misses it.
-        cursor, pipeline = parts.announcer.latest_cursor(), parts.pipeline.now()
+        # The cursor is read before the beds, so a subscriber may see a change twice, but never misses one.
+        cursor = context.live_stream.latest_cursor()
+        pipeline = context.pipeline_watch.now()
     except redis.RedisError:
-        cursor, pipeline = None, Pipeline(False, NO_REDIS)
+        cursor = None
+        pipeline = Pipeline(False, NO_REDIS)
     time_us = now_us()
-    frame = {"next": None, "time": to_datetime(time_us), "cursor": cursor, "pipeline": pipeline}
-    return json_reply({"items": _beds(parts, None, time_us), **frame})
+    items = _read_beds(context, None, time_us)
+    return json_response(
+        {"items": items, "next": None, "time": to_datetime(time_us), "cursor": cursor, "pipeline": pipeline}
+    )
 
 
 @router.get("/beds/{bed}", response_model=Bed)
-def get_bed(stay: CurrentStayRow, parts: Context) -> Response:
-    """One bed of that list."""
-    if not (found := _beds(parts, stay.bed, now_us())):
+def get_bed(stay: CurrentStay, context: Context) -> Response:
+    """Get one occupied bed with its latest values, their age and its open alerts."""
+    documents = _read_beds(context, stay.bed, now_us())
+    if not documents:
         raise HTTPException(404, f"Bed {stay.bed} is empty.")
-    return json_reply(found[0])
+    return json_response(documents[0])
 
 
-def _beds(parts: AppState, only: str | None, time_us: int) -> list[Document]:
-    with parts.database.reading() as connection:
-        rows = sorted(stays.current(connection, only), key=lambda stay: _natural(stay.bed))
-        means = _by_stay(series.latest_means(connection, stays.current_in(only)))
-        windows = {row.stay: row for row in series.latest_windows(connection, stays.current_in(only))}
-        on_show = _by_stay(alerts.newest(connection, time_us, bed=only, state="open"))
-        shelved = _by_stay([shelf for shelf in alerts.all_shelves(connection) if shelf.until_us > time_us])
-    return [_bed(row, means[row.id], windows.get(row.id), on_show[row.id], shelved[row.id], time_us) for row in rows]
+@router.get("/ward/trends", response_model=WardTrends)
+def list_ward_trends(
+    context: Context,
+    seconds: Annotated[int, Query(ge=600, le=86_400, description="How far back the trends go, in seconds.")] = 10_800,
+    points: Annotated[int, Query(ge=1, le=200, description="The number of equal time bins.")] = 90,
+) -> Response:
+    """List the lowest and highest values of each occupied bed in equal time bins, up to the present."""
+    bin_us = seconds * SECOND_US // points
+    # The bins are aligned to the clock, so that a finished bin keeps its values from one call to the next.
+    first_bin = now_us() // bin_us + 1 - points
+    outlines = Outlines(first_bin * bin_us, bin_us, points)
+    with context.database.reading() as connection:
+        current_stays = stays.current(connection)
+        outlines.read(connection)
+    defaults = asdict(Thresholds()) | context.settings.thresholds
+    items = []
+    for stay in current_stays:
+        by_name = {}
+        for name, outline in outlines.found.get(stay.id, {}).items():
+            low, high = outline.round(_OUTLINE_DECIMALS)
+            by_name[name] = {"low": low, "high": high}
+        items.append({"bed": stay.bed, "stay": stay.id, "thresholds": defaults | stay.thresholds, "series": by_name})
+    return json_response(
+        {"items": items, "next": None, "start": to_datetime(outlines.start_us), "end": to_datetime(outlines.end_us)}
+    )
 
 
-def _bed(stay: Any, means: list[Any], window: Any, on_show: list[Any], shelved: list[Any], time_us: int) -> Document:
+@router.get("/beds/{bed}/waveforms", response_model=Waveforms)
+def get_waveforms(
+    stay: CurrentStay,
+    context: Context,
+    seconds: Annotated[float, Query(gt=0, le=RECENT_S, description="How much signal to return, in seconds.")] = 10,
+) -> Response:
+    """Get the newest samples of each channel that is sampled at 10 Hz or more.
+
+    The samples are discarded after 5 min with no new data.
+    """
+    ledger_stay = context.producer.ledger(stay.bed).stay
+    runs: list[Samples] = []
+    with context.database.reading() as connection:
+        # Another patient may have taken the bed since its stay was looked up.
+        if ledger_stay and ledger_stay.id in stays.ledger_ids(connection, stay.id):
+            chunks = _recent_waveform_chunks(context, stay.bed, ledger_stay.id, seconds)
+            runs = _join_runs(chunks, seconds)
+        end_us = max((run.end_us for run in runs), default=None)
+        beat_times = []
+        if end_us:
+            span = Span(end_us - round(seconds * SECOND_US), end_us)
+            beat_times = [to_datetime(beat.time_us) for beat in series.beats_in(connection, stay.id, span)]
+    items = [_waveform_document(run) for run in runs]
+    return json_response(
+        {"items": items, "next": None, "stay": stay.id, "end": maybe_datetime(end_us), "beats": beat_times}
+    )
+
+
+def _read_beds(context: AppState, bed: str | None, time_us: int) -> list[_Document]:
+    """Return the `Bed` document of one bed, or of all occupied beds if `bed` is None."""
+    with context.database.reading() as connection:
+        current_stays = sorted(stays.current(connection, bed), key=lambda stay: _natural_sort_key(stay.bed))
+        means = _group_by_stay(series.latest_means(connection, stays.current_in(bed)))
+        windows = {row.stay: row for row in series.latest_windows(connection, stays.current_in(bed))}
+        open_alerts = _group_by_stay(alerts.newest(connection, time_us, bed=bed, state="open"))
+        shelves = _group_by_stay(shelf for shelf in alerts.all_shelves(connection) if shelf.until_us > time_us)
+    return [
+        _bed_document(stay, means[stay.id], windows.get(stay.id), open_alerts[stay.id], shelves[stay.id], time_us)
+        for stay in current_stays
+    ]
+
+
+def _bed_document(
+    stay: StayRow,
+    means: list[LatestMeanRow],
+    window: WindowRow | None,
+    open_alerts: list[BedAlertRow],
+    shelves: list[ShelfRow],
+    time_us: int,
+) -> _Document:
     return {
         "bed": stay.bed,
         "simulated": stay.simulated,
-        "stay": Stay.of(stay),
+        "stay": Stay.from_row(stay),
         "age_s": None if stay.latest_us is None else _age_s(stay.latest_us, time_us),
-        "latest": {
-            channel: _reading(channel, end_us, value, supplied, time_us)
-            for _, channel, end_us, value, supplied in means
-        },
+        "latest": _reading_documents(means, time_us),
         "hrv": {"state": stay.hrv_state or "missing", "message": stay.hrv_message or REASONS["missing"]},
         "window": window_document(window._mapping, stay.start_us) if window else None,
         "window_age_s": _age_s(window.end_us, time_us) if window else None,
-        "alerts": [Alert.of(alert) for alert in on_show if alert.priority != "technical"],
-        "technical_alerts": [Alert.of(alert) for alert in on_show if alert.priority == "technical"],
-        "shelves": [Shelf(kind=shelf.kind, until=to_datetime(shelf.until_us)) for shelf in shelved],
+        "alerts": [Alert.of(alert) for alert in open_alerts if alert.priority != "technical"],
+        "technical_alerts": [Alert.of(alert) for alert in open_alerts if alert.priority == "technical"],
+        "shelves": [Shelf(kind=shelf.kind, until=to_datetime(shelf.until_us)) for shelf in shelves],
     }
 
 
-def _reading(channel: str, end_us: int, value: float, supplied: bool, time_us: int) -> Document:
-    unit, age_s = trend_unit(channel), _age_s(end_us, time_us)
-    return {"value": value, "unit": unit, "time": to_datetime(end_us), "age_s": age_s, "supplied": supplied}
+def _reading_documents(means: Iterable[Any], time_us: int) -> dict[str, _Document]:
+    """Return the `Reading` of each channel, from rows with the columns of `LatestMeanRow`."""
+    # Unpacking a row is faster than reading its attributes, and a large ward has thousands of these rows.
+    return {
+        channel: {
+            "value": value,
+            "unit": trend_unit(channel),
+            "time": to_datetime(end_us),
+            "age_s": _age_s(end_us, time_us),
+            "supplied": supplied,
+        }
+        for _, channel, end_us, value, supplied in means
+    }
 
 
 def _age_s(then_us: int, time_us: int) -> float:
     return round((time_us - then_us) / SECOND_US, 1)
 
 
-def _by_stay(rows: Sequence[Any]) -> dict[str, list[Any]]:
-    grouped: dict[str, list[Any]] = defaultdict(list)
+class _HasStay(Protocol):
+    stay: str
+
+
+_RowT = TypeVar("_RowT", bound=_HasStay)
+
+
+def _group_by_stay(rows: Iterable[_RowT]) -> defaultdict[str, list[_RowT]]:
+    grouped: defaultdict[str, list[_RowT]] = defaultdict(list)
     for row in rows:
         grouped[row.stay].append(row)
     return grouped
 
 
-def _natural(bed: str) -> list[str]:
-    """Bed 2 comes before bed 10."""
-    return [part.zfill(64) if part.isdigit() else part for part in re.split(r"(\d+)", bed)]
+def _natural_sort_key(bed: str) -> list[str]:
+    """Return a key that sorts bed 2 before bed 10."""
+    return [part.zfill(_MAX_BED_ID_LENGTH) if part.isdigit() else part for part in re.split(r"(\d+)", bed)]
 
 
-class Outline(BaseModel):
-    """A value for each bin, or null. Rounded to three decimals."""
-
-    low: list[float | None]
-    high: list[float | None]
-
-
-class BedTrends(BaseModel):
-    bed: str
-    stay: str
-    thresholds: dict[str, float] = Field(description="Those that held for its latest data.")
-    series: dict[str, Outline] = Field(
-        description="Of icp, cpp, hr and prx, and valid windows' d, u_plus_v, lfn and hfn."
-    )
+def _recent_waveform_chunks(context: AppState, bed: str, ledger_stay_id: str, seconds: float) -> list[Samples]:
+    """Read the stay's latest chunks from Redis, and keep those that are sampled fast enough to be waveforms."""
+    updates = recent_updates(context.redis_client, Partition.of(bed), state_field(bed, ledger_stay_id), seconds)
+    chunks = [chunk for update in updates for chunk in update.chunks if isinstance(chunk, Samples)]
+    return [chunk for chunk in chunks if chunk.rate_hz >= _MIN_WAVEFORM_RATE_HZ]
 
 
-class WardTrends(Page[BedTrends]):
-    start: datetime
-    end: datetime
-
-
-@router.get("/ward/trends", response_model=WardTrends)
-def list_ward_trends(
-    parts: Context,
-    seconds: Annotated[int, Query(ge=600, le=86_400)] = 10_800,
-    points: Annotated[int, Query(ge=1, le=200, description="How many equal bins.")] = 90,
-) -> Response:
-    """The lows and highs of each occupied bed, up to now."""
-    bin_us = seconds * SECOND_US // points
-    # On the clock's grid, so that a bin that is over keeps its values from one call to the next.
-    outlines = Outlines((now_us() // bin_us + 1 - points) * bin_us, bin_us, points)
-    with parts.database.reading() as connection:
-        rows = stays.current(connection)
-        outlines.read(connection)
-    defaults = asdict(Thresholds())
-    items = [
-        {
-            "bed": row.bed,
-            "stay": row.id,
-            "thresholds": defaults | parts.settings.thresholds | row.thresholds,
-            "series": {
-                name: dict(zip(("low", "high"), outline.round(3), strict=True))
-                for name, outline in outlines.found.get(row.id, {}).items()
-            },
-        }
-        for row in rows
-    ]
-    span = {"start": to_datetime(outlines.start_us), "end": to_datetime(outlines.end_us)}
-    return json_reply({"items": items, "next": None, **span})
-
-
-_LOWEST_RATE_HZ = 10
-
-
-class Waveform(BaseModel):
-    """An unbroken stretch. A channel with a gap has several."""
-
-    channel: str
-    unit: str | None
-    start: datetime
-    rate: float
-    values: list[float | None]
-
-
-class Waveforms(Page[Waveform]):
-    stay: str
-    end: datetime | None = Field(description="The newest sample of any channel.")
-    beats: list[datetime] = Field(description="Those decided so far. They trail the ECG by a few seconds.")
-
-
-@router.get("/beds/{bed}/waveforms", response_model=Waveforms)
-def get_waveforms(
-    stay: CurrentStayRow, parts: Context, seconds: Annotated[float, Query(gt=0, le=RECENT_S)] = 10
-) -> Response:
-    """The newest samples of each channel of 10 Hz or more. They are dropped after 5 min with no data."""
-    occupant = parts.intake.ledger(stay.bed).stay
-    with parts.database.reading() as connection:
-        # The bed may have changed hands since its stay was looked up.
-        is_same = occupant and occupant.id in stays.ledger_ids(connection, stay.id)
-        runs = _runs(_recent(parts, stay.bed, occupant.id, seconds), seconds) if occupant and is_same else []
-        end_us = max((run.end_us for run in runs), default=None)
-        span = series.Span(end_us - round(seconds * SECOND_US), end_us) if end_us else None
-        beats = series.beats_in(connection, stay.id, span) if span else []
-    items = [
-        {"channel": run.channel, "unit": unit_of(run.channel), "start": to_datetime(run.start_us), "rate": run.rate_hz}
-        | {"values": run.values.astype(np.float32)}
-        for run in runs
-    ]
-    marks = [to_datetime(beat.time_us) for beat in beats]
-    return json_reply({"items": items, "next": None, "stay": stay.id, "end": maybe_datetime(end_us), "beats": marks})
-
-
-def _recent(parts: Context, bed: str, stay_id: str, seconds: float) -> list[Samples]:
-    deliveries = recent_updates(parts.client, Partition.of(bed), state_field(bed, stay_id), seconds)
-    chunks = [chunk for delivery in deliveries for chunk in delivery.chunks if isinstance(chunk, Samples)]
-    return [chunk for chunk in chunks if chunk.rate_hz >= _LOWEST_RATE_HZ]
-
-
-def _runs(chunks: list[Samples], seconds: float) -> list[Samples]:
+def _join_runs(chunks: list[Samples], seconds: float) -> list[Samples]:
+    """Cut the chunks to the last `seconds` of data, and join those that follow each other without a gap."""
     from_us = max((chunk.end_us for chunk in chunks), default=0) - round(seconds * SECOND_US)
-    groups: list[list[Samples]] = []
+    runs: list[list[Samples]] = []
     for chunk in sorted(chunks, key=lambda chunk: (chunk.channel, chunk.start_us)):
-        if len(part := chunk.cut(chunk.count_before(from_us))):
-            if groups and _continues(groups[-1][-1], part):
-                groups[-1].append(part)
-            else:
-                groups.append([part])
+        part = chunk.cut(chunk.count_before(from_us))
+        if not len(part):
+            continue
+        if runs and _is_contiguous(runs[-1][-1], part):
+            runs[-1].append(part)
+        else:
+            runs.append([part])
     return [
         Samples(run[0].channel, run[0].start_us, run[0].rate_hz, np.concatenate([part.values for part in run]))
-        for run in groups
+        for run in runs
     ]
 
 
-def _continues(last: Samples, chunk: Samples) -> bool:
-    is_alike = (last.channel, last.rate_hz) == (chunk.channel, chunk.rate_hz)
-    return is_alike and abs(chunk.start_us - last.end_us) * chunk.rate_hz <= SECOND_US
+def _is_contiguous(previous: Samples, chunk: Samples) -> bool:
+    """Return whether a chunk continues the previous one, to within one sample."""
+    is_same_signal = previous.channel == chunk.channel and previous.rate_hz == chunk.rate_hz
+    return is_same_signal and abs(chunk.start_us - previous.end_us) * chunk.rate_hz <= SECOND_US
+
+
+def _waveform_document(run: Samples) -> _Document:
+    return {
+        "channel": run.channel,
+        "unit": unit_of(run.channel),
+        "start": to_datetime(run.start_us),
+        "rate": run.rate_hz,
+        "values": run.values.astype(np.float32),
+    }

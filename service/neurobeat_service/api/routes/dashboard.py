@@ -1,4 +1,4 @@
-"""Serves the pages. They hold no data, so they need no token."""
+"""Routes for the dashboard's static files. The files contain no data, so they need no token."""
 
 from fastapi import FastAPI
 from fastapi.responses import FileResponse, Response
@@ -7,9 +7,9 @@ from starlette.types import Scope
 
 from neurobeat_service.dashboard.assets import STATIC, UPLOT
 
-_POLICY = (
+_CONTENT_SECURITY_POLICY = (
     "default-src 'self'",
-    "img-src 'self' data:",  # The studies' figures.
+    "img-src 'self' data:",  # The figures of studies are data URLs.
     "object-src 'none'",
     "base-uri 'none'",
     "form-action 'none'",
@@ -17,14 +17,16 @@ _POLICY = (
     "require-trusted-types-for 'script'",
 )
 _HEADERS = {
-    "Content-Security-Policy": "; ".join(_POLICY),
+    "Content-Security-Policy": "; ".join(_CONTENT_SECURITY_POLICY),
     "Referrer-Policy": "no-referrer",
-    # Checked at each load, so that no page mixes the modules of two versions.
+    # The browser revalidates at each load, so that no page mixes the modules of two versions.
     "Cache-Control": "no-cache",
 }
 
 
-class _Files(StaticFiles):
+class _DashboardFiles(StaticFiles):
+    """Static files that are served with the dashboard's security and cache headers."""
+
     async def get_response(self, path: str, scope: Scope) -> Response:
         response = await super().get_response(path, scope)
         response.headers.update(_HEADERS)
@@ -32,9 +34,11 @@ class _Files(StaticFiles):
 
 
 def add_dashboard(app: FastAPI) -> None:
+    """Serve the dashboard's page at the root, and its scripts and styles below it."""
+
     @app.get("/", include_in_schema=False)
     async def ward_page() -> FileResponse:
         return FileResponse(STATIC / "index.html", headers=_HEADERS)
 
-    app.mount("/static", _Files(directory=STATIC))
-    app.mount("/uplot", _Files(directory=UPLOT))
+    app.mount("/static", _DashboardFiles(directory=STATIC))
+    app.mount("/uplot", _DashboardFiles(directory=UPLOT))

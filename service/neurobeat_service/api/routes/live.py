@@ -1,4 +1,4 @@
-"""The websocket that tells of windows, trends and alerts."""
+"""The websocket that sends live events: new windows, trends and alerts."""
 
 import asyncio
 import re
@@ -8,36 +8,43 @@ from typing import Annotated
 import redis
 from fastapi import APIRouter, Query, WebSocket, WebSocketDisconnect
 from fastapi.concurrency import run_in_threadpool
+from starlette.status import WS_1013_TRY_AGAIN_LATER
 
 from neurobeat_service.api.deps import AppState, Context
-from neurobeat_service.api.errors import problem
+from neurobeat_service.api.errors import problem_response
 from neurobeat_streaming.core.stays.stay import BED_PATTERN
 from neurobeat_streaming.transport.health import increment
 from neurobeat_streaming.transport.live import CURSOR, CursorLostError
 
+# The close code that tells a client to reload its data over REST.
 RELOAD = 4410
-TRY_AGAIN_LATER = 1013
-LONGEST_STALL_S = 10
+
+_SEND_TIMEOUT_S = 10
+_CLOSE_TIMEOUT_S = 1
 
 router = APIRouter()
 
 
 @router.websocket("/live")
 async def live(
-    websocket: WebSocket, parts: Context, beds: Annotated[list[str] | None, Query()] = None, cursor: str | None = None
+    websocket: WebSocket, context: Context, beds: Annotated[list[str] | None, Query()] = None, cursor: str | None = None
 ) -> None:
-    wanted = {bed for joined in beds or [] for bed in joined.split(",") if bed}
-    if refusal := _refusal(wanted, cursor):
-        await websocket.send_denial_response(problem(*refusal))
+    """Send the live events of some beds, or of all. They start after `cursor`, or else at the present moment."""
+    wanted_beds = {bed for parameter in beds or [] for bed in parameter.split(",") if bed}
+    if detail := _query_error(wanted_beds, cursor):
+        await websocket.send_denial_response(problem_response(422, detail))
         return
     try:
-        # Before accepting, so that nothing that follows the handshake is missed.
-        cursor = cursor or await run_in_threadpool(parts.announcer.latest_cursor)
+        # The cursor is read before accepting, so that no event after the handshake is missed.
+        cursor = cursor or await run_in_threadpool(context.live_stream.latest_cursor)
     except redis.RedisError:
-        await websocket.send_denial_response(problem(503, "Redis is not available. Connect again."))
+        await websocket.send_denial_response(problem_response(503, "Redis is not available. Connect again."))
         return
     await websocket.accept()
-    tasks = [asyncio.create_task(work) for work in (_send(websocket, parts, wanted, cursor), _listen(websocket))]
+    tasks = [
+        asyncio.create_task(_send_events(websocket, context, wanted_beds, cursor)),
+        asyncio.create_task(_wait_for_disconnect(websocket)),
+    ]
     try:
         await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
     finally:
@@ -45,35 +52,40 @@ async def live(
             task.cancel()
 
 
-async def _listen(websocket: WebSocket) -> None:
-    """Only a reader notices that the client has gone."""
-    while (await websocket.receive())["type"] != "websocket.disconnect":
-        pass
-
-
-def _refusal(beds: set[str], cursor: str | None) -> tuple[int, str] | None:
+def _query_error(beds: set[str], cursor: str | None) -> str | None:
+    """Return what is wrong with the query, or None if it is valid."""
     if not all(re.fullmatch(BED_PATTERN, bed) for bed in beds):
-        return 422, "query.beds: Give bed ids joined by commas."
+        return "query.beds: Give bed ids joined by commas."
     if cursor and not CURSOR.fullmatch(cursor):
-        return 422, "query.cursor: Give the cursor of a message, or that of GET /beds."
+        return "query.cursor: Give the cursor of a message, or that of GET /beds."
     return None
 
 
-async def _send(websocket: WebSocket, parts: AppState, beds: set[str], start: str) -> None:
+async def _send_events(websocket: WebSocket, context: AppState, beds: set[str], cursor: str) -> None:
+    """Send events until that fails, and then close the websocket with a code and a reason that say how to go on."""
     # Starlette raises RuntimeError on a send that loses the race with a disconnect.
     with suppress(WebSocketDisconnect, RuntimeError, TimeoutError):
         try:
-            async for messages in parts.relay.follow(start):
-                async with asyncio.timeout(LONGEST_STALL_S):
-                    for message in messages:
-                        if not beds or message.bed in beds:
-                            await websocket.send_text(message.text)
+            async for events in context.broadcaster.subscribe(cursor):
+                async with asyncio.timeout(_SEND_TIMEOUT_S):
+                    for event in events:
+                        if not beds or event.bed in beds:
+                            await websocket.send_text(event.text)
         except CursorLostError:
-            ending = RELOAD, "Messages after this cursor are no longer kept. Reload over REST."
+            code = RELOAD
+            reason = "Messages after this cursor are no longer kept. Reload over REST."
         except redis.RedisError:
-            ending = TRY_AGAIN_LATER, "Redis is not available. Connect again with your last cursor."
+            code = WS_1013_TRY_AGAIN_LATER
+            reason = "Redis is not available. Connect again with your last cursor."
         except TimeoutError:
             increment("refusals", "slow_client")
-            ending = TRY_AGAIN_LATER, "You read too slowly. Connect again with your last cursor."
-        async with asyncio.timeout(1):
-            await websocket.close(*ending)
+            code = WS_1013_TRY_AGAIN_LATER
+            reason = "You read too slowly. Connect again with your last cursor."
+        async with asyncio.timeout(_CLOSE_TIMEOUT_S):
+            await websocket.close(code, reason)
+
+
+async def _wait_for_disconnect(websocket: WebSocket) -> None:
+    """Read and discard the client's messages, because only a read notices that the client has disconnected."""
+    while (await websocket.receive())["type"] != "websocket.disconnect":
+        pass
