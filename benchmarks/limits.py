@@ -1,4 +1,4 @@
-"""Goes past each limit of a service that it starts, and prints the answer, its delay and the API's peak memory.
+"""Start a service, exceed each of its limits, and print the status, the delay and the API's peak memory.
 
 python -m benchmarks.limits        (on Linux, from the checkout)
 """
@@ -13,19 +13,20 @@ from contextlib import ExitStack, suppress
 from pathlib import Path
 
 from neurobeat_service.api import limits
-from neurobeat_service.api.routes.samples import MOST_BYTES, MOST_VALUES
-from neurobeat_service.api.server import allow_open_files
-from tests.support.access import call, head, opened, status_of, status_on, upgrade
+from neurobeat_service.api.limits import MAX_POST_BYTES
+from neurobeat_service.api.routes.samples import MAX_VALUES
+from neurobeat_service.api.server import raise_open_file_limit
+from tests.support.access import call, post_headers, raw_connection, read_status, request_status, upgrade_request
 from tests.support.processes import TOKEN, serving
 from tests.support.signals import levels, posted
 
-SIGNED = f"Authorization: Bearer {TOKEN}"
-MOST_BEDS = 5
+AUTHORIZATION = f"Authorization: Bearer {TOKEN}"
+MAX_BEDS = 5
 
 
-def timed(ask, *arguments, **options):
+def timed(request, *arguments, **options):
     began = time.perf_counter()
-    answer = ask(*arguments, **options)
+    answer = request(*arguments, **options)
     return getattr(answer, "status_code", answer), time.perf_counter() - began
 
 
@@ -39,18 +40,22 @@ def zeros(count):
 
 
 def stated_size(server):
-    return [timed(status_of, server.url, head("/beds/1/samples", SIGNED, f"Content-Length: {2**40}"))]
+    return [
+        timed(request_status, server.url, post_headers("/beds/1/samples", AUTHORIZATION, f"Content-Length: {2**40}"))
+    ]
 
 
 def unstated_size(server):
-    with opened(server.url, head("/beds/1/samples", SIGNED, "Transfer-Encoding: chunked")) as connection:
+    with raw_connection(
+        server.url, post_headers("/beds/1/samples", AUTHORIZATION, "Transfer-Encoding: chunked")
+    ) as connection:
         with suppress(ConnectionError):
-            connection.sendall((b"10000\r\n" + b" " * 0x10000 + b"\r\n") * (MOST_BYTES // 0x10000 + 1))
-        return [timed(status_on, connection)]
+            connection.sendall((b"10000\r\n" + b" " * 0x10000 + b"\r\n") * (MAX_POST_BYTES // 0x10000 + 1))
+        return [timed(read_status, connection)]
 
 
 def endless_head(server):
-    return [timed(status_of, server.url, b"GET /" + b"x" * limits.HEAD_BYTES)]
+    return [timed(request_status, server.url, b"GET /" + b"x" * limits.MAX_HEADER_BYTES)]
 
 
 def channels(server):
@@ -58,34 +63,34 @@ def channels(server):
 
 
 def query_span(server):
-    for day in (0, limits.QUERY_DAYS + 1):
+    for day in (0, limits.MAX_QUERY_DAYS + 1):
         server.feed("long", levels("icp", (10, 30), start_s=day * 86_400))
     server.send("POST", f"/stays/{server.get('/beds/long')['stay']['id']}/join")
     return [timed(server.api.get, "/beds/long/trends")]
 
 
 def beds(server):
-    return [timed(server.api.post, f"/beds/{n}/admit") for n in range(MOST_BEDS + 1)][-1:]
+    return [timed(server.api.post, f"/beds/{n}/admit") for n in range(MAX_BEDS + 1)][-1:]
 
 
 def wrong_tokens(server):
-    return [timed(call, server.url, f"wrong{n}", "GET", "/beds") for n in range(limits.WRONG_TOKENS_PER_MINUTE + 1)][
-        -1:
-    ]
+    tokens = [f"wrong{n}" for n in range(limits.MAX_WRONG_TOKENS_PER_MINUTE + 1)]
+    results = [timed(call, server.url, token, "GET", "/beds") for token in tokens]
+    return results[-1:]
 
 
 def websockets(server):
     with ExitStack() as stack:
-        for _ in range(limits.FEEDING_SOCKETS_PER_TOKEN):
-            status_on(stack.enter_context(opened(server.url, upgrade("1", TOKEN))))
-        return [timed(status_of, server.url, upgrade("1", TOKEN))]
+        for _ in range(limits.MAX_INGEST_WEBSOCKETS_PER_TOKEN):
+            read_status(stack.enter_context(raw_connection(server.url, upgrade_request("1", TOKEN))))
+        return [timed(request_status, server.url, upgrade_request("1", TOKEN))]
 
 
 def half_sent_heads(server):
     with ExitStack() as stack:
-        for _ in range(limits.CONNECTIONS + 1000):
-            stack.enter_context(opened(server.url, b"GET /" + b"x" * (limits.HEAD_BYTES - 100)))
-        return [timed(status_of, server.url, b"GET /healthz HTTP/1.1\r\nHost: x\r\n\r\n")]
+        for _ in range(limits.MAX_CONNECTIONS + 1000):
+            stack.enter_context(raw_connection(server.url, b"GET /" + b"x" * (limits.MAX_HEADER_BYTES - 100)))
+        return [timed(request_status, server.url, b"GET /healthz HTTP/1.1\r\nHost: x\r\n\r\n")]
 
 
 def at_once(server, body):
@@ -94,11 +99,11 @@ def at_once(server, body):
 
 
 def far_too_many_values_32_at_once(server):
-    return at_once(server, zeros(MOST_BYTES // 2 - 100))
+    return at_once(server, zeros(MAX_POST_BYTES // 2 - 100))
 
 
 def one_value_too_many_32_at_once(server):
-    return at_once(server, zeros(MOST_VALUES + 1))
+    return at_once(server, zeros(MAX_VALUES + 1))
 
 
 CASES = [stated_size, unstated_size, endless_head, channels, query_span, beds, wrong_tokens, websockets]
@@ -106,17 +111,17 @@ CASES += [half_sent_heads, far_too_many_values_32_at_once, one_value_too_many_32
 
 
 def peak_mb(process):
-    """Since the last call."""
+    """Return the process's peak resident memory since the last call, in MB."""
     peak_kb = int(re.search(r"VmHWM:\s+(\d+)", Path(f"/proc/{process.pid}/status").read_text())[1])
     Path(f"/proc/{process.pid}/clear_refs").write_text("5")
     return peak_kb / 1000
 
 
 def main():
-    allow_open_files()
+    raise_open_file_limit()
     with (
         tempfile.TemporaryDirectory() as folder,
-        serving(Path(folder), env={"NEUROBEAT_MOST_BEDS": str(MOST_BEDS)}) as server,
+        serving(Path(folder), env={"NEUROBEAT_MOST_BEDS": str(MAX_BEDS)}) as server,
     ):
         (api,) = server.children(" api ")
         print(f"At rest: {peak_mb(api):.0f} MB")

@@ -1,6 +1,6 @@
-"""Sends a monitor's ICP to a bed, and keeps each block until it has its receipt.
+"""Send a monitor's ICP to a bed over the websocket, and repeat each block until the service has answered it.
 
-Each line of the input is one block: its start, then its values in mmHg at RATE a second.
+Each line of the input is one block: its start, then its values in mmHg sampled at RATE Hz.
 
     echo "2026-01-05T08:00:00Z 14.2 14.4 14.3" | NEUROBEAT_TOKEN=... python gateway.py BED RATE
 """
@@ -17,13 +17,15 @@ URL = os.environ.get("NEUROBEAT_URL", "http://127.0.0.1:8000").replace("http", "
 HEADERS = {"Authorization": f"Bearer {os.environ['NEUROBEAT_TOKEN']}"}
 
 
-def messages(rate):
+def read_messages(rate_hz):
+    """Yield a websocket message for each line of the input that is not empty."""
     for number, (start, *cells) in enumerate(filter(None, map(str.split, sys.stdin))):
         values = [None if cell.lower() == "nan" else float(cell) for cell in cells]
-        yield {"id": number, "chunks": [{"channel": "icp", "start": start, "rate": rate, "values": values}]}
+        yield {"id": number, "chunks": [{"channel": "icp", "start": start, "rate": rate_hz, "values": values}]}
 
 
-bed, source = sys.argv[1], messages(float(sys.argv[2]))
+bed = sys.argv[1]
+source = read_messages(float(sys.argv[2]))
 message = next(source, None)
 while message:
     try:

@@ -1,4 +1,4 @@
-"""Callers of each kind, and a further API on a running service's store and queue."""
+"""HTTP, websocket and raw TCP clients for tests, and an extra API server on a running service's database and queue."""
 
 import base64
 import socket
@@ -9,7 +9,7 @@ import httpx
 from websockets.exceptions import InvalidStatus
 from websockets.sync.client import connect
 
-from neurobeat_service.api.server import api_server
+from neurobeat_service.api.server import create_server
 from neurobeat_service.settings import Settings
 from tests.support.processes import until
 
@@ -33,7 +33,7 @@ def call(url, token, method, path, **options):
         return caller.request(method, path, **options)
 
 
-def cookie_of(reply):
+def session_cookie(reply):
     return {"Cookie": reply.raise_for_status().headers["set-cookie"].partition(";")[0]}
 
 
@@ -53,33 +53,33 @@ def handshake(*arguments, **options):
         return refused.response.status_code
 
 
-def head(path, *lines):
+def post_headers(path, *lines):
     return "\r\n".join([f"POST /api/v1{path} HTTP/1.1", "Host: x", *lines, "", ""]).encode()
 
 
-def upgrade(bed, token):
+def upgrade_request(bed, token):
     lines = [
         "Connection: Upgrade",
         "Upgrade: websocket",
         "Sec-WebSocket-Version: 13",
         f"Sec-WebSocket-Key: {'A' * 22}==",
     ]
-    return head(f"/beds/{bed}/samples", f"Authorization: Bearer {token}", *lines).replace(b"POST", b"GET")
+    return post_headers(f"/beds/{bed}/samples", f"Authorization: Bearer {token}", *lines).replace(b"POST", b"GET")
 
 
-def opened(url, data=b""):
+def raw_connection(url, data=b""):
     connection = socket.create_connection(("127.0.0.1", int(url.rpartition(":")[2])), timeout=30)
     connection.sendall(data)
     return connection
 
 
-def status_on(connection):
+def read_status(connection):
     return int(connection.recv(2**16).split()[1])
 
 
-def status_of(url, data):
-    with opened(url, data) as connection:
-        return status_on(connection)
+def request_status(url, data):
+    with raw_connection(url, data) as connection:
+        return read_status(connection)
 
 
 def data_dir(server):
@@ -87,9 +87,9 @@ def data_dir(server):
 
 
 @contextmanager
-def further_api(server, **settings):
-    """In a thread of the tests' process, so that they can lower its limits. Yields its address."""
-    api = api_server(Settings(**{"data_dir": data_dir(server), "admin_token": server.token} | settings))
+def extra_api(server, **settings):
+    """Run another API server and yield its URL. It runs in a thread of this process, so tests can lower its limits."""
+    api = create_server(Settings(**{"data_dir": data_dir(server), "admin_token": server.token} | settings))
     with socket.create_server(("127.0.0.1", 0)) as listener:
         port = listener.getsockname()[1]
         thread = threading.Thread(target=api.run, args=([listener],))

@@ -29,7 +29,7 @@ def next_alerts(socket, count):
     return found
 
 
-def on_show(server, bed, field="alerts"):
+def open_alerts(server, bed, field="alerts"):
     return {alert["kind"]: alert["state"] for alert in server.get(f"/beds/{bed}")[field]}
 
 
@@ -51,9 +51,9 @@ def test_alert_is_raised_acknowledged_and_ended_over_rest_and_websocket(server, 
 
 def test_a_high_alert_stays_on_show_until_acknowledged(server, bed):
     server.feed(bed, levels("icp", (50, 310), (10, 180), start_s=ago_s(490)))
-    assert on_show(server, bed) == {"plateau_wave": "ended"}
+    assert open_alerts(server, bed) == {"plateau_wave": "ended"}
     server.send("POST", f"/alerts/{server.items('/alerts', bed=bed, state='open')[0]['id']}/acknowledge")
-    assert on_show(server, bed) == {}
+    assert open_alerts(server, bed) == {}
 
 
 def test_an_escalated_alert_is_active_again_though_acknowledged_and_shelved(server, bed):
@@ -101,20 +101,20 @@ def test_shelving_silences_one_kind_and_runs_out(server, bed):
     assert [server.api.put(path, json={"minutes": minutes}).status_code for minutes in (0, 10_000, None)] == [422] * 3
     server.send("PUT", path, {"minutes": 30, "note": "drain open"})
     server.feed(bed, icp.cut(10))
-    assert on_show(server, bed) == {"plateau_wave": "shelved", "icp_high": "active"}
+    assert open_alerts(server, bed) == {"plateau_wave": "shelved", "icp_high": "active"}
     with server.follow(f"beds={bed}") as socket:
         server.send("PUT", path, {"minutes": 0.03})
         while next_alerts(socket, 1)[0]["state"] != "active":
             continue
-    assert (on_show(server, bed)["plateau_wave"], server.get(f"/beds/{bed}")["shelves"]) == ("active", [])
+    assert (open_alerts(server, bed)["plateau_wave"], server.get(f"/beds/{bed}")["shelves"]) == ("active", [])
 
 
 def test_a_stalled_feed_is_a_technical_alert_until_data_comes(server, bed):
     icp = levels("icp", (10, 20), start_s=ago_s(20))
     server.send("PATCH", f"/beds/{bed}/thresholds", {"feed_stalled_s": 5})
     server.feed(bed, icp.cut(0, 10))
-    until(lambda: on_show(server, bed, "technical_alerts") == {"feed_stalled": "active"})
-    assert on_show(server, bed) == {}
+    until(lambda: open_alerts(server, bed, "technical_alerts") == {"feed_stalled": "active"})
+    assert open_alerts(server, bed) == {}
     server.feed(bed, icp.cut(10))
     until(lambda: server.items("/alerts", bed=bed, state="ended"))
 
@@ -140,9 +140,9 @@ def test_an_acknowledged_high_alert_asks_again_after_a_quarter_of_an_hour(server
     settings = Settings(data_dir=server.log.parent / "data")
     with closing(Database(database_url(settings))) as database, closing(connect(redis_url(settings))) as client:
         Watchdog(database, client, SampleProducer(client, {})).remind(now_us() + 14 * 60 * 10**6)
-        assert on_show(server, bed) == {"plateau_wave": "acknowledged", "icp_high": "acknowledged"}
+        assert open_alerts(server, bed) == {"plateau_wave": "acknowledged", "icp_high": "acknowledged"}
         Watchdog(database, client, SampleProducer(client, {})).remind(now_us() + 15 * 60 * 10**6)
-        assert on_show(server, bed) == {"plateau_wave": "active", "icp_high": "acknowledged"}
+        assert open_alerts(server, bed) == {"plateau_wave": "active", "icp_high": "acknowledged"}
 
 
 def test_with_no_workers_the_api_says_that_the_pipeline_is_behind(tmp_path):

@@ -1,9 +1,9 @@
 import pytest
 
-from tests.support.access import further_api
+from tests.support.access import extra_api
 
 
 @pytest.fixture(scope="module")
-def other(server):
-    with further_api(server, origins=["https://Unit.example:443/"]) as url:
+def other_api(server):
+    with extra_api(server, origins=["https://Unit.example:443/"]) as url:
         yield url

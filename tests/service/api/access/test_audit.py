@@ -3,7 +3,7 @@ import json
 from sqlalchemy.exc import OperationalError
 
 from neurobeat_service.store.database import Database
-from tests.support.access import call, client, cookie_of, grant
+from tests.support.access import call, client, grant, session_cookie
 from tests.support.signals import ago_s, levels
 
 
@@ -27,7 +27,7 @@ def test_the_trail_says_who_did_what_and_outlives_the_stay_without_its_content(s
     assert {row["action"]: row["details"] for row in trail if row["details"]} == {"export": {"format": "csv"}}
 
 
-def test_nothing_changes_while_the_trail_cannot_be_written(server, other, bed, monkeypatch):
+def test_nothing_changes_while_the_trail_cannot_be_written(server, other_api, bed, monkeypatch):
     def away(_):
         raise OperationalError(None, None, OSError())
 
@@ -44,13 +44,13 @@ def test_nothing_changes_while_the_trail_cannot_be_written(server, other, bed, m
         ("POST", "/discharge", {}),
         ("POST", "-next/admit", {}),
     ]:
-        assert call(other, server.token, method, f"/beds/{bed}{path}", json=body).status_code == 503
+        assert call(other_api, server.token, method, f"/beds/{bed}{path}", json=body).status_code == 503
     assert state() == before
 
 
 def test_tokens_and_sign_ins_are_in_the_trail_for_admins_alone(server):
     made = grant(server, "clinician", name="Locum")
-    cookie = cookie_of(call(server.url, made["token"], "POST", "/session"))
+    cookie = session_cookie(call(server.url, made["token"], "POST", "/session"))
     assert all(row["bed"] for row in call(server.url, made["token"], "GET", "/audit").json()["items"])
     call(server.url, None, "DELETE", "/session", headers=cookie)
     for _ in range(2):

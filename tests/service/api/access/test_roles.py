@@ -6,7 +6,7 @@ import pytest
 from fastapi.routing import iter_route_contexts
 
 from neurobeat_service.api.app import create_app
-from neurobeat_service.api.limits import rule_for
+from neurobeat_service.api.permissions import match_route
 from neurobeat_service.settings import Settings
 from tests.support.access import bearer, call, grant, handshake
 from tests.support.signals import ago_s, levels, posted
@@ -58,7 +58,7 @@ def test_every_route_lets_in_its_roles_and_no_one_else(server, tmp_path):
     "route", ["GET /api/v1/new", "PUT /api/v1/beds", "GET /api/v2/beds", "WS /api/v1/beds", "WS /"]
 )
 def test_a_route_that_nobody_listed_is_for_admins(route):
-    assert rule_for(*route.split())[0].roles == ("admin",)
+    assert match_route(*route.split())[0].roles == ("admin",)
 
 
 @pytest.mark.parametrize("path", ["/beds/", "//beds", "/%62eds", "/beds%0A", "/healthz/%2E%2E/beds"])
@@ -76,7 +76,7 @@ def test_a_feeder_is_held_to_its_beds(server, bed):
 
 
 def test_the_manual_lists_the_routes_that_there_are(tmp_path):
-    manual = (Path(__file__).parents[4] / "docs" / "api.md").read_text()
+    manual = (Path(__file__).parents[4] / "docs" / "operator" / "api.md").read_text()
     listed = {(method, path) for words, path in re.findall(r"`([A-Z ]+) (/\S+)`", manual) for method in words.split()}
     assert listed == {(method, path[7:]) for method, path in routes(tmp_path) if path.startswith("/api/v1/")}
 

@@ -12,7 +12,7 @@ from neurobeat_service.cli.client import Sender
 from neurobeat_service.errors import UserError
 from neurobeat_service.settings import Settings, load_settings
 from neurobeat_service.tls import check_exposure
-from tests.support.access import bearer, call, further_api, handshake, opened
+from tests.support.access import bearer, call, extra_api, handshake, raw_connection
 from tests.support.processes import neurobeat
 from tests.support.signals import ago_s, levels
 
@@ -34,7 +34,7 @@ def files(tmp_path_factory):
 
 def test_https_serves_those_who_trust_its_authority(server, bed, files):
     chunks = [levels("icp", (10, 10), start_s=ago_s(30))]
-    with further_api(server, tls_cert=files / "cert", tls_key=files / "key") as url:
+    with extra_api(server, tls_cert=files / "cert", tls_key=files / "key") as url:
         with closing(Sender(url, server.token)) as sender, pytest.raises(UserError, match="Set --ca-cert"):
             sender.send(bed, chunks, simulated=False)
         (files / "rr.csv").write_text("rr_ms\n" + "800\n810\n" * 10)
@@ -52,14 +52,14 @@ def test_https_serves_those_who_trust_its_authority(server, bed, files):
 
 
 def test_handshakes_that_stall_make_way_and_are_ended(server, files, monkeypatch):
-    monkeypatch.setattr(limits, "HANDSHAKES", 2)
-    monkeypatch.setattr(limits, "HEAD_S", 600)
-    with ExitStack() as stack, further_api(server, tls_cert=files / "both") as url:
-        first, _ = (stack.enter_context(opened(url, b"\x16\x03")) for _ in range(2))
+    monkeypatch.setattr(limits, "MAX_TLS_HANDSHAKES", 2)
+    monkeypatch.setattr(limits, "HEADER_TIMEOUT_S", 600)
+    with ExitStack() as stack, extra_api(server, tls_cert=files / "both") as url:
+        first, _ = (stack.enter_context(raw_connection(url, b"\x16\x03")) for _ in range(2))
         assert call(url, None, "GET", "/healthz").is_success
         assert b"HTTP" not in b"".join(iter(lambda: first.recv(99), b""))
-        monkeypatch.setattr(limits, "HEAD_S", 0.3)
-        assert stack.enter_context(opened(url)).recv(1) == b""
+        monkeypatch.setattr(limits, "HEADER_TIMEOUT_S", 0.3)
+        assert stack.enter_context(raw_connection(url)).recv(1) == b""
 
 
 @pytest.mark.parametrize(
@@ -94,7 +94,7 @@ def test_plain_http_beyond_this_machine_and_a_short_token_get_a_warning(files, c
 
 def test_forwarded_headers_are_believed_from_listed_proxies_alone(server):
     forwarded = {"X-Forwarded-For": "198.51.100.1, 192.0.2.7", "X-Forwarded-Proto": "https"}
-    with further_api(server, proxies=["127.0.0.1"]) as proxied:
+    with extra_api(server, proxies=["127.0.0.1"]) as proxied:
         for url, address, is_secure in [(proxied, "192.0.2.7", True), (server.url, "127.0.0.1", False)]:
             cookie = call(url, server.token, "POST", "/session", headers=forwarded).headers["set-cookie"]
             (row,) = server.get("/audit", action="sign_in", limit=1)["items"]

@@ -10,21 +10,20 @@ from neurobeat_service.errors import UserError
 from neurobeat_service.store import tokens
 from neurobeat_service.store.database import Database
 from neurobeat_service.times import now_us, to_iso
+from neurobeat_streaming.core.chunks import HOUR_US
 from tests.support.access import (
     as_subprotocols,
     bearer,
     call,
-    cookie_of,
     data_dir,
-    further_api,
+    extra_api,
     grant,
     handshake,
+    session_cookie,
     websocket,
 )
 from tests.support.processes import neurobeat, until
 from tests.support.signals import ago_s, levels, posted
-
-HOUR_US = 3600 * 10**6
 
 
 def command(folder, *words):
@@ -38,7 +37,7 @@ def assert_signed_out(socket):
 
 def test_a_token_and_a_cookie_are_shown_once_and_never_stored(server):
     made = grant(server, "viewer", name="Ward screen é")
-    cookie = cookie_of(call(server.url, made["token"], "POST", "/session"))["Cookie"]
+    cookie = session_cookie(call(server.url, made["token"], "POST", "/session"))["Cookie"]
     (listed,) = [item for item in server.items("/tokens", limit=3) if item["id"] == made["id"]]
     assert listed | {"token": made["token"]} == made
     files = [server.log, *data_dir(server).glob("neurobeat.sqlite*")]
@@ -47,14 +46,14 @@ def test_a_token_and_a_cookie_are_shown_once_and_never_stored(server):
     assert not any(secret[-40:].encode() in kept for secret in (made["token"], cookie, server.token))
 
 
-def test_a_revoked_token_loses_its_cookies_and_websockets_in_every_process(server, other):
+def test_a_revoked_token_loses_its_cookies_and_websockets_in_every_process(server, other_api):
     made, spared = grant(server, "viewer"), grant(server, "viewer")
-    cookie = cookie_of(call(server.url, made["token"], "POST", "/session"))
+    cookie = session_cookie(call(server.url, made["token"], "POST", "/session"))
     with (
         websocket(server.url, bearer(made["token"])) as here,
-        websocket(other, cookie) as by_cookie,
-        websocket(other, {}, subprotocols=as_subprotocols(made["token"])) as by_subprotocol,
-        websocket(other, bearer(spared["token"])) as untouched,
+        websocket(other_api, cookie) as by_cookie,
+        websocket(other_api, {}, subprotocols=as_subprotocols(made["token"])) as by_subprotocol,
+        websocket(other_api, bearer(spared["token"])) as untouched,
     ):
         assert by_subprotocol.subprotocol == "neurobeat"
         server.send("DELETE", f"/tokens/{made['id']}")
@@ -62,13 +61,13 @@ def test_a_revoked_token_loses_its_cookies_and_websockets_in_every_process(serve
         for socket in (here, by_cookie, by_subprotocol):
             assert_signed_out(socket)
         assert untouched.ping().wait(30)
-    assert call(other, None, "GET", "/beds", headers=cookie).status_code == 401
-    assert handshake(other, bearer(made["token"])) == 401
+    assert call(other_api, None, "GET", "/beds", headers=cookie).status_code == 401
+    assert handshake(other_api, bearer(made["token"])) == 401
 
 
-def test_a_revoked_gateway_is_cut_off(server, other, bed):
+def test_a_revoked_gateway_is_cut_off(server, other_api, bed):
     made = grant(server, "feeder", beds=[bed])
-    with websocket(other, bearer(made["token"]), f"/api/v1/beds/{bed}/samples") as gateway:
+    with websocket(other_api, bearer(made["token"]), f"/api/v1/beds/{bed}/samples") as gateway:
         gateway.send('{"id": 1, "chunks": []}')
         assert '"accepted":0' in gateway.recv(30)
         command(data_dir(server), "revoke", made["id"])
@@ -83,13 +82,13 @@ def test_all_in_the_data_folder_is_private(server, bed):
     assert [path for path in paths if path.lstat().st_mode & 0o077] == []
 
 
-def test_an_expired_token_loses_them_too(server, other, monkeypatch):
+def test_an_expired_token_loses_them_too(server, other_api, monkeypatch):
     token = grant(server, "viewer", expires_at=to_iso(now_us() + HOUR_US))["token"]
-    cookie = cookie_of(call(other, token, "POST", "/session"))
-    with websocket(other, cookie) as socket:
+    cookie = session_cookie(call(other_api, token, "POST", "/session"))
+    with websocket(other_api, cookie) as socket:
         monkeypatch.setattr(tokens, "now_us", lambda: now_us() + HOUR_US)
         assert_signed_out(socket)
-    assert call(other, token, "GET", "/beds").status_code == 401
+    assert call(other_api, token, "GET", "/beds").status_code == 401
 
 
 @pytest.mark.parametrize(
@@ -142,7 +141,7 @@ def test_known_tokens_go_on_feeding_while_the_database_is_away(server, bed, tmp_
         database.migrate()
     token = command(tmp_path, "create", "gateway", "--role", "feeder").strip()
     body = [posted(levels("icp", (10, 10), start_s=ago_s(30)))]
-    with further_api(server, database_url=url) as api, closing(sqlite3.connect(tmp_path / "neurobeat.sqlite")) as store:
+    with extra_api(server, database_url=url) as api, closing(sqlite3.connect(tmp_path / "neurobeat.sqlite")) as store:
         assert call(api, token, "GET", "/session").is_success
         store.execute("ALTER TABLE tokens RENAME TO away")
         assert call(api, "not-yet-seen", "GET", "/session").status_code == 503

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from neurobeat_models import fit
-from neurobeat_service.api.routes.samples import MOST_BYTES
+from neurobeat_service.api.limits import MAX_POST_BYTES
 from neurobeat_service.times import to_iso
 from tests.support.processes import serving
 from tests.support.signals import ago_s, levels, posted
@@ -64,7 +64,7 @@ def test_malformed_body_gets_a_problem_document(server, bed, body):
 
 @pytest.mark.parametrize("streamed", [False, True])
 def test_body_over_the_limit_is_refused(server, bed, streamed):
-    body = b" " * (MOST_BYTES + 1)
+    body = b" " * (MAX_POST_BYTES + 1)
     reply = server.api.post(f"/beds/{bed}/samples", content=iter([body]) if streamed else body)
     assert (reply.status_code, "16 MiB" in reply.json()["detail"]) == (413, True)
 
