@@ -7,13 +7,12 @@ import re
 from collections.abc import Mapping
 from dataclasses import fields
 from datetime import UTC, datetime, timedelta
-from typing import Annotated, Any, Literal, Self, get_type_hints
+from typing import Annotated, Any, Literal, Protocol, Self, get_type_hints
 
 import orjson
 from pydantic import AfterValidator, AwareDatetime, BaseModel, BeforeValidator, ConfigDict, Field, create_model
 
 from neurobeat_models import Measures
-from neurobeat_service.store.rows import BedAlertRow, StayRow, WindowRow
 from neurobeat_service.times import maybe_datetime, to_datetime
 from neurobeat_streaming.core.alerts.alert import PRIORITIES, Priority
 from neurobeat_streaming.core.chunks import SECOND_US
@@ -26,6 +25,13 @@ _MAX_CLOCK_SKEW = timedelta(minutes=1)
 _NULL_MEASURES = dict.fromkeys(field.name for field in fields(Measures))
 
 AlertState = Literal["active", "acknowledged", "shelved", "ended"]
+
+
+class _Row(Protocol):
+    """A row from the store. The store imports this module, so its own row types cannot be used here."""
+
+    @property
+    def _mapping(self) -> Mapping[Any, Any]: ...
 
 
 class _WindowBase(BaseModel):
@@ -59,8 +65,8 @@ class Window(_WindowWithMeasures):
     """One window of RR intervals, with the measures from its ARFIMA-GARCH fit."""
 
     @classmethod
-    def of(cls, row: WindowRow, stay_start_us: int) -> Self:
-        """Convert a stored window."""
+    def of(cls, row: _Row, stay_start_us: int) -> Self:
+        """Convert a `WindowRow`."""
         return cls(**window_document(row._mapping, stay_start_us))
 
 
@@ -127,14 +133,14 @@ class Alert(BaseModel):
     )
 
     @classmethod
-    def of(cls, row: BedAlertRow) -> Self:
-        """Convert a stored alert."""
+    def of(cls, row: _Row) -> Self:
+        """Convert a `BedAlertRow`."""
         columns = row._mapping
         return cls.model_validate(
             {
                 **columns,
                 "state": _alert_state(columns),
-                "history": row.standing == "history",
+                "history": columns["standing"] == "history",
                 "onset": to_datetime(columns["onset_us"]),
                 "time": to_datetime(columns["raised_us"]),
                 "escalated_at": maybe_datetime(columns["escalated_us"]),
@@ -163,15 +169,16 @@ class Stay(BaseModel):
     simulated: bool = Field(description="Whether the stay's data is simulated, and not from a patient.")
 
     @classmethod
-    def from_row(cls, row: StayRow) -> Self:
-        """Convert a stored stay."""
+    def from_row(cls, row: _Row) -> Self:
+        """Convert a `StayRow`."""
+        columns = row._mapping
         return cls.model_validate(
             {
-                **row._mapping,
-                "start": to_datetime(row.start_us),
-                "end": maybe_datetime(row.ended_us),
-                "latest": maybe_datetime(row.latest_us),
-                "provisional": row.follows is not None,
+                **columns,
+                "start": to_datetime(columns["start_us"]),
+                "end": maybe_datetime(columns["ended_us"]),
+                "latest": maybe_datetime(columns["latest_us"]),
+                "provisional": columns["follows"] is not None,
             }
         )
 
