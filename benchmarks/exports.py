@@ -2,8 +2,8 @@
 
 python -m benchmarks.exports [DAYS ...]
 
-Each stay has a service of its own. Memory is the highest that the API, or a process that it hands long work to, has
-held since its start. Each file is asked for once, so the first times include the start of that process.
+Each stay has its own service. Memory is the peak resident size of the API, and of its pool's processes, since they
+started. Each file is requested once, so the first times include the start of a pool process.
 """
 
 import re
@@ -29,10 +29,11 @@ def peak_mb(processes):
 
 
 def measure(server, path):
-    began = time.perf_counter()
+    started_s = time.perf_counter()
     with server.api.stream("GET", f"/beds/1/{path}", timeout=900) as reply:
         size = sum(map(len, reply.raise_for_status().iter_bytes()))
-    seconds, workers = time.perf_counter() - began, server.children("anyio")
+    seconds = time.perf_counter() - started_s
+    workers = server.children("anyio")
     memory = f"API {peak_mb(worker.parent() for worker in workers):.0f} MB, worker {peak_mb(workers):.0f} MB"
     print(f"  {path}: {size / 1e6:.1f} MB in {seconds:.1f} s; {memory}", flush=True)
 

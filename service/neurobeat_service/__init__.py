@@ -1,3 +1,3 @@
-"""The store, the API, the dashboard and the command line."""
+"""The neurobeat service: the command line, API, dashboard, feeds, research tools, exports and database."""
 
 DISCLAIMER = "neurobeat is a research tool, not a certified medical device. Do not base patient care on it."

@@ -1,5 +1,7 @@
+"""The entry point of `python -m neurobeat_service`, which is the same as the `neurobeat` command."""
+
 from neurobeat_service.cli import main
 
-# A worker process imports this module too.
+# A spawned worker process imports this module too, and must not run the command again.
 if __name__ == "__main__":
     main()

@@ -1,5 +1,5 @@
-"""The failure that a person can put right."""
+"""The exception for errors that the user can correct."""
 
 
 class UserError(Exception):
-    """Its message says what is wrong and how to go on. The command line shows it without a traceback."""
+    """An error whose message says what is wrong and what to do. The command line shows it without a traceback."""

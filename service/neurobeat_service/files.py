@@ -1,7 +1,4 @@
-"""Writing files so that each is there whole or not at all.
-
-CSV, and text in it that a spreadsheet must not run.
-"""
+"""Safe file output: atomic writes, and CSV that is protected against formula injection in spreadsheets."""
 
 import csv
 import os
@@ -14,8 +11,15 @@ from types import SimpleNamespace
 
 from neurobeat_service.errors import UserError
 
+# The characters that start a formula, with their full-width forms.
+_FORMULA_SIGN = "[=+@\\-\uff1d\uff0b\uff20\uff0d]"
+# Matches the position before a formula. That can be inside a cell: a spreadsheet that expects another delimiter starts
+# a new cell after a semicolon, a tab or a line break, whatever the quotes say.
+_FORMULA_START = re.compile(rf'^(?=\s*{_FORMULA_SIGN}|[\t\r])|(?<=[;\t\r\n])(?="?{_FORMULA_SIGN})')
+
 
 def write_private(path: Path, content: bytes) -> None:
+    """Write a file atomically, with permissions for its owner only."""
     with tempfile.NamedTemporaryFile(dir=path.parent, delete=False) as file:
         file.write(content)
         file.flush()
@@ -24,13 +28,19 @@ def write_private(path: Path, content: bytes) -> None:
 
 
 def refuse_overwrite(inputs: Iterable[Path], results: Iterable[Path]) -> None:
-    if clash := {os.path.realpath(path) for path in inputs} & {os.path.realpath(path) for path in results}:
-        raise UserError(f"The results would overwrite the input {min(clash)}. Set another --out.")
+    """Raise a `UserError` if a result would be written over an input file."""
+    input_paths = {os.path.realpath(path) for path in inputs}
+    result_paths = {os.path.realpath(path) for path in results}
+    if clashes := input_paths & result_paths:
+        raise UserError(f"The results would overwrite the input {min(clashes)}. Set another --out.")
 
 
 @contextmanager
 def staging(out: Path) -> Iterator[Path]:
-    """A folder in which results wait to be moved into `out`. What the system will not do there is refused."""
+    """Yield a temporary folder inside `out`, in which results are written before they are moved into place.
+
+    An `OSError` in the block becomes a `UserError`.
+    """
     try:
         out.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(prefix=".partial-", dir=out) as name:
@@ -39,18 +49,17 @@ def staging(out: Path) -> Iterator[Path]:
         raise UserError(f"The results cannot be written to {out}: {error.strerror}. Set another --out.") from None
 
 
-_SIGN = "[=+@\\-\uff1d\uff0b\uff20\uff0d]"
-# A spreadsheet that expects another separator starts a new cell there, whatever the quotes say.
-_FORMULA = re.compile(rf'^(?=\s*{_SIGN}|[\t\r])|(?<=[;\t\r\n])(?="?{_SIGN})')
-
-
-def as_text(cell: str) -> str:
-    return _FORMULA.sub("'", cell)
+def escape_formulas(cell: str) -> str:
+    """Put an apostrophe before anything that a spreadsheet could run as a formula."""
+    return _FORMULA_START.sub("'", cell)
 
 
 def csv_text(rows: Iterable[Sequence[object]]) -> str:
+    """Format rows as CSV, with formulas escaped and a line feed after each row."""
     lines: list[str] = []
-    safe = ([as_text(cell) if isinstance(cell, str) else cell for cell in row] for row in rows)
-    # Python 3.11 quotes a cell with a carriage return only if lines end in one.
-    csv.writer(SimpleNamespace(write=lines.append), lineterminator="\r\n").writerows(safe)
+    escaped = ([escape_formulas(cell) if isinstance(cell, str) else cell for cell in row] for row in rows)
+    # Python 3.11 quotes a cell with a carriage return only if the line terminator has one. So the rows are written
+    # with CRLF, which is then replaced.
+    writer = csv.writer(SimpleNamespace(write=lines.append), lineterminator="\r\n")
+    writer.writerows(escaped)
     return "".join([f"{line[:-2]}\n" for line in lines])

@@ -1,4 +1,7 @@
-"""The log: JSON lines for a collector, or text for a terminal. Neither quotes an error, which may hold patient data."""
+"""Logging: JSON lines for a log collector, or text for a terminal.
+
+The log gives an exception's type and stack, but never its message, which may hold patient data.
+"""
 
 import json
 import logging
@@ -9,34 +12,46 @@ from pathlib import Path
 from neurobeat_service.times import to_iso
 
 
-def set_up_logs(part: str, log_format: str | None) -> None:
+def set_up_logs(process_name: str, log_format: str | None) -> None:
+    """Send this process's log to stderr. With no format, use text on a terminal and JSON elsewhere."""
+    is_json = log_format == "json" if log_format else not sys.stderr.isatty()
     handler = logging.StreamHandler()
-    handler.setFormatter(_Formatter(part, log_format == "json" if log_format else not sys.stderr.isatty()))
+    handler.setFormatter(_LogFormatter(process_name, is_json))
     logging.basicConfig(handlers=[handler], force=True)
     logging.getLogger("neurobeat_service").setLevel(logging.INFO)
     logging.getLogger("neurobeat_streaming").setLevel(logging.INFO)
     logging.captureWarnings(True)
 
 
-class _Formatter(logging.Formatter):
-    def __init__(self, part: str, is_json: bool) -> None:
+class _LogFormatter(logging.Formatter):
+    """Formats a record as one line of JSON or text."""
+
+    def __init__(self, process_name: str, is_json: bool) -> None:
         super().__init__()
-        self._part, self._is_json = part, is_json
+        self._process_name = process_name
+        self._is_json = is_json
 
     def format(self, record: logging.LogRecord) -> str:
-        line: dict[str, object] = {
-            "time": to_iso(round(record.created * 1000) * 1000),
+        created_ms = round(record.created * 1000)
+        entry: dict[str, object] = {
+            "time": to_iso(created_ms * 1000),
             "level": record.levelname.lower(),
-            "part": self._part,
+            "part": self._process_name,
             "process": record.process,
             "logger": record.name,
             "message": record.getMessage().strip(),
         }
-        if record.exc_info and (error := record.exc_info[1]):
-            frames = traceback.extract_tb(error.__traceback__)
-            line["error"] = type(error).__name__
-            line["stack"] = [f"{'/'.join(Path(item.filename).parts[-2:])}:{item.lineno} {item.name}" for item in frames]
+        error = record.exc_info[1] if record.exc_info else None
+        if error:
+            entry["error"] = type(error).__name__
+            entry["stack"] = [_format_frame(frame) for frame in traceback.extract_tb(error.__traceback__)]
         if self._is_json:
-            return json.dumps(line)
-        cause = f" {line['error']} in {line['stack']}" if "error" in line else ""
-        return f"{line['time']} {record.levelname} {self._part}: {line['message']}{cause}"
+            return json.dumps(entry)
+        cause = f" {entry['error']} in {entry['stack']}" if error else ""
+        return f"{entry['time']} {record.levelname} {self._process_name}: {entry['message']}{cause}"
+
+
+def _format_frame(frame: traceback.FrameSummary) -> str:
+    """Format a stack frame as `folder/file.py:line function`."""
+    short_path = "/".join(Path(frame.filename).parts[-2:])
+    return f"{short_path}:{frame.lineno} {frame.name}"

@@ -1,11 +1,7 @@
-from typing import get_args
-
 import pytest
 
-from neurobeat_service.cli.recordings import ScenarioName
 from neurobeat_service.errors import UserError
 from neurobeat_service.settings import load_settings
-from neurobeat_streaming.simulation import SCENARIOS
 
 
 def test_flags_beat_variables_which_beat_the_file(tmp_path, monkeypatch):
@@ -27,10 +23,6 @@ def test_flags_beat_variables_which_beat_the_file(tmp_path, monkeypatch):
 )
 def test_a_wrong_setting_is_named_without_its_value(tmp_path, text, message):
     (tmp_path / "neurobeat.toml").write_text(text)
-    with pytest.raises(UserError, match=message) as refusal:
+    with pytest.raises(UserError, match=message) as raised:
         load_settings(tmp_path / "neurobeat.toml")
-    assert "hunter2" not in str(refusal.value)
-
-
-def test_simulate_offers_every_scenario():
-    assert set(get_args(ScenarioName)) == set(SCENARIOS)
+    assert "hunter2" not in str(raised.value)

@@ -1,28 +1,15 @@
-"""The commands that write stays to files.
+"""The `export` command, which downloads a stay from a running service."""
 
-The commands that make a backup and restore one.
-"""
-
-import os
-import threading
-from collections.abc import Iterator
-from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, NamedTuple, get_args
+from typing import Annotated, NamedTuple, get_args
 
-from typer import Argument, BadParameter, Option, Typer
+from typer import BadParameter, Option
 
 from neurobeat_service.cli import options
-from neurobeat_service.cli.options import settle_in, show, stop_on_signal
-from neurobeat_service.errors import UserError
-from neurobeat_service.settings import DecimalMark, ExportFormat, Settings, TableName, load_settings
+from neurobeat_service.cli.console import print_summary
+from neurobeat_service.settings import DecimalMark, ExportFormat, TableName, load_settings
 
-if TYPE_CHECKING:
-    import redis
-
-    from neurobeat_service.store.database import Database
-
-_FORMAT_OF_SUFFIX: dict[str, ExportFormat] = {
+_FORMAT_BY_SUFFIX: dict[str, ExportFormat] = {
     ".csv": "csv",
     ".txt": "icm-text",
     ".h5": "icm-hdf5",
@@ -32,140 +19,98 @@ _FORMAT_OF_SUFFIX: dict[str, ExportFormat] = {
 
 _Query = dict[str, str | None]
 
-commands = Typer()
 
+class _DownloadPlan(NamedTuple):
+    """The files to download, and where to put them."""
 
-class _Plan(NamedTuple):
     folder: Path
-    queries: dict[str | None, _Query]
+    queries: dict[str | None, _Query]  # By file name. With the key None, the service chooses the name.
     route: str = "export"
-    note: str | None = None
+    note: str | None = None  # Printed after the download.
 
 
-@commands.command()
 def export(
     out: Annotated[
-        Path, Option(metavar="DIR|FILE", help="A folder for all tables, or a file: stay.hdf5, report.html.")
+        Path,
+        Option(
+            metavar="DIR|FILE",
+            help="A folder for all the tables, or one file, such as stay.hdf5. A .html file gets the report.",
+        ),
     ],
-    bed: Annotated[str | None, Option(metavar="ID", help="The bed whose current stay to export.")] = None,
-    stay: Annotated[str | None, Option(metavar="ID", help="Any stay, current or past.")] = None,
-    format: Annotated[ExportFormat | None, Option(help="What to write.", show_default="by suffix, or csv")] = None,
-    table: Annotated[TableName | None, Option(help="For CSV and Parquet.", show_default="all")] = None,
-    start: Annotated[str | None, Option(metavar="TIME", help="From this time, such as 2026-01-05T08:00Z.")] = None,
-    end: Annotated[str | None, Option(metavar="TIME", help="Up to this time.")] = None,
-    decimal: Annotated[DecimalMark | None, Option(help="For ICM+ text.", show_default="point")] = None,
+    bed: Annotated[str | None, Option(metavar="ID", help="Export the current stay of this bed.")] = None,
+    stay: Annotated[str | None, Option(metavar="ID", help="Export the stay with this id, current or past.")] = None,
+    format: Annotated[
+        ExportFormat | None,
+        Option(
+            metavar="NAME",
+            help="The file format: csv, parquet, icm-text or icm-hdf5.",
+            show_default="from the suffix of --out, or csv",
+        ),
+    ] = None,
+    table: Annotated[
+        TableName | None,
+        Option(
+            metavar="NAME",
+            help="The table to write as CSV or Parquet: trends, windows, beats, alerts or events.",
+            show_default="all for a folder, trends for a file",
+        ),
+    ] = None,
+    start: Annotated[
+        str | None, Option(metavar="TIME", help="Export from this time, such as 2026-01-05T08:00Z.")
+    ] = None,
+    end: Annotated[str | None, Option(metavar="TIME", help="Export up to this time.")] = None,
+    decimal: Annotated[DecimalMark | None, Option(help="The decimal mark in ICM+ text.", show_default="point")] = None,
     timezone: Annotated[
-        str | None, Option(metavar="ZONE", help="The clock of an ICM+ file.", show_default="the service's")
+        str | None,
+        Option(metavar="ZONE", help="The time zone of the times in an ICM+ file.", show_default="that of the service"),
     ] = None,
     url: options.Url = None,
     token: options.Token = None,
     ca_cert: options.CaCert = None,
     config: options.Config = None,
 ) -> None:
-    """Save a stay from a running service as CSV, Parquet, ICM+-style text or HDF5, or a report."""
+    """Download a patient's stay from a running service, as CSV, Parquet, ICM+ text, ICM+ HDF5 or a report."""
     from neurobeat_service.cli.client import Downloader, service_client
     from neurobeat_service.data_folder import client_token
 
     if not bed and not stay:
-        raise BadParameter("Name the bed, or the stay with --stay.", param_hint="--bed")
+        raise BadParameter("Name a bed with --bed, or a stay with --stay.", param_hint="--bed")
     query = {"format": format, "table": table, "start": start, "end": end, "decimal": decimal, "timezone": timezone}
-    plan = _plan(out, query)
+    plan = _plan_downloads(out, query)
     settings = load_settings(config, url=url, token=token, ca_cert=ca_cert)
     with service_client(settings.url, client_token(settings), settings.ca_cert) as client:
-        service = Downloader(client)
-        found = service.find_stay(bed, stay)
-        paths = service.save(found, plan.folder, plan.queries, plan.route)
-    show([("Stay", f"{found['id']}, bed {found['bed']}{', simulated' * found['simulated']}")])
-    show(("Written", f"{path}, {path.stat().st_size:,} bytes") for path in paths)
+        downloader = Downloader(client)
+        found = downloader.find_stay(bed, stay)
+        paths = downloader.save(found, plan.folder, plan.queries, plan.route)
+
+    simulated = ", simulated" if found["simulated"] else ""
+    summary = [("Stay", f"{found['id']}, bed {found['bed']}{simulated}")]
+    summary += [("Written", f"{path}, {path.stat().st_size:,} bytes") for path in paths]
     if plan.note:
-        show([("Note", plan.note)])
+        summary.append(("Note", plan.note))
+    print_summary(summary)
 
 
-def _plan(out: Path, query: _Query) -> _Plan:
-    suffix, table = "" if out.is_dir() else out.suffix.lower(), query["table"]
+def _plan_downloads(out: Path, query: _Query) -> _DownloadPlan:
+    """Decide from `--out` and the other flags whether to download a report, one file or a folder of tables."""
+    suffix = "" if out.is_dir() else out.suffix.lower()
     if suffix == ".html":
-        if given := [f"--{name}" for name, value in query.items() if value]:
-            raise BadParameter("A report is of the whole stay. Leave this out.", param_hint=given[0])
-        return _Plan(out.parent, {out.name: {}}, "report")
-    format = query["format"] or _FORMAT_OF_SUFFIX.get(suffix, "csv")
-    has_tables, query = format in ("csv", "parquet"), query | {"format": format}
-    if suffix in _FORMAT_OF_SUFFIX or (suffix and (table or not has_tables)):
-        note = "That is the table of trends. Set --table for another, or give --out a folder for all."
-        return _Plan(out.parent, {out.name: query}, note=note if has_tables and not table else None)
+        for name, value in query.items():
+            if value:
+                raise BadParameter("A report covers the whole stay. Leave out this flag.", param_hint=f"--{name}")
+        return _DownloadPlan(out.parent, {out.name: {}}, "report")
+
+    table = query["table"]
+    format = query["format"] or _FORMAT_BY_SUFFIX.get(suffix, "csv")
+    query = query | {"format": format}
+    has_tables = format in ("csv", "parquet")
+    wants_all_tables = has_tables and not table
+    # An unknown suffix may belong to a folder's name, so it means a file only if one file is asked for.
+    out_is_file = suffix in _FORMAT_BY_SUFFIX or (suffix != "" and not wants_all_tables)
+    if out_is_file:
+        note = "The file holds the table of trends. Set --table for another table, or give --out a folder for all."
+        return _DownloadPlan(out.parent, {out.name: query}, note=note if wants_all_tables else None)
     if not has_tables:
-        return _Plan(out, {None: query})
-    return _Plan(
-        out, {f"{name}.{format}": query | {"table": name} for name in ([table] if table else get_args(TableName))}
-    )
-
-
-@commands.command(hidden=True)
-def exporter() -> None:
-    """Keep the export folder of `serve` current."""
-    stop = stop_on_signal()
-    from neurobeat_service.export.rolling import keep_exporting
-
-    settle_in("exporter", settings := load_settings(None))
-    keep_exporting(settings, stop)
-
-
-@commands.command()
-def backup(
-    file: Annotated[Path, Argument(help="The zip file to write.", show_default=False)],
-    data_dir: options.DataDir = None,
-    redis_url: options.RedisUrl = None,
-    database_url: options.DatabaseUrl = None,
-    config: options.Config = None,
-) -> None:
-    """Write all of a service's data into one file, whether or not it is running."""
-    from neurobeat_service.data_folder import DataFolder
-    from neurobeat_service.pipeline.backup import back_up, read_manifest
-
-    settings = load_settings(config, data_dir=data_dir, redis_url=redis_url, database_url=database_url)
-    folder = DataFolder(settings.data_dir)
-    folder.check_has_service(queue=not settings.redis_url, store=not settings.database_url)
-    if file.exists():
-        try:
-            read_manifest(file)
-        except UserError:
-            raise UserError(f"{file} is there already, and is not a backup to replace. Name another file.") from None
-    with ExitStack() as stack:
-        is_ours = not settings.redis_url and not folder.is_held
-        if is_ours:
-            stack.enter_context(folder.held(demo=folder.is_demo))
-        back_up(file, *stack.enter_context(_storage(settings, with_valkey=is_ours)))
-    show([("Written", f"{file}, {file.stat().st_size / 1e6:,.1f} MB. It holds patient data.")])
-
-
-@commands.command()
-def restore(
-    file: Annotated[Path, Argument(help="A file that `backup` wrote.", show_default=False)],
-    data_dir: options.DataDir = None,
-    redis_url: options.RedisUrl = None,
-    database_url: options.DatabaseUrl = None,
-    config: options.Config = None,
-) -> None:
-    """Put a backup into an empty data folder, or an empty database and Redis. Then start `serve`."""
-    from neurobeat_service.data_folder import DataFolder
-    from neurobeat_service.pipeline import backup as backup_module
-
-    settings = load_settings(config, data_dir=data_dir, redis_url=redis_url, database_url=database_url)
-    folder, manifest = DataFolder(settings.data_dir), backup_module.read_manifest(file)
-    with folder.held(demo=False), _storage(settings, with_valkey=not settings.redis_url) as storage:
-        backup_module.restore(file, *storage, folder.path)
-    show([("Restored", f"The backup of {manifest['time']}. Start `neurobeat serve` with the same options.")])
-
-
-@contextmanager
-def _storage(settings: Settings, *, with_valkey: bool) -> Iterator[tuple["Database", "redis.Redis"]]:
-    from neurobeat_service.cli.supervisor import queue_running
-    from neurobeat_service.data_folder import database_url, redis_url
-    from neurobeat_service.store.database import Database
-    from neurobeat_streaming.transport.client import connect
-
-    os.umask(0o077)
-    with ExitStack() as stack:
-        if with_valkey:
-            stack.enter_context(queue_running(settings, threading.Event()))
-        database = stack.enter_context(closing(Database(database_url(settings))))
-        yield database, stack.enter_context(closing(connect(redis_url(settings))))
+        return _DownloadPlan(out, {None: query})
+    tables = [table] if table else get_args(TableName)
+    return _DownloadPlan(out, {f"{name}.{format}": query | {"table": name} for name in tables})

@@ -1,107 +1,111 @@
-"""Flags that several commands share. A flag left out is None, so that a variable or the TOML file can set it.
+"""The flags and arguments that several commands share.
 
-Progress bars and closing summaries.
-
-What the commands that read files share.
-
-What every process of a running service does.
+A flag that is left out is None, so that an environment variable or the TOML file can supply the setting.
 """
 
-import os
-import signal
-import threading
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated, Any
 
-from rich.console import Console
-from rich.progress import Progress
 from typer import Argument, BadParameter, Option
 
 from neurobeat_service import settings
-from neurobeat_service.errors import UserError
-from neurobeat_service.logs import set_up_logs
-from neurobeat_service.settings import DateOrder, Settings
 
-Config = Annotated[Path | None, Option(envvar="NEUROBEAT_CONFIG", help="A TOML file of options.")]
+Config = Annotated[
+    Path | None,
+    Option(envvar="NEUROBEAT_CONFIG", help="A TOML file of settings. Flags and NEUROBEAT_* variables override it."),
+]
+
+# Running a service.
 Host = Annotated[str | None, Option(help="The address to listen on.", show_default="127.0.0.1")]
-Port = Annotated[int | None, Option(help="The port to listen on; 0 takes a free one.", show_default="8000")]
-DataDir = Annotated[Path | None, Option(help="Where data is kept.", show_default="in the user's data folder")]
-RedisUrl = Annotated[str | None, Option(help="Redis 7 or Valkey.", show_default="the built-in Valkey")]
-DatabaseUrl = Annotated[str | None, Option(help="PostgreSQL or SQLite.", show_default="SQLite in the data folder")]
-Engine = Annotated[settings.Engine | None, Option(help="What fits the windows.", show_default="numba")]
-RepairRule = Annotated[settings.RepairRule | None, Option(help="How intervals are judged.", show_default="pattern")]
-Files = Annotated[list[Path], Argument(help="One recording, in one file or several.", show_default=False)]
+Port = Annotated[int | None, Option(help="The port to listen on. 0 chooses a free port.", show_default="8000")]
+DataDir = Annotated[
+    Path | None,
+    Option(
+        help="The folder for the service's database, queues and admin token.",
+        show_default="neurobeat in your user data folder",
+    ),
+]
+RedisUrl = Annotated[
+    str | None,
+    Option(help="The URL of a Redis 7 or Valkey server for the queues.", show_default="the built-in Valkey server"),
+]
+DatabaseUrl = Annotated[
+    str | None, Option(help="The URL of a PostgreSQL or SQLite database.", show_default="SQLite in the data folder")
+]
+
+# The analysis.
+Engine = Annotated[
+    settings.EngineName | None,
+    Option(
+        help="The code that fits the model: numba (neurobeat's own) or arch (the statsmodels and arch libraries).",
+        show_default="numba",
+    ),
+]
+RepairRule = Annotated[
+    settings.RepairRule | None,
+    Option(
+        metavar="RULE",
+        help="The rule for correcting faulty beat-to-beat (RR) intervals: pattern (neurobeat's own), "
+        "mad (Almeida et al. 2017) or median_sd (Rocha et al. 2014).",
+        show_default="pattern",
+    ),
+]
+
+# Reading files.
+Files = Annotated[list[Path], Argument(help="The file or files of one recording.", show_default=False)]
 Rate = Annotated[float | None, Option(metavar="HZ", help="The sampling rate of a file that does not state it.")]
-Timezone = Annotated[str | None, Option(metavar="ZONE", help="The zone of the file's clock, such as Europe/Lisbon.")]
-Dates = Annotated[DateOrder | None, Option(help="How to read a date such as 03/04/2026.")]
+Timezone = Annotated[
+    str | None, Option(metavar="ZONE", help="The time zone of the times in the files, such as Europe/Lisbon.")
+]
+Dates = Annotated[
+    settings.DateOrder | None,
+    Option(metavar="ORDER", help="How to read a date such as 03/04/2026: day-first, month-first or year-first."),
+]
 Channels = Annotated[
-    list[str] | None, Option("--channel", metavar="LABEL=NAME", help="Our name for a label, such as P2=icp.")
+    list[str] | None,
+    Option(
+        "--channel",
+        metavar="LABEL=NAME",
+        help="The channel that a signal's label stands for, such as P2=icp. Can be repeated.",
+    ),
 ]
 Units = Annotated[
-    list[str] | None, Option("--unit", metavar="LABEL=UNIT", help="The unit of a label's values, such as P2=kPa.")
+    list[str] | None,
+    Option(
+        "--unit", metavar="LABEL=UNIT", help="The unit of the signal with this label, such as P2=kPa. Can be repeated."
+    ),
 ]
-BedNames = Annotated[
-    list[str] | None, Option("--bed-name", metavar="THEIRS=OURS", help="The bed that a folder or HL7 location means.")
+
+# Connecting to a running service.
+Url = Annotated[str | None, Option(help="The address of the running service.", show_default="http://127.0.0.1:8000")]
+Token = Annotated[
+    str | None,
+    Option(help="An access token for the service.", show_default="the admin token of the service on this machine"),
 ]
-Url = Annotated[str | None, Option(help="The service.", show_default="http://127.0.0.1:8000")]
-Token = Annotated[str | None, Option(help="Its token.", show_default="that of the service on this machine")]
-CaCert = Annotated[Path | None, Option(metavar="FILE", help="The PEM certificate of a private authority to trust.")]
+CaCert = Annotated[
+    Path | None, Option(metavar="FILE", help="The PEM certificate of a private certificate authority to trust.")
+]
 
 
-def reading(
+def reader_settings(
     rate: float | None, timezone: str | None, dates: str | None, channels: list[str] | None, units: list[str] | None
 ) -> dict[str, Any]:
-    """The flags on reading files, as settings."""
-    mapped = {"channels": pairs(channels, "--channel"), "units": pairs(units, "--unit")}
-    return {"rate": rate, "timezone": timezone, "dates": dates, **mapped}
+    """Convert the flags about reading files to keyword arguments for `load_settings`."""
+    return {
+        "rate": rate,
+        "timezone": timezone,
+        "dates": dates,
+        "channels": parse_pairs(channels, "--channel", example="P2=icp"),
+        "units": parse_pairs(units, "--unit", example="P2=kPa"),
+    }
 
 
-def pairs(texts: list[str] | None, flag: str) -> dict[str, str] | None:
-    split = [text.rpartition("=") for text in texts or []]
-    if not all(theirs.strip() for theirs, _, _ in split):
-        raise BadParameter("Write it as THEIRS=OURS.", param_hint=flag)
-    return {theirs.strip(): ours.strip() for theirs, _, ours in split} or None
-
-
-@contextmanager
-def progress_bar(label: str, total: float) -> Iterator[Callable[[float], None]]:
-    console = Console(stderr=True)
-    with Progress(console=console, transient=True, disable=not console.is_terminal) as progress:
-        task = progress.add_task(label, total=total)
-        yield lambda done: progress.update(task, completed=done)
-
-
-def show(lines: Iterable[tuple[str, str]]) -> None:
-    for label, text in lines:
-        say(f"{label:<10} {text}")
-
-
-def say(text: str) -> None:
-    print(text, flush=True)
-
-
-@contextmanager
-def refusing_bad_files() -> Iterator[None]:
-    """A recording is read in pieces, so a fault in it may show long after it is opened."""
-    from neurobeat_streaming.readers import ReadError
-
-    try:
-        yield
-    except ReadError as error:
-        raise UserError(str(error)) from None
-
-
-def settle_in(part: str, settings: Settings) -> None:
-    """Its files are private, and its log says which part it is."""
-    os.umask(0o077)
-    set_up_logs(part, settings.log_format)
-
-
-def stop_on_signal() -> threading.Event:
-    stop = threading.Event()
-    for number in (signal.SIGINT, signal.SIGTERM):
-        # From a thread: the handler may have interrupted a wait that holds the event's lock.
-        signal.signal(number, lambda *_: threading.Thread(target=stop.set).start())
-    return stop
+def parse_pairs(texts: list[str] | None, flag: str, *, example: str) -> dict[str, str] | None:
+    """Parse the values of a repeated `KEY=VALUE` flag. Return None if the flag was not given."""
+    pairs = {}
+    for text in texts or []:
+        key, _, value = text.rpartition("=")
+        if not key.strip():
+            raise BadParameter(f"Write two parts with = between them, such as {example}.", param_hint=flag)
+        pairs[key.strip()] = value.strip()
+    return pairs or None

@@ -1,19 +1,23 @@
-"""The resources, as JSON. FHIR allows no null and no empty list, so what is missing is left out."""
+"""FHIR R4 resources as JSON: Observation, Patient, Encounter, Bundle, CapabilityStatement and OperationOutcome.
+
+FHIR allows no null and no empty list, so an element that has no value is left out.
+"""
 
 from importlib.metadata import version
 from typing import Any
 
 from neurobeat_service import DISCLAIMER
-from neurobeat_service.export.fhir_search import SEARCHABLE, STAYS, Found
+from neurobeat_service.export.fhir_search import SEARCHABLE, STAY_SYSTEM, Coding, StoredObservation
+from neurobeat_service.store.rows import StayRow
 from neurobeat_service.times import now_us, to_iso
 
-Resource = dict[str, Any]
+FhirJson = dict[str, Any]
 
 MEDIA_TYPE = "application/fhir+json"
 
-_HL7 = "http://terminology.hl7.org/CodeSystem"
-_TEST_DATA = {"system": f"{_HL7}/v3-ActReason", "code": "HTEST", "display": "test health data"}
-_ISSUE_TYPES = {
+_HL7_CODE_SYSTEMS = "http://terminology.hl7.org/CodeSystem"
+_TEST_DATA_LABEL = {"system": f"{_HL7_CODE_SYSTEMS}/v3-ActReason", "code": "HTEST", "display": "test health data"}
+_ISSUE_TYPE_BY_STATUS = {
     400: "invalid",
     401: "login",
     403: "forbidden",
@@ -24,59 +28,73 @@ _ISSUE_TYPES = {
 }
 
 
-def observation(found: Found) -> Resource:
-    key, quantity = found.key, found.key.quantity
-    return {
-        **_frame("Observation", key.id, found.simulated),
-        "status": "final",
-        **({"category": [_concept(quantity.categories)]} if quantity.categories else {}),
-        "code": {**_concept(quantity.tokens), "text": quantity.title},
-        "subject": {"reference": f"Patient/{key.stay}"},
-        "encounter": {"reference": f"Encounter/{key.stay}"},
+def observation(stored: StoredObservation) -> FhirJson:
+    """Build the Observation for a 10 s mean or a window measure."""
+    key = stored.key
+    observable = key.observable
+    resource = _new_resource("Observation", key.id, stored.simulated)
+    resource["status"] = "final"
+    if observable.categories:
+        resource["category"] = [_codeable_concept(observable.categories)]
+    return resource | {
+        "code": {**_codeable_concept(observable.codings), "text": observable.title},
+        "subject": {"reference": f"Patient/{key.stay_id}"},
+        "encounter": {"reference": f"Encounter/{key.stay_id}"},
         "effectiveDateTime": to_iso(key.time_us),
-        "valueQuantity": quantity.of(found.value),
+        "valueQuantity": observable.value_quantity(stored.value),
         "device": {"display": DISCLAIMER},
     }
 
 
-def patient(stay: Any) -> Resource:
-    """All that we know of a patient is the stay."""
-    label = [{"use": "secondary", "value": stay.label}] if stay.label and stay.label.strip() else []
-    return {**_frame("Patient", stay.id, stay.simulated), "identifier": [{"system": STAYS, "value": stay.id}, *label]}
+def patient(stay: StayRow) -> FhirJson:
+    """Build the Patient for a stay. The service knows nothing about a patient but the stay's id and label."""
+    identifiers = [{"system": STAY_SYSTEM, "value": stay.id}]
+    if stay.label and stay.label.strip():
+        identifiers.append({"use": "secondary", "value": stay.label})
+    return _new_resource("Patient", stay.id, stay.simulated) | {"identifier": identifiers}
 
 
-def encounter(stay: Any) -> Resource:
-    end = {} if stay.ended_us is None else {"end": to_iso(stay.ended_us)}
-    return {
-        **_frame("Encounter", stay.id, stay.simulated),
-        "status": "finished" if end else "in-progress",
-        "class": {"system": f"{_HL7}/v3-ActCode", "code": "IMP"},
+def encounter(stay: StayRow) -> FhirJson:
+    """Build the inpatient Encounter for a stay."""
+    period = {"start": to_iso(stay.start_us)}
+    if stay.ended_us is not None:
+        period["end"] = to_iso(stay.ended_us)
+    return _new_resource("Encounter", stay.id, stay.simulated) | {
+        "status": "in-progress" if stay.ended_us is None else "finished",
+        "class": {"system": f"{_HL7_CODE_SYSTEMS}/v3-ActCode", "code": "IMP"},
         "subject": {"reference": f"Patient/{stay.id}"},
-        "period": {"start": to_iso(stay.start_us), **end},
+        "period": period,
         "location": [{"location": {"display": stay.bed}}],
     }
 
 
-def bundle(page: list[Found], base_url: str, links: dict[str, str]) -> Resource:
-    entries = [
-        {"fullUrl": f"{base_url}/{found.key.id}", "resource": observation(found), "search": {"mode": "match"}}
-        for found in page
-    ]
-    return {
+def bundle(page: list[StoredObservation], base_url: str, links: dict[str, str]) -> FhirJson:
+    """Build the Bundle for a page of search results. `links` has a URL for each relation, such as `next`."""
+    resource: FhirJson = {
         "resourceType": "Bundle",
         "type": "searchset",
         "timestamp": to_iso(now_us()),
         "link": [{"relation": relation, "url": url} for relation, url in links.items()],
-        **({"entry": entries} if entries else {}),
     }
+    if page:
+        resource["entry"] = [
+            {"fullUrl": f"{base_url}/{stored.key.id}", "resource": observation(stored), "search": {"mode": "match"}}
+            for stored in page
+        ]
+    return resource
 
 
-def capabilities(base_url: str) -> Resource:
+def capabilities(base_url: str) -> FhirJson:
+    """Build the CapabilityStatement, which lists the supported resources and search parameters."""
     read = {"code": "read"}
-    parameters = [{"name": name, "type": kind, "documentation": text} for name, (kind, text) in SEARCHABLE.items()]
+    parameters = [
+        {"name": name, "type": parameter_type, "documentation": description}
+        for name, (parameter_type, description) in SEARCHABLE.items()
+    ]
     resources = [
         {"type": "Observation", "interaction": [read, {"code": "search-type"}], "searchParam": parameters},
-        *({"type": name, "interaction": [read]} for name in ("Patient", "Encounter")),
+        {"type": "Patient", "interaction": [read]},
+        {"type": "Encounter", "interaction": [read]},
     ]
     return {
         "resourceType": "CapabilityStatement",
@@ -91,16 +109,20 @@ def capabilities(base_url: str) -> Resource:
     }
 
 
-def outcome(status: int, detail: str) -> Resource:
-    issue = {"severity": "error", "code": _ISSUE_TYPES.get(status, "processing"), "diagnostics": detail}
+def outcome(status: int, detail: str) -> FhirJson:
+    """Build the OperationOutcome for an HTTP error."""
+    issue = {"severity": "error", "code": _ISSUE_TYPE_BY_STATUS.get(status, "processing"), "diagnostics": detail}
     return {"resourceType": "OperationOutcome", "issue": [issue]}
 
 
-def _frame(kind: str, key: str, simulated: bool) -> Resource:
-    # The standard defines this code as a security label, and its own examples carry it as a tag.
-    meta = {"meta": {"security": [_TEST_DATA], "tag": [_TEST_DATA]}} if simulated else {}
-    return {"resourceType": kind, "id": key, **meta}
+def _new_resource(resource_type: str, resource_id: str, simulated: bool) -> FhirJson:
+    """Start a resource. Simulated data is marked as test data."""
+    resource: FhirJson = {"resourceType": resource_type, "id": resource_id}
+    if simulated:
+        # The standard defines this code as a security label, but its own examples use it as a tag.
+        resource["meta"] = {"security": [_TEST_DATA_LABEL], "tag": [_TEST_DATA_LABEL]}
+    return resource
 
 
-def _concept(tokens: list[tuple[str, str]]) -> Resource:
-    return {"coding": [{"system": system, "code": code} for system, code in tokens]}
+def _codeable_concept(codings: list[Coding]) -> FhirJson:
+    return {"coding": [{"system": system, "code": code} for system, code in codings]}

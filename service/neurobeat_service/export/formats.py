@@ -1,37 +1,48 @@
-"""An export in each format. Text goes out piece by piece, while HDF5 and Parquet must first be whole."""
+"""The entry points for exporting a stay in each file format.
+
+CSV and ICM+ text are streamed in batches. HDF5 and Parquet are written to a file first, as they must be complete
+before they can be sent.
+"""
 
 from pathlib import Path
 
-from neurobeat_service.export import tables
-from neurobeat_service.export.tables import Export, row_pieces, trend_pieces
+from neurobeat_service.export import icm, tables
+from neurobeat_service.export.tables import Export, row_batches, trend_batches
 from neurobeat_service.store.database import Database
 from neurobeat_service.store.events import events_in
 
 
 def text_heading(export: Export) -> bytes:
+    """Return the header line of a CSV or ICM+ text export."""
     if export.format == "csv":
         return tables.csv_heading(export.columns).encode()
-    return tables.text_heading(export.channels, export.decimal)
+    return icm.header_line(export.channels, export.decimal)
 
 
 def text_piece(database: Database, export: Export, from_us: int) -> tuple[bytes, int] | None:
-    """The next lines from that time on, and the time to go on from. None at the end."""
+    """Return the next batch of lines from `from_us` on, and the time to continue from. Return None at the end."""
     if export.format == "csv":
-        if rows := next(row_pieces(database, export, from_us), None):
-            return tables.csv_lines(export.columns, rows, export.stay.start_us).encode(), int(rows.times_us[-1]) + 1
-    elif trends := next(trend_pieces(database, export, from_us), None):
-        return b"".join(tables.text_lines(trends, export.zone, export.decimal)), int(trends.times_us[-1]) + 1
-    return None
+        rows = next(row_batches(database, export, from_us), None)
+        if rows is None:
+            return None
+        text = tables.csv_lines(export.columns, rows, export.stay.start_us).encode()
+        return text, int(rows.times_us[-1]) + 1
+    trends = next(trend_batches(database, export, from_us), None)
+    if trends is None:
+        return None
+    text = b"".join(icm.data_lines(trends, export.zone, export.decimal))
+    return text, int(trends.times_us[-1]) + 1
 
 
 def write_file(database: Database, export: Export, path: Path) -> None:
+    """Write a Parquet or ICM+ HDF5 export. pyarrow and h5py are loaded only when they are needed."""
     if export.format == "parquet":
         from neurobeat_service.export.parquet import write_parquet
 
-        write_parquet(path, export, row_pieces(database, export, export.span.start_us))
+        write_parquet(path, export, row_batches(database, export, export.span.start_us))
         return
     from neurobeat_service.export.hdf5 import write_hdf5
 
     with database.reading() as connection:
         events = events_in(connection, export.stay.id, export.span)
-    write_hdf5(path, export, trend_pieces(database, export, export.span.start_us), events)
+    write_hdf5(path, export, trend_batches(database, export, export.span.start_us), events)

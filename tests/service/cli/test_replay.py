@@ -4,7 +4,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from neurobeat_service.cli.client import replay, shift_to_now_us
+from neurobeat_service.cli.replay import send_recording, shift_to_now_us
 from tests.support.processes import free_port, neurobeat, until
 from tests.support.signals import as_cells, levels, read_table
 
@@ -16,24 +16,23 @@ def test_real_record_gives_the_same_windows_over_rest_and_websocket_as_analyze(s
     assert any(row["d"] for row in expected)
     with server.follow(f"beds={bed}") as socket:
         server.replay(real_data / name, "--bed", bed)
-        announced = []
-        while len(announced) < len(expected):
+        live_windows = []
+        while len(live_windows) < len(expected):
             message = json.loads(socket.recv(60), parse_constant=pytest.fail)
-            announced += [message["data"]] * (message["type"] == "window")
+            if message["type"] == "window":
+                live_windows.append(message["data"])
     server.settle()
     stored = server.items(f"/beds/{bed}/windows", limit=7)
     assert as_cells(stored) == as_cells(expected)
-    assert announced == stored
+    assert live_windows == stored
 
 
 def test_trends_and_alerts_are_those_of_analyze(server, bed, simulated):
     record, out = simulated
     assert f"new values to bed {bed}" in server.replay(record, "--bed", bed).stdout
     server.settle()
-    channels, fields = (
-        ("icp", "abp", "cpp", "hr", "amp", "prx", "rap", "icp_dose"),
-        ("kind", "priority", "value", "message"),
-    )
+    channels = ("icp", "abp", "cpp", "hr", "amp", "prx", "rap", "icp_dose")
+    fields = ("kind", "priority", "value", "message")
     assert as_cells(server.items(f"/beds/{bed}/trends"), channels) == as_cells(read_table(out / "trends.csv"), channels)
     expected = sorted(as_cells(read_table(out / "alerts.csv"), fields))
     until(lambda: sorted(as_cells(server.items("/alerts", bed=bed), fields)) == expected)
@@ -59,5 +58,5 @@ def test_paced_replay_sends_every_value_once_in_pieces():
     chunks, sent = [levels("icp", (1, 250), rate_hz=62.5), levels("abp", (2, 240), rate_hz=1 / 60)], []
     recording = SimpleNamespace(start_us=0, simulated=False, batches=lambda: [chunks])
     sender = SimpleNamespace(send=lambda bed, pieces, **flags: sent.append(pieces))
-    replay(recording, sender, "1", speed=200, shift_us=0, progress=lambda seconds: None)
+    send_recording(recording, sender, "1", speed=200, shift_us=0, progress=lambda seconds: None)
     assert [[len(piece) for piece in pieces] for pieces in sent] == [[12_500, 4], [3125], []]

@@ -1,6 +1,6 @@
 import pytest
 
-from tests.service.export.fetching import NOTE
+from tests.service.export.downloads import NOTE
 
 
 @pytest.fixture(scope="session")

@@ -15,15 +15,15 @@ START_S = 1_736_121_000  # 2025-01-05T23:50:00Z
 @pytest.fixture(scope="module")
 def stay(server):
     beats_s = np.cumsum(simulate(1300, d=0.6, u=0.15, v=0.8, seed=3)) / 1000
-    levels_of = {"icp": 14.5, "abp": 90, "own_channel_with_a_very_long_nam": 3}
-    chunks = [posted(levels(name, (value, 1200), start_s=START_S)) for name, value in levels_of.items()]
+    level_by_channel = {"icp": 14.5, "abp": 90, "own_channel_with_a_very_long_nam": 3}
+    chunks = [posted(levels(name, (value, 1200), start_s=START_S)) for name, value in level_by_channel.items()]
     chunks.append({"channel": "beats", "start": to_iso(START_S * SECOND_US), "values": beats_s.tolist()})
     server.send("POST", "/beds/fhir/samples?final=true&simulated=true", chunks)
     server.settle()
     return server.get("/beds/fhir")["stay"]["id"]
 
 
-def checked(reply, status=200):
+def valid_resource(reply, status=200):
     assert (reply.status_code, reply.headers["content-type"]) == (status, "application/fhir+json"), reply.text
     assert not re.search(r':(null|\[\]|\{\}|"")', reply.text)
     get_fhir_model_class(reply.json()["resourceType"]).model_validate(reply.json())
@@ -33,7 +33,7 @@ def checked(reply, status=200):
 def search(server, query):
     found, url = [], f"/fhir/Observation?{query}"
     while url:
-        bundle = checked(server.api.get(url))
+        bundle = valid_resource(server.api.get(url))
         found += [entry["resource"] for entry in bundle.get("entry", [])]
         url = next((link["url"] for link in bundle["link"] if link["relation"] == "next"), None)
     return found
@@ -66,9 +66,9 @@ def test_pages_miss_and_double_nothing_in_either_order_and_each_can_be_read(serv
     assert {"icp", "hr", "d", "own_channel_with_a_very_long_nam"} <= kinds.keys()
     for item in kinds.values():
         assert re.fullmatch(r"[A-Za-z0-9.-]{1,64}", item["id"])
-        assert checked(server.api.get(f"/fhir/Observation/{item['id']}")) == item
-    assert checked(server.api.get(f"/fhir/{whole[0]['subject']['reference']}"))["id"] == stay
-    assert checked(server.api.get(f"/fhir/{whole[0]['encounter']['reference']}"))["status"] == "in-progress"
+        assert valid_resource(server.api.get(f"/fhir/Observation/{item['id']}")) == item
+    assert valid_resource(server.api.get(f"/fhir/{whole[0]['subject']['reference']}"))["id"] == stay
+    assert valid_resource(server.api.get(f"/fhir/{whole[0]['encounter']['reference']}"))["status"] == "in-progress"
 
 
 @pytest.mark.parametrize(
@@ -98,10 +98,10 @@ def test_a_search_with_no_patient_covers_every_stay(server, stay, bed):
 
 
 def test_errors_are_operation_outcomes(server, stay):
-    assert checked(server.api.get("/fhir/metadata"))["fhirVersion"] == "4.0.1"
+    assert valid_resource(server.api.get("/fhir/metadata"))["fhirVersion"] == "4.0.1"
     for query in ("patient.name=x", "date=ne2025", "date=2025-13", "date=9999", "_count=0", "_cursor=x", "bed=%00"):
-        assert checked(server.api.get(f"/fhir/Observation?{query}"), 400)["issue"][0]["code"] == "invalid"
+        assert valid_resource(server.api.get(f"/fhir/Observation?{query}"), 400)["issue"][0]["code"] == "invalid"
     for path in ("Observation/x", f"Observation/{stay}.cicp.0", f"Observation/{stay}.wengine.0", "Patient/x", "Device"):
-        assert checked(server.api.get(f"/fhir/{path}"), 404)["issue"][0]["code"] == "not-found"
-    checked(server.api.post("/fhir/Observation", json={}), 405)
-    checked(server.api.get("/fhir/Observation", headers={"Authorization": ""}), 401)
+        assert valid_resource(server.api.get(f"/fhir/{path}"), 404)["issue"][0]["code"] == "not-found"
+    valid_resource(server.api.post("/fhir/Observation", json={}), 405)
+    valid_resource(server.api.get("/fhir/Observation", headers={"Authorization": ""}), 401)

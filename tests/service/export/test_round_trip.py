@@ -7,7 +7,7 @@ import pytest
 from neurobeat_service.times import to_us
 from neurobeat_streaming.core.chunks import SECOND_US, Samples
 from neurobeat_streaming.readers import ReadError, ReadOptions, open_recording
-from tests.service.export.fetching import download, read_csv, time_us_of
+from tests.service.export.downloads import download, read_csv, row_time_us
 
 
 def read_back(folder, content, **options):
@@ -15,8 +15,8 @@ def read_back(folder, content, **options):
     return open_recording([folder / "export"], ReadOptions(**options))
 
 
-def means_of(recording, channel):
-    """By the end of each 10 s."""
+def read_means(recording, channel):
+    """Return the values of a channel, keyed by the end of their epoch."""
     return {
         chunk.start_us + round((place + 1) * SECOND_US / chunk.rate_hz): value
         for batch in recording.batches()
@@ -27,24 +27,24 @@ def means_of(recording, channel):
     }
 
 
-def beats_of(recording):
+def read_beat_times(recording):
     return [time_us for batch in recording.batches() for chunk in batch for time_us in chunk.times_us.tolist()]
 
 
 @pytest.mark.parametrize("format", ["csv", "parquet", "icm-text", "icm-hdf5"])
 def test_every_channel_reads_back_the_same(ward, format, tmp_path):
-    recording, rows = (
-        read_back(tmp_path, download(ward, "exported", format=format).content),
-        ward.items("/beds/exported/trends"),
-    )
+    recording = read_back(tmp_path, download(ward, "exported", format=format).content)
+    rows = ward.items("/beds/exported/trends")
     for name in ("icp", "abp", "cpp", "hr", "amp", "prx", "rap", "icp_dose"):
-        assert means_of(recording, name) == {time_us_of(row): row[name] for row in rows if row[name] is not None} != {}
+        assert (
+            read_means(recording, name) == {row_time_us(row): row[name] for row in rows if row[name] is not None} != {}
+        )
 
 
 @pytest.mark.parametrize("format", ["csv", "parquet"])
 def test_beats_read_back_at_their_times_and_results_are_not_taken_for_signals(ward, format, tmp_path):
     beats = read_back(tmp_path, download(ward, "exported", format=format, table="beats").content)
-    assert beats_of(beats) == [time_us_of(row) for row in ward.items("/beds/exported/beats")]
+    assert read_beat_times(beats) == [row_time_us(row) for row in ward.items("/beds/exported/beats")]
     for table in ("windows", "alerts"):
         with pytest.raises(ReadError, match="table of results"):
             read_back(tmp_path, download(ward, "exported", format=format, table=table).content)
@@ -53,7 +53,7 @@ def test_beats_read_back_at_their_times_and_results_are_not_taken_for_signals(wa
 def test_beats_with_no_clock_read_back_as_they_came_and_not_as_repaired(tmp_path):
     rows = ",0.25,,first\n,1.05,800.0,normal\n,1.55,810.0,ectopic\n,2.67,810.0,after_ectopic\n"
     recording = read_back(tmp_path, f"time,elapsed_s,rr_ms,status\n{rows}".encode())
-    assert (recording.has_clock, np.diff(beats_of(recording)).tolist()) == (False, [800_000, 500_000, 1_120_000])
+    assert (recording.has_clock, np.diff(read_beat_times(recording)).tolist()) == (False, [800_000, 500_000, 1_120_000])
 
 
 @pytest.fixture(scope="module", params=["2025-03-30T00:30", "2025-10-25T23:30"], ids=["spring", "autumn"])
@@ -65,7 +65,7 @@ def clock_change(server, request):
     server.feed(bed, Samples("icp", start_us, 1.0, values))
     server.send("POST", f"/beds/{bed}/events", {"note": "second pass", "time": "2025-10-26T01:30:00Z"})
     rows = server.items(f"/beds/{bed}/trends", channels="icp")
-    return bed, {time_us_of(row): row["icp"] for row in rows}
+    return bed, {row_time_us(row): row["icp"] for row in rows}
 
 
 @pytest.mark.parametrize(
@@ -84,7 +84,7 @@ def test_what_is_written_reads_back_the_same_through_clock_changes(server, clock
     content = download(server, bed, timezone="Europe/Lisbon", **query).content
     recording = read_back(tmp_path, content, timezone="Europe/Lisbon")
     assert len(expected) > 1000
-    assert means_of(recording, "icp") == expected
+    assert read_means(recording, "icp") == expected
     if query["format"] == "icm-hdf5":
         assert [mark.start_us for mark in recording.marks] == [to_us(datetime(2025, 10, 26, 1, 30, tzinfo=UTC))]
 

@@ -13,8 +13,8 @@ import pytest
 from neurobeat_service.cli.client import Downloader, service_client
 from neurobeat_service.errors import UserError
 from neurobeat_service.export.tables import Rows, csv_lines
-from neurobeat_service.files import as_text
-from tests.service.export.fetching import NOTE, download, read_csv
+from neurobeat_service.files import escape_formulas
+from tests.service.export.downloads import NOTE, download, read_csv
 from tests.support.processes import neurobeat
 from tests.support.signals import levels, read_table
 
@@ -110,18 +110,18 @@ def test_the_command_saves_a_report_and_names_a_wrong_flag(server, bed, tmp_path
     )
 
 
-def test_a_download_that_breaks_off_leaves_the_folder_as_it_was(tmp_path):
-    class Halves(BaseHTTPRequestHandler):
+def test_a_download_that_is_interrupted_leaves_the_folder_as_it_was(tmp_path):
+    class TruncatingHandler(BaseHTTPRequestHandler):
         def do_GET(self):
             length = 4 if "trends" in self.path else 99
             self.wfile.write(f"HTTP/1.0 200 OK\r\nContent-Length: {length}\r\n\r\nhalf".encode())
 
     (tmp_path / "trends.csv").write_text("earlier")
     queries = {f"{table}.csv": {"table": table} for table in ("trends", "beats")}
-    with HTTPServer(("127.0.0.1", 0), Halves) as mock:
+    with HTTPServer(("127.0.0.1", 0), TruncatingHandler) as mock:
         threading.Thread(target=mock.serve_forever, args=(0.01,), daemon=True).start()
         client = service_client(f"http://127.0.0.1:{mock.server_port}", "token")
-        with client, pytest.raises(UserError, match="broke off"):
+        with client, pytest.raises(UserError, match="was interrupted"):
             Downloader(client).save({"bed": "1", "id": "a"}, tmp_path, queries)
         mock.shutdown()
     assert {path.name: path.read_text() for path in tmp_path.iterdir()} == {"trends.csv": "earlier"}
@@ -138,4 +138,4 @@ def test_a_note_stays_one_cell(note):
     [("=1", "'=1"), (" @a", "' @a"), ("\uff1d1", "'\uff1d1"), ("\tx", "'\tx"), ("a\n-1", "a\n'-1"), ("a; -1", "a; -1")],
 )
 def test_text_never_starts_a_formula(cell, safe):
-    assert as_text(cell) == safe
+    assert escape_formulas(cell) == safe

@@ -1,3 +1,5 @@
+"""Helpers for downloading exports in tests."""
+
 import io
 from datetime import datetime
 
@@ -16,5 +18,5 @@ def read_csv(content, **options):
     return pd.read_csv(io.BytesIO(content), **options)
 
 
-def time_us_of(row):
+def row_time_us(row):
     return to_us(datetime.fromisoformat(row["time"]))

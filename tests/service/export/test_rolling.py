@@ -12,7 +12,8 @@ import pandas as pd
 import pytest
 
 from neurobeat_service.errors import UserError
-from neurobeat_service.export.rolling import DayFile, RollingExport, Target
+from neurobeat_service.export.day_files import DayFile, ExportFolder
+from neurobeat_service.export.rolling import RollingExport
 from neurobeat_service.settings import load_settings
 from neurobeat_service.store import stays
 from neurobeat_service.times import now_us
@@ -29,23 +30,23 @@ DAY_ROWS = 25 * 360
 
 
 class Site:
-    """Row n ends 10 n seconds after the start, and its value is n."""
+    """A database and its rolling export. Row n ends 10 n seconds after the start, and its value is n."""
 
     def __init__(self, database, folder):
         self.database, self.folder = database, folder
         self.restart()
 
     def restart(self):
-        target = Target(self.folder, ZoneInfo("Europe/Lisbon"), "point", 0o600)
-        self.export = RollingExport(self.database, target, threading.Event())
+        folder = ExportFolder(self.folder, ZoneInfo("Europe/Lisbon"), "point", 0o600)
+        self.export = RollingExport(self.database, folder, threading.Event())
 
     def store(self, rows, channel="icp", stay=FIRST, supplied=False, windows=()):
         means = [Mean(channel, START_US + row * 10 * SECOND_US, float(row + supplied), supplied) for row in rows]
         filled(self.database, stay, MonitorOutput(means=means, windows=list(windows)))
 
-    def tend(self, passes=2):
+    def run_passes(self, passes=2):
         for _ in range(passes):
-            self.export.tend(60)
+            self.export.run_pass(60)
 
     def files(self, bed="*"):
         return sorted(self.folder.glob(f"{bed}/*"))
@@ -69,7 +70,7 @@ def test_each_row_is_there_once_across_restarts_midnight_and_the_change_of_clock
     edges = [1, 300, 500, 502, 503, 800, DAY_ROWS - 2, DAY_ROWS - 1, DAY_ROWS + 2, DAY_ROWS + 3]
     for step in range(1, len(edges)):
         site.store(range(edges[step - 1], edges[step]))
-        site.tend()
+        site.run_passes()
         assert site.column() == list(range(1, edges[step]))
         if step == 2:
             site.export.finish()
@@ -82,57 +83,57 @@ def test_each_row_is_there_once_across_restarts_midnight_and_the_change_of_clock
 
 def test_a_live_row_is_appended_and_nothing_else_is_read_again(site, monkeypatch):
     site.store(range(1, 5))
-    site.tend()
+    site.run_passes()
     monkeypatch.delattr(DayFile, "write_day")
     with site.files()[0].open() as follower:
         follower.read()
         site.store([5])
-        site.tend()
+        site.run_passes()
         assert follower.read().split(",")[1] == "5.0"
 
 
 def test_late_windows_channels_and_supplied_values_appear_and_stale_windows_do_not(site):
     site.store(range(1, 41))
     site.store(range(1, 41), "cpp")
-    site.tend()
+    site.run_passes()
     site.store([], windows=[window(2, 0.5), window(5, 0.6, valid=False), window(8, 0.7)])
-    site.tend()
+    site.run_passes()
     assert site.column("d") == [-1] + [0.5] * 3 + [-1] * 3 + [0.7] * 14 + [-1] * 19
     site.store(range(3, 6), "temperature")
     site.store([7], "cpp", supplied=True)
-    site.tend()
+    site.run_passes()
     assert site.column("temperature")[:6] == [-1, -1, 3, 4, 5, -1]
     assert site.column("cpp[mmHg]")[5:8] == [6, 8, 8]
 
 
 def test_files_follow_a_stay_through_a_move_and_go_when_it_is_erased(site):
     site.store(range(1, 4))
-    site.tend()
+    site.run_passes()
     moved = replace(FIRST, bed="2", revision=2)
     site.store(range(4, 6), stay=moved)
     site.store(range(7, 9), stay=replace(FIRST, id="b" * 16, revision=3, simulated=True))
-    site.tend()
+    site.run_passes()
     assert (site.column(bed="1"), site.column(bed="2")) == ([7, 8], [1, 2, 3, 4, 5])
     site.store([6], stay=replace(moved, revision=4, ended_us=now_us()))
-    site.tend()
+    site.run_passes()
     assert site.column(bed="2") == [1, 2, 3, 4, 5, 6]
     (foreign := site.folder / f"2/2025-10-26_{'c' * 16}.csv").touch()
     with site.database.writing() as connection:
         stays.erase(connection, FIRST.id)
     site.restart()
-    site.tend()
+    site.run_passes()
     assert site.files() == [site.folder / f"1/2025-10-26_{'b' * 16}_simulated.csv", foreign]
 
 
-def test_a_missing_or_full_folder_is_ridden_out(site, monkeypatch, caplog):
+def test_a_missing_or_full_folder_delays_the_export_and_loses_nothing(site, monkeypatch, caplog):
     site.store(range(1, 4))
-    site.tend()
+    site.run_passes()
     shutil.rmtree(site.folder)
     site.folder.touch()
     site.store(range(4, 6))
-    site.tend()
+    site.run_passes()
     site.folder.unlink()
-    site.tend()
+    site.run_passes()
     assert site.column() == [1, 2, 3, 4, 5]
 
     def full(_):
@@ -141,10 +142,10 @@ def test_a_missing_or_full_folder_is_ridden_out(site, monkeypatch, caplog):
     with monkeypatch.context() as patch:
         patch.setattr(os, "fsync", full)
         site.store(range(6, 200))
-        site.tend(6)
+        site.run_passes(6)
     assert site.column() == [1, 2, 3, 4, 5]
     assert caplog.text.count("No space left") == 1
-    site.tend(3)
+    site.run_passes(3)
     assert site.column() == list(range(1, 200))
 
 
@@ -154,7 +155,7 @@ def test_a_reader_never_sees_half_a_row(tmp_path):
 
     def write():
         for row in range(1, len(lines)):
-            file.write_end(row, [row], [lines[row]])
+            file.write_tail(row, [row], [lines[row]])
 
     writer, sizes = threading.Thread(target=write), []
     writer.start()
