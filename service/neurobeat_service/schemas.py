@@ -14,7 +14,7 @@ from pydantic import AfterValidator, AwareDatetime, BaseModel, BeforeValidator, 
 
 from neurobeat_models import Measures
 from neurobeat_service.times import maybe_datetime, to_datetime
-from neurobeat_streaming.core.alerts.alert import PRIORITIES, Priority
+from neurobeat_streaming.core.alerts.kinds import ALERT_KINDS, Priority
 from neurobeat_streaming.core.chunks import SECOND_US
 
 _MIN_TIME = datetime(1900, 1, 1, tzinfo=UTC)
@@ -90,7 +90,7 @@ class Alert(BaseModel):
     bed: str = Field(description="The bed that the alert's stay is in, or was in last.")
     stay: str = Field(description="The id of the stay that the alert belongs to.")
     simulated: bool = Field(description="Whether the stay's data is simulated, and not from a patient.")
-    kind: str = Field(description="The rule that raised the alert.", examples=list(PRIORITIES))
+    kind: str = Field(description="The rule that raised the alert.", examples=list(ALERT_KINDS))
     priority: Priority = Field(
         description="How urgent the alert is. A `technical` alert is about the signal or the system, not the patient."
     )

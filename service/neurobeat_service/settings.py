@@ -8,7 +8,7 @@ import tomllib
 from dataclasses import fields
 from ipaddress import ip_network
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self, get_args
 
 import platformdirs
 from pydantic import (
@@ -26,6 +26,7 @@ from pydantic import (
 from pydantic_settings import BaseSettings, SettingsConfigDict, SettingsError
 
 from neurobeat_service.errors import UserError
+from neurobeat_streaming.core.alerts.kinds import Priority
 from neurobeat_streaming.core.alerts.thresholds import Thresholds
 
 if TYPE_CHECKING:
@@ -204,7 +205,7 @@ class Webhook(BaseModel):
     # The secret that signs each request.
     secret: Annotated[SecretStr, Field(min_length=16)]
     # The priorities of the alerts that are sent.
-    priorities: list[Literal["high", "medium", "low", "technical"]] = ["high", "medium", "low", "technical"]
+    priorities: list[Priority] = list(get_args(Priority))
 
     @property
     def key(self) -> bytes:
@@ -368,7 +369,7 @@ def _make_thresholds_model(name: str, description: str, *, partial: bool) -> Any
         metadata = field.metadata
         field_type: Any = field.type
         default = None if partial else ...
-        constraints = Field(default, ge=metadata["lowest"], le=metadata["highest"], description=metadata["description"])
+        constraints = Field(default, ge=metadata["min"], le=metadata["max"], description=metadata["description"])
         definitions[field.name] = (field_type | None if partial else field_type, constraints)
     return create_model(name, __doc__=description, __config__=ConfigDict(extra="forbid", strict=True), **definitions)
 

@@ -9,6 +9,7 @@ from pathlib import Path
 from string import Template
 
 from neurobeat_service import DISCLAIMER
+from neurobeat_service.dashboard.catalogue import CATALOGUE_PATH, catalogue_script
 
 STATIC = Path(__file__).parent / "static"
 # The package uplot-python is installed only for its copy of uPlot's JavaScript and CSS.
@@ -33,7 +34,7 @@ def chart_style() -> str:
 
 def _collect_modules(module: Path, modules: dict[Path, str]) -> None:
     """Add a module to `modules` after those that it imports, without its import statements and export keywords."""
-    source = module.read_text("utf-8")
+    source = catalogue_script() if module == (STATIC / CATALOGUE_PATH).resolve() else module.read_text("utf-8")
     for name in _IMPORT.findall(source):
         if (imported := (module.parent / name).resolve()) not in modules:
             _collect_modules(imported, modules)

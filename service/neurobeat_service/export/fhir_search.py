@@ -7,14 +7,13 @@ import heapq
 import re
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field
 from datetime import datetime, timedelta, tzinfo
 from typing import Self
 
 import numpy as np
 from sqlalchemy import Connection, and_, select, true
 
-from neurobeat_models import Measures
 from neurobeat_service.errors import UserError
 from neurobeat_service.store import series
 from neurobeat_service.store.database import Database
@@ -22,8 +21,9 @@ from neurobeat_service.store.rows import StayRow, WindowRow
 from neurobeat_service.store.series import Span
 from neurobeat_service.store.tables import CURRENT, stays
 from neurobeat_service.times import to_us
+from neurobeat_streaming.core.channels import CHANNELS
 from neurobeat_streaming.core.chunks import MINUTE_US
-from neurobeat_streaming.core.trends import trend_unit
+from neurobeat_streaming.core.window_fit import MEASURE_DESCRIPTIONS, MEASURE_DISPLAYS
 
 # A code system and a code in it.
 Coding = tuple[str, str]
@@ -52,28 +52,9 @@ SEARCHABLE = {
     ),
 }
 
-_LOINC_CODES = {
-    (CHANNEL_SYSTEM, "hr"): "8867-4",
-    (CHANNEL_SYSTEM, "icp"): "60956-0",
-    (CHANNEL_SYSTEM, "cpp"): "61017-0",
-    (CHANNEL_SYSTEM, "abp"): "8478-0",
-    (CHANNEL_SYSTEM, "etco2"): "19891-1",
-    (WINDOW_SYSTEM, "sdnn_ms"): "80404-7",
-}
-_CHANNEL_TITLES = {
-    "hr": "Heart rate",
-    "icp": "Intracranial pressure",
-    "cpp": "Cerebral perfusion pressure",
-    "abp": "Mean arterial pressure",
-    "etco2": "End-tidal carbon dioxide",
-    "pbto2": "Brain tissue oxygen tension",
-    "amp": "Pulse amplitude of ICP",
-    "prx": "Pressure reactivity index",
-    "rap": "Correlation of ICP with its pulse amplitude",
-    "cppopt": "Optimal cerebral perfusion pressure",
-    "icp_dose": "ICP dose above 22 mmHg",
-}
-_MEASURE_TITLES = {field.name: field.metadata["description"] for field in fields(Measures)}
+_LOINC_CODES = {(CHANNEL_SYSTEM, name): channel.loinc for name, channel in CHANNELS.items() if channel.loinc}
+_LOINC_CODES[WINDOW_SYSTEM, "sdnn_ms"] = "80404-7"
+_CHANNEL_TITLES = {name: channel.title for name, channel in CHANNELS.items() if channel.title}
 _UCUM_CODES = {"mmHg": "mm[Hg]", "mmHg·h": "mm[Hg].h"}
 
 _DATE_PARAMETER = re.compile(
@@ -110,15 +91,15 @@ class Observable:
     @property
     def title(self) -> str:
         """The name to show to a person."""
-        titles = _CHANNEL_TITLES if self.system == CHANNEL_SYSTEM else _MEASURE_TITLES
+        titles = _CHANNEL_TITLES if self.system == CHANNEL_SYSTEM else MEASURE_DESCRIPTIONS
         return titles.get(self.name, self.name)
 
     def value_quantity(self, value: float) -> dict[str, object]:
         """Build the FHIR Quantity for a value, with its UCUM unit. The unit `1` means dimensionless."""
         if self.system == WINDOW_SYSTEM:
-            unit = "ms" if self.name.endswith("_ms") else "1"
+            unit = MEASURE_DISPLAYS[self.name].unit or "1"
         elif self.name in _CHANNEL_TITLES:
-            unit = trend_unit(self.name) or "1"
+            unit = CHANNELS[self.name].display.unit or "1"
         else:
             # An unknown channel is stored as it was sent, so its unit is unknown too.
             return {"value": value}
@@ -126,10 +107,7 @@ class Observable:
 
 
 # The window measures that are offered as Observations.
-MEASURED = [
-    Observable(WINDOW_SYSTEM, name)
-    for name in ("d", "d_vlf", "u", "v", "u_plus_v", "lfn", "hfn", "sdnn_ms", "rmssd_ms")
-]
+MEASURED = [Observable(WINDOW_SYSTEM, name) for name in MEASURE_DISPLAYS]
 
 
 @dataclass(frozen=True, order=True)

@@ -24,8 +24,9 @@ from neurobeat_service.store.series import Span
 from neurobeat_service.times import now_us
 from neurobeat_service.trend_table import TrendTable, numbers
 from neurobeat_streaming.core.alerts.alert import Alert
+from neurobeat_streaming.core.channels import CHANNELS
 from neurobeat_streaming.core.chunks import DAY_US, SECOND_US, Floats, Times
-from neurobeat_streaming.core.window_fit import MEASURES, WindowFit
+from neurobeat_streaming.core.window_fit import MEASURES, TILE_MEASURES, WindowFit
 
 # The Python type of each column, by name and in order.
 Columns = dict[str, type]
@@ -33,10 +34,6 @@ Columns = dict[str, type]
 ROWS_AT_ONCE = 2000
 _BEATS_PER_BATCH = 50_000
 
-# The channels that every table of trends has, in the order of their columns.
-USUAL_CHANNELS = ("icp", "abp", "cpp", "hr", "amp", "prx", "rap", "cppopt", "icp_dose", "etco2", "pbto2", "cbf")
-# The window measures that the ICM+ formats add to each row of trends, by forward filling.
-HELD = ("d", "u_plus_v", "lfn", "hfn")
 # A window's measures are filled forward for this long. The next window ends 64 beats later: 128 s at 30 beats a minute.
 _MAX_WINDOW_AGE_US = 140 * SECOND_US
 
@@ -98,7 +95,7 @@ class Export:
         decimal: DecimalMark,
     ) -> Self:
         """Describe an export with the channels that the stay has at this moment."""
-        measures = HELD if is_icm(format) else ()
+        measures = TILE_MEASURES if is_icm(format) else ()
         channels = channel_order(series.channels_of(connection, stay.id), *measures)
         return cls(stay, span, format, table, zone, decimal, channels)
 
@@ -118,7 +115,7 @@ def channel_order(present: Iterable[str], *extra: str) -> list[str]:
 
     The usual channels are included even if they have no data, so that a site's tools find each column in its place.
     """
-    return list(dict.fromkeys([*USUAL_CHANNELS, *extra, *sorted(present)]))
+    return list(dict.fromkeys([*CHANNELS, *extra, *sorted(present)]))
 
 
 def beat_rows(times_us: ArrayLike, rr_ms: Floats | Sequence[float | None], statuses: list[str]) -> Rows:
@@ -215,13 +212,16 @@ def trends_with_measures(connection: Connection, stay_id: str, span: Span, names
         return trends
     ends_us = np.array([window.end_us for window in windows])
     measures = np.array(
-        [[window.measures.get(name) if window.measures["valid"] else None for name in HELD] for window in windows],
+        [
+            [window.measures.get(name) if window.measures["valid"] else None for name in TILE_MEASURES]
+            for window in windows
+        ],
         float,
     )
     latest_window = np.searchsorted(ends_us, trends.times_us, "right") - 1
     age_us = trends.times_us - ends_us[latest_window]
     has_window = (latest_window >= 0) & (age_us <= _MAX_WINDOW_AGE_US)
-    measure_columns = [trends.channels.index(name) for name in HELD]
+    measure_columns = [trends.channels.index(name) for name in TILE_MEASURES]
     values = trends.values.copy()
     values[np.ix_(has_window, measure_columns)] = measures[latest_window[has_window]]
     return TrendTable(trends.channels, trends.times_us, values)

@@ -28,7 +28,7 @@ from neurobeat_service.schemas import Alert
 from neurobeat_service.settings import AllThresholds, SomeThresholds
 from neurobeat_service.store import alerts, audit, stays
 from neurobeat_service.times import now_us, to_datetime
-from neurobeat_streaming.core.alerts.alert import PRIORITIES
+from neurobeat_streaming.core.alerts.kinds import ALERT_KINDS
 from neurobeat_streaming.core.alerts.thresholds import Thresholds
 from neurobeat_streaming.core.chunks import SECOND_US
 from neurobeat_streaming.core.stays.ledger import Ledger
@@ -55,8 +55,8 @@ class Shelf(BaseModel):
 
 
 async def _alert_kind(kind: Annotated[str, Path(description="The kind of alert.", examples=["icp_high"])]) -> str:
-    if kind not in PRIORITIES:
-        raise validation_error(("path", "kind"), f"Use one of: {', '.join(PRIORITIES)}")
+    if kind not in ALERT_KINDS:
+        raise validation_error(("path", "kind"), f"Use one of: {', '.join(ALERT_KINDS)}")
     return kind
 
 

@@ -6,6 +6,7 @@ from fastapi.staticfiles import StaticFiles
 from starlette.types import Scope
 
 from neurobeat_service.dashboard.assets import STATIC, UPLOT
+from neurobeat_service.dashboard.catalogue import CATALOGUE_PATH, catalogue_script
 
 _CONTENT_SECURITY_POLICY = (
     "default-src 'self'",
@@ -39,6 +40,10 @@ def add_dashboard(app: FastAPI) -> None:
     @app.get("/", include_in_schema=False)
     async def ward_page() -> FileResponse:
         return FileResponse(STATIC / "index.html", headers=_HEADERS)
+
+    @app.get(f"/static/{CATALOGUE_PATH}", include_in_schema=False)
+    async def catalogue() -> Response:
+        return Response(catalogue_script(), headers=_HEADERS, media_type="text/javascript")
 
     app.mount("/static", _DashboardFiles(directory=STATIC))
     app.mount("/uplot", _DashboardFiles(directory=UPLOT))

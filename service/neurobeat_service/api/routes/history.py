@@ -10,7 +10,7 @@ from typing import Annotated, Any, Self
 
 import numpy as np
 from fastapi import APIRouter, Depends, HTTPException, Query, Response
-from pydantic import BaseModel, Field
+from pydantic import BaseModel, Field, create_model
 from sqlalchemy import Connection
 
 from neurobeat_service.api.deps import (
@@ -34,17 +34,15 @@ from neurobeat_service.store.series import BeatRow, Span
 from neurobeat_service.times import maybe_datetime, now_us, to_datetime, to_us
 from neurobeat_service.trend_table import TrendTable
 from neurobeat_streaming.core import handover
-from neurobeat_streaming.core.channels import ChannelError, channel_name
+from neurobeat_streaming.core.channels import SUMMARISED_CHANNELS, ChannelError, channel_name
 from neurobeat_streaming.core.chunks import HOUR_US, MINUTE_US, SECOND_US
 from neurobeat_streaming.core.heart import STATUSES
 from neurobeat_streaming.core.stays.ledger import MAX_CHANNELS
 from neurobeat_streaming.core.trends import cppopt_curve
-from neurobeat_streaming.core.window_fit import CHARTED
+from neurobeat_streaming.core.window_fit import CHARTED_MEASURES, TILE_MEASURES
 
 MAX_POINTS = 20_000
 
-# The measures whose peaks and troughs survive downsampling.
-_PEAKED = ("d", "u_plus_v", "lfn", "hfn")
 _CPPOPT_SPAN_US = 8 * HOUR_US
 _RR_DECIMALS = 3
 
@@ -61,19 +59,15 @@ def _same_as_window(name: str) -> Any:
     return Field(description=Window.model_fields[name].description)
 
 
-class WindowTrend(BaseModel):
-    """The charted measures of one window of beats. They are a subset of the fields of `Window`."""
-
-    time: datetime = _same_as_window("time")
-    reason: str | None = _same_as_window("reason")
-    valid: bool = Field(description="Whether the window was fitted, and the model leaves uncorrelated residuals.")
-    d: float | None = _same_as_window("d")
-    d_se: float | None = _same_as_window("d_se")
-    u: float | None = _same_as_window("u")
-    v: float | None = _same_as_window("v")
-    u_plus_v: float | None = _same_as_window("u_plus_v")
-    lfn: float | None = _same_as_window("lfn")
-    hfn: float | None = _same_as_window("hfn")
+_CHARTED_FIELDS: dict[str, Any] = {name: (float | None, _same_as_window(name)) for name in CHARTED_MEASURES}
+WindowTrend = create_model(
+    "WindowTrend",
+    __doc__="The charted measures of one window of beats. They are a subset of the fields of `Window`.",
+    time=(datetime, _same_as_window("time")),
+    reason=(str | None, _same_as_window("reason")),
+    valid=(bool, Field(description="Whether the window was fitted, and the model leaves uncorrelated residuals.")),
+    **_CHARTED_FIELDS,
+)
 
 
 class Summary(BaseModel):
@@ -174,7 +168,7 @@ def list_window_trends(context: Context, stay: RequestedStay, span: LimitedSpan,
     points = min(points, MAX_POINTS)
     if len(rows) > points:
         rows = [rows[index] for index in _peak_window_indices(rows, points)]
-    names = ("reason", "valid", *CHARTED)
+    names = ("reason", "valid", *CHARTED_MEASURES)
     items = [{"time": to_datetime(end_us), **dict(zip(names, values, strict=True))} for end_us, *values in rows]
     return json_response({"items": items, "next": None})
 
@@ -208,7 +202,7 @@ def get_summary(stay: RequestedStay, span: LimitedSpan, context: Context) -> Sum
     # A mean has the time of its epoch's end, so one at the very start belongs to the previous span.
     after_start = Span(span.start_us + 1, span.end_us)
     with context.database.reading() as connection:
-        means = series.trends_in(connection, stay.id, after_start, handover.CHANNELS).present()
+        means = series.trends_in(connection, stay.id, after_start, SUMMARISED_CHANNELS).present()
         windows = [(row.end_us, row.measures) for row in series.windows_in(connection, stay.id, after_start)]
         alert_kinds = alerts.kinds_during(connection, stay.id, span)
         events = events_in(connection, stay.id, span)
@@ -282,10 +276,12 @@ async def get_window_detail(
 def _peak_window_indices(rows: Sequence[Any], points: int) -> list[int]:
     """Choose the rows of `series.charted_windows_in` that downsampling keeps."""
     times_us, _, valid, *charted_columns = zip(*rows, strict=True)
-    peaked_columns = [column for name, column in zip(CHARTED, charted_columns, strict=True) if name in _PEAKED]
+    peaked_columns = [
+        column for name, column in zip(CHARTED_MEASURES, charted_columns, strict=True) if name in TILE_MEASURES
+    ]
     valid_values = np.where(valid, np.array(peaked_columns, np.float64), np.nan)
     # With `valid` as a column of its own, some of the invalid windows are kept too.
-    table = TrendTable([*_PEAKED, "valid"], np.array(times_us), np.vstack([valid_values, valid]).T)
+    table = TrendTable([*TILE_MEASURES, "valid"], np.array(times_us), np.vstack([valid_values, valid]).T)
     return table.peak_rows(points)
 
 

@@ -17,8 +17,7 @@ class FormField:
 
 
 def _threshold(default: float, allowed: tuple[float, float], description: str, form: FormField) -> Any:
-    lowest, highest = allowed
-    metadata = {"lowest": lowest, "highest": highest, "description": description, "form": form}
+    metadata = {"min": allowed[0], "max": allowed[1], "description": description, "form": form}
     return field(default=default, metadata=metadata)
 
 

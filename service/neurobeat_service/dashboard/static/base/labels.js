@@ -1,4 +1,5 @@
 // Labels and number formats for series, alerts and events, and look-ups in the catalogue.
+// catalogue.js is not a file: the service generates it from its tables, in dashboard/catalogue.py.
 
 import { ALERT_KINDS, CHANNELS, MEASURES, THRESHOLDS } from "./catalogue.js";
 

@@ -27,8 +27,10 @@ const CHARTED_CHANNELS = PANEL_SPECS.filter(({ source }) => source === "trends")
 const MAX_POINTS = { trends: 6000, windows: 4000 };
 // The shortest time between rows. The 64 beats between windows take 15 s at the fastest heart rate.
 const MIN_STEP_S = { trends: 10, windows: 15 };
-// When it downsamples, the API keeps the highest and the lowest row of each series in each bucket.
-const ROWS_PER_BUCKET = { trends: 2 * CHARTED_CHANNELS.length, windows: 10 };
+const TILE_MEASURES = Object.values(MEASURES).filter(({ tile }) => tile);
+// When it downsamples, the API keeps the highest and the lowest row of each series in each bucket. For windows, those
+// series are the measures on the tile, and `valid`.
+const ROWS_PER_BUCKET = { trends: 2 * CHARTED_CHANNELS.length, windows: 2 * (TILE_MEASURES.length + 1) };
 // Rows just outside the span are fetched too, so that lines reach the edges.
 const FETCH_MARGIN_S = 150;
 const MIN_POLL_INTERVAL_S = 5;
