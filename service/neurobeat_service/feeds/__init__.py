@@ -1,1 +1,1 @@
-"""The watched folder and HL7 over MLLP."""
+"""The feeds that bring files and HL7 to the beds: the MLLP server, the watched folder and uploads."""

@@ -1,13 +1,7 @@
-"""Which bed a site's own name means.
+"""What the feeds share with the API: the feed process's heartbeat in Redis, and the marking of a file's events."""
 
-Marks a file's events on the stays that held the bed.
-
-What the feed process tells the API about itself, through Redis.
-"""
-
-import re
 import socket
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from datetime import datetime
 from typing import Any, Literal
 
@@ -24,98 +18,97 @@ from neurobeat_service.store.events import add_event
 from neurobeat_service.times import duration, now_us
 from neurobeat_streaming.core.chunks import SECOND_US
 from neurobeat_streaming.core.stays.ledger import Ledger
-from neurobeat_streaming.core.stays.stay import BED_PATTERN
-from neurobeat_streaming.readers.errors import counted, quoted
+from neurobeat_streaming.readers.errors import counted
 from neurobeat_streaming.readers.source import Mark
 
-
-class BedNameError(ValueError):
-    """Its message says how to name the bed."""
-
-
-def bed_for(theirs: str, names: Mapping[str, str]) -> str | None:
-    """`theirs` is a folder's name or an HL7 location. None if the site leaves that bed out."""
-    parts = [part for part in re.split(r"[\^&]", theirs) if part]
-    # Ward and room stay in the name, since every room may have a bed 1.
-    ours = re.sub(r"[\s/#:]+", "_", "-".join(parts))
-    folded = {label.casefold().rstrip("^"): bed for label, bed in names.items()}
-    for label in (theirs, ours):
-        if (bed := folded.get(label.casefold())) is not None:
-            return bed or None
-    if not re.fullmatch(BED_PATTERN, ours):
-        raise BedNameError(f"{quoted(theirs)} cannot name a bed. Give it a name with --bed-name THEIRS=OURS.")
-    return ours
-
-
-def mark_events(database: Database, ledger: Ledger, marks: Sequence[Mark], by: str) -> int:
-    """Return how many lay within a stay. Marking one again changes nothing."""
-    marked = 0
-    for occupancy in ledger.occupancies:
-        until_us = min(occupancy.until_us, now_us() + MAX_AHEAD_S * SECOND_US)
-        if own := [mark for mark in marks if occupancy.from_us <= mark.start_us < until_us]:
-            with database.writing() as connection:
-                if home := stays.sync_from_ledger(connection, occupancy.stay):
-                    for mark in own:
-                        add_event(connection, home.id, mark.start_us, kind_of(mark.name), _note(mark), by)
-                    marked += len(own)
-    return marked
-
-
-def unmarked_message(count: int) -> str:
-    return f"Not marked: {counted(count, 'event')} from a time when no stay held the bed."
-
-
-def _note(mark: Mark) -> str:
-    lasted_s = ((mark.end_us or mark.start_us) - mark.start_us) / SECOND_US
-    return f"{mark.name}, for {duration(lasted_s)}" if lasted_s > 0 else mark.name
-
-
-EVERY_S = 1.0
-KEPT_S = 15
+HEARTBEAT_INTERVAL_S = 1.0
+HEARTBEAT_TTL_S = 15
 
 
 class Hl7Refusal(BaseModel):
-    time: datetime
-    reason: str
+    """An HL7 message or connection that the service refused."""
+
+    time: datetime = Field(description="When the service refused the message or connection.")
+    reason: str = Field(description="Why the service refused the message or connection.")
 
 
 class Hl7Sender(BaseModel):
-    """Counts run from the start of the service. `accepted`, `duplicate` and `late` count values."""
+    """The status of one address that has connected to the HL7 port. Its counts run from the start of the service."""
 
-    address: str
-    listed: bool = Field(description="Whether it may send.")
-    connections: int = 0
-    last_message_at: datetime | None = None
-    messages: int = 0
-    refused: int = Field(0, description="Messages and connections that were turned away.")
-    accepted: int = 0
-    duplicate: int = 0
-    late: int = 0
-    beds: list[str] = []
-    last_refusal: Hl7Refusal | None = None
-    notes: list[str] = Field([], description="What was assumed or left out.")
+    address: str = Field(description="The IP address of the HL7 sender.")
+    listed: bool = Field(description="Whether the address may send HL7. The flag --hl7-sender lists such addresses.")
+    connections: int = Field(0, description="The number of connections that the sender has open.")
+    last_message_at: datetime | None = Field(
+        None, description="When the sender's last message arrived, or null if none has arrived."
+    )
+    messages: int = Field(0, description="The number of messages received from the sender, including refused ones.")
+    refused: int = Field(0, description="The number of the sender's messages and connections that were refused.")
+    accepted: int = Field(0, description="The number of the sender's values (samples and numerics) that were stored.")
+    duplicate: int = Field(
+        0, description="The number of the sender's values that had been received before, and were not stored again."
+    )
+    late: int = Field(
+        0, description="The number of the sender's values that were not used, because newer data had already arrived."
+    )
+    beds: list[str] = Field([], description="The beds for which the sender has sent values.")
+    last_refusal: Hl7Refusal | None = Field(
+        None, description="The sender's last refused message or connection, or null if none was refused."
+    )
+    notes: list[str] = Field([], description="What was assumed or left out when the sender's messages were read.")
 
 
-class Pulse(BaseModel):
+class FeedHeartbeat(BaseModel):
+    """The status that the feed process writes to Redis for the API. It expires if the process stops."""
+
     version: Literal[1] = 1
     hl7_port: int | None
     senders: list[Hl7Sender]
     folder_problems: list[str]
 
 
-def announce(client: redis.Redis, settings: Settings, pulse: Pulse) -> None:
-    client.set(_key(settings), pulse.model_dump_json(), ex=KEPT_S)
+def write_heartbeat(client: redis.Redis, settings: Settings, heartbeat: FeedHeartbeat) -> None:
+    """Store the feed process's status for `HEARTBEAT_TTL_S`."""
+    client.set(_heartbeat_key(settings), heartbeat.model_dump_json(), ex=HEARTBEAT_TTL_S)
 
 
-def last_pulse(client: redis.Redis, settings: Settings) -> Pulse | None:
-    """None if the process has not been heard from lately."""
-    saved: Any = client.get(_key(settings))
+def last_pulse(client: redis.Redis, settings: Settings) -> FeedHeartbeat | None:
+    """Return the feed process's last heartbeat, or None if it has expired or cannot be parsed."""
+    stored: Any = client.get(_heartbeat_key(settings))
     try:
-        return Pulse.model_validate_json(saved) if saved else None
+        return FeedHeartbeat.model_validate_json(stored) if stored else None
     except ValidationError:
         return None
 
 
-def _key(settings: Settings) -> str:
+def mark_events(database: Database, ledger: Ledger, marks: Sequence[Mark], by: str) -> int:
+    """Mark a file's events on the stays that held the bed at their times, and return how many were within a stay.
+
+    Marking an event again changes nothing.
+    """
+    marked_count = 0
+    for occupancy in ledger.occupancies:
+        until_us = min(occupancy.until_us, now_us() + MAX_AHEAD_S * SECOND_US)
+        stay_marks = [mark for mark in marks if occupancy.from_us <= mark.start_us < until_us]
+        if not stay_marks:
+            continue
+        with database.writing() as connection:
+            if stay := stays.sync_from_ledger(connection, occupancy.stay):
+                for mark in stay_marks:
+                    add_event(connection, stay.id, mark.start_us, kind_of(mark.name), _event_note(mark), by)
+                marked_count += len(stay_marks)
+    return marked_count
+
+
+def unmarked_message(count: int) -> str:
+    """Return the message for events that were outside every stay."""
+    return f"Not marked: {counted(count, 'event')} from a time when no stay held the bed."
+
+
+def _heartbeat_key(settings: Settings) -> str:
     # Several services may share one Redis.
     return f"neurobeat:feeds:{socket.gethostname()}-{DataFolder(settings.data_dir).fingerprint}"
+
+
+def _event_note(mark: Mark) -> str:
+    duration_s = ((mark.end_us or mark.start_us) - mark.start_us) / SECOND_US
+    return f"{mark.name}, for {duration(duration_s)}" if duration_s > 0 else mark.name

@@ -1,4 +1,4 @@
-"""Reads recordings from files, in pieces, whatever their format."""
+"""File readers: open a recording in any supported format, and read it in batches of bounded size."""
 
 from neurobeat_streaming.readers.detect import open_recording
 from neurobeat_streaming.readers.errors import ReadError

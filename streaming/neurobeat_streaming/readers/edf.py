@@ -1,10 +1,7 @@
-"""The header of an EDF or BDF file. The patient's field is never read, nor more of the recording's than its date.
+"""Reader for the European Data Format: EDF, EDF+ and the 24-bit variant BDF.
 
-The annotations of EDF+: when each record starts, and events.
-
-Opens an EDF, EDF+ or BDF file.
-
-EDF, EDF+ and BDF.
+A file is a header record followed by data records of equal duration. The local patient identification is never
+read. The local recording identification is read only for its start date and for the word "simulated".
 """
 
 import math
@@ -13,7 +10,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 from functools import partial
-from itertools import accumulate, pairwise
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -23,251 +20,349 @@ from neurobeat_streaming.readers.errors import quoted, read_error
 from neurobeat_streaming.readers.labels import Described, named
 from neurobeat_streaming.readers.options import ReadOptions, zone_of
 from neurobeat_streaming.readers.source import (
+    MAX_MARKS,
     MAX_RUNS,
-    MOST_MARKS,
+    MAX_SIGNALS,
+    MIN_FRACTION_PRESENT,
     RATE_UNUSED,
     Channel,
     Mark,
     Source,
-    mark_of,
+    make_mark,
     sampled_part,
     source_of,
 )
 from neurobeat_streaming.readers.timezones import YEARS, repeat_us, start_of
 
-_FIXED_BYTES = 256
-_FIELD_BYTES = (16, 80, 8, 8, 8, 8, 8, 80, 8, 32)
-_MOST_SIGNALS = 512
-_LARGEST_RECORD_BYTES = 1 << 27
+# The version field, the two identification fields, and the day and month of the start date.
+EDF_SIGNATURE = rb"(?s:(0 {7}|\xffBIOSEMI).{160}[ \d]\d.[ \d]\d.)"
+
+# The header record has a fixed block of this size, and as many bytes again for each signal.
+_HEADER_BLOCK_BYTES = 256
+# The fields of the fixed block.
+_RECORDING_ID = slice(88, 168)
+_START_DATE_AND_TIME = slice(168, 184)
+_RESERVED = slice(192, 236)
+_RECORD_COUNT = slice(236, 244)
+_RECORD_DURATION = slice(244, 252)
+_SIGNAL_COUNT = slice(252, 256)
+# The fields that describe the signals. Each is stored for all signals before the next begins.
+_SIGNAL_FIELD_BYTES = {
+    "label": 16,
+    "transducer type": 80,
+    "physical dimension": 8,
+    "physical minimum": 8,
+    "physical maximum": 8,
+    "digital minimum": 8,
+    "digital maximum": 8,
+    "prefiltering": 80,
+    "samples per record": 8,
+    "reserved": 32,
+}
+_CLIPPING_YEAR = 85  # Two-digit years run from 1985 to 2084.
+# A time-stamped annotations list (TAL): an onset, an optional duration and the annotations.
+_TAL = re.compile(rb"(?:^|(?<=\0))([-+]\d{1,9}(?:\.\d*)?)(?:\x15(\d{1,9}(?:\.\d*)?))?\x14([^\0]*)")
+
+_MAX_RECORD_BYTES = 1 << 27
+_READ_BYTES = 1 << 22
 
 
 @dataclass(frozen=True)
-class Signal:
-    """`place` is where its `count` samples start in each record, in bytes."""
+class EdfSignal:
+    """The header fields of one signal."""
 
     label: str
-    unit: str | None
-    physical: tuple[float, float]
-    digital: tuple[float, float]
-    count: int
-    place: int
+    physical_dimension: str | None  # The unit.
+    physical_min: float
+    physical_max: float
+    digital_min: float
+    digital_max: float
+    samples_per_record: int
+    offset_bytes: int  # Where its samples start in each data record.
 
     @property
     def is_annotations(self) -> bool:
+        """Whether this is an annotations signal, which holds text in place of samples."""
         return self.label.casefold() in ("edf annotations", "bdf annotations")
 
     @property
     def gain(self) -> float:
-        """NaN if its limits give no scale."""
-        steps, span = self.digital[1] - self.digital[0], self.physical[1] - self.physical[0]
-        return span / steps if steps and span and abs(span / steps) < 1e30 else math.nan
+        """Physical units per digital unit, or NaN if the ranges give no scale."""
+        digital_range = self.digital_max - self.digital_min
+        physical_range = self.physical_max - self.physical_min
+        if not digital_range or not physical_range:
+            return math.nan
+        gain = physical_range / digital_range
+        return gain if abs(gain) < 1e30 else math.nan
 
 
 @dataclass(frozen=True)
-class Header:
-    """`records` counts the whole ones that the file holds."""
+class EdfHeader:
+    """The header record of a file."""
 
     path: Path
-    format: str
-    start: datetime | None
+    format: str  # EDF or BDF, followed by +C (continuous) or +D (discontinuous) for EDF+.
+    start: datetime | None  # Wall-clock time.
     simulated: bool
-    signals: list[Signal]
+    signals: list[EdfSignal]
     sample_bytes: int
-    record_s: float
+    record_duration_s: float
     record_bytes: int
-    stated_records: int
-    records: int
+    stated_record_count: int
+    record_count: int  # The whole data records that the file holds.
 
     @property
-    def size(self) -> int:
-        return _FIXED_BYTES * (len(self.signals) + 1)
+    def header_bytes(self) -> int:
+        """The size of the header record, and so the offset of the first data record."""
+        return _HEADER_BLOCK_BYTES * (len(self.signals) + 1)
 
-
-def read_header(path: Path) -> Header:
-    with path.open("rb") as file:
-        fixed = file.read(_FIXED_BYTES)
-        count, stated, record_s = _number(fixed[252:256]), _number(fixed[236:244]), _number(fixed[244:252])
-        if not (1 <= count <= _MOST_SIGNALS and count.is_integer() and -1 <= stated < 1e9):
-            raise read_error(
-                path, f"its header gives no count of records, or of 1 to {_MOST_SIGNALS} signals. Save it again."
-            )
-        if not 1e-6 <= record_s < 1e7:
-            raise read_error(path, "its records have no duration, so it holds no signal. Name the recording itself.")
-        fields = file.read(_FIXED_BYTES * int(count))
-    is_bdf, plus = fixed[0] == 0xFF, re.match(rb"[EB]DF(\+[CD])", fixed[192:236])
-    signals = _signals(path, fields, int(count), 2 + is_bdf)
-    record_bytes = (2 + is_bdf) * sum(signal.count for signal in signals)
-    if not 0 < record_bytes <= _LARGEST_RECORD_BYTES:
-        raise read_error(path, f"it claims records of {record_bytes:,} bytes. Save it again.")
-    held = max(path.stat().st_size - _FIXED_BYTES - len(fields), 0) // record_bytes
-    return Header(
-        path=path,
-        format=("BDF" if is_bdf else "EDF") + (plus[1].decode() if plus else ""),
-        start=_start(fixed),
-        simulated=b"simulated" in fixed[88:168].lower(),
-        signals=signals,
-        sample_bytes=2 + is_bdf,
-        record_s=record_s,
-        record_bytes=record_bytes,
-        stated_records=int(stated),
-        # A recorder that is still writing, or that lost power, leaves -1 or 0.
-        records=min(held, int(stated)) if stated >= 1 else held,
-    )
-
-
-def _number(field: bytes) -> float:
-    try:
-        return float(field.strip(b"\0 ").replace(b",", b"."))
-    except ValueError:
-        return math.nan
-
-
-def _text(field: bytes) -> str:
-    text = field.decode("utf-8" if b"\xc2" in field or b"\xce" in field else "latin-1", "replace")
-    return "".join(filter(str.isprintable, text)).strip()
-
-
-def _signals(path: Path, fields: bytes, count: int, sample_bytes: int) -> list[Signal]:
-    signals, place = [], 0
-    starts = list(accumulate((count * size for size in _FIELD_BYTES), initial=0))
-    for index in range(count):
-        cells = [fields[at + index * size :][:size] for at, size in zip(starts, _FIELD_BYTES, strict=False)]
-        low, high, lowest, highest, samples = map(_number, (*cells[3:7], cells[8]))
-        if not (0 <= samples < 1e9 and samples.is_integer()):
-            raise read_error(
-                path, f"its header gives no count of samples for signal {index + 1}. Save or copy it again."
-            )
-        signals.append(
-            Signal(_text(cells[0]), _text(cells[2]) or None, (low, high), (lowest, highest), int(samples), place)
-        )
-        place += int(samples) * sample_bytes
-    return signals
-
-
-def _start(fixed: bytes) -> datetime | None:
-    """None where the date was removed, as `Startdate X` or the first day that the format can write."""
-    fields = re.fullmatch(rb"([ \d]\d).([ \d]\d).([ \d]\d|yy)([ \d]\d).([ \d]\d).([ \d]\d)", fixed[168:184])
-    if not fields or fixed[88:100] == b"Startdate X " or fields.groups()[:3] == (b"01", b"01", b"85"):
-        return None
-    day, month, year, hour, minute, second = (int(field.replace(b"yy", b"0")) for field in fields.groups())
-    full = re.match(rb"Startdate \d\d-\w{3}-(\d{4})", fixed[88:168])
-    year = int(full[1]) if full else year + (1900 if year >= 85 else 2000)
-    try:
-        return datetime(year, month, day, hour, minute, second, tzinfo=UTC) if year in YEARS[1:-1] else None
-    except ValueError:
-        return None
-
-
-_LIST = re.compile(rb"(?:^|(?<=\0))([-+]\d{1,9}(?:\.\d*)?)(?:\x15(\d{1,9}(?:\.\d*)?))?\x14([^\0]*)")
-_BLOCK_BYTES = 1 << 22
-
-
-def read_annotations(header: Header) -> tuple[list[tuple[int, int]], list[Mark]]:
-    """The first record and the start of each unbroken stretch, and the events, timed from the header's start."""
-    starts: list[tuple[int, int]] = []
-    marks: list[Mark] = []
-    half_sample_us = header.record_s * SECOND_US / max(signal.count for signal in header.signals) / 2
-    for record, text in enumerate(_texts(header)):
-        lists = _LIST.findall(text)
-        # Only EDF+D may have gaps.
-        if not starts or header.format.endswith("+D"):
-            due_us = starts[-1][1] + (record - starts[-1][0]) * header.record_s * SECOND_US if starts else None
-            start_us = _us(lists[0][0]) if lists else None if header.format.endswith("+D") else 0
-            if start_us is None or (due_us is not None and start_us < due_us - half_sample_us):
-                raise read_error(
-                    header.path, f"record {record + 1} has no time, or starts too early. Save the file again."
-                )
-            if due_us is None or start_us > due_us + half_sample_us:
-                starts.append((record, start_us))
-        for onset, duration, names in lists:
-            texts = filter(None, names.decode(errors="replace").split("\x14"))
-            marks += [mark_of(_us(onset), _us(duration or b"0"), name) for name in texts]
-        if len(starts) > MAX_RUNS or len(marks) > MOST_MARKS:
-            raise read_error(header.path, f"it has over {MAX_RUNS:,} gaps or {MOST_MARKS:,} events. Split it.")
-    return starts or [(0, 0)], marks
-
-
-def _us(seconds: bytes) -> int:
-    return round(float(seconds) * SECOND_US)
-
-
-def _texts(header: Header) -> Iterator[bytes]:
-    size, step = header.record_bytes, _BLOCK_BYTES // header.record_bytes + 1
-    spans = [(one.place, one.place + one.count * header.sample_bytes) for one in header.signals if one.is_annotations]
-    with header.path.open("rb") as file:
-        file.seek(header.size)
-        for first in range(0, header.records if spans else 0, step):
-            data = file.read(min(step, header.records - first) * size)
-            for at in range(0, len(data), size):
-                yield b"\0".join(data[at + start : at + stop].rstrip(b"\0") for start, stop in spans)
-
-
-_LEAST_SHARE_PRESENT = 0.01
+    def rate_hz(self, samples_per_record: int) -> float:
+        """Return a signal's sample rate, rounded to remove the error of the division."""
+        return float(f"{samples_per_record / self.record_duration_s:.12g}")
 
 
 def open_edf(path: Path, options: ReadOptions) -> Source:
-    header = read_header(path)
-    if not header.records or header.records < _LEAST_SHARE_PRESENT * header.stated_records:
-        claim = f"it claims {header.stated_records:,} records and holds {header.records:,}"
+    """Open an EDF, EDF+ or BDF file. It has one part for each sample rate in each run of contiguous data records."""
+    header = read_edf_header(path)
+    if not header.record_count or header.record_count < MIN_FRACTION_PRESENT * header.stated_record_count:
+        claim = f"it claims {header.stated_record_count:,} records and holds {header.record_count:,}"
         raise read_error(path, f"{claim}. Check that it was saved or copied whole.")
     clock_us, notes = start_of(header.start, options) if header.start else (0, [])
-    notes += [RATE_UNUSED] if options.rate_hz else []
-    if header.records < header.stated_records:
-        notes.append(f"It is cut off at {100 * header.records // header.stated_records}% of its stated length.")
-    by_count = _by_count(header, options, notes)
-    starts, marks = read_annotations(header)
+    if options.rate_hz:
+        notes.append(RATE_UNUSED)
+    if header.record_count < header.stated_record_count:
+        percent = 100 * header.record_count // header.stated_record_count
+        notes.append(f"It is cut off at {percent}% of its stated length.")
+
+    groups = _group_by_rate(header, options, notes)
+    runs, marks = _read_annotations(header)
     parts = [
         sampled_part(
-            clock_us + start_us,
-            _rate_hz(header, count),
-            range(first * count, stop * count),
-            list(signals.values()),
-            partial(_fetch, header, list(signals)),
+            clock_us + onset_us,
+            header.rate_hz(per_record),
+            range(first_record * per_record, stop_record * per_record),
+            list(channels.values()),
+            partial(_read_samples, header, list(channels)),
         )
-        for (first, start_us), (stop, _) in pairwise([*starts, (header.records, 0)])
-        for count, signals in by_count.items()
+        for (first_record, onset_us), (stop_record, _) in pairwise([*runs, (header.record_count, 0)])
+        for per_record, channels in groups.items()
     ]
     marks = [mark.delayed(clock_us) for mark in marks]
     source = source_of(path, header.format.removesuffix("C"), parts, notes, has_clock=bool(header.start), marks=marks)
     return replace(source, simulated=header.simulated, fold_us=repeat_us(source.clock_us, zone_of(options)))
 
 
-def _rate_hz(header: Header, count: int) -> float:
-    return float(f"{count / header.record_s:.12g}")
+def read_edf_header(path: Path) -> EdfHeader:
+    """Read and check the header record."""
+    with path.open("rb") as file:
+        fixed = file.read(_HEADER_BLOCK_BYTES)
+        signal_count = _parse_number(fixed[_SIGNAL_COUNT])
+        stated_count = _parse_number(fixed[_RECORD_COUNT])
+        record_duration_s = _parse_number(fixed[_RECORD_DURATION])
+        if not (1 <= signal_count <= MAX_SIGNALS and signal_count.is_integer() and -1 <= stated_count < 1e9):
+            raise read_error(
+                path,
+                f"its header has no valid number of data records or of signals (1 to {MAX_SIGNALS}). Save it again.",
+            )
+        if not 1e-6 <= record_duration_s < 1e7:
+            raise read_error(path, "its records have no duration, so it holds no signal. Name the recording itself.")
+        signal_fields = file.read(_HEADER_BLOCK_BYTES * int(signal_count))
+
+    is_bdf = fixed[0] == 0xFF
+    format_name = "BDF" if is_bdf else "EDF"
+    sample_bytes = 3 if is_bdf else 2
+    if edf_plus := re.match(rb"[EB]DF(\+[CD])", fixed[_RESERVED]):
+        format_name += edf_plus[1].decode()
+    signals = _parse_signals(path, signal_fields, int(signal_count), sample_bytes)
+    record_bytes = sample_bytes * sum(signal.samples_per_record for signal in signals)
+    if not 0 < record_bytes <= _MAX_RECORD_BYTES:
+        raise read_error(path, f"it claims records of {record_bytes:,} bytes. Save it again.")
+    present_count = max(path.stat().st_size - _HEADER_BLOCK_BYTES - len(signal_fields), 0) // record_bytes
+    return EdfHeader(
+        path=path,
+        format=format_name,
+        start=_parse_start(fixed),
+        simulated=b"simulated" in fixed[_RECORDING_ID].lower(),
+        signals=signals,
+        sample_bytes=sample_bytes,
+        record_duration_s=record_duration_s,
+        record_bytes=record_bytes,
+        stated_record_count=int(stated_count),
+        # A recorder that is still writing, or that lost power, leaves -1 or 0.
+        record_count=min(present_count, int(stated_count)) if stated_count >= 1 else present_count,
+    )
 
 
-def _by_count(header: Header, options: ReadOptions, notes: list[str]) -> dict[int, dict[Signal, Channel]]:
-    """The usable signals, by their samples in a record."""
-    signals = [signal for signal in header.signals if not signal.is_annotations]
-    notes += [
-        f"Signal {quoted(signal.label)} was left out: its limits are equal or missing, so its scale is not known."
+def _parse_number(field: bytes) -> float:
+    """Parse a header field, which may have a decimal comma. Return NaN if it is not a number."""
+    try:
+        return float(field.strip(b"\0 ").replace(b",", b"."))
+    except ValueError:
+        return math.nan
+
+
+def _parse_text(field: bytes) -> str:
+    # These are the UTF-8 lead bytes of the degree sign, the micro sign and mu.
+    is_utf8 = b"\xc2" in field or b"\xce" in field
+    text = field.decode("utf-8" if is_utf8 else "latin-1", "replace")
+    return "".join(filter(str.isprintable, text)).strip()
+
+
+def _parse_signals(path: Path, data: bytes, signal_count: int, sample_bytes: int) -> list[EdfSignal]:
+    signals = []
+    offset_bytes = 0
+    for index in range(signal_count):
+        fields = _split_signal_fields(data, signal_count, index)
+        samples_per_record = _parse_number(fields["samples per record"])
+        if not (0 <= samples_per_record < 1e9 and samples_per_record.is_integer()):
+            raise read_error(
+                path, f"its header has no valid number of samples for signal {index + 1}. Save or copy it again."
+            )
+        signal = EdfSignal(
+            label=_parse_text(fields["label"]),
+            physical_dimension=_parse_text(fields["physical dimension"]) or None,
+            physical_min=_parse_number(fields["physical minimum"]),
+            physical_max=_parse_number(fields["physical maximum"]),
+            digital_min=_parse_number(fields["digital minimum"]),
+            digital_max=_parse_number(fields["digital maximum"]),
+            samples_per_record=int(samples_per_record),
+            offset_bytes=offset_bytes,
+        )
+        signals.append(signal)
+        offset_bytes += signal.samples_per_record * sample_bytes
+    return signals
+
+
+def _split_signal_fields(data: bytes, signal_count: int, index: int) -> dict[str, bytes]:
+    """Cut the header fields of one signal out of those of all signals."""
+    fields = {}
+    field_start = 0
+    for name, size in _SIGNAL_FIELD_BYTES.items():
+        start = field_start + index * size
+        fields[name] = data[start : start + size]
+        field_start += signal_count * size
+    return fields
+
+
+def _parse_start(fixed: bytes) -> datetime | None:
+    """Parse the start date and time. Return None if it is invalid, or anonymised as `Startdate X` or 01.01.85."""
+    recording_id = fixed[_RECORDING_ID]
+    match = re.fullmatch(rb"([ \d]\d).([ \d]\d).([ \d]\d|yy)([ \d]\d).([ \d]\d).([ \d]\d)", fixed[_START_DATE_AND_TIME])
+    if not match or recording_id.startswith(b"Startdate X ") or match.groups()[:3] == (b"01", b"01", b"85"):
+        return None
+    day, month, year, hour, minute, second = (int(field.replace(b"yy", b"0")) for field in match.groups())
+    if full_date := re.match(rb"Startdate \d\d-\w{3}-(\d{4})", recording_id):
+        year = int(full_date[1])
+    else:
+        year += 1900 if year >= _CLIPPING_YEAR else 2000
+    try:
+        return datetime(year, month, day, hour, minute, second, tzinfo=UTC) if year in YEARS[1:-1] else None
+    except ValueError:
+        return None
+
+
+def _group_by_rate(header: EdfHeader, options: ReadOptions, notes: list[str]) -> dict[int, dict[EdfSignal, Channel]]:
+    """Map the usable signals to channels, grouped by their samples per record. Add notes on the other signals."""
+    signals = []
+    for signal in header.signals:
+        if signal.is_annotations:
+            continue
+        if math.isnan(signal.gain):
+            reason = "its physical or digital range is empty or missing, so its scale is not known"
+            notes.append(f"Signal {quoted(signal.label)} was left out: {reason}.")
+        else:
+            signals.append(signal)
+    specs = [
+        Described(signal.label, signal.physical_dimension, header.rate_hz(signal.samples_per_record))
         for signal in signals
-        if math.isnan(signal.gain)
     ]
-    signals = [signal for signal in signals if not math.isnan(signal.gain)]
-    channels, remarks = named([Described(one.label, one.unit, _rate_hz(header, one.count)) for one in signals], options)
-    notes += remarks
-    groups: dict[int, dict[Signal, Channel]] = {}
+    channels, channel_notes = named(specs, options)
+    notes += channel_notes
+    groups: dict[int, dict[EdfSignal, Channel]] = {}
     for signal, channel in zip(signals, channels, strict=True):
         if channel:
-            groups.setdefault(signal.count, {})[signal] = channel
+            groups.setdefault(signal.samples_per_record, {})[signal] = channel
     return groups
 
 
-def _fetch(header: Header, signals: list[Signal], first: int, stop: int) -> list[Floats]:
-    count, size = signals[0].count, header.record_bytes
-    records = -(-stop // count) - first // count
-    data = np.fromfile(header.path, np.uint8, records * size, offset=header.size + first // count * size)
-    if len(data) < records * size:
+def _read_annotations(header: EdfHeader) -> tuple[list[tuple[int, int]], list[Mark]]:
+    """Read the EDF+ annotations, and return the runs of contiguous data records and the events.
+
+    A run is given by its first data record and its onset. All times count from the start in the header.
+    """
+    runs: list[tuple[int, int]] = []
+    marks: list[Mark] = []
+    is_discontinuous = header.format.endswith("+D")  # Only EDF+D may have gaps.
+    max_samples_per_record = max(signal.samples_per_record for signal in header.signals)
+    half_sample_us = header.record_duration_s * SECOND_US / max_samples_per_record / 2
+    for record, data in enumerate(_read_annotation_signals(header)):
+        tals = _TAL.findall(data)
+        if is_discontinuous or not runs:
+            # The first TAL of a data record is its time-keeping annotation.
+            onset_us = _parse_seconds_us(tals[0][0]) if tals else 0
+            expected_us = -math.inf
+            if runs:
+                first_record, run_onset_us = runs[-1]
+                expected_us = run_onset_us + (record - first_record) * header.record_duration_s * SECOND_US
+            if (is_discontinuous and not tals) or onset_us < expected_us - half_sample_us:
+                raise read_error(
+                    header.path, f"record {record + 1} has no time, or starts too early. Save the file again."
+                )
+            if onset_us > expected_us + half_sample_us:
+                runs.append((record, onset_us))
+        for onset, duration, annotations in tals:
+            names = filter(None, annotations.decode(errors="replace").split("\x14"))
+            marks += [make_mark(_parse_seconds_us(onset), _parse_seconds_us(duration or b"0"), name) for name in names]
+        if len(runs) > MAX_RUNS or len(marks) > MAX_MARKS:
+            raise read_error(header.path, f"it has over {MAX_RUNS:,} gaps or {MAX_MARKS:,} events. Split it.")
+    return runs or [(0, 0)], marks
+
+
+def _parse_seconds_us(seconds: bytes) -> int:
+    return round(float(seconds) * SECOND_US)
+
+
+def _read_annotation_signals(header: EdfHeader) -> Iterator[bytes]:
+    """Yield the bytes of the annotations signals in each data record. Yield nothing if the file has none."""
+    spans = [
+        (signal.offset_bytes, signal.offset_bytes + signal.samples_per_record * header.sample_bytes)
+        for signal in header.signals
+        if signal.is_annotations
+    ]
+    if not spans:
+        return
+    records_per_read = _READ_BYTES // header.record_bytes + 1
+    with header.path.open("rb") as file:
+        file.seek(header.header_bytes)
+        for first in range(0, header.record_count, records_per_read):
+            data = file.read(min(records_per_read, header.record_count - first) * header.record_bytes)
+            for offset in range(0, len(data), header.record_bytes):
+                yield b"\0".join(data[offset + start : offset + stop].rstrip(b"\0") for start, stop in spans)
+
+
+def _read_samples(header: EdfHeader, signals: list[EdfSignal], first: int, stop: int) -> list[Floats]:
+    """Read a range of samples from signals of one rate, as physical values."""
+    per_record = signals[0].samples_per_record
+    first_record, skipped = divmod(first, per_record)
+    record_count = -(-stop // per_record) - first_record  # The division rounds up.
+    byte_count = record_count * header.record_bytes
+    offset = header.header_bytes + first_record * header.record_bytes
+    data = np.fromfile(header.path, np.uint8, byte_count, offset=offset)
+    if len(data) < byte_count:
         raise read_error(header.path, "it became shorter while it was read. Try again once it is whole.")
+    records = data.reshape(record_count, header.record_bytes)
+
     columns = []
     for signal in signals:
-        stored = data.reshape(records, size)[:, signal.place : signal.place + count * header.sample_bytes]
-        digits = stored.reshape(-1, header.sample_bytes)[first % count :][: stop - first]
-        steps = digits[:, -1].view(np.int8).astype(np.float64)
+        signal_bytes = records[:, signal.offset_bytes : signal.offset_bytes + per_record * header.sample_bytes]
+        samples = signal_bytes.reshape(-1, header.sample_bytes)[skipped:][: stop - first]
+        # A sample is little-endian two's complement, so its last byte has the sign.
+        digital = samples[:, -1].view(np.int8).astype(np.float64)
         for byte in reversed(range(header.sample_bytes - 1)):
-            steps = steps * 256 + digits[:, byte]
-        # The format has no marker for a missing sample, so writers use a value outside the limits.
-        is_inside = (steps >= min(signal.digital)) & (steps <= max(signal.digital))
-        columns.append(np.where(is_inside, (steps - signal.digital[0]) * signal.gain + signal.physical[0], np.nan))
+            digital = digital * 256 + samples[:, byte]
+        # The format has no marker for a missing sample, so writers use a value outside the digital range.
+        extremes = signal.digital_min, signal.digital_max
+        is_valid = (digital >= min(extremes)) & (digital <= max(extremes))
+        physical = (digital - signal.digital_min) * signal.gain + signal.physical_min
+        columns.append(np.where(is_valid, physical, np.nan))
     return columns

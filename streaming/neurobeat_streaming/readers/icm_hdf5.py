@@ -1,6 +1,7 @@
-"""One signal of an ICM+ HDF5 file: its unbroken blocks, and the spans that its quality rules out.
+"""Reader for ICM+ HDF5 files, with their waves, numerics, minute summaries and events.
 
-Opens an ICM+ HDF5 file: waves, numerics, summaries and events.
+Each signal has an index table, which times its blocks of samples, and a quality table, which flags invalid spans.
+Times are wall-clock microseconds.
 """
 
 import math
@@ -14,199 +15,272 @@ from pathlib import Path
 import numpy as np
 
 from neurobeat_streaming.core.channels import MAX_RATE_HZ, MIN_RATE_HZ
-from neurobeat_streaming.core.chunks import SECOND_US, Floats
+from neurobeat_streaming.core.chunks import DAY_US, MINUTE_US, SECOND_US, Floats
 from neurobeat_streaming.readers.errors import ReadError, counted, quoted, read_error
-from neurobeat_streaming.readers.hdf5_io import Contents, Name, Stored, contents_of, samples_of, summaries_of
+from neurobeat_streaming.readers.hdf5_io import (
+    DatasetName,
+    IcmMetadata,
+    IcmSignal,
+    read_icm_metadata,
+    read_samples,
+    read_summaries,
+)
 from neurobeat_streaming.readers.isolation import run_isolated
 from neurobeat_streaming.readers.labels import JOINED_NOTE, Described, arterial_pair, identifies, name_of, named
 from neurobeat_streaming.readers.options import ReadOptions, zone_of
 from neurobeat_streaming.readers.source import (
     MAX_DURATION_US,
+    MAX_MARKS,
     MAX_RUNS,
-    MOST_MARKS,
     RATE_UNUSED,
-    Blanks,
     Channel,
     Mark,
     Part,
     Source,
+    SpanMask,
     cleaned,
-    mark_of,
+    make_mark,
     sampled_part,
-    samples_before,
+    samples_to_us,
     source_of,
-    time_of,
+    us_to_samples,
 )
 from neurobeat_streaming.readers.tabular.cells import number
 from neurobeat_streaming.readers.tabular.signals import RowBlock, laid_out, parts_from
 from neurobeat_streaming.readers.tabular.time_axis import RowError, Scale, Timing
-from neurobeat_streaming.readers.timezones import DAY_US, EXCEL_1970, LATEST_US, is_time, repeat_us, utc_us, zone_notes
+from neurobeat_streaming.readers.timezones import EXCEL_1970, LATEST_US, is_time, repeat_us, utc_us, zone_notes
 
-# Calibration, unavailable, invalid, module unplugged, transducer disconnected, electrode detached or disabled.
-# Values that are only questionable, poor or out of range stay, as an emergency can look so.
-_BAD_BITS = sum(1 << bit for bit in (12, 13, 15, 17, 18, 22, 27))
-_DEMO_BITS = 1 << 10 | 1 << 11
-_LONGEST_OVERLAP_US = 600 * SECOND_US  # A monitor's clock runs a little fast or slow, for days.
+# The columns of the index table.
+_START_TIME = 1
+_LENGTH = 2
+_FREQUENCY = 3
+# Quality flags: calibration, unavailable, invalid, module unplugged, transducer disconnected, electrode detached or
+# disabled. Values that are only questionable, poor or out of range are kept, because an emergency can look like that.
+_INVALID_FLAGS = sum(1 << bit for bit in (12, 13, 15, 17, 18, 22, 27))
+_DEMO_FLAGS = 1 << 10 | 1 << 11
+_MAX_TIME_IN_MS = 1e13  # A smaller time in the quality table is in milliseconds.
+_MAX_BLOCK_OVERLAP_US = 10 * MINUTE_US  # A monitor's clock runs a little fast or slow, and does so for days.
+_VALUES_PER_READ = 1 << 20
 
 
-def usual_rate_hz(stored: Stored) -> float:
-    return float(stored.index[stored.index[:, 2].argmax(), 3])
+def open_icm_hdf5(path: Path, options: ReadOptions) -> Source:
+    """Open an ICM+ HDF5 file."""
+    metadata = run_isolated(read_icm_metadata, path)
+    if not metadata.signals and not metadata.summary_units:
+        raise read_error(path, "it is HDF5, but has none of the waves, numerics or summaries of ICM+. Save it as CSV.")
+    notes = [RATE_UNUSED] if options.rate_hz else []
+    # The file's own zone overrides --timezone, unless it is not a known zone.
+    with suppress(ReadError):
+        options = replace(options, timezone=metadata.attributes.get("timeZone") or options.timezone)
+
+    parts = _open_signals(path, metadata, options, notes)
+    signal_channels = {name for part in parts for name in part.rates_hz}
+    parts += _open_summaries(path, metadata, signal_channels, options, notes)
+    start_us = min((part.start_us for part in parts), default=0)
+    marks = list(_convert_events(metadata, options, start_us))
+    source = source_of(path, "ICM+ HDF5", parts, zone_notes(options) + notes, has_clock=True, marks=marks)
+    simulated = metadata.attributes.get("simulated", "").casefold() == "true" or any(map(_is_demo, metadata.signals))
+    return replace(source, simulated=simulated, fold_us=repeat_us(source.clock_us, zone_of(options)))
 
 
-def take_turns(one: Stored, other: Stored) -> bool:
-    """Whether no block of either starts before the one before it ends."""
-    _, starts_us, lengths, rates_hz = np.array(sorted([*one.index, *other.index], key=lambda block: block[1])).T
+def _open_signals(path: Path, metadata: IcmMetadata, options: ReadOptions, notes: list[str]) -> list[Part]:
+    """Return the parts of all usable waves and numerics, and add to the notes."""
+    signals = _select_signals(metadata, options, notes)
+    specs = [Described(signal.label, signal.unit, _main_rate_hz(signal)) for signal in signals]
+    channels, channel_notes = named(specs, options)
+
+    if pair := arterial_pair([(signal.label, signal.unit) for signal in signals], options):
+        abp_index, art_index = pair
+        abp = channels[abp_index]
+        art = channels[art_index]
+        if abp and art and _never_overlap(signals[abp_index], signals[art_index]):
+            channels[abp_index] = replace(abp, name="abp")
+            channels[art_index] = replace(art, name="abp")
+            channel_notes = [JOINED_NOTE, *(note for note in channel_notes if "is called abp_" not in note)]
+    notes += channel_notes
+
+    parts = []
+    for signal, channel in zip(signals, channels, strict=True):
+        if channel:
+            parts += _open_signal(path, signal, channel, _invalid_value(metadata), zone_of(options), notes)
+    return parts
+
+
+def _select_signals(metadata: IcmMetadata, options: ReadOptions, notes: list[str]) -> list[IcmSignal]:
+    """Choose the signals to read. A numeric is skipped if there is a wave of the same channel."""
+    selected = []
+    wave_channels: set[str | None] = set()
+    for signal in metadata.signals:
+        if not signal.length:
+            continue
+        if not len(signal.index):
+            notes.append(f"Signal {quoted(signal.label)} was left out: it has no index, and so no times.")
+            continue
+        if identifies(signal.label):
+            continue
+        name = name_of(signal.label, options)
+        if signal.is_wave:
+            wave_channels.add(name)
+        if signal.is_wave or name not in wave_channels:
+            selected.append(signal)
+    return selected
+
+
+def _main_rate_hz(signal: IcmSignal) -> float:
+    """Return the sample rate of the signal's longest block."""
+    return float(signal.index[signal.index[:, _LENGTH].argmax(), _FREQUENCY])
+
+
+def _never_overlap(first: IcmSignal, second: IcmSignal) -> bool:
+    """Return whether each block of two signals starts after the previous block of either has ended."""
+    blocks = sorted([*first.index, *second.index], key=lambda block: block[_START_TIME])
+    _, starts_us, lengths, rates_hz = np.array(blocks).T
     with np.errstate(all="ignore"):
-        return bool(np.all(starts_us[1:] >= (starts_us + (lengths - 0.5) / rates_hz * SECOND_US)[:-1]))
+        ends_us = starts_us + (lengths - 0.5) / rates_hz * SECOND_US  # Allow an overlap of half a sample.
+        return bool(np.all(starts_us[1:] >= ends_us[:-1]))
 
 
-def is_demo(stored: Stored) -> bool:
-    return any(bits & _DEMO_BITS for _, bits in _quality(stored))
-
-
-def signal_parts(
-    path: Path, stored: Stored, channel: Channel, invalid: float, zone: tzinfo
-) -> tuple[list[Part], list[str]]:
-    title, fetch = f"Signal {quoted(channel.label)}", partial(_fetch, path, stored.name, invalid)
+def _open_signal(
+    path: Path, signal: IcmSignal, channel: Channel, invalid_value: float, zone: tzinfo, notes: list[str]
+) -> list[Part]:
+    """Return a part for each block of a signal, with its invalid spans masked, and add to the notes."""
+    title = f"Signal {quoted(channel.label)}"
+    read = partial(_read_values, path, signal.dataset_name, invalid_value)
     parts: list[Part] = []
-    for samples, wall_us, rate_hz in _blocks(path, stored, title):
-        end_us = parts[-1].end_us if parts else None
-        start_us = utc_us(wall_us, zone) if end_us is None else utc_us(wall_us, zone, end_us - 60 * SECOND_US)
-        if (early_us := 0 if end_us is None else max(end_us - start_us, 0)) > _LONGEST_OVERLAP_US + SECOND_US / rate_hz:
-            fault = f"a block of {quoted(channel.label)} starts {early_us / SECOND_US:,.0f} s before the last one ends"
-            raise read_error(path, f"{fault}. If the clocks went back, give their zone with --timezone.")
-        if samples[(spare := samples_before(early_us, rate_hz)) :]:
-            parts.append(sampled_part(start_us + time_of(spare, rate_hz), rate_hz, samples[spare:], [channel], fetch))
-    notes = []
-    if lost := stored.length - sum(samples_before(part.duration_us, part.rates_hz[channel.name]) for part in parts):
-        notes.append(f"{title} has {counted(lost, 'sample')} that its index gives no time of their own, left out.")
-    if parts and (spans := list(_bad_spans(stored, zone, parts[0].start_us))):
-        blanks = Blanks(spans)
-        parts = [blanks.applied(part, channel.name) for part in parts]
+    for samples, wall_us, rate_hz in _index_blocks(path, signal, title):
+        if parts:
+            previous_end_us = parts[-1].end_us
+            start_us = utc_us(wall_us, zone, previous_end_us - MINUTE_US)
+            overlap_us = max(previous_end_us - start_us, 0)
+        else:
+            start_us = utc_us(wall_us, zone)
+            overlap_us = 0
+        if overlap_us > _MAX_BLOCK_OVERLAP_US + SECOND_US / rate_hz:
+            overlap = f"{overlap_us / SECOND_US:,.0f} s before the last one ends"
+            advice = "If the clocks went back, give their zone with --timezone."
+            raise read_error(path, f"a block of {quoted(channel.label)} starts {overlap}. {advice}")
+        # Drop the samples that overlap the previous block.
+        skipped = us_to_samples(overlap_us, rate_hz)
+        if kept := samples[skipped:]:
+            parts.append(sampled_part(start_us + samples_to_us(skipped, rate_hz), rate_hz, kept, [channel], read))
+
+    used_count = sum(us_to_samples(part.duration_us, part.rates_hz[channel.name]) for part in parts)
+    if unused_count := signal.length - used_count:
+        unused = counted(unused_count, "sample")
+        notes.append(f"{title} has {unused} with no time of their own in its index. They were left out.")
+    if parts and (spans := list(_invalid_spans(signal, zone, parts[0].start_us))):
+        mask = SpanMask(spans)
+        parts = [mask.apply(part, channel.name) for part in parts]
         notes.append(f"{title} is marked as invalid or unplugged in {counted(len(spans), 'span')}, taken as missing.")
-    return parts, notes
+    return parts
 
 
-def _blocks(path: Path, stored: Stored, title: str) -> Iterator[tuple[range, int, float]]:
-    if len(stored.index) > MAX_RUNS:
+def _index_blocks(path: Path, signal: IcmSignal, title: str) -> Iterator[tuple[range, int, float]]:
+    """Yield the samples, the wall-clock start and the rate of each usable block in the index table."""
+    if len(signal.index) > MAX_RUNS:
         raise read_error(path, f"it has over {MAX_RUNS:,} gaps. Export a shorter span.")
-    reached = 0
-    for first, wall_us, length, rate_hz in sorted(stored.index[stored.index[:, 2] != 0].tolist()):
-        if not (reached <= first < 2**62 and 0 < length < 2**62 and is_time(wall_us)):
+    previous_stop = 0
+    for first, wall_us, length, rate_hz in sorted(signal.index[signal.index[:, _LENGTH] != 0].tolist()):
+        if not (previous_stop <= first < 2**62 and 0 < length < 2**62 and is_time(wall_us)):
             raise read_error(path, f"the index of {title.lower()} is damaged. Export the file again.")
-        # A file that was closed early can list more than it holds.
-        samples, reached = range(int(first), min(int(first + length), stored.length)), first + length
+        previous_stop = first + length
+        # A file that was closed early can list more samples than it holds.
+        samples = range(int(first), min(int(first + length), signal.length))
         if samples and MIN_RATE_HZ <= rate_hz <= MAX_RATE_HZ:
             yield samples, round(wall_us), rate_hz
 
 
-def _quality(stored: Stored) -> list[tuple[int, int]]:
-    # ICM+ labels these milliseconds, but writes microseconds. Other writers believe the label.
-    rows = [(time * 1000 if time < 1e13 else time, bits) for time, bits in stored.quality.tolist()]
-    return [(round(time_us), int(bits)) for time_us, bits in rows if is_time(time_us) and 0 <= bits < 2**53]
+def _quality_rows(signal: IcmSignal) -> Iterator[tuple[int, int]]:
+    """Yield the wall-clock time and the flags of each valid row in the quality table."""
+    for time, flags in signal.quality.tolist():
+        # ICM+ labels this column as milliseconds, but writes microseconds. Other writers follow the label.
+        wall_us = time * 1000 if time < _MAX_TIME_IN_MS else time
+        if is_time(wall_us) and 0 <= flags < 2**53:
+            yield round(wall_us), int(flags)
 
 
-def _bad_spans(stored: Stored, zone: tzinfo, latest_us: int) -> Iterator[tuple[int, int]]:
-    since_us = None
-    for wall_us, bits in _quality(stored):
-        latest_us = utc_us(wall_us, zone, latest_us)
-        if bits & _BAD_BITS and since_us is None:
-            since_us = latest_us
-        elif not bits & _BAD_BITS and since_us is not None:
-            yield since_us, latest_us
-            since_us = None
-    if since_us is not None:
-        yield since_us, LATEST_US
+def _is_demo(signal: IcmSignal) -> bool:
+    return any(flags & _DEMO_FLAGS for _, flags in _quality_rows(signal))
 
 
-def _fetch(path: Path, name: Name, invalid: float, first: int, stop: int) -> list[Floats]:
-    values = run_isolated(samples_of, path, name, first, stop)
-    # Packing to a few decimals can move the marker a little.
-    return [cleaned(np.where(np.abs(values - invalid) <= 1e-6 * abs(invalid), np.nan, values))]
+def _invalid_spans(signal: IcmSignal, zone: tzinfo, start_us: int) -> Iterator[tuple[int, int]]:
+    """Yield the spans, in UTC, that the quality table flags as invalid."""
+    time_us = start_us
+    invalid_since_us = None
+    for wall_us, flags in _quality_rows(signal):
+        time_us = utc_us(wall_us, zone, time_us)
+        is_invalid = flags & _INVALID_FLAGS
+        if is_invalid and invalid_since_us is None:
+            invalid_since_us = time_us
+        elif not is_invalid and invalid_since_us is not None:
+            yield invalid_since_us, time_us
+            invalid_since_us = None
+    if invalid_since_us is not None:
+        yield invalid_since_us, LATEST_US
 
 
-_BLOCK_VALUES = 1 << 20
-
-
-def open_hdf5(path: Path, options: ReadOptions) -> Source:
-    contents = run_isolated(contents_of, path)
-    if not contents.signals and not contents.summary_units:
-        raise read_error(path, "it is HDF5, but has none of the waves, numerics or summaries of ICM+. Save it as CSV.")
-    notes = [RATE_UNUSED] if options.rate_hz else []
-    with suppress(ReadError):
-        options = replace(options, timezone=contents.settings.get("timeZone") or options.timezone)
-    parts = _signals(path, contents, options, notes)
-    parts += _summaries(path, contents, {name for part in parts for name in part.rates_hz}, options, notes)
-    marks = list(_marks(contents, options, min((part.start_us for part in parts), default=0)))
-    source = source_of(path, "ICM+ HDF5", parts, zone_notes(options) + notes, has_clock=True, marks=marks)
-    simulated = contents.settings.get("simulated", "").casefold() == "true" or any(map(is_demo, contents.signals))
-    return replace(source, simulated=simulated, fold_us=repeat_us(source.clock_us, zone_of(options)))
-
-
-def _invalid(contents: Contents) -> float:
-    value = number(contents.settings.get("invalidValue", ""))
+def _invalid_value(metadata: IcmMetadata) -> float:
+    """Return the file's marker of a missing value, or NaN if it states none."""
+    value = number(metadata.attributes.get("invalidValue", ""))
     return value if value is not None and math.isfinite(value) else math.nan
 
 
-def _signals(path: Path, contents: Contents, options: ReadOptions, notes: list[str]) -> list[Part]:
-    usable, described, waves = [], [], set[str | None]()
-    for stored in contents.signals:
-        label, is_wave = stored.label, stored.is_wave
-        if not len(stored.index) and stored.length:
-            notes.append(f"Signal {quoted(label)} was left out: it has no index, and so no times.")
-        elif stored.length and not identifies(label) and (is_wave or name_of(label, options) not in waves):
-            usable.append(stored)
-            described.append(Described(label, stored.unit, usual_rate_hz(stored)))
-            waves |= {name_of(label, options)} if is_wave else set()
-    channels, remarks = named(described, options)
-    pair = arterial_pair([(one.label, one.unit) for one in usable], options)
-    if pair and (abp := channels[pair[0]]) and (art := channels[pair[1]]) and take_turns(*(usable[n] for n in pair)):
-        channels[pair[0]], channels[pair[1]] = replace(abp, name="abp"), replace(art, name="abp")
-        remarks = [JOINED_NOTE, *(remark for remark in remarks if "is called abp_" not in remark)]
-    notes += remarks
-    parts = []
-    for stored, channel in zip(usable, channels, strict=True):
-        if channel:
-            found, remarks = signal_parts(path, stored, channel, _invalid(contents), zone_of(options))
-            parts += found
-            notes += remarks
-    return parts
+def _read_values(path: Path, name: DatasetName, invalid_value: float, first: int, stop: int) -> list[Floats]:
+    values = run_isolated(read_samples, path, name, first, stop)
+    # Lossy compression to a few decimals can change the marker a little.
+    is_invalid = np.abs(values - invalid_value) <= 1e-6 * abs(invalid_value)
+    return [cleaned(np.where(is_invalid, np.nan, values))]
 
 
-def _summaries(path: Path, contents: Contents, taken: set[str], options: ReadOptions, notes: list[str]) -> list[Part]:
-    """A signal's own samples go before ICM+'s means of them."""
-    time = next((field for field in contents.summary_units if field.casefold() == "datetime"), None)
-    fields = [field for field in contents.summary_units if field != time and not identifies(field)]
-    if spare := [field for field in fields if name_of(field, options) in taken]:
-        notes.append(f"Summaries not used, as the signals themselves are there: {', '.join(map(quoted, spare))}.")
-    if not time or not contents.summary_rows or not (fields := [field for field in fields if field not in spare]):
+def _open_summaries(
+    path: Path, metadata: IcmMetadata, signal_channels: set[str], options: ReadOptions, notes: list[str]
+) -> list[Part]:
+    """Return the parts of the minute summaries, for the channels that have no samples of their own."""
+    time_field = next((field for field in metadata.summary_units if field.casefold() == "datetime"), None)
+    fields = [field for field in metadata.summary_units if field != time_field and not identifies(field)]
+    redundant = [field for field in fields if name_of(field, options) in signal_channels]
+    if redundant:
+        notes.append(f"Summaries not used, as the signals themselves are there: {', '.join(map(quoted, redundant))}.")
+    fields = [field for field in fields if field not in redundant]
+    if not time_field or not metadata.summary_row_count or not fields:
         return []
-    labels = [(field, contents.summary_units[field]) for field in fields]
-    rows = RowBlock.of(labels, _summary_blocks(path, contents, [time, *fields]), options)
+
+    labels = [(field, metadata.summary_units[field]) for field in fields]
+    rows = RowBlock.of(labels, _read_summary_blocks(path, metadata, [time_field, *fields]), options)
     timing = Timing("days", has_clock=True, is_local=True)
-    if contents.first_row_utc_us:
-        timing.start_after(rows.stamps, contents.first_row_utc_us[0], zone_of(options))
+    if metadata.first_row_utc_us:
+        timing.start_after(rows.stamps, metadata.first_row_utc_us[0], zone_of(options))
     try:
-        stretches, remarks = laid_out(rows, timing, replace(options, rate_hz=None))
+        runs, timing_notes = laid_out(rows, timing, replace(options, rate_hz=None))
     except RowError as error:
         notes.append(f"Its summaries were left out: {error.reason}")
         return []
-    parts, more = parts_from(stretches, labels, options)
-    notes += rows.notes + remarks + more
+    parts, channel_notes = parts_from(runs, labels, options)
+    notes += rows.notes + timing_notes + channel_notes
     return parts
 
 
-def _summary_blocks(path: Path, contents: Contents, fields: list[str]) -> Iterator[tuple[Floats, Floats]]:
-    step = _BLOCK_VALUES // len(fields) + 1
-    for first in range(0, contents.summary_rows, step):
-        rows = run_isolated(summaries_of, path, fields, first, first + step)
-        values = np.where(rows[:, 1:] == _invalid(contents), np.nan, rows[:, 1:])
+def _read_summary_blocks(path: Path, metadata: IcmMetadata, fields: list[str]) -> Iterator[tuple[Floats, Floats]]:
+    """Yield the times and the values of the summaries in blocks. The first field is an Excel serial date."""
+    rows_per_read = _VALUES_PER_READ // len(fields) + 1
+    for first in range(0, metadata.summary_row_count, rows_per_read):
+        rows = run_isolated(read_summaries, path, fields, first, first + rows_per_read)
+        values = np.where(rows[:, 1:] == _invalid_value(metadata), np.nan, rows[:, 1:])
         yield Scale(DAY_US, EXCEL_1970).stamps_us(rows[:, 0]), values
 
 
-def _marks(contents: Contents, options: ReadOptions, latest_us: int) -> Iterator[Mark]:
-    is_exact = len(contents.events_utc_us) == len(contents.events)
-    for row, (wall_us, duration_us, name) in enumerate(contents.events[:MOST_MARKS]):
-        if is_time(wall_us) and (not is_exact or is_time(contents.events_utc_us[row])):
-            latest_us = contents.events_utc_us[row] if is_exact else utc_us(round(wall_us), zone_of(options), latest_us)
-            yield mark_of(latest_us, round(duration_us) if 0 < duration_us < MAX_DURATION_US else 0, name)
+def _convert_events(metadata: IcmMetadata, options: ReadOptions, start_us: int) -> Iterator[Mark]:
+    """Yield the events in UTC, skipping those whose time is invalid."""
+    has_utc_times = len(metadata.events_utc_us) == len(metadata.events)
+    time_us = start_us
+    for row, event in enumerate(metadata.events[:MAX_MARKS]):
+        if not is_time(event.wall_us):
+            continue
+        if not has_utc_times:
+            time_us = utc_us(round(event.wall_us), zone_of(options), time_us)
+        elif is_time(metadata.events_utc_us[row]):
+            time_us = metadata.events_utc_us[row]
+        else:
+            continue
+        duration_us = round(event.duration_us) if 0 < event.duration_us < MAX_DURATION_US else 0
+        yield make_mark(time_us, duration_us, event.name)

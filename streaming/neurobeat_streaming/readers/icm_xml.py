@@ -1,4 +1,4 @@
-"""ICM+ XML: events, and artefact spans that blank a recording's signals."""
+"""Reader for ICM+ XML files, which hold a recording's events or the artefact spans that mask its signals."""
 
 import re
 from collections.abc import Iterator, Sequence
@@ -10,8 +10,8 @@ from neurobeat_streaming.core.chunks import SECOND_US
 from neurobeat_streaming.readers.errors import counted, quoted, read_error
 from neurobeat_streaming.readers.labels import name_of
 from neurobeat_streaming.readers.options import ReadOptions, label_key, zone_of
-from neurobeat_streaming.readers.recording import Recording, parts_of
-from neurobeat_streaming.readers.source import MOST_MARKS, Blanks, Mark, Part, mark_of
+from neurobeat_streaming.readers.recording import Recording, list_parts
+from neurobeat_streaming.readers.source import MAX_MARKS, Mark, Part, SpanMask, clean_mark_name
 from neurobeat_streaming.readers.tabular.cells import decoded, open_decoded
 from neurobeat_streaming.readers.tabular.datetimes import Stamps, date_spelling, with_time
 from neurobeat_streaming.readers.timezones import EARLIEST_US, utc_us
@@ -19,59 +19,98 @@ from neurobeat_streaming.readers.timezones import EARLIEST_US, utc_us
 if TYPE_CHECKING:
     from xml.etree.ElementTree import Element
 
-_LARGEST_BYTES = 1 << 24
+_MAX_FILE_BYTES = 1 << 24
+_XML_START = re.compile(r"\s*<([?]xml|!--|!DOCTYPE|[A-Za-z]{4}[\w:]*(\s+\w+\s*=|\s*>\s*<))")
 
 
 @dataclass(frozen=True)
 class IcmAnnotations:
-    """Spans in wall-clock time. An artefact is named for its signal, or not at all if it is on every one."""
+    """The events and artefacts of one ICM+ XML file, in wall-clock time."""
 
     path: Path
     options: ReadOptions
     events: Sequence[Mark]
-    artefacts: Sequence[Mark]
+    artefacts: Sequence[Mark]  # Each is named by its signal's label. An empty name means every signal.
 
     def marks(self, not_before_us: int = EARLIEST_US) -> list[Mark]:
-        return list(self._in_utc(self.events, not_before_us))
+        """Return the events in UTC. `not_before_us` decides a time that a clock change repeats."""
+        return list(self._to_utc(self.events, not_before_us))
 
     def spans(self, not_before_us: int = EARLIEST_US) -> dict[str, list[tuple[int, int]]]:
-        groups: dict[str, list[Mark]] = {}
+        """Return the start and end of each artefact in UTC, by the label of its signal."""
+        by_label: dict[str, list[Mark]] = {}
         for artefact in self.artefacts:
-            groups.setdefault(artefact.name, []).append(artefact)
+            by_label.setdefault(artefact.name, []).append(artefact)
         return {
-            label: [(span.start_us, span.end_us or span.start_us) for span in self._in_utc(group, not_before_us)]
-            for label, group in groups.items()
+            label: [(span.start_us, span.end_us or span.start_us) for span in self._to_utc(artefacts, not_before_us)]
+            for label, artefacts in by_label.items()
         }
 
-    def _in_utc(self, spans: Sequence[Mark], latest_us: int) -> Iterator[Mark]:
+    def _to_utc(self, marks: Sequence[Mark], not_before_us: int) -> Iterator[Mark]:
         zone = zone_of(self.options)
-        for span in spans:
-            latest_us = utc_us(span.start_us, zone, latest_us)
-            yield Mark(latest_us, None if span.end_us is None else utc_us(span.end_us, zone, latest_us), span.name)
+        for mark in marks:
+            start_us = utc_us(mark.start_us, zone, not_before_us)
+            end_us = None if mark.end_us is None else utc_us(mark.end_us, zone, start_us)
+            yield Mark(start_us, end_us, mark.name)
+            not_before_us = start_us
 
 
-def is_markup(head: bytes) -> bool:
-    return bool(re.match(r"\s*<([?]xml|!--|!DOCTYPE|[A-Za-z]{4}[\w:]*(\s+\w+\s*=|\s*>\s*<))", decoded(head)))
+def is_xml(head: bytes) -> bool:
+    """Return whether a file starts like XML or HTML."""
+    return bool(_XML_START.match(decoded(head)))
 
 
-def read_remarks(path: Path, options: ReadOptions) -> IcmAnnotations:
-    root = _root(path)
+def open_icm_xml(path: Path, options: ReadOptions) -> IcmAnnotations:
+    """Read an ICM+ file of events or artefacts."""
+    root = _parse_xml(path)
     if root.tag.casefold() not in ("icmevents", "icmartefacts"):
         raise read_error(path, "it is XML or HTML, but not ICM+ events or artefacts. Name the recording itself.")
     events = [(event.get("Name", ""), event) for event in root.iter("Event")]
-    artefacts = [(group.get("Name", ""), one) for group in root.iter() for one in group.iterfind("Artefact")]
-    if len(events) + len(artefacts) > MOST_MARKS:
-        raise read_error(path, f"it holds over {MOST_MARKS:,} marks. Split it.")
-    cells = [with_time(one.get(key, "")) for _, one in events + artefacts for key in ("StartTime", "EndTime")]
-    spelling = date_spelling(cells, "month-first" if options.dates == "month-first" else "day-first")
-    return IcmAnnotations(path, options, _spans(path, events, spelling), _spans(path, artefacts, spelling))
+    artefacts = [(group.get("Name", ""), artefact) for group in root.iter() for artefact in group.iterfind("Artefact")]
+    if len(events) + len(artefacts) > MAX_MARKS:
+        raise read_error(path, f"it holds over {MAX_MARKS:,} marks. Split it.")
+    times = [with_time(element.get(key, "")) for _, element in events + artefacts for key in ("StartTime", "EndTime")]
+    date_order = "month-first" if options.dates == "month-first" else "day-first"
+    date_format = date_spelling(times, date_order)
+    return IcmAnnotations(
+        path, options, _parse_marks(path, events, date_format), _parse_marks(path, artefacts, date_format)
+    )
 
 
-def _root(path: Path) -> "Element":
+def apply_annotations(recording: Recording, annotations: IcmAnnotations) -> Recording:
+    """Return the recording with the file's artefacts masked, its events added, and notes on both."""
+    if not recording.has_clock:
+        raise read_error(annotations.path, "its marks are dated, and the recording has no clock. Leave this file out.")
+    start_us = recording.start_us
+    end_us = start_us + recording.duration_us
+    parts = list_parts(recording)
+    notes = []
+    for label, spans_us in annotations.spans(start_us).items():
+        mask = SpanMask(spans_us)
+        channels = _match_channels(parts, label, annotations.options)
+        for channel in channels:
+            parts = [mask.apply(part, channel) for part in parts]
+        inside_us = [(from_us, to_us) for from_us, to_us in spans_us if to_us > start_us and from_us < end_us]
+        notes.append(_artefact_note(label, channels, inside_us, len(spans_us)))
+
+    marks = annotations.marks(start_us)
+    outside = [mark for mark in marks if mark.start_us > end_us or (mark.end_us or mark.start_us) < start_us]
+    if outside:
+        notes.append(f"Outside the recording: {counted(len(outside), 'event')}. Check that the files belong together.")
+    return replace(
+        recording,
+        notes=(*recording.notes, *(f"{annotations.path.name}: {note}" for note in notes)),
+        _parts=[(path, part) for (path, _), part in zip(recording._parts, parts, strict=True)],
+        marks=tuple(sorted({*recording.marks, *marks}, key=lambda mark: (mark.start_us, mark.name))),
+    )
+
+
+def _parse_xml(path: Path) -> "Element":
+    """Parse the file and return its root element. A DTD or an entity is refused."""
     from defusedxml import DefusedXmlException, ElementTree
 
-    if path.stat().st_size > _LARGEST_BYTES:
-        raise read_error(path, f"it is XML of over {_LARGEST_BYTES >> 20} MB. Name the recording itself, or split it.")
+    if path.stat().st_size > _MAX_FILE_BYTES:
+        raise read_error(path, f"it is XML of over {_MAX_FILE_BYTES >> 20} MB. Name the recording itself, or split it.")
     with open_decoded(path) as file:
         try:
             root: Element = ElementTree.fromstring(file.read().strip(" \t\n\0"), forbid_dtd=True)
@@ -84,52 +123,39 @@ def _root(path: Path) -> "Element":
     return root
 
 
-def _spans(path: Path, elements: Sequence[tuple[str, "Element"]], spelling: str | None) -> list[Mark]:
-    spans, stamps = [], Stamps(spelling, ReadOptions())
-    for number, (name, element) in enumerate(elements, start=1):
-        start, end = element.get("StartTime", ""), element.get("EndTime", "")
-        start_s, end_s = (stamps.seconds(with_time(cell)) for cell in (start, end or start))
-        if start_s is None or end_s is None or spelling is None or (element.tag == "Artefact" and not end):
-            fault = f"{element.tag} {number} has no StartTime and EndTime like 25/01/2020 10:00:00"
+def _parse_marks(path: Path, elements: Sequence[tuple[str, "Element"]], date_format: str | None) -> list[Mark]:
+    """Parse named Event or Artefact elements. The times stay in wall-clock time, rounded to the millisecond."""
+    marks = []
+    parser = Stamps(date_format, ReadOptions())
+    for position, (name, element) in enumerate(elements, start=1):
+        start_text = element.get("StartTime", "")
+        end_text = element.get("EndTime", "")
+        start_s = parser.seconds(with_time(start_text))
+        end_s = parser.seconds(with_time(end_text or start_text))
+        if start_s is None or end_s is None or date_format is None or (element.tag == "Artefact" and not end_text):
+            fault = f"{element.tag} {position} has no StartTime and EndTime like 25/01/2020 10:00:00"
             raise read_error(path, f"{fault}. Fix or remove it.")
-        start_us, end_us = (round(time_s * 1000) * 1000 for time_s in (start_s, end_s))
-        tidy_name = mark_of(0, 0, name).name if name or element.tag == "Event" else ""
-        spans.append(Mark(start_us, end_us if end_us != start_us else None, tidy_name))
-    return spans
+        start_us = round(start_s * 1000) * 1000
+        end_us = round(end_s * 1000) * 1000
+        clean_name = clean_mark_name(name) if name or element.tag == "Event" else ""
+        marks.append(Mark(start_us, end_us if end_us != start_us else None, clean_name))
+    return marks
 
 
-def with_remarks(recording: Recording, remarks: IcmAnnotations) -> Recording:
-    if not recording.has_clock:
-        raise read_error(remarks.path, "its marks are dated, and the recording has no clock. Leave this file out.")
-    parts, notes = parts_of(recording), []
-    for label, spans in remarks.spans(recording.start_us).items():
-        blanks, channels = Blanks(spans), _channels(parts, label, remarks.options)
-        for channel in channels:
-            parts = [blanks.applied(part, channel) for part in parts]
-        inside = [
-            (start, end) for start, end in spans if 0 < end - recording.start_us < recording.duration_us + end - start
-        ]
-        notes.append(_note(label, channels, inside, len(spans)))
-    marks, end_us = remarks.marks(recording.start_us), recording.start_us + recording.duration_us
-    if outside := sum(one.start_us > end_us or (one.end_us or one.start_us) < recording.start_us for one in marks):
-        notes.append(f"Outside the recording: {counted(outside, 'event')}. Check that the files belong together.")
-    return replace(
-        recording,
-        notes=(*recording.notes, *(f"{remarks.path.name}: {note}" for note in notes)),
-        _parts=[(path, part) for (path, _), part in zip(recording._parts, parts, strict=True)],
-        marks=tuple(sorted({*recording.marks, *marks}, key=lambda m: (m.start_us, m.name))),
-    )
+def _match_channels(parts: Sequence[Part], label: str, options: ReadOptions) -> list[str]:
+    """Return the channels that an artefact's label means: those with that label, or else the one that it names."""
+    channels = dict.fromkeys(channel for part in parts for channel in part.channels)
+    names = [channel.name for channel in channels if not label or label_key(channel.label) == label_key(label)]
+    if not names:
+        names = [channel.name for channel in channels if channel.name == name_of(label, options)]
+    return list(dict.fromkeys(names))
 
 
-def _channels(parts: Sequence[Part], label: str, options: ReadOptions) -> list[str]:
-    every = dict.fromkeys(channel for part in parts for channel in part.channels)
-    labelled = [channel.name for channel in every if not label or label_key(channel.label) == label_key(label)]
-    return list(dict.fromkeys(labelled or [one.name for one in every if one.name == name_of(label, options)]))
-
-
-def _note(label: str, channels: list[str], inside: list[tuple[int, int]], total: int) -> str:
+def _artefact_note(label: str, channels: list[str], inside_us: list[tuple[int, int]], total: int) -> str:
     if not channels:
         return f"Not used: {counted(total, 'artefact')} of {quoted(label)}, as the recording has no such signal."
-    seconds = sum(max(end_us - start_us, 0) for start_us, end_us in inside) / SECOND_US
-    outside = f" Outside the recording: {total - len(inside):,}." if len(inside) < total else ""
-    return f"Blanked in {', '.join(channels)}: {counted(len(inside), 'artefact')}, {seconds:,.0f} s in all.{outside}"
+    masked_s = sum(max(end_us - start_us, 0) for start_us, end_us in inside_us) / SECOND_US
+    note = f"Blanked in {', '.join(channels)}: {counted(len(inside_us), 'artefact')}, {masked_s:,.0f} s in all."
+    if len(inside_us) < total:
+        note += f" Outside the recording: {total - len(inside_us):,}."
+    return note

@@ -1,4 +1,4 @@
-"""The process that `apart` starts. It answers one pickled call after another."""
+"""The child process that `run_isolated` starts. It runs pickled calls, with limits on CPU time and memory."""
 
 import os
 import pickle
@@ -10,42 +10,50 @@ from contextlib import suppress
 from pathlib import Path
 from types import ModuleType
 
-_IDLE_S = 60
-_MOST_BYTES = 4 << 30
+_IDLE_TIMEOUT_S = 60
+_MAX_MEMORY_BYTES = 4 << 30
+
+
+def _set_resource_limits() -> None:
+    # A core dump would hold patient data.
+    for kind, limit in ((resource.RLIMIT_CORE, 0), (resource.RLIMIT_AS, _MAX_MEMORY_BYTES)):
+        with suppress(ValueError, OSError):
+            resource.setrlimit(kind, (limit, limit))
 
 
 def _skip_package_imports() -> None:
-    """The packages' own imports take a second, and nothing here needs them."""
+    """Register empty parent packages, because their `__init__` imports take a second and are not needed here."""
     readers = Path(__file__).parent
     for name, folder in (("neurobeat_streaming", readers.parent), ("neurobeat_streaming.readers", readers)):
-        sys.modules[name] = package = ModuleType(name)
+        package = ModuleType(name)
         package.__path__ = [str(folder)]
+        sys.modules[name] = package
 
 
 def _serve() -> None:
+    """Answer the requests on standard input, until none has come for `_IDLE_TIMEOUT_S`."""
     from neurobeat_streaming.readers.errors import ReadError
 
-    # A library that prints must not break into an answer.
-    answers = os.fdopen(os.dup(1), "wb")
+    # Send standard output to standard error, so that a library that prints cannot corrupt a response.
+    responses = os.fdopen(os.dup(1), "wb")
     os.dup2(2, 1)
-    while select.select([sys.stdin], [], [], _IDLE_S)[0]:
-        function, args, kwargs, folder, seconds = pickle.load(sys.stdin.buffer)
-        signal.setitimer(signal.ITIMER_PROF, seconds)
+    while select.select([sys.stdin], [], [], _IDLE_TIMEOUT_S)[0]:
+        function, args, kwargs, working_directory, timeout_s = pickle.load(sys.stdin.buffer)
+        signal.setitimer(signal.ITIMER_PROF, timeout_s)  # SIGPROF ends the process.
         try:
-            os.chdir(folder)
-            answer = True, function(*args, **kwargs)
-        except Exception as error:
-            answer = False, error if isinstance(error, ReadError) else None
+            os.chdir(working_directory)
+            response = True, function(*args, **kwargs)
+        except ReadError as error:
+            response = False, error
+        except Exception:
+            response = False, None
         signal.setitimer(signal.ITIMER_PROF, 0)
-        pickle.dump(answer, answers, pickle.HIGHEST_PROTOCOL)
-        answers.flush()
+        pickle.dump(response, responses, pickle.HIGHEST_PROTOCOL)
+        responses.flush()
 
 
 if __name__ == "__main__":
-    # A core dump would hold patient data.
-    for limit, most in ((resource.RLIMIT_CORE, 0), (resource.RLIMIT_AS, _MOST_BYTES)):
-        with suppress(ValueError, OSError):
-            resource.setrlimit(limit, (most, most))
+    _set_resource_limits()
     _skip_package_imports()
     with suppress(EOFError):
         _serve()

@@ -1,7 +1,4 @@
-"""Gives a file's signals our channel names and units, or says why one cannot be used.
-
-Monitors call an arterial line ABP or ART, and a new line often gets the other label.
-"""
+"""Channel mapping: give each of a file's signals a channel name and a unit factor, or a note on why it is left out."""
 
 import re
 from collections.abc import Container, Sequence
@@ -16,83 +13,133 @@ from neurobeat_streaming.readers.errors import quoted
 from neurobeat_streaming.readers.options import ReadOptions, label_key
 from neurobeat_streaming.readers.source import Channel
 
-_SAYS_NOTHING = re.compile(
+JOINED_NOTE = "ABP and ART were taken as one signal, where only one of them has values."
+BEAT_LIST_NAMES = ("rr", "beats")  # No sampled channel may have these names.
+
+_GENERIC_LABEL = re.compile(
     r"(record \S+ )?(signal|sig|channel|chan|ch|column|col|lead|data|val|values?|x|y|amplitude|voltage|[mu]v|unknown)?"
     r"[ _#-]*\d*",
     re.IGNORECASE,
 )
-_IDENTIFIES = re.compile(
+_PATIENT_IDENTIFIER = re.compile(
     r"(.*_)?(patient|subject|pat(?=_?(id|n[or]))|hospital|nhs|birth|surname|admission|encounter|postcode).*"
     r"|(.*_)?(id|uid|pid|mrn|dob|ssn|nhi|name|age|sex|gender|zip|phone|case|bed|room|stay)(_(id|no|nr|num|number))?"
     r"|(date_?of_?birth|(case|study|record|stay|bed)(id|no|nr|number)|(first|last|full)name)"
 )
 _NO_UNIT = re.compile(r"[-?\s]*|n/?a|none|null|unknown|undefined", re.IGNORECASE)
-_NOT_SAMPLED = ("rr", "beats")
-_DEFAULTS = ReadOptions()
+_MAX_NAME_STEM_CHARS = 27  # Leaves room in a channel name for a suffix such as _2.
+_DEFAULT_OPTIONS = ReadOptions()
 
 
 @dataclass(frozen=True)
 class Described:
-    """A signal as its file describes it."""
+    """A signal's label, unit and sample rate, as its file states them."""
 
     label: str
     unit: str | None
     rate_hz: float
 
 
-def identifies(label: str) -> bool:
-    """Whether a column or variable of this name is about who the patient is. Such a one is never read."""
-    return bool(_IDENTIFIES.fullmatch(re.sub(r"[^a-z0-9]+", "_", label[:100].casefold()).strip("_")))
-
-
-def says_nothing(label: str) -> bool:
-    return bool(_SAYS_NOTHING.fullmatch(label))
-
-
-def name_of(label: str, options: ReadOptions) -> str | None:
-    """None for a label that cannot name a channel, and empty for one that --channel leaves out."""
-    try:
-        return channel_name(label) if (name := options.name_for(label)) is None else name
-    except ChannelError:
-        return None
-
-
 def named(
-    signals: Sequence[Described], options: ReadOptions = _DEFAULTS, in_use: Sequence[str] = ()
+    signals: Sequence[Described], options: ReadOptions = _DEFAULT_OPTIONS, in_use: Sequence[str] = ()
 ) -> tuple[list[Channel | None], list[str]]:
-    """A channel for each signal that can be used, no two of one name, and notes on the rest."""
+    """Assign a channel to each signal, and return the channels with notes on what was assumed or left out.
+
+    A signal that cannot be used gets None. The names differ from each other and from those in `in_use`.
+    """
     names = [name_of(signal.label, options) for signal in signals]
     has_ecg = any(name and is_ecg(name) for name in (*names, *in_use))
     channels: list[Channel | None] = [None] * len(signals)
-    notes, taken = [], set(in_use)
-    for index in sorted(range(len(signals)), key=lambda index: _claim(signals, names, index, options)):
-        signal, name, is_mapped = signals[index], names[index], bool(options.name_for(signals[index].label))
-        title = f"Signal {quoted(signal.label) if signal.label else index + 1}"
-        stated = None if _NO_UNIT.fullmatch(signal.unit or "") else signal.unit
-        signal = Described(signal.label, options.unit_for(signal.label) or stated, signal.rate_hz)
+    notes = []
+    taken = set(in_use)
+    for index in sorted(range(len(signals)), key=lambda index: _name_precedence(signals, names, index, options)):
+        name = names[index]
         if name == "":
             continue
+        signal = _resolve_unit(signals[index], options)
+        title = f"Signal {quoted(signal.label) if signal.label else index + 1}"
+        is_mapped = bool(options.name_for(signal.label))
         if not has_ecg and not is_mapped and says_nothing(signal.label) and _could_be_ecg(signal):
             name = f"ecg_{index + 1}"
             notes.append(f"{title} does not say what it is, and was taken as ECG. --channel can name it.")
         try:
-            channels[index] = channel = _channel(name or f"signal_{index + 1}", signal, taken)
+            channel = _make_channel(name or f"signal_{index + 1}", signal, taken)
         except ChannelError as error:
             notes.append(f"{title} was left out: {error}")
             continue
+        channels[index] = channel
         taken.add(channel.name)
-        notes += [f"{title} {remark}." for remark in _remarks(name, channel)]
+        if assumption := _describe_assumption(name, channel):
+            notes.append(f"{title} {assumption}.")
     return channels, notes
 
 
-def _claim(
+def name_of(label: str, options: ReadOptions) -> str | None:
+    """Return the channel name for a label.
+
+    It is None if the label cannot name a channel, and empty if --channel leaves the signal out.
+    """
+    try:
+        mapped_name = options.name_for(label)
+        return channel_name(label) if mapped_name is None else mapped_name
+    except ChannelError:
+        return None
+
+
+def identifies(label: str) -> bool:
+    """Return whether a column or variable with this label identifies the patient. Such data is never read."""
+    snake_case = re.sub(r"[^a-z0-9]+", "_", label[:100].casefold()).strip("_")
+    return bool(_PATIENT_IDENTIFIER.fullmatch(snake_case))
+
+
+def says_nothing(label: str) -> bool:
+    """Return whether a label is generic, such as "signal 1" or "ch2", and so does not say what was measured."""
+    return bool(_GENERIC_LABEL.fullmatch(label))
+
+
+def arterial_pair(labels: Sequence[tuple[str, str | None]], options: ReadOptions) -> tuple[int, int] | None:
+    """Return the indices of ABP and ART among (label, unit) pairs, if they can be merged into one signal.
+
+    Monitors label an arterial line ABP or ART, and a new line often gets the other label. The two can be merged if
+    they have the same unit and --channel maps neither.
+    """
+    indices = {label_key(label): index for index, (label, _) in enumerate(labels) if options.name_for(label) is None}
+    if "abp" not in indices or "art" not in indices:
+        return None
+    pair = indices["abp"], indices["art"]
+    units = {options.unit_for(label) or unit for label, unit in (labels[index] for index in pair)}
+    return pair if len(units) == 1 else None
+
+
+def with_one_line(values: Floats, abp: int, art: int) -> Floats:
+    """Return a copy in which ART's values are moved to ABP's column, in the rows where ABP is missing."""
+    merged = values.copy()
+    is_missing = np.isnan(values[:, abp])
+    merged[is_missing, abp] = merged[is_missing, art]
+    merged[is_missing, art] = np.nan
+    return merged
+
+
+def _name_precedence(
     signals: Sequence[Described], names: list[str | None], index: int, options: ReadOptions
 ) -> tuple[bool, bool, bool]:
-    """A name goes to the signal that --channel gives it to, then to a wave before its mean, then to its own label."""
-    signal, name = signals[index], names[index]
-    rivals = [other for other, same in zip(signals, names, strict=True) if name and same == name]
+    """Return a sort key that decides which of several signals gets a name that they all match.
+
+    First comes the signal that --channel maps, then a waveform before its mean, then the label that is the name itself.
+    """
+    signal = signals[index]
+    name = names[index]
+    rivals = [other for other, other_name in zip(signals, names, strict=True) if name and other_name == name]
+    is_unmapped = not options.name_for(signal.label)
+    has_faster_rival = any(rival.rate_hz > signal.rate_hz for rival in rivals)
     is_alias = len(rivals) > 1 and signal.label.casefold() != name
-    return not options.name_for(signal.label), any(other.rate_hz > signal.rate_hz for other in rivals), is_alias
+    return is_unmapped, has_faster_rival, is_alias
+
+
+def _resolve_unit(signal: Described, options: ReadOptions) -> Described:
+    """Apply --unit to a signal. A stated unit such as "n/a" counts as none."""
+    stated_unit = None if _NO_UNIT.fullmatch(signal.unit or "") else signal.unit
+    return Described(signal.label, options.unit_for(signal.label) or stated_unit, signal.rate_hz)
 
 
 def _could_be_ecg(signal: Described) -> bool:
@@ -103,40 +150,26 @@ def _could_be_ecg(signal: Described) -> bool:
     return signal.unit is None or signal.unit.casefold() in ("mv", "uv", "μv")
 
 
-def _channel(name: str, signal: Described, taken: Container[str]) -> Channel:
-    if name in _NOT_SAMPLED:
-        raise ChannelError(f"the name {name} is kept for lists of heartbeats. --channel can give it another.")
+def _make_channel(name: str, signal: Described, taken: Container[str]) -> Channel:
+    """Make a signal's channel, or raise ChannelError. A name that is taken gets a number."""
+    if name in BEAT_LIST_NAMES:
+        raise ChannelError(f"the name {name} is reserved for lists of heartbeats. --channel can give it another.")
     check_rate(name, signal.rate_hz)
-    numbered = (f"{name[:27].rstrip('_')}_{number}" for number in count(2))
-    free = next(other for other in numbered if other not in taken) if name in taken else name
+    unique_name = name
+    if name in taken:
+        stem = name[:_MAX_NAME_STEM_CHARS].rstrip("_")
+        candidates = (f"{stem}_{number}" for number in count(2))
+        unique_name = next(candidate for candidate in candidates if candidate not in taken)
     try:
-        return Channel(free, unit_factor(name, signal.unit), signal.label, signal.unit)
+        return Channel(unique_name, unit_factor(name, signal.unit), signal.label, signal.unit)
     except ChannelError as error:
         raise ChannelError(f"{error} --unit can set it.") from error
 
 
-def _remarks(name: str | None, channel: Channel) -> list[str]:
-    if channel.name != name:
-        return [f"is called {channel.name}, as its own label is taken or cannot name a channel"]
+def _describe_assumption(wanted_name: str | None, channel: Channel) -> str | None:
+    """Return the end of a note if the channel was renamed or its unit was assumed."""
+    if channel.name != wanted_name:
+        return f"is called {channel.name}, as its own label is taken or cannot name a channel"
     if channel.unit is None and not is_ecg(channel.name) and (unit := unit_of(channel.name)):
-        return [f"states no unit, and was taken to be in {unit}"]
-    return []
-
-
-JOINED_NOTE = "ABP and ART were taken as one signal, where only one of them has values."
-
-
-def arterial_pair(labels: Sequence[tuple[str, str | None]], options: ReadOptions) -> tuple[int, int] | None:
-    """The places of ABP and ART, if both are there in one unit and --channel names neither."""
-    places = {label_key(label): place for place, (label, _) in enumerate(labels) if options.name_for(label) is None}
-    if not {"abp", "art"} <= places.keys():
-        return None
-    pair = places["abp"], places["art"]
-    return pair if len({options.unit_for(labels[place][0]) or labels[place][1] for place in pair}) == 1 else None
-
-
-def with_one_line(values: Floats, abp: int, art: int) -> Floats:
-    """ART's values move to ABP's column where that has none."""
-    values, lacks = values.copy(), np.isnan(values[:, abp])
-    values[lacks, abp], values[lacks, art] = values[lacks, art], np.nan
-    return values
+        return f"states no unit, and was taken to be in {unit}"
+    return None

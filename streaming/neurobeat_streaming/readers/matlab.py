@@ -1,10 +1,7 @@
-"""The variables of a MATLAB file, with those in structs brought to the top. These calls run apart.
+"""Reader for MAT-files, from version 4 to 7.3, that hold signals or RR intervals.
 
-MATLAB has no format for recordings. These are the names that people give to rates, labels and units.
-
-Opens a MATLAB file of signals, or of RR intervals.
-
-MATLAB files, from version 4 to 7.3.
+MATLAB has no format for recordings, so sample rates, labels and units are found by the usual names of variables.
+The file itself is read only in the child process of `run_isolated`.
 """
 
 import re
@@ -14,19 +11,19 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache, partial
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
-from numpy.typing import NDArray
 
 from neurobeat_streaming.core.channels import is_ecg, split_label
-from neurobeat_streaming.core.chunks import Floats
+from neurobeat_streaming.core.chunks import SECOND_US, Floats
 from neurobeat_streaming.readers.errors import quoted, read_error
-from neurobeat_streaming.readers.hdf5_io import datasets_of, opened
+from neurobeat_streaming.readers.hdf5_io import H5Dataset, list_datasets, open_h5py
 from neurobeat_streaming.readers.isolation import run_isolated
 from neurobeat_streaming.readers.labels import Described, identifies, name_of, named, says_nothing
 from neurobeat_streaming.readers.options import ReadOptions
 from neurobeat_streaming.readers.source import (
+    MAX_SIGNALS,
     RATE_UNUSED,
     Source,
     beat_part,
@@ -40,263 +37,338 @@ from neurobeat_streaming.readers.tabular.rr_lists import interval_unit_s
 from neurobeat_streaming.readers.tabular.signals import Label, RowBlock, table_source
 from neurobeat_streaming.readers.tabular.time_axis import is_time_label, rows_placed, scale_of, unit_us_of
 
-_LARGEST_BYTES = 1 << 30
-_MOST_TEXTS = 512
-_COMPRESSED = 15
+# Version 4 has no signature. It starts with a type, two sizes, a flag and the length of a name, in either byte order.
+_VERSION_4_HEADER = (
+    rb"(?s:[\0\n\x14\x1e(2\x01\x0b\x15\x1f)3]\0{3}.{8}[\0\1]\0{3}[\x02-@]\0{3}"
+    rb"|\0\0[\3\4].{9}\0{3}[\0\1]\0{3}[\x02-@])[A-Za-z]"
+)
+MAT_SIGNATURE = rb"MATLAB \d|" + _VERSION_4_HEADER
+
+_FORMAT = "MATLAB"
+_MI_COMPRESSED = 15  # The data type of a compressed data element.
+_MAX_LOADED_BYTES = 1 << 30
+_MAX_TEXTS = 512
+_MAX_TEXT_CHARS = 200
+_MAX_RR_INTERVALS = 10_000_000
+_SHORT_ARRAY_LENGTH = 20
+_MIN_DURATION_FRACTION = 0.9
+_TIME_PROBE_ROWS = 2000
+_VALUES_PER_READ = 1 << 20
+
+# The usual names of variables.
+_RATE_NAME = r"fs|f_s|sf|sr|hz|s_?rate|s_?freq|rate|f_?samp(?:le)?|samp(?:le|ling)?_?(?:rate|freq(?:uency)?)(?:_?hz)?"
+_LABELS_NAME = r"(?:chan(?:nel)?|sig(?:nal)?|col(?:umn)?)?_?(?:labels?|names)|channels"
+_PATIENT_NAME = r"(?i)(patient|subject)_?(info|id|details)"
+
+# A value as scipy.io or h5py returns it: a list of strings, or a 2-D numeric array or dataset.
+_MatValue: TypeAlias = Any
 
 
 @dataclass(frozen=True)
-class Variable:
-    """Numbers, with their longer side taken as time, or else `texts`. A field of a struct is named `struct.field`."""
+class MatVariable:
+    """The name and shape of a numeric array, or the strings of a char or cell array."""
 
-    name: str
-    length: int = 0
-    width: int = 0
-    first: float = 0.0
+    name: str  # A field of a struct is named `struct.field`.
+    length: int = 0  # The longer dimension, which is taken as time.
+    width: int = 0  # The shorter dimension, which counts the signals.
+    first_value: float = 0.0
     texts: tuple[str, ...] = ()
 
+    @property
+    def base_name(self) -> str:
+        """The name without the structs that contain the variable."""
+        return self.name.rpartition(".")[2]
 
-def variables_of(path: Path) -> list[Variable]:
-    if not _is_hdf5(path):
-        return [_variable(name, value) for name, value in _loaded(path, path.stat().st_ctime_ns).items()]
-    with opened(path) as file:
-        found = {name: one for name, one in datasets_of(path, file).items() if name[0] != "#" and one.size}
-        return [
-            _variable(name.replace("/", "."), one)
-            for name, dataset in found.items()
-            if (one := _hdf5(dataset)) is not None
+    @property
+    def scope(self) -> str:
+        """The structs that contain the variable, as a prefix such as `a.b.`."""
+        return self.name.removesuffix(self.base_name)
+
+
+@dataclass(frozen=True)
+class MatWorkspace:
+    """The variables of a file, searched by their usual names for a signal's times, rate, labels and units."""
+
+    variables: Sequence[MatVariable]
+
+    @property
+    def arrays(self) -> list[MatVariable]:
+        """The arrays that could be signals or times. Short arrays count only if there are no long ones."""
+        arrays = [
+            variable
+            for variable in self.variables
+            if variable.length > 1 and not identifies(variable.base_name) and not re.match(_PATIENT_NAME, variable.name)
         ]
+        return [array for array in arrays if array.length > _SHORT_ARRAY_LENGTH] or arrays
+
+    def find_times(self, signal: MatVariable) -> MatVariable | None:
+        """Find a vector of times that is as long as the signal."""
+        candidates = (array for array in self.arrays if array.width == 1 and is_time_label(array.base_name))
+        return next((array for array in candidates if array.length == signal.length), None)
+
+    def find_rate_hz(self, signal: MatVariable) -> float | None:
+        """Find the signal's sample rate in a variable such as `fs_ecg`, `fs` or `isi`, in that order."""
+        name = re.escape(signal.base_name)
+        own_rate = self._find_nearest(signal, rf"(?:{_RATE_NAME})_?{name}|{name}_?(?:{_RATE_NAME})")
+        if rate := own_rate or self._find_nearest(signal, _RATE_NAME):
+            return rate.first_value if rate.length == 1 else None
+        # BIOPAC gives the inter-sample interval.
+        period = self._find_nearest(signal, "isi|dt")
+        unit = self._find_nearest(signal, "isi_units")
+        unit_us = unit_us_of("".join(unit.texts)) if unit else SECOND_US
+        if period and unit_us and period.length == 1 and period.first_value > 0:
+            return SECOND_US / unit_us / period.first_value
+        return None
+
+    def find_labels(self, signal: MatVariable) -> list[Label]:
+        """Find the label and unit of each of the signal's columns. By default, the label is the variable's name."""
+        labels = self._find_column_texts(signal, _LABELS_NAME) or _default_labels(signal)
+        units = self._find_column_texts(signal, "units?") or [""] * signal.width
+        return [_split_unit(label, unit) for label, unit in zip(labels, units, strict=True)]
+
+    def _find_column_texts(self, signal: MatVariable, pattern: str) -> Sequence[str]:
+        """Find one string for each column, unless they could as well describe another array in the same struct."""
+        found = self._find_nearest(signal, pattern)
+        same_shape = [array for array in self.arrays if array.width == signal.width and array.scope == signal.scope]
+        is_unambiguous = all(array == signal or is_time_label(array.base_name) for array in same_shape)
+        return found.texts if found and len(found.texts) == signal.width and is_unambiguous else ()
+
+    def _find_nearest(self, signal: MatVariable, pattern: str) -> MatVariable | None:
+        """Find a variable with a matching name in the signal's own struct, or else in the nearest one around it."""
+        visible = [
+            variable
+            for variable in self.variables
+            if re.fullmatch(pattern, variable.base_name, re.IGNORECASE) and signal.name.startswith(variable.scope)
+        ]
+        return max(visible, key=lambda variable: len(variable.scope), default=None)
 
 
-def rows_of(path: Path, name: str, first: int, stop: int) -> NDArray[np.float64]:
-    if not _is_hdf5(path):
-        return _rows(_loaded(path, path.stat().st_ctime_ns)[name], first, stop)
-    with opened(path) as file:
-        return _rows(file[name.replace(".", "/")], first, stop)
+def open_matlab(path: Path, options: ReadOptions) -> Source:
+    """Open a MAT-file as RR intervals, as signals with a vector of times, or as signals with sample rates."""
+    workspace = MatWorkspace(run_isolated(_list_variables, path))
+    arrays = [array for array in workspace.arrays if not is_time_label(array.base_name)]
+    if not 0 < sum(array.width for array in arrays) <= MAX_SIGNALS:
+        raise read_error(path, f"it holds no arrays of 1 to {MAX_SIGNALS} signals. Save them as vectors or matrices.")
+    labels = {array: workspace.find_labels(array) for array in arrays}
+    all_labels = [label for columns in labels.values() for label, _ in columns]
+
+    has_ecg = any(is_ecg(name_of(label, options) or "") for label in all_labels)
+    if not has_ecg and (rr_source := _open_rr_intervals(path, arrays, options)):
+        return rr_source
+    if len(all_labels) > 1 and all(says_nothing(label) and not options.name_for(label) for label in all_labels):
+        advice = f"Name them as in --channel {quoted(all_labels[0])}=ecg."
+        raise read_error(path, f"its {len(all_labels)} columns of values do not say what they are. {advice}")
+    longest = max(arrays, key=lambda array: array.length)
+    if times := workspace.find_times(longest):
+        return _open_with_times(path, times, labels, has_ecg, options)
+    return _open_with_rates(path, workspace, labels, options)
 
 
-def _rows(matrix: Any, first: int, stop: int) -> NDArray[np.float64]:
+def _default_labels(signal: MatVariable) -> list[str]:
+    """Label the columns by the variable's name, or by its struct's name for a vector such as `ecg.data`."""
+    if signal.width != 1:
+        return [f"{signal.base_name} {column + 1}" for column in range(signal.width)]
+    if signal.scope and signal.base_name in ("data", "value", "values", "signal", "samples"):
+        return [signal.name.split(".")[-2]]
+    return [signal.base_name]
+
+
+def _split_unit(label: str, unit: str) -> Label:
+    """Split a label such as "ICP [mmHg]". A unit that is given separately overrides the one in the label."""
+    name, unit_in_label = split_label(label)
+    return name, unit or unit_in_label
+
+
+def _open_rr_intervals(path: Path, arrays: Sequence[MatVariable], options: ReadOptions) -> Source | None:
+    """Open the first vector whose name and values are those of RR intervals, if there is one."""
+    for array in arrays:
+        if array.width != 1 or array.length >= _MAX_RR_INTERVALS:
+            continue
+        if heading_of(options.name_for(array.base_name) or array.base_name).holds is not Holds.RR:
+            continue
+        values = run_isolated(_read_rows, path, array.name, 0, array.length)[:, 0]
+        intervals = values[(values > 0) & (values < 1e30)]
+        unit_s = interval_unit_s(intervals)
+        if unit_s is not None:
+            part = beat_part(path, np.cumsum(np.append(0.0, intervals * unit_s)))
+            note = f"Only {quoted(array.base_name)} was read, as RR intervals in {'s' if unit_s == 1 else 'ms'}."
+            return Source(path, _FORMAT, [part], part.duration_us - 1, [note])
+    return None
+
+
+def _open_with_rates(
+    path: Path, workspace: MatWorkspace, labels: dict[MatVariable, list[Label]], options: ReadOptions
+) -> Source:
+    """Open evenly sampled arrays, at the rates that the file states or that --rate gives."""
+    stated_hz = {array: workspace.find_rate_hz(array) for array in labels}
+    rates_hz = {array: rate_hz for array in labels if (rate_hz := stated_hz[array] or options.rate_hz)}
+    if not rates_hz:
+        raise read_error(path, "it has no variable fs or time. Give its samples per second with --rate.")
+    # A file may also hold shorter arrays, such as beat annotations, to which the rate does not apply.
+    min_duration_s = _MIN_DURATION_FRACTION * max(array.length / rate_hz for array, rate_hz in rates_hz.items())
+    too_short = {array for array, rate_hz in rates_hz.items() if array.length / rate_hz < min_duration_s}
+    used = [array for array in rates_hz if array not in too_short]
+
+    specs = [Described(label, unit, rates_hz[array]) for array in used for label, unit in labels[array]]
+    channels, notes = named(specs, options)
+    remaining_channels = iter(channels)
+    parts = []
+    for array in used:
+        by_column = {column: channel for column in range(array.width) if (channel := next(remaining_channels))}
+        if by_column:
+            read = partial(_read_columns, path, array.name, list(by_column))
+            parts.append(sampled_part(0, rates_hz[array], range(array.length), list(by_column.values()), read))
+    notes += _unused_array_notes([array for array in labels if array not in used])
+    if options.rate_hz and all(stated_hz.values()):
+        notes.append(RATE_UNUSED)
+    return source_of(path, _FORMAT, parts, notes, has_clock=False)
+
+
+def _open_with_times(
+    path: Path, times: MatVariable, labels: dict[MatVariable, list[Label]], has_ecg: bool, options: ReadOptions
+) -> Source:
+    """Open the arrays that are as long as a vector of times, as a table with a time column."""
+    used = [array for array in labels if array.length == times.length]
+    columns = [label for array in used for label in labels[array]]
+
+    def read_blocks(row_count: int) -> Iterator[Floats]:
+        for first in range(0, times.length, row_count):
+            stop = min(first + row_count, times.length)
+            yield np.hstack([run_isolated(_read_rows, path, array.name, first, stop) for array in (times, *used)])
+
+    with rows_placed(path):
+        first_rows = next(read_blocks(_TIME_PROBE_ROWS))
+        scale, timing, notes = scale_of(times.base_name, first_rows[:, 0], first_rows[:, 1], has_ecg, options)
+        blocks = ((scale.stamps_us(rows[:, 0]), rows[:, 1:]) for rows in read_blocks(_VALUES_PER_READ // len(columns)))
+        source = table_source(path, _FORMAT, columns, RowBlock.of(columns, blocks, options), timing, options)
+    unused = [array for array in labels if array not in used]
+    return replace(source, notes=[*source.notes, *notes, *_unused_array_notes(unused)])
+
+
+def _unused_array_notes(arrays: Sequence[MatVariable]) -> list[str]:
+    if not arrays:
+        return []
+    names = ", ".join(quoted(array.base_name) for array in arrays[:20])
+    return [f"Left out, as they have no rate or are shorter than the recording: {names}."]
+
+
+def _read_columns(path: Path, name: str, columns: list[int], first: int, stop: int) -> list[Floats]:
+    rows = cleaned(run_isolated(_read_rows, path, name, first, stop))
+    return [rows[:, column] for column in columns]
+
+
+# The functions below run in the child process.
+
+
+def _list_variables(path: Path) -> list[MatVariable]:
+    """List the file's variables, with each field of a struct as a variable of its own."""
+    if not _is_version_7_3(path):
+        return [_describe_variable(name, value) for name, value in _load_all(path, path.stat().st_ctime_ns).items()]
+    variables = []
+    with open_h5py(path) as file:
+        for name, dataset in list_datasets(path, file).items():
+            # Groups such as #refs# are MATLAB's own.
+            if name[0] != "#" and dataset.size and (value := _decode_dataset(dataset)) is not None:
+                variables.append(_describe_variable(name.replace("/", "."), value))
+    return variables
+
+
+def _read_rows(path: Path, name: str, first: int, stop: int) -> Floats:
+    """Read a range of samples from a variable, with one row for each sample."""
+    if not _is_version_7_3(path):
+        return _slice_rows(_load_all(path, path.stat().st_ctime_ns)[name], first, stop)
+    with open_h5py(path) as file:
+        return _slice_rows(file[name.replace(".", "/")], first, stop)
+
+
+def _slice_rows(matrix: _MatValue, first: int, stop: int) -> Floats:
     rows = matrix[first:stop] if matrix.shape[0] >= matrix.shape[1] else matrix[:, first:stop].T
     return np.asarray(rows, np.float64).reshape(stop - first, min(matrix.shape))
 
 
-def _variable(name: str, value: Any) -> Variable:
+def _describe_variable(name: str, value: _MatValue) -> MatVariable:
     if isinstance(value, list):
-        return Variable(name, texts=tuple(text.strip("\0 ")[:200] for text in value))
-    return Variable(name, max(value.shape), min(value.shape), float(value[0, 0]))
+        return MatVariable(name, texts=tuple(text.strip("\0 ")[:_MAX_TEXT_CHARS] for text in value))
+    return MatVariable(name, length=max(value.shape), width=min(value.shape), first_value=float(value[0, 0]))
 
 
-def _is_hdf5(path: Path) -> bool:
+def _is_version_7_3(path: Path) -> bool:
+    """Return whether the file is HDF5 behind a user block of 512 bytes."""
     with path.open("rb") as file:
         return file.read(516)[512:] == b"\x89HDF"
 
 
-def _hdf5(dataset: Any) -> Any:
-    """Version 7.3 stores each array transposed, text as UTF-16, and a cell as a reference."""
-    kind = dataset.attrs.get("MATLAB_class", b"double")
-    kind = kind.decode() if isinstance(kind, bytes) else kind
+def _decode_dataset(dataset: H5Dataset) -> _MatValue | None:
+    """Return the strings of a char or cell array, the dataset itself if it is numeric, and otherwise None.
+
+    Version 7.3 stores each array transposed, text as UTF-16, and each cell as a reference.
+    """
+    matlab_class = dataset.attrs.get("MATLAB_class", b"double")
+    if isinstance(matlab_class, bytes):
+        matlab_class = matlab_class.decode()
     if dataset.ndim != 2 or dataset.attrs.get("MATLAB_empty"):
         return None
-    if kind == "char" and dataset.size < 100 * _MOST_TEXTS:
+    if matlab_class == "char" and dataset.size < 100 * _MAX_TEXTS:
         return ["".join(map(chr, row)) for row in dataset[()].T.tolist()]
-    if kind == "cell" and dataset.size <= _MOST_TEXTS:
+    if matlab_class == "cell" and dataset.size <= _MAX_TEXTS:
         cells = [dataset.file[reference] for reference in dataset[()].reshape(-1)]
         return [
-            "".join(_hdf5(one) or ()) if one.attrs.get("MATLAB_class") in (b"char", "char") else "" for one in cells
+            "".join(_decode_dataset(cell) or ()) if cell.attrs.get("MATLAB_class") in (b"char", "char") else ""
+            for cell in cells
         ]
-    return dataset if dataset.dtype.kind in "fiu" and kind.startswith(("double", "single", "int", "uint")) else None
+    is_numeric = dataset.dtype.kind in "fiu" and matlab_class.startswith(("double", "single", "int", "uint"))
+    return dataset if is_numeric else None
 
 
 @lru_cache(maxsize=3)
-def _loaded(path: Path, _changed_ns: int) -> dict[str, Any]:
-    """Before version 7.3 a variable can only be read whole."""
+def _load_all(path: Path, _changed_ns: int) -> dict[str, _MatValue]:
+    """Load every variable, because before version 7.3 a variable can only be read whole.
+
+    `_changed_ns` is part of the cache key, so that a file that has changed is loaded again.
+    """
     from scipy.io import loadmat
 
-    check_size(path, size := _unpacked_bytes(path))
-    if size > _LARGEST_BYTES:
-        raise read_error(path, f"it holds over {_LARGEST_BYTES >> 30} GB. Save it with -v7.3, which is read in pieces.")
+    size = _uncompressed_bytes(path)
+    check_size(path, size)
+    if size > _MAX_LOADED_BYTES:
+        advice = "Save it with -v7.3, which is read in pieces."
+        raise read_error(path, f"it holds over {_MAX_LOADED_BYTES >> 30} GB. {advice}")
     with path.open("rb") as file:
         stored = loadmat(file)
-    return dict(found for name, value in stored.items() if name[0] != "_" for found in _flattened(name, value))
+    # Names such as __header__ are scipy's own.
+    return dict(pair for name, value in stored.items() if name[0] != "_" for pair in _flatten(name, value))
 
 
-def _unpacked_bytes(path: Path) -> int:
-    """Each compressed variable starts by stating its size."""
-    total = end = path.stat().st_size
+def _uncompressed_bytes(path: Path) -> int:
+    """Compute the file's size without compression, from the tag at the start of each compressed data element."""
+    file_bytes = path.stat().st_size
+    total_bytes = file_bytes
     with path.open("rb") as file:
-        head = file.read(128)
-        order = "<" if head[126:] == b"IM" else ">"
-        while head.startswith(b"MATLAB") and (at := file.tell()) + 8 <= end:
-            kind, size = struct.unpack(f"{order}II", file.read(8))
-            if kind == _COMPRESSED:
-                total += struct.unpack(f"{order}II", zlib.decompressobj().decompress(file.read(1024), 8))[1] - size
-            file.seek(at + 8 + size)
-    return total
+        header = file.read(128)
+        if not header.startswith(b"MATLAB"):
+            return file_bytes  # Version 4 has no compression.
+        # A tag holds a data type and a number of bytes. The header ends with the endian indicator.
+        tag = struct.Struct("<II" if header[126:] == b"IM" else ">II")
+        while (offset := file.tell()) + tag.size <= file_bytes:
+            data_type, stored_bytes = tag.unpack(file.read(tag.size))
+            if data_type == _MI_COMPRESSED:
+                _, element_bytes = tag.unpack(zlib.decompressobj().decompress(file.read(1024), tag.size))
+                total_bytes += element_bytes - stored_bytes
+            file.seek(offset + tag.size + stored_bytes)
+    return total_bytes
 
 
-def _flattened(name: str, value: Any) -> Iterator[tuple[str, Any]]:
+def _flatten(name: str, value: object) -> Iterator[tuple[str, _MatValue]]:
+    """Yield the usable values in a variable from `loadmat`, by name. A struct yields its fields."""
     if not isinstance(value, np.ndarray) or not value.size:
         return
-    if value.dtype.names and value.size == 1:
+    if value.dtype.names and value.size == 1:  # A struct.
         for field in value.dtype.names:
-            yield from _flattened(f"{name}.{field}", value.flat[0][field])
-    elif value.dtype.kind == "U":
-        yield name, value.reshape(-1)[:_MOST_TEXTS].tolist()
-    elif value.dtype.kind == "O" and value.size <= _MOST_TEXTS:
-        yield (
-            name,
-            ["".join(one.tolist()) if np.asarray(one).dtype.kind == "U" else "" for one in value.flat],
-        )
+            yield from _flatten(f"{name}.{field}", value.flat[0][field])
+    elif value.dtype.kind == "U":  # A char array.
+        yield name, value.reshape(-1)[:_MAX_TEXTS].tolist()
+    elif value.dtype.kind == "O" and value.size <= _MAX_TEXTS:  # A cell array.
+        texts = ["".join(cell.tolist()) if np.asarray(cell).dtype.kind == "U" else "" for cell in value.flat]
+        yield name, texts
     elif value.dtype.kind in "fiu" and value.ndim == 2:
         yield name, value
-
-
-_RATE = r"fs|f_s|sf|sr|hz|s_?rate|s_?freq|rate|f_?samp(?:le)?|samp(?:le|ling)?_?(?:rate|freq(?:uency)?)(?:_?hz)?"
-_LABELS = r"(?:chan(?:nel)?|sig(?:nal)?|col(?:umn)?)?_?(?:labels?|names)|channels"
-
-
-def own_name(variable: Variable) -> str:
-    return variable.name.rpartition(".")[2]
-
-
-@dataclass(frozen=True)
-class Workspace:
-    variables: Sequence[Variable]
-
-    @property
-    def arrays(self) -> list[Variable]:
-        """Those that could be signals or times."""
-        arrays = [one for one in self.variables if one.length > 1 and not identifies(own_name(one))]
-        arrays = [one for one in arrays if not re.match(r"(?i)(patient|subject)_?(info|id|details)", one.name)]
-        is_long = any(one.length > 20 for one in arrays)
-        return [one for one in arrays if one.length > 20 or not is_long]
-
-    def times_of(self, signal: Variable) -> Variable | None:
-        times = (one for one in self.arrays if one.width == 1 and is_time_label(own_name(one)))
-        return next((one for one in times if one.length == signal.length), None)
-
-    def rate_hz(self, signal: Variable) -> float | None:
-        name = re.escape(own_name(signal))
-        if rate := self._near(signal, rf"(?:{_RATE})_?{name}|{name}_?(?:{_RATE})") or self._near(signal, _RATE):
-            return rate.first if rate.length == 1 else None
-        # BIOPAC gives the time between samples.
-        period, unit = self._near(signal, "isi|dt"), self._near(signal, "isi_units")
-        unit_us = unit_us_of("".join(unit.texts)) if unit else 1e6
-        return 1e6 / unit_us / period.first if period and unit_us and period.length == 1 and period.first > 0 else None
-
-    def labels(self, signal: Variable) -> list[Label]:
-        names, units = (self._texts(signal, pattern) for pattern in (_LABELS, "units?"))
-        name = own_name(signal)
-        if re.fullmatch("data|values?|signal|samples", name) and signal.name.count(".") and signal.width == 1:
-            name = signal.name.split(".")[-2]
-        own = [name] if signal.width == 1 else [f"{name} {number + 1}" for number in range(signal.width)]
-        return [(label, unit or None) for label, unit in zip(names or own, units or [""] * signal.width, strict=True)]
-
-    def _texts(self, signal: Variable, pattern: str) -> Sequence[str]:
-        """They describe the one array beside them that has a column for each."""
-        found = self._near(signal, pattern)
-        rivals = [one for one in self.arrays if one.width == signal.width and _home(one) == _home(signal)]
-        is_alone = all(one == signal or is_time_label(own_name(one)) for one in rivals)
-        return found.texts if found and len(found.texts) == signal.width and is_alone else ()
-
-    def _near(self, signal: Variable, pattern: str) -> Variable | None:
-        """The variable of such a name in the signal's own struct, or else in one around it."""
-        found = [one for one in self.variables if re.fullmatch(pattern, own_name(one), re.IGNORECASE)]
-        return max(
-            (one for one in found if signal.name.startswith(_home(one))), key=lambda one: len(_home(one)), default=None
-        )
-
-
-def _home(variable: Variable) -> str:
-    return variable.name.removesuffix(own_name(variable))
-
-
-_FORMAT = "MATLAB"
-_MOST_SIGNALS = 512
-_BLOCK_VALUES = 1 << 20
-
-
-def open_matlab(path: Path, options: ReadOptions) -> Source:
-    space = Workspace(run_isolated(variables_of, path))
-    arrays = [one for one in space.arrays if not is_time_label(own_name(one))]
-    if not 0 < sum(one.width for one in arrays) <= _MOST_SIGNALS:
-        raise read_error(path, f"it holds no arrays of 1 to {_MOST_SIGNALS} signals. Save them as vectors or matrices.")
-    labels = {one: [_label(*label) for label in space.labels(one)] for one in arrays}
-    every = [label for group in labels.values() for label, _ in group]
-    has_ecg = any(is_ecg(name_of(label, options) or "") for label in every)
-    if not has_ecg and (rr := _rr_list(path, arrays, options)):
-        return rr
-    if len(every) > 1 and all(says_nothing(label) and not options.name_for(label) for label in every):
-        advice = f"Name them as in --channel {quoted(every[0])}=ecg."
-        raise read_error(path, f"its {len(every)} columns of values do not say what they are. {advice}")
-    longest = max(arrays, key=lambda one: one.length)
-    if times := space.times_of(longest):
-        return _timed(path, times, labels, has_ecg, options)
-    return _at_rates(path, space, labels, options)
-
-
-def _label(label: str, unit: str | None) -> Label:
-    name, stated = split_label(label)
-    return name, unit or stated
-
-
-def _rr_list(path: Path, arrays: Sequence[Variable], options: ReadOptions) -> Source | None:
-    for one in arrays:
-        if (
-            one.width == 1
-            and one.length < 1e7
-            and heading_of(options.name_for(own_name(one)) or own_name(one)).holds is Holds.RR
-        ):
-            values = run_isolated(rows_of, path, one.name, 0, one.length)[:, 0]
-            if (unit_s := interval_unit_s(values := values[(values > 0) & (values < 1e30)])) is not None:
-                part = beat_part(path, np.cumsum(np.append(0.0, values * unit_s)))
-                note = f"Only {quoted(own_name(one))} was read, as RR intervals in {'s' if unit_s == 1 else 'ms'}."
-                return Source(path, _FORMAT, [part], part.duration_us - 1, [note])
-    return None
-
-
-def _at_rates(path: Path, space: Workspace, labels: dict[Variable, list[Label]], options: ReadOptions) -> Source:
-    stated_hz = {one: space.rate_hz(one) for one in labels}
-    if not (rates_hz := {one: rate_hz for one in labels if (rate_hz := stated_hz[one] or options.rate_hz)}):
-        raise read_error(path, "it has no variable fs or time. Give its samples per second with --rate.")
-    # Beside a recording lie other arrays, such as beat marks, to which its rate does not apply.
-    longest_s = max(one.length / rate_hz for one, rate_hz in rates_hz.items())
-    used = {one: rate_hz for one, rate_hz in rates_hz.items() if not one.length / rate_hz < 0.9 * longest_s}
-    channels, notes = named([Described(*label, used[one]) for one in used for label in labels[one]], options)
-    parts, unclaimed = [], iter(channels)
-    for one, rate_hz in used.items():
-        if found := {place: channel for place in range(one.width) if (channel := next(unclaimed))}:
-            fetch = partial(_fetch, path, one.name, list(found))
-            parts.append(sampled_part(0, rate_hz, range(one.length), list(found.values()), fetch))
-    notes += _left_out([one for one in labels if one not in used])
-    notes += [RATE_UNUSED] if options.rate_hz and all(stated_hz.values()) else []
-    return source_of(path, _FORMAT, parts, notes, has_clock=False)
-
-
-def _timed(
-    path: Path, times: Variable, labels: dict[Variable, list[Label]], has_ecg: bool, options: ReadOptions
-) -> Source:
-    used = [one for one in labels if one.length == times.length]
-    columns = [label for one in used for label in labels[one]]
-
-    def blocks(step: int) -> Iterator[Floats]:
-        for first in range(0, times.length, step):
-            stop = min(first + step, times.length)
-            yield np.hstack([run_isolated(rows_of, path, one.name, first, stop) for one in (times, *used)])
-
-    with rows_placed(path):
-        start = next(blocks(2000))
-        scale, timing, notes = scale_of(own_name(times), start[:, 0], start[:, 1], has_ecg, options)
-        stamped = ((scale.stamps_us(block[:, 0]), block[:, 1:]) for block in blocks(_BLOCK_VALUES // len(columns)))
-        source = table_source(path, _FORMAT, columns, RowBlock.of(columns, stamped, options), timing, options)
-    return replace(source, notes=[*source.notes, *notes, *_left_out([one for one in labels if one not in used])])
-
-
-def _left_out(variables: Sequence[Variable]) -> list[str]:
-    names = ", ".join(quoted(own_name(one)) for one in variables[:20])
-    return [f"Left out, as they have no rate or are shorter than the recording: {names}."] if variables else []
-
-
-def _fetch(path: Path, name: str, places: list[int], first: int, stop: int) -> list[Floats]:
-    rows = cleaned(run_isolated(rows_of, path, name, first, stop))
-    return [rows[:, place] for place in places]

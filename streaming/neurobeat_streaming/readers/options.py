@@ -1,4 +1,4 @@
-"""What a file may not say for itself."""
+"""`ReadOptions`: the sample rate, time zone, date order, channel names and units that a file may not state."""
 
 import math
 import re
@@ -15,9 +15,10 @@ DATES_ADVICE = "Give --dates day-first or --dates month-first, or year-first for
 
 @dataclass(frozen=True)
 class ReadOptions:
-    """The flags --rate, --timezone, --dates, --channel and --unit. Raises ReadError for a value that no file could use.
+    """The options for reading files, given by the flags --rate, --timezone, --dates, --channel and --unit.
 
-    `channels` and `units` are keyed by a file's own labels, in any letter case, with or without their unit.
+    The keys of `channels` and `units` are the file's own labels, in any letter case, with or without their unit.
+    The constructor raises ReadError for a value that no file could use.
     """
 
     rate_hz: float | None = None
@@ -31,19 +32,20 @@ class ReadOptions:
             raise ReadError(f"--rate cannot be {self.rate_hz:g}. Give the samples per second, such as --rate 250.")
         if self.dates not in (None, "day-first", "month-first", "year-first"):
             raise ReadError(f"--dates cannot be {quoted(str(self.dates))}. {DATES_ADVICE}")
-        zone_of(self)
+        zone_of(self)  # Raises for an unknown zone.
         for label in self.channels:
             self._check_name(label)
         for label, unit in self.units.items():
             self._check_unit(label, unit)
 
     def name_for(self, label: str) -> str | None:
-        """The channel that --channel makes of this label. Empty if the signal is to be left out."""
-        name = _looked_up(self.channels, label)
+        """Return the channel that --channel maps a label to, or None. An empty name means "leave it out"."""
+        name = _look_up_label(self.channels, label)
         return channel_name(name) if name else name
 
     def unit_for(self, label: str) -> str | None:
-        return _looked_up(self.units, label)
+        """Return the unit that --unit gives for a label, or None."""
+        return _look_up_label(self.units, label)
 
     def _check_name(self, label: str) -> None:
         try:
@@ -57,28 +59,30 @@ class ReadOptions:
         try:
             name = self.name_for(label) or channel_name(split_label(label)[0])
         except ChannelError:
-            return
+            return  # The label names no channel, so there is nothing to check the unit against.
         try:
             unit_factor(name, unit)
         except ChannelError as error:
             raise ReadError(f"--unit {quoted(label)}: {error}") from error
 
 
-def label_key(label: str) -> str:
-    """The same for two spellings of one label."""
-    return re.sub(r"[\s_]+", " ", split_label(label)[0].casefold()).strip()
-
-
-def _looked_up(mapping: Mapping[str, str], label: str) -> str | None:
-    if label in mapping:
-        return mapping[label]
-    return next((value for key, value in mapping.items() if label_key(key) == label_key(label)), None)
-
-
 def zone_of(options: ReadOptions) -> tzinfo:
+    """Return the time zone that the options name, or UTC if they name none."""
     try:
         return ZoneInfo(options.timezone) if options.timezone else UTC
     except (ZoneInfoNotFoundError, ValueError, OSError) as error:
         raise ReadError(
             f"--timezone {quoted(str(options.timezone))} is not a known zone. Use a name such as Europe/Lisbon or UTC."
         ) from error
+
+
+def label_key(label: str) -> str:
+    """Normalise a label for comparison: drop its unit, fold its case, and treat underscores as spaces."""
+    return re.sub(r"[\s_]+", " ", split_label(label)[0].casefold()).strip()
+
+
+def _look_up_label(mapping: Mapping[str, str], label: str) -> str | None:
+    """Look a label up by its exact spelling, and then by its normalised one."""
+    if label in mapping:
+        return mapping[label]
+    return next((value for key, value in mapping.items() if label_key(key) == label_key(label)), None)

@@ -1,21 +1,31 @@
-"""Turns the wall-clock times in files into microseconds since 1970 in UTC."""
+"""Time zone conversion, from the wall-clock times in files to microseconds since 1970 in UTC.
+
+When the clocks go back, an hour is shown twice. As in Python's `datetime`, these are its first and second fold.
+A wall-clock time in microseconds (`wall_us`) is counted from 1970 as if its zone were UTC.
+"""
 
 from datetime import UTC, datetime, timedelta, tzinfo
 
-from neurobeat_streaming.core.chunks import SECOND_US
+from neurobeat_streaming.core.chunks import DAY_US as DAY_US
+from neurobeat_streaming.core.chunks import HOUR_US, MINUTE_US, SECOND_US
 from neurobeat_streaming.readers.options import ReadOptions, zone_of
 
+_UNIX_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+_MICROSECOND = timedelta(microseconds=1)
+
 YEARS = range(1800, 3000)
-DAY_US = 86_400 * SECOND_US
-EXCEL_1970 = 25_569  # As a serial day.
+EARLIEST_US = (datetime(YEARS.start, 1, 1, tzinfo=UTC) - _UNIX_EPOCH) // _MICROSECOND
+LATEST_US = (datetime(YEARS.stop, 1, 1, tzinfo=UTC) - _UNIX_EPOCH) // _MICROSECOND
+EXCEL_1970 = 25_569  # 1 January 1970 as an Excel serial date.
 UNIX_TIMES_S = (6e8, 4e9)  # From 1989 to 2096.
+# For each unit of time, a regular expression for its spellings, and its length.
 TIME_UNITS_US = {
-    r"s|secs?|seconds?": 1e6,
+    r"s|secs?|seconds?": float(SECOND_US),
     r"ms|msecs?|millis|milliseconds?": 1e3,
     r"[uμ]s|usecs?|micros|microseconds?": 1.0,
     r"ns|nanoseconds?": 1e-3,
-    r"mins?|minutes?": 6e7,
-    r"h|hrs|hours?": 36e8,
+    r"mins?|minutes?": float(MINUTE_US),
+    r"h|hrs|hours?": float(HOUR_US),
     r"days?": float(DAY_US),
 }
 UTC_NOTE = "Its times name no zone and were taken as UTC. Use --timezone if they are local."
@@ -23,53 +33,61 @@ CHANGE_NOTE = (
     "Its start falls in a clock change, and was taken as before the change unless another file shows otherwise."
 )
 
-_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
-_SLACK_US = 2 * SECOND_US
+_ORDER_TOLERANCE_US = 2 * SECOND_US
+_ZONE_MARGIN_US = 7 * DAY_US
+# A file of the repeated hour may start this long before it, because of rounding or a trend's sample period.
+_EARLY_START_US = 61 * SECOND_US
 
 
 def epoch_us(moment: datetime) -> int:
-    return (moment - _EPOCH) // timedelta(microseconds=1)
+    """Convert an aware datetime to microseconds since 1970."""
+    return (moment - _UNIX_EPOCH) // _MICROSECOND
 
 
 def moment_of(time_us: float) -> datetime:
-    return _EPOCH + timedelta(microseconds=time_us)
-
-
-EARLIEST_US, LATEST_US = (epoch_us(datetime(year, 1, 1, tzinfo=UTC)) for year in (YEARS.start, YEARS.stop))
+    """Convert microseconds since 1970 to a datetime in UTC."""
+    return _UNIX_EPOCH + timedelta(microseconds=time_us)
 
 
 def is_time(time_us: float) -> bool:
-    """Whether it lies in YEARS, with room for any zone."""
-    return EARLIEST_US + 7 * DAY_US <= time_us <= LATEST_US - 7 * DAY_US
+    """Return whether a time lies in `YEARS`, with a margin for the offset of any zone."""
+    return EARLIEST_US + _ZONE_MARGIN_US <= time_us <= LATEST_US - _ZONE_MARGIN_US
 
 
 def start_of(wall_clock: datetime, options: ReadOptions) -> tuple[int, list[str]]:
-    """The moment that a clock in the chosen zone showed this time, and notes on what was assumed."""
-    first, second = _readings(wall_clock, zone_of(options))
-    return first, [CHANGE_NOTE] if first != second else zone_notes(options)
+    """Convert a file's wall-clock start to UTC, and return it with notes on what was assumed."""
+    first_us, second_us = both_folds_us(wall_clock, zone_of(options))
+    notes = [CHANGE_NOTE] if first_us != second_us else zone_notes(options)
+    return first_us, notes
 
 
 def zone_notes(options: ReadOptions) -> list[str]:
+    """Return a note that UTC was assumed, unless the options name a zone."""
     return [] if options.timezone else [UTC_NOTE]
 
 
 def utc_us(wall_us: int, zone: tzinfo, not_before_us: int = EARLIEST_US) -> int:
-    """A time that the clock showed twice is the first, unless that is ruled out by what came before."""
-    first, second = _readings(moment_of(wall_us), zone)
-    return second if first < not_before_us - _SLACK_US <= second else first
+    """Convert a wall-clock time to UTC. A repeated time is the first fold, unless `not_before_us` rules that out."""
+    first_us, second_us = both_folds_us(moment_of(wall_us), zone)
+    return second_us if first_us < not_before_us - _ORDER_TOLERANCE_US <= second_us else first_us
 
 
 def repeat_us(time_us: int | None, zone: tzinfo) -> int:
-    """How much later the clock showed this moment's time again. Nearly always 0."""
-    # A file of that hour may start just before it, by rounding or by a trend's period.
-    near_us = () if time_us is None else (time_us, time_us + 61 * SECOND_US)
-    return max((_readings(moment_of(at_us).astimezone(zone), zone)[1] - at_us for at_us in near_us), default=0)
+    """Return how much later the wall clock shows this time again, which is 0 except at a clock change."""
+    if time_us is None:
+        return 0
+    offsets_us = []
+    for probe_us in (time_us, time_us + _EARLY_START_US):
+        _, second_us = both_folds_us(moment_of(probe_us).astimezone(zone), zone)
+        offsets_us.append(second_us - probe_us)
+    return max(offsets_us)
 
 
 def is_repeat(start_us: int, fold_us: int, after_us: int | None) -> bool:
-    """Whether a file that starts in a repeated hour must be in the second, to follow data that ends at `after_us`."""
+    """Return whether a file must start in the second fold, in order to follow data that ends at `after_us`."""
     return after_us is not None and start_us + fold_us / 2 < after_us <= start_us + fold_us * 1.5
 
 
-def _readings(wall_clock: datetime, zone: tzinfo) -> tuple[int, int]:
+def both_folds_us(wall_clock: datetime, zone: tzinfo) -> tuple[int, int]:
+    """Convert a wall-clock time to UTC with fold 0 and with fold 1. They are equal except at a clock change."""
     return epoch_us(wall_clock.replace(tzinfo=zone, fold=0)), epoch_us(wall_clock.replace(tzinfo=zone, fold=1))

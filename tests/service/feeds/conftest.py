@@ -5,14 +5,14 @@ from contextlib import closing
 import pytest
 
 from neurobeat_service.data_folder import database_url, redis_url
-from neurobeat_service.feeds.watched_file import Reader
+from neurobeat_service.feeds.watched_file import WatchedFileReader
 from neurobeat_service.pipeline.ingest import Ingest, RetryingIngest
 from neurobeat_service.settings import Settings
 from neurobeat_service.store.database import Database
 from neurobeat_streaming.readers import ReadOptions
 from neurobeat_streaming.transport.client import connect
 from neurobeat_streaming.transport.producer import SampleProducer
-from tests.service.feeds.watching import Watched
+from tests.service.feeds.polled_folder import PolledFolder
 from tests.support.processes import serving
 
 
@@ -38,14 +38,14 @@ def loop():
 
 
 @pytest.fixture
-def intake(site):
+def producer(site):
     with closing(connect(redis_url(Settings(data_dir=site.data)))) as client:
         opened = SampleProducer(client, {}, 1000)
-        opened.courier = RetryingIngest(Ingest(client, opened, is_demo=False), client)
+        opened.ingest = RetryingIngest(Ingest(client, opened, is_demo=False), client)
         yield opened
 
 
 @pytest.fixture
-def watched(site, bed, intake, loop, tmp_path):
+def watched(site, bed, producer, loop, tmp_path):
     with closing(Database(database_url(Settings(data_dir=site.data)))) as database:
-        yield Watched(tmp_path / bed, Reader(intake.courier, loop, intake, database, ReadOptions()))
+        yield PolledFolder(tmp_path / bed, WatchedFileReader(producer.ingest, loop, producer, database, ReadOptions()))

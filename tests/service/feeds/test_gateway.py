@@ -7,7 +7,7 @@ import pytest
 from websockets import InvalidStatus
 
 from neurobeat_service.times import to_iso
-from tests.service.feeds.sending import gateway
+from tests.service.feeds.clients import gateway
 from tests.support.processes import environment, started, until
 from tests.support.signals import ago_s, levels, posted
 
@@ -47,12 +47,12 @@ def test_a_message_of_another_shape_leaves_the_socket_open(site, bed):
         pass
 
 
-def test_final_ends_the_recording_when_the_socket_is_closed(site, bed, intake):
+def test_final_ends_the_recording_when_the_socket_is_closed(site, bed, producer):
     with gateway(site, bed, "final=true") as websocket:
         websocket.send(block(1, ago_s(100)))
         websocket.recv()
-        assert intake.ledger(bed).received_us
-    until(lambda: intake.ledger(bed).received_us is None)
+        assert producer.ledger(bed).received_us
+    until(lambda: producer.ledger(bed).received_us is None)
 
 
 @pytest.fixture

@@ -5,11 +5,11 @@ from contextlib import AsyncExitStack, closing, contextmanager
 import pytest
 
 from neurobeat_service.errors import UserError
-from neurobeat_service.feeds.common import BedNameError, bed_for
-from neurobeat_service.feeds.mllp import Limits, MllpServer, Receiver, Senders
+from neurobeat_service.feeds.bed_names import BedNameError, resolve_bed
+from neurobeat_service.feeds.mllp import Hl7Receiver, MllpLimits, MllpServer, SenderRegistry
 from neurobeat_service.pipeline.ingest import Ingest, RetryingIngest
 from neurobeat_service.settings import Settings, load_settings
-from neurobeat_streaming.readers.hl7.message import LONGEST_FRAME
+from neurobeat_streaming.readers.hl7.mllp_frames import MAX_FRAME_BYTES
 from neurobeat_streaming.transport.client import connect
 from neurobeat_streaming.transport.producer import SampleProducer
 from tests.support.hl7 import ICP_MEAN, PATIENT, frame, linked, message, numeric, stamp
@@ -23,9 +23,9 @@ ICP_14 = numeric(ICP_MEAN, 14)
 @pytest.fixture
 def mllp(loop):
     @contextmanager
-    def listening(courier, listed="127.0.0.1", **limits):
-        senders, stack, listener = Senders([listed]), AsyncExitStack(), socket.create_server(("127.0.0.1", 0))
-        server = MllpServer(Receiver(courier, Settings()), senders, Limits(**limits))
+    def listening(ingest, listed="127.0.0.1", **limits):
+        senders, stack, listener = SenderRegistry([listed]), AsyncExitStack(), socket.create_server(("127.0.0.1", 0))
+        server = MllpServer(Hl7Receiver(ingest, Settings()), senders, MllpLimits(**limits))
         asyncio.run_coroutine_threadsafe(stack.enter_async_context(server.listening(listener)), loop).result()
         try:
             yield listener.getsockname()[1], senders
@@ -77,7 +77,7 @@ def test_real_messages_are_taken_under_the_sites_bed_names(site, real_data):
         ({"bed": "病房^^1"}, "AE", "--bed-name"),
         ({"start": "29990101000000+0000"}, "AE", "in the future"),
         ({"row": numeric(ICP_MEAN, PATIENT)}, "AE", "OBX-5"),
-        ({"row": "NTE|" + "x" * LONGEST_FRAME}, "AR", "at most 4 MiB"),
+        ({"row": "NTE|" + "x" * MAX_FRAME_BYTES}, "AR", "at most 4 MiB"),
     ],
     ids=lambda value: str(value)[:20],
 )
@@ -105,17 +105,17 @@ def test_no_message_is_accepted_while_redis_is_away(mllp, tmp_path):
     with valkey(tmp_path) as url:
         pass
     with closing(connect(url)) as client:
-        courier = RetryingIngest(
-            Ingest(client, intake := SampleProducer(client, {}, 10), is_demo=False), client, patience_s=0
+        ingest = RetryingIngest(
+            Ingest(client, producer := SampleProducer(client, {}, 10), is_demo=False), client, patience_s=0
         )
-        with mllp(courier) as (port, _), linked(port) as link:
+        with mllp(ingest) as (port, _), linked(port) as link:
             assert link.ask(text := message(ago_s(60), ICP_14))[::2] == (
                 "AR",
                 "Redis is not available. Send the message again.",
             )
             with valkey(tmp_path):
                 assert link.ask(text)[0] == "AA"
-                assert intake.ledger("ICU-4").stay
+                assert producer.ledger("ICU-4").stay
 
 
 def test_an_unlisted_sender_is_shut_out_and_shown(mllp):
@@ -124,14 +124,14 @@ def test_an_unlisted_sender_is_shut_out_and_shown(mllp):
         (sender,) = senders.statuses()
     assert not sender.listed
     assert "--hl7-sender" in sender.last_refusal.reason
-    assert senders.at("::ffff:192.0.2.7").status.listed
+    assert senders.get("::ffff:192.0.2.7").status.listed
 
 
 def test_connections_are_limited_and_idle_ones_closed(mllp):
-    with mllp(None, connections=1) as (port, _), linked(port) as first, linked(port) as second:
+    with mllp(None, max_connections=1) as (port, _), linked(port) as first, linked(port) as second:
         assert second.answer() is None
         assert first.ask(message(0, kind="ADT^A01"))[0] == "AA"
-    with mllp(None, idle_s=0.05) as (port, _), linked(port) as link:
+    with mllp(None, idle_timeout_s=0.05) as (port, _), linked(port) as link:
         assert link.answer() is None
 
 
@@ -150,7 +150,7 @@ def test_unsafe_settings_are_refused(flags, words):
 
 def test_hl7_is_off_and_then_for_this_machine_alone_until_senders_are_listed():
     def takes(host, **flags):
-        return Senders(load_settings(None, **flags).hl7_senders).at(host).status.listed
+        return SenderRegistry(load_settings(None, **flags).hl7_senders).get(host).status.listed
 
     assert load_settings(None).hl7_port is None
     hosts = ["127.0.0.1", "::1", "192.0.2.7"]
@@ -161,6 +161,6 @@ def test_hl7_is_off_and_then_for_this_machine_alone_until_senders_are_listed():
 def test_bed_names():
     names = {"icu^^4": "four", "HDU-1-2": "two", "9": "nine", "spare": ""}
     theirs = ["ICU^^4", "HDU^1^2", "HDU^2^2", "^^9", "HDU^1^9", "Bed 7", "Spare"]
-    assert [bed_for(name, names) for name in theirs] == ["four", "two", "HDU-2-2", "nine", "HDU-1-9", "Bed_7", None]
+    assert [resolve_bed(name, names) for name in theirs] == ["four", "two", "HDU-2-2", "nine", "HDU-1-9", "Bed_7", None]
     with pytest.raises(BedNameError):
-        bed_for("Zimmer Ö", names)
+        resolve_bed("Zimmer Ö", names)

@@ -1,4 +1,4 @@
-"""One simulated hour gives the same windows and trends by every way in. With -s, the differences are printed."""
+"""One simulated hour gives the same windows and trends through every feed. With -s, the differences are printed."""
 
 import json
 from datetime import UTC, datetime
@@ -13,7 +13,7 @@ from pyarrow import csv
 from neurobeat_service.times import to_iso
 from neurobeat_streaming.core.chunks import SECOND_US, split_by_time
 from neurobeat_streaming.simulation import SCENARIOS, Simulator
-from tests.service.feeds.sending import gateway, upload
+from tests.service.feeds.clients import gateway, upload
 from tests.streaming.readers.exports import START_S, write_hdf5
 from tests.support.hl7 import ART, ICP, LEAD_II, MILLIVOLT, MMHG, linked, message, waveform
 from tests.support.processes import until

@@ -7,7 +7,7 @@ import pytest
 from scipy.io import savemat
 
 from neurobeat_service.times import to_iso
-from tests.service.feeds.sending import events, export, trend, upload
+from tests.service.feeds.clients import events, export, trend, upload
 from tests.streaming.readers.exports import BERLIN, PATIENT, START_S, serial, table, write_edf
 from tests.streaming.readers.reading import write_wfdb
 from tests.support.hl7 import ICP, message, waveform
@@ -21,7 +21,7 @@ def zipped(files, method=zipfile.ZIP_DEFLATED):
     return content.getvalue()
 
 
-def test_a_file_is_stored_once_and_recorded(site, bed, intake):
+def test_a_file_is_stored_once_and_recorded(site, bed, producer):
     text = export(START_S + 3600, 1, 2, 2, heading="DateTime,P2")
     query = {"timezone": BERLIN, "unit": "P2=kPa", "name": f"{PATIENT}.csv"}
     receipt = upload(site, bed, text, **query)
@@ -29,19 +29,19 @@ def test_a_file_is_stored_once_and_recorded(site, bed, intake):
     assert (receipt["start"], receipt["end"]) == ("2026-01-25T08:00:00Z", "2026-01-25T08:00:30Z")
     assert upload(site, bed, iter([text[:50].encode(), text[50:].encode()]), **query)["duplicate"] == 30
     assert trend(site, bed) == [7.500617, 15.001234, 15.001234]
-    assert intake.ledger(bed).received_us is None
+    assert producer.ledger(bed).received_us is None
     changes = site.items("/audit", bed=bed)
     assert [(one["action"], one["details"]["accepted"]) for one in changes] == [("upload", 0), ("upload", 30)]
     assert PATIENT not in str(changes) + site.log.read_text()
     assert not list((site.data / "uploads").iterdir())
 
 
-def test_an_upload_leaves_a_live_feed_running(site, bed, intake):
+def test_an_upload_leaves_a_live_feed_running(site, bed, producer):
     site.feed(bed, levels("icp", (14, 25), start_s=(start_s := ago_s(100))))
     receipt = upload(site, bed, export(start_s - 20, 30, 30, 30))
     assert (receipt["accepted"], receipt["duplicate"], receipt["late"]) == (0, 10, 20)
     assert "came late" in receipt["warnings"][0]
-    assert intake.ledger(bed).received_us
+    assert producer.ledger(bed).received_us
     site.feed(bed, levels("icp", (16, 5), start_s=start_s + 25))
     assert trend(site, bed) == [14, 14, 15]
 
@@ -55,7 +55,7 @@ def test_an_old_export_makes_a_stay_at_its_own_times(site, bed):
 
 
 @pytest.mark.parametrize("is_watched", [False, True])
-def test_a_late_export_goes_whole_to_the_earlier_stay(site, bed, intake, watched, is_watched):
+def test_a_late_export_goes_whole_to_the_earlier_stay(site, bed, producer, watched, is_watched):
     site.feed(bed, levels("icp", (11, 20), start_s=(start_s := ago_s(600))))
     earlier = site.send("POST", f"/beds/{bed}/discharge", {"time": to_iso((start_s + 100) * 10**6)})
     site.feed(bed, levels("icp", (19, 25), start_s=start_s + 200))
@@ -66,7 +66,7 @@ def test_a_late_export_goes_whole_to_the_earlier_stay(site, bed, intake, watched
     assert trend(site, bed, stay=earlier["id"]) == [11, 11, 12, 13, 14]
     assert trend(site, bed) == [19, 19]
     assert len(site.items("/stays", bed=bed)) == 2
-    assert intake.ledger(bed).received_us
+    assert producer.ledger(bed).received_us
 
 
 def test_events_are_marked_once(site, bed, tmp_path):
@@ -124,7 +124,7 @@ LONG = table("DateTime,icp", serial(START_S + np.arange(4000)), [14] * 3990 + ["
         (zipped({"a/x.csv": "1", "b/x.csv": "2"}), {}, "twice"),
         (zipped({"x" * 300: "1"}), {}, "Shorten it"),
         (zipped({"r.hea": "r 1 250 10\n../outside.dat 16\n"}), {}, "r.hea"),
-        (zipped({"a.csv": "1"}, zipfile.ZIP_BZIP2), {}, "rare method"),
+        (zipped({"a.csv": "1"}, zipfile.ZIP_BZIP2), {}, "method is not supported"),
         (zipped({"a.csv": "1"}).replace(b"\x01\0\0\0\x05\0", b"\0\0\0\x7f\x05\0"), {}, "unpacks to over"),
     ],
     ids=lambda value: value[:20] if isinstance(value, str) else "",
@@ -141,7 +141,7 @@ def test_a_form_is_refused_with_the_way_on(site, bed):
     assert (reply.status_code, "--data-binary" in reply.text) == (415, True)
 
 
-def test_a_file_that_is_stopped_half_way_says_how_far_it_got(site, bed, intake):
+def test_a_file_that_is_stopped_half_way_says_how_far_it_got(site, bed, producer):
     start_s = ago_s(3000)
     site.feed(bed, *(levels(f"c{number}", (1, 10), start_s=start_s) for number in range(63)))
     site.send("POST", f"/beds/{bed}/samples?final=true", [])
@@ -152,5 +152,5 @@ def test_a_file_that_is_stopped_half_way_says_how_far_it_got(site, bed, intake):
     }
     detail = upload(site, bed, zipped(files), 409)["detail"]
     assert "64 channels" in detail
-    assert f"stored up to {to_iso(intake.ledger(bed).stay.latest_us)}" in detail
-    assert intake.ledger(bed).received_us is None
+    assert f"stored up to {to_iso(producer.ledger(bed).stay.latest_us)}" in detail
+    assert producer.ledger(bed).received_us is None

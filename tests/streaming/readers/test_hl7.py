@@ -1,4 +1,4 @@
-"""HL7 messages, through the reader of captures."""
+"""HL7 messages, read from files."""
 
 import re
 from contextlib import suppress
@@ -13,7 +13,8 @@ from hypothesis import strategies as st
 
 from neurobeat_streaming.core.monitor import BedMonitor
 from neurobeat_streaming.readers import ReadError
-from neurobeat_streaming.readers.hl7.message import LONGEST_FRAME, Clock, Deframer, Segment
+from neurobeat_streaming.readers.hl7.message import Hl7Segment, TimestampResolver
+from neurobeat_streaming.readers.hl7.mllp_frames import MAX_FRAME_BYTES, MllpDecoder
 from tests.streaming.readers.exports import AUTUMN_S, BERLIN, SPRING_S, START_S, ramp
 from tests.streaming.readers.reading import assert_timed, has_note, read
 from tests.support.hl7 import ART, ICP, ICP_MEAN, LEAD_II, MILLIVOLT, PATIENT, frame, message, numeric, stamp, waveform
@@ -165,8 +166,8 @@ def test_local_times_pass_a_clock_change(capture, change_s):
 
 @pytest.mark.parametrize("time_s", [AUTUMN_S - 1800, AUTUMN_S + 1800])
 def test_a_live_feed_that_starts_in_the_repeated_hour_goes_by_our_clock(time_s):
-    clock = Clock(ZoneInfo(BERLIN), now_us=round(time_s + 2) * 10**6)
-    assert clock.read(Segment(1, ["OBR", "20261025023000"]), 1) == time_s * 1e6
+    clock = TimestampResolver(ZoneInfo(BERLIN), now_us=round(time_s + 2) * 10**6)
+    assert clock.read(Hl7Segment(1, ["OBR", "20261025023000"]), 1) == time_s * 1e6
 
 
 def test_the_headers_offset_holds_for_times_with_none(capture):
@@ -227,14 +228,14 @@ def test_a_second_sensor_never_mixes_with_the_first(capture):
 
 @given(st.lists(st.binary().map(lambda data: re.sub(b"[\x0b\x1c]", b"", data))), st.lists(st.integers(0, 200)))
 def test_frames_survive_any_cut(contents, cuts):
-    stream, deframer, edges = b"".join(b"\x0b%b\x1c\r" % one for one in contents), Deframer(), sorted(cuts)
+    stream, deframer, edges = b"".join(b"\x0b%b\x1c\r" % one for one in contents), MllpDecoder(), sorted(cuts)
     pieces = [stream[first:stop] for first, stop in zip([0, *edges], [*edges, None], strict=True)]
     assert [one.content for piece in pieces for one in deframer.push(piece)] == contents
 
 
 def test_an_endless_frame_is_not_kept_whole():
-    long, short = Deframer().push(b"\x0b" + bytes(2 * LONGEST_FRAME) + b"\x1c\r\x0bMSH\x1c\r")
-    assert (long.is_too_long, len(long.content)) == (True, LONGEST_FRAME + 1)
+    long, short = MllpDecoder().push(b"\x0b" + bytes(2 * MAX_FRAME_BYTES) + b"\x1c\r\x0bMSH\x1c\r")
+    assert (long.is_too_long, len(long.content)) == (True, MAX_FRAME_BYTES + 1)
     assert (short.is_too_long, short.content) == (False, b"MSH")
 
 
@@ -250,7 +251,7 @@ def edited(text, edits):
 
 @given(st.lists(st.lists(st.sampled_from([b"\x0b", b"\x1c", b"\r", b"MSH", b"\xff"])).map(b"".join)))
 def test_any_bytes_give_the_same_frames_however_they_are_cut(pieces):
-    deframer, expected = Deframer(), re.findall(b"\x0b([^\x0b\x1c]*)\x1c", b"".join(pieces))
+    deframer, expected = MllpDecoder(), re.findall(b"\x0b([^\x0b\x1c]*)\x1c", b"".join(pieces))
     assert [one.content for piece in pieces for one in deframer.push(piece)] == expected
 
 

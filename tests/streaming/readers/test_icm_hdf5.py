@@ -9,8 +9,7 @@ import h5py
 import numpy as np
 import pytest
 
-from neurobeat_streaming.readers import ReadError
-from neurobeat_streaming.readers import isolation as apart_module
+from neurobeat_streaming.readers import ReadError, isolation
 from neurobeat_streaming.readers.source import Mark
 from tests.streaming.readers.exports import AUTUMN_S, BERLIN, PATIENT, SPRING_S, START_S, ramp, wall_s, write_hdf5
 from tests.streaming.readers.reading import assert_timed, has_note, rates_hz, read, write_wfdb
@@ -173,11 +172,11 @@ def test_a_library_that_crashes_or_loops_gives_our_error_and_the_next_file_is_re
     monkeypatch.syspath_prepend(tmp_path)
     monkeypatch.setenv("PYTHONPATH", os.pathsep.join([str(tmp_path), os.environ.get("PYTHONPATH", "")]))
     faults, path = __import__("faults"), write_hdf5(tmp_path / "f", WAVE)
-    apart_module._child.stop()
+    isolation._child.stop()
     for fault in (faults.crash, faults.loop):
         with monkeypatch.context() as patch, pytest.raises(ReadError, match="damaged"):  # noqa: PT012
-            patch.setattr(apart_module, "_LEAST_SECONDS", 0.2)
-            apart_module.run_isolated(fault, path)
+            patch.setattr(isolation, "_MIN_CPU_TIMEOUT_S", 0.2)
+            isolation.run_isolated(fault, path)
     assert read(path)[0].channels == ("icp",)
 
 

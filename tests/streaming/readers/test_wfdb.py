@@ -154,7 +154,7 @@ def test_a_time_with_no_date_gives_no_clock(tmp_path, start):
         ("r 1 250 999999999999\nr.dat 16", "over 400 days"),
         ("r 1 250 99999999\nr.dat 16", "claims 99,999,999 samples"),
         ("r 99999 250", "claims 99999 signals"),
-        ("r 1 250\nr.dat 16x999999999", "absurd"),
+        ("r 1 250\nr.dat 16x999999999", "out of range"),
         ("r 1 0\nr.dat 16", "0 Hz"),
         ("r 2 250\nr.dat 16", "promises 2 signals"),
         ("r 1 250,5\nr.dat 16", "line 1: .* not a WFDB record line"),

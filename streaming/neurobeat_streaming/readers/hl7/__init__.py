@@ -1,1 +1,1 @@
-"""HL7 v2 observations, from a socket or from a capture."""
+"""HL7 v2 observation results (ORU^R01), read from an MLLP connection or from a file."""

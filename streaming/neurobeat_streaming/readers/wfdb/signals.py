@@ -1,6 +1,6 @@
-"""The ways in which WFDB packs integers into bytes.
+"""WFDB signal files: read any range of frames, in each of the storage formats.
 
-Reads any run of frames from one WFDB signal file.
+A frame holds one or more consecutive samples of every signal in the file.
 """
 
 from collections.abc import Callable, Hashable, Iterator, Sequence
@@ -14,148 +14,181 @@ import numpy as np
 from numpy.typing import NDArray
 
 from neurobeat_streaming.readers.errors import read_error
-from neurobeat_streaming.readers.wfdb.header import Signal
+from neurobeat_streaming.readers.wfdb.header import WfdbSignal
 
 Integers = NDArray[np.int64]
 Bytes = NDArray[np.uint8]
 
+_DIFFERENCE_FORMAT = 8
+_FLAC_FORMAT_BITS = {508: 8, 516: 16, 524: 24}
+_FLAC_SUBTYPE_BITS = {"PCM_S8": 8, "PCM_16": 16, "PCM_24": 24}
+_SAMPLES_PER_READ = 1 << 20
+
+
+class SignalFile(Hashable, Protocol):
+    """An opened WFDB signal file."""
+
+    frame_count: int
+    bits: int  # The width of a sample. The lowest value of that width marks an invalid sample.
+
+    def read(self, first: int, stop: int) -> list[Integers]:
+        """Return each signal's samples in a range of frames, in ADC units."""
+
+
+def is_known_format(storage_format: int) -> bool:
+    """Return whether WFDB defines a storage format with this number."""
+    return storage_format in _PACKED_FORMATS or storage_format in _FLAC_FORMAT_BITS
+
+
+def open_signals(path: Path, signals: Sequence[WfdbSignal]) -> SignalFile:
+    """Open the file that holds these signals, which must all have the same, known storage format."""
+    if signals[0].format in _FLAC_FORMAT_BITS:
+        return _FlacFile(path, signals)
+    if signals[0].format == _DIFFERENCE_FORMAT:
+        return _DifferenceFile(path, signals)
+    return _PackedFile(path, signals)
+
 
 @dataclass(frozen=True)
-class Packing:
-    """`unpack` takes a row of bytes for each group of samples. The lowest value of `bits` marks a missing sample."""
+class _PackedFormat:
+    """A storage format in which each group of samples takes a fixed number of bytes."""
 
     bits: int
-    group_samples: int
-    group_bytes: int
-    unpack: Callable[[Bytes], Integers]
+    samples_per_group: int
+    bytes_per_group: int
+    unpack: Callable[[Bytes], Integers]  # Takes one row of bytes for each group.
 
-    def samples_in(self, byte_count: int) -> int:
-        return byte_count * self.group_samples // self.group_bytes
+    def count_samples(self, byte_count: int) -> int:
+        return byte_count * self.samples_per_group // self.bytes_per_group
 
 
-def _signed(values: Integers, bits: int) -> Integers:
+def _sign_extend(values: Integers, bits: int) -> Integers:
+    """Read the low bits of each value as a two's complement number."""
     half = 1 << (bits - 1)
     return ((values + half) & (2 * half - 1)) - half
 
 
-def _plain(dtype: str, zero: int = 0) -> Callable[[Bytes], Integers]:
-    return lambda groups: groups.view(dtype).astype(np.int64) - zero
+def _unpack_as(dtype: str, offset: int = 0) -> Callable[[Bytes], Integers]:
+    """Make the `unpack` function for whole integers, in two's complement or in offset binary."""
+    return lambda groups: groups.view(dtype).astype(np.int64) - offset
 
 
 def _unpack_24(groups: Bytes) -> Integers:
     low, middle, high = groups.T.astype(np.int64)
-    return _signed(low | middle << 8 | high << 16, 24)
+    return _sign_extend(low | middle << 8 | high << 16, 24)
 
 
 def _unpack_212(groups: Bytes) -> Integers:
+    """Unpack two 12-bit samples from three bytes. The middle byte has the high four bits of each."""
     first, shared, second = groups.T.astype(np.int64)
-    return _signed(np.column_stack([first | shared << 8, second | shared >> 4 << 8]), 12)
+    return _sign_extend(np.column_stack([first | shared << 8, second | (shared >> 4) << 8]), 12)
 
 
 def _unpack_310(groups: Bytes) -> Integers:
+    """Unpack three 10-bit samples from two 16-bit words. The third sample is in the high five bits of each."""
     first, second = groups.view("<u2").T.astype(np.int64)
-    return _signed(np.column_stack([first >> 1, second >> 1, first >> 11 | second >> 11 << 5]), 10)
+    return _sign_extend(np.column_stack([first >> 1, second >> 1, first >> 11 | (second >> 11) << 5]), 10)
 
 
 def _unpack_311(groups: Bytes) -> Integers:
-    return _signed(groups.view("<u4").astype(np.int64) >> np.array([0, 10, 20]), 10)
+    """Unpack three 10-bit samples from one 32-bit word."""
+    return _sign_extend(groups.view("<u4").astype(np.int64) >> np.array([0, 10, 20]), 10)
 
 
-DIFFERENCES = 8
-FLAC_BITS = {508: 8, 516: 16, 524: 24}
-PACKINGS = {
-    DIFFERENCES: Packing(32, 1, 1, _plain("i1")),
-    16: Packing(16, 1, 2, _plain("<i2")),
-    24: Packing(24, 1, 3, _unpack_24),
-    32: Packing(32, 1, 4, _plain("<i4")),
-    61: Packing(16, 1, 2, _plain(">i2")),
-    80: Packing(8, 1, 1, _plain("u1", 1 << 7)),
-    160: Packing(16, 1, 2, _plain("<u2", 1 << 15)),
-    212: Packing(12, 2, 3, _unpack_212),
-    310: Packing(10, 3, 4, _unpack_310),
-    311: Packing(10, 3, 4, _unpack_311),
+_PACKED_FORMATS = {
+    _DIFFERENCE_FORMAT: _PackedFormat(32, 1, 1, _unpack_as("i1")),
+    16: _PackedFormat(16, 1, 2, _unpack_as("<i2")),
+    24: _PackedFormat(24, 1, 3, _unpack_24),
+    32: _PackedFormat(32, 1, 4, _unpack_as("<i4")),
+    61: _PackedFormat(16, 1, 2, _unpack_as(">i2")),
+    80: _PackedFormat(8, 1, 1, _unpack_as("u1", offset=1 << 7)),
+    160: _PackedFormat(16, 1, 2, _unpack_as("<u2", offset=1 << 15)),
+    212: _PackedFormat(12, 2, 3, _unpack_212),
+    310: _PackedFormat(10, 3, 4, _unpack_310),
+    311: _PackedFormat(10, 3, 4, _unpack_311),
 }
 
-_SUMMED_AT_ONCE = 1 << 20
 
+class _PackedFile:
+    """A signal file in one of `_PACKED_FORMATS`."""
 
-class SignalFile(Hashable, Protocol):
-    frames: int
-    bits: int
-
-    def read(self, first: int, stop: int) -> list[Integers]:
-        """Each signal's stored samples in these frames."""
-
-
-def open_signals(path: Path, signals: Sequence[Signal]) -> SignalFile:
-    if signals[0].format in FLAC_BITS:
-        return _Flac(path, signals)
-    return _Differences(path, signals) if signals[0].format == DIFFERENCES else _Packed(path, signals)
-
-
-class _Packed:
-    def __init__(self, path: Path, signals: Sequence[Signal]) -> None:
-        self._path, self._offset, self._packing = path, signals[0].offset, PACKINGS[signals[0].format]
-        self._edges = list(accumulate((signal.width for signal in signals), initial=0))
-        self.frames = self._packing.samples_in(max(path.stat().st_size - self._offset, 0)) // self._edges[-1]
-        self.bits = self._packing.bits
+    def __init__(self, path: Path, signals: Sequence[WfdbSignal]) -> None:
+        self._path = path
+        self._byte_offset = signals[0].byte_offset
+        self._format = _PACKED_FORMATS[signals[0].format]
+        # Where each signal's samples start in a frame, and where the frame ends.
+        self._signal_edges = list(accumulate((signal.samples_per_frame for signal in signals), initial=0))
+        self._frame_size = self._signal_edges[-1]
+        data_bytes = max(path.stat().st_size - self._byte_offset, 0)
+        self.frame_count = self._format.count_samples(data_bytes) // self._frame_size
+        self.bits = self._format.bits
 
     def read(self, first: int, stop: int) -> list[Integers]:
-        width = self._edges[-1]
-        frames = self._samples(first * width, (stop - first) * width).reshape(-1, width)
-        return [frames[:, left:right].ravel() for left, right in pairwise(self._edges)]
+        samples = self._read_samples(first * self._frame_size, (stop - first) * self._frame_size)
+        frames = samples.reshape(-1, self._frame_size)
+        return [frames[:, left:right].ravel() for left, right in pairwise(self._signal_edges)]
 
-    def _samples(self, first: int, count: int) -> Integers:
-        packing = self._packing
-        group, extra = divmod(first, packing.group_samples)
-        # A file may end inside a group, so the bytes that it lacks stay zero.
-        groups = np.zeros((-(-(extra + count) // packing.group_samples), packing.group_bytes), np.uint8)
+    def _read_samples(self, first: int, count: int) -> Integers:
+        first_group, skipped = divmod(first, self._format.samples_per_group)
+        group_count = -(-(skipped + count) // self._format.samples_per_group)  # The division rounds up.
+        # A file may end inside a group, and then the bytes that it lacks stay zero.
+        groups = np.zeros((group_count, self._format.bytes_per_group), np.uint8)
         with self._path.open("rb") as file:
-            file.seek(self._offset + group * packing.group_bytes)
-            if packing.samples_in(file.readinto(groups.reshape(-1).data)) < extra + count:
-                raise read_error(self._path, "it became shorter while it was being read. Read it again.")
-        return packing.unpack(groups).ravel()[extra : extra + count]
+            file.seek(self._byte_offset + first_group * self._format.bytes_per_group)
+            bytes_read = file.readinto(groups.reshape(-1).data)
+        if self._format.count_samples(bytes_read) < skipped + count:
+            raise read_error(self._path, "it became shorter while it was being read. Read it again.")
+        return self._format.unpack(groups).ravel()[skipped : skipped + count]
 
 
-class _Differences(_Packed):
-    """Each sample is stored as its step from the one before, so the level is carried from read to read."""
+class _DifferenceFile(_PackedFile):
+    """A signal file in format 8, which stores first differences. Their sums are carried from one read to the next."""
 
-    def __init__(self, path: Path, signals: Sequence[Signal]) -> None:
+    def __init__(self, path: Path, signals: Sequence[WfdbSignal]) -> None:
         super().__init__(path, signals)
-        self._origin = self._known = 0, [signal.first for signal in signals]
+        # Each is a frame, and the value of each signal just before it.
+        self._initial_state = 0, [signal.initial_value for signal in signals]
+        self._last_state = self._initial_state
 
     def read(self, first: int, stop: int) -> list[Integers]:
-        frame, levels = self._known if self._known[0] <= first else self._origin
-        step = max(_SUMMED_AT_ONCE // self._edges[-1], 1)
-        for start in range(frame, first, step):
-            skipped = super().read(start, min(start + step, first))
-            levels = [level + int(steps.sum()) for level, steps in zip(levels, skipped, strict=True)]
-        self._known = first, levels
-        return [level + steps.cumsum() for level, steps in zip(levels, super().read(first, stop), strict=True)]
+        known_frame, values = self._last_state if self._last_state[0] <= first else self._initial_state
+        frames_per_read = max(_SAMPLES_PER_READ // self._frame_size, 1)
+        for start in range(known_frame, first, frames_per_read):
+            skipped = super().read(start, min(start + frames_per_read, first))
+            values = [value + int(differences.sum()) for value, differences in zip(values, skipped, strict=True)]
+        self._last_state = first, values
+        wanted = super().read(first, stop)
+        return [value + differences.cumsum() for value, differences in zip(values, wanted, strict=True)]
 
 
-class _Flac:
-    def __init__(self, path: Path, signals: Sequence[Signal]) -> None:
-        self._path, self._offset, self._width = path, signals[0].offset, signals[0].width
-        self.bits = FLAC_BITS[signals[0].format]
-        with self._opened() as sound:
-            stored_bits = {"PCM_S8": 8, "PCM_16": 16, "PCM_24": 24}.get(sound.subtype, 32)
-            shape = sound.channels, {self._width}
-            if stored_bits > self.bits or shape != (len(signals), {signal.width for signal in signals}):
+class _FlacFile:
+    """A signal file in format 508, 516 or 524, which is compressed with FLAC."""
+
+    def __init__(self, path: Path, signals: Sequence[WfdbSignal]) -> None:
+        self._path = path
+        self._sample_offset = signals[0].byte_offset  # In these formats, the field counts samples.
+        self._samples_per_frame = signals[0].samples_per_frame
+        self.bits = _FLAC_FORMAT_BITS[signals[0].format]
+        has_one_rate = all(signal.samples_per_frame == self._samples_per_frame for signal in signals)
+        with self._open() as sound:
+            stored_bits = _FLAC_SUBTYPE_BITS.get(sound.subtype, 32)
+            if stored_bits > self.bits or sound.channels != len(signals) or not has_one_rate:
                 raise read_error(path, "it does not hold the signals that its header lists. Get both files again.")
-            self._shift = 32 - stored_bits
-            self.frames = max(int(sound.frames) - self._offset, 0) // self._width
+            self._shift_bits = 32 - stored_bits  # soundfile scales the samples up to 32 bits.
+            self.frame_count = max(int(sound.frames) - self._sample_offset, 0) // self._samples_per_frame
 
     def read(self, first: int, stop: int) -> list[Integers]:
-        with self._opened() as sound:
-            sound.seek(self._offset + first * self._width)
-            samples = sound.read((stop - first) * self._width, dtype="int32", always_2d=True)
-        if len(samples) < (stop - first) * self._width:
+        count = (stop - first) * self._samples_per_frame
+        with self._open() as sound:
+            sound.seek(self._sample_offset + first * self._samples_per_frame)
+            samples = sound.read(count, dtype="int32", always_2d=True)
+        if len(samples) < count:
             raise read_error(self._path, "its FLAC data ends early. Get the file again.")
-        return list(samples.T.astype(np.int64) >> self._shift)
+        return list(samples.T.astype(np.int64) >> self._shift_bits)
 
     @contextmanager
-    def _opened(self) -> Iterator[Any]:
+    def _open(self) -> Iterator[Any]:
+        """Open the file as a `soundfile.SoundFile`, and raise that library's errors as ReadError."""
         import soundfile  # type: ignore[import-untyped, unused-ignore]
 
         with self._path.open("rb") as file:

@@ -1,4 +1,4 @@
-"""Whatever a listed sender writes, each frame gets one answer, and none is a failure of ours."""
+"""Whatever an allowed sender writes, each frame gets one acknowledgement, and none reports an internal error."""
 
 import re
 import socket
@@ -6,7 +6,7 @@ import socket
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from neurobeat_streaming.readers.hl7.message import Deframer
+from neurobeat_streaming.readers.hl7.mllp_frames import MllpDecoder
 from tests.streaming.readers.test_hl7 import EDITS, PLAIN, edited
 from tests.support.hl7 import PATIENT, linked
 
@@ -23,7 +23,7 @@ def test_any_bytes_are_answered(site, bed):
             link.connection.sendall(stream)
             link.connection.shutdown(socket.SHUT_WR)
             answers = list(iter(link.answer, None))
-        assert len(answers) == len(Deframer().push(stream))
+        assert len(answers) == len(MllpDecoder().push(stream))
         assert not [text for code, _, text in answers if code not in ("AA", "AE", "AR") or "failed" in text]
 
     check()

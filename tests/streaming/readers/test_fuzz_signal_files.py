@@ -22,7 +22,7 @@ from tests.streaming.readers.exports import (
     write_hdf5,
 )
 from tests.streaming.readers.reading import read
-from tests.streaming.readers.test_any_bytes import TOKENS
+from tests.streaming.readers.test_fuzz import TOKENS
 from tests.streaming.readers.test_matlab import SAVERS
 
 TIMES_S = wall_s(AUTUMN_S + np.arange(-20, 20) / 4)

@@ -1,4 +1,4 @@
-"""What a network share does to a watched folder, brought about on a local one."""
+"""The faults of a network share, simulated on a local watched folder."""
 
 import errno
 import os
@@ -7,9 +7,9 @@ from pathlib import Path
 
 import pytest
 
-from neurobeat_service.feeds import watched_file
-from tests.service.feeds.sending import export, trend
-from tests.service.feeds.watching import tallies
+from neurobeat_service.feeds import folder_listing
+from tests.service.feeds.clients import export, trend
+from tests.service.feeds.polled_folder import file_counts
 from tests.streaming.readers.exports import START_S
 
 
@@ -44,7 +44,7 @@ def test_a_share_that_returns_goes_on_where_it_was(watched, is_empty):
     watched.wait(0)
     away.replace(watched.path)
     watched.add("a.csv", rows(START_S + 20, 13))
-    assert tallies(watched.wait(9)) == {"a.csv": ("reading", 30, 0)}
+    assert file_counts(watched.wait(9)) == {"a.csv": ("reading", 30, 0)}
     assert watched.folder.problem is None
 
 
@@ -57,7 +57,7 @@ def test_a_read_that_fails_for_a_while_lets_no_later_file_pass(site, bed, watche
     watched.wait(30)
     assert "Input/output error" in watched.folder.problem
     faults.clear()
-    assert tallies(watched.wait(9)) == {"a.csv": ("read", 30, 0), "b.csv": ("read", 10, 0)}
+    assert file_counts(watched.wait(9)) == {"a.csv": ("read", 30, 0), "b.csv": ("read", 10, 0)}
     assert trend(site, bed) == [11, 12, 13, 14]
 
 
@@ -67,7 +67,7 @@ def test_a_file_that_its_writer_locks_is_listed_and_then_read_in_its_turn(site, 
     watched.add("a.csv", export(START_S, 11))
     watched.add("b.csv", export(START_S + 10, 12))
     files = watched.wait(120)
-    assert tallies(files) == {"a.csv": ("read", 10, 0), "b.csv": ("unreadable", 0, 0)}
+    assert file_counts(files) == {"a.csv": ("read", 10, 0), "b.csv": ("unreadable", 0, 0)}
     assert os.strerror(number) in files["b.csv"].reason
     faults.clear()
     watched.add("c.csv", export(START_S + 20, 13))
@@ -77,7 +77,7 @@ def test_a_file_that_its_writer_locks_is_listed_and_then_read_in_its_turn(site, 
 
 def test_growth_is_seen_behind_a_stale_listing(watched, monkeypatch):
     watched.add("a.csv", export(START_S, 11, 12))
-    monkeypatch.setattr(watched_file, "visible", cache(watched_file.visible))
+    monkeypatch.setattr(folder_listing, "scan_folder", cache(folder_listing.scan_folder))
     watched.wait(9)
     watched.add("a.csv", rows(START_S + 20, 13))
     assert watched.wait(6)["a.csv"].accepted == 30

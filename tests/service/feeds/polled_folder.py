@@ -1,13 +1,13 @@
-"""A bed's folder whose looks the test takes itself, at times of its choosing."""
+"""A bed's folder that the test polls itself, at times that it chooses."""
 
 from dataclasses import replace
 
-from neurobeat_service.feeds.watcher import BedFolder
+from neurobeat_service.feeds.bed_folder import BedFolder
 from neurobeat_service.store import watched_files
 from neurobeat_streaming.readers import ReadOptions
 
 
-class Watched:
+class PolledFolder:
     def __init__(self, path, reader):
         self.path, self._reader, self._now_s = path, reader, 0
         path.mkdir()
@@ -22,13 +22,13 @@ class Watched:
             file.write(text)
 
     def wait(self, seconds):
-        """Look now and after each 3 s, and return the files as the store then has them."""
+        """Poll now and after each 3 s, and return the files' stored records."""
         for _ in range(seconds // 3 + 1):
-            self.folder.look(self._now_s)
+            self.folder.poll(self._now_s)
             self._now_s += 3
         with self._reader.database.reading() as connection:
             return {record.name: record for record in watched_files.in_folder(connection, self.path.name)}
 
 
-def tallies(files):
+def file_counts(files):
     return {name: (one.state, one.accepted, one.duplicate + one.late) for name, one in files.items()}

@@ -6,8 +6,8 @@ from datetime import UTC, datetime
 import numpy as np
 import pytest
 
-from tests.service.feeds.sending import events, export, trend
-from tests.service.feeds.watching import tallies
+from tests.service.feeds.clients import events, export, trend
+from tests.service.feeds.polled_folder import file_counts
 from tests.streaming.readers.exports import BERLIN, PATIENT, START_S, serial, table, wall_s, write_edf
 from tests.streaming.readers.reading import write_wfdb
 from tests.support.hl7 import linked, message
@@ -20,19 +20,19 @@ def test_a_growing_file_gives_each_row_once_across_restarts(site, bed, watched):
     text = export(START_S, 14.25, 15.25, 16.25, 17.25)
     cut = text.index("16.25") + 1
     watched.add("a.csv", text[:cut])
-    assert tallies(watched.wait(30)) == {"a.csv": ("reading", 20, 0)}
+    assert file_counts(watched.wait(30)) == {"a.csv": ("reading", 20, 0)}
     watched.restart()
     watched.add("a.csv", text[cut:])
     before = (watched.path / "a.csv").stat()
-    assert tallies(watched.wait(66)) == {"a.csv": ("read", 40, 0)}
+    assert file_counts(watched.wait(66)) == {"a.csv": ("read", 40, 0)}
     watched.restart()
-    assert tallies(watched.wait(9)) == {"a.csv": ("read", 40, 0)}
+    assert file_counts(watched.wait(9)) == {"a.csv": ("read", 40, 0)}
     assert trend(site, bed) == [14.25, 15.25, 16.25, 17.25]
     assert (watched.path / "a.csv").stat().st_ctime_ns == before.st_ctime_ns
     assert os.listdir(watched.path) == ["a.csv"]  # noqa: PTH208
 
 
-def test_files_are_taken_in_the_order_of_their_signal(site, bed, watched, intake):
+def test_files_are_taken_in_the_order_of_their_signal(site, bed, watched, producer):
     early = export(START_S, 11, 12, 13)
     watched.add("a.csv", export(START_S + 50, 16))
     watched.add("2026/b.csv", export(START_S + 30, 14, 15))
@@ -41,13 +41,13 @@ def test_files_are_taken_in_the_order_of_their_signal(site, bed, watched, intake
         watched.wait(0)
     for name in (".hidden.csv", "~$a.csv", "d.csv.part", "e.TMP", ".sync/f.csv"):
         watched.add(name, export(START_S + 60, 99))
-    assert tallies(watched.wait(90)) == {
+    assert file_counts(watched.wait(90)) == {
         "a.csv": ("read", 10, 0),
         "2026/b.csv": ("read", 20, 0),
         "c.csv": ("read", 30, 0),
     }
     assert trend(site, bed) == [11, 12, 13, 14, 15, 16]
-    assert intake.ledger(bed).received_us is None
+    assert producer.ledger(bed).received_us is None
 
 
 @pytest.mark.parametrize("way", ["renamed", "replaced", "copied and truncated"])
@@ -64,7 +64,7 @@ def test_a_rotated_file_loses_nothing(site, bed, watched, way):
     else:
         watched.add("old.csv", text)
     live.write_text(export(START_S + 30, 14, 15, 16, 17))
-    files = tallies(watched.wait(66))
+    files = file_counts(watched.wait(66))
     assert trend(site, bed) == [11, 12, 13, 14, 15, 16, 17]
     old = {"renamed": {"old.csv": ("read", 30, 0)}, "replaced": {}}.get(way, {"old.csv": ("read", 10, 20)})
     assert files == {"live.csv": ("read", 40, 0)} | old
@@ -76,7 +76,11 @@ def test_an_unreadable_file_holds_up_no_other_and_is_tried_again(site, bed, watc
     os.mkfifo(watched.path / "pipe")
     watched.add("b.csv", export(START_S, 11))
     files = watched.wait(6)
-    assert tallies(files) == {"a.csv": ("unreadable", 0, 0), "?.csv": ("unreadable", 0, 0), "b.csv": ("read", 10, 0)}
+    assert file_counts(files) == {
+        "a.csv": ("unreadable", 0, 0),
+        "?.csv": ("unreadable", 0, 0),
+        "b.csv": ("read", 10, 0),
+    }
     assert files["a.csv"].reason.startswith("a.csv: ")
     (watched.path / "a.csv").write_text(export(START_S + 10, 12))
     mended = watched.wait(12)["a.csv"]
@@ -91,7 +95,7 @@ def test_a_trend_export_may_grow_a_row_at_a_time(site, bed, watched, period_s):
         watched.wait(6)
         watched.add("a.csv", line[-3:])
         files = watched.wait(period_s)
-    assert tallies(files)["a.csv"][1:] == (5, 0)
+    assert file_counts(files)["a.csv"][1:] == (5, 0)
     site.send("POST", f"/beds/{bed}/samples?final=true", [])
     assert trend(site, bed) == np.repeat(values, period_s // 10).tolist()
 
@@ -106,7 +110,7 @@ def test_files_in_local_time_pass_the_hour_that_comes_twice(site, bed, watched, 
             watched.add(f"{name}{number}.csv", table(f"DateTime,{name}", times, [20 + number] * rows))
         if pause_s:
             watched.wait(pause_s)
-    assert set(tallies(watched.wait(9)).values()) == {("read", rows, 0)}
+    assert set(file_counts(watched.wait(9)).values()) == {("read", rows, 0)}
     assert trend(site, bed, points=2000) == np.repeat(20 + np.arange(number + 1), rows // 10).tolist()
 
 
@@ -122,7 +126,7 @@ def test_what_was_assumed_or_left_out_is_kept_with_the_file(watched):
 def test_a_folder_that_is_not_entered_is_reported(watched, tmp_path):
     (watched.path / "link").symlink_to(tmp_path)
     watched.add("a.csv", export(START_S, 11))
-    assert tallies(watched.wait(6)) == {"a.csv": ("read", 10, 0)}
+    assert file_counts(watched.wait(6)) == {"a.csv": ("read", 10, 0)}
     assert "a link" in watched.folder.problem
 
 
@@ -132,7 +136,7 @@ def test_a_record_is_read_once_its_files_are_all_there(watched, late):
     hidden = (watched.path / late).rename(watched.path / ".coming")
     assert [one.state for one in watched.wait(6).values()] == ["unreadable"]
     hidden.rename(watched.path / late)
-    assert tallies(watched.wait(12)) == {"r.hea": ("read", 1000, 0), "r.dat": ("read", 0, 0)}
+    assert file_counts(watched.wait(12)) == {"r.hea": ("read", 1000, 0), "r.dat": ("read", 0, 0)}
 
 
 def test_events_wait_for_their_stay(site, bed, watched):
