@@ -162,7 +162,7 @@ def read_edf_header(path: Path) -> EdfHeader:
         if not (1 <= signal_count <= MAX_SIGNALS and signal_count.is_integer() and -1 <= stated_count < 1e9):
             raise read_error(
                 path,
-                f"its header has no valid number of data records or of signals (1 to {MAX_SIGNALS}). Save it again.",
+                f"its header must state its number of data records, and 1 to {MAX_SIGNALS} signals. Save it again.",
             )
         if not 1e-6 <= record_duration_s < 1e7:
             raise read_error(path, "its records have no duration, so it holds no signal. Name the recording itself.")
