@@ -2,7 +2,7 @@
 
 python -m benchmarks.beats [DATA]            # accuracy and speed
 python -m benchmarks.beats --live            # the cost of a live bed
-python -m benchmarks.beats --timing          # errors of timing in simulated ECG, and what they do to d
+python -m benchmarks.beats --timing          # timing errors in simulated ECG, and what they do to d
 """
 
 import argparse
@@ -40,7 +40,7 @@ DETECTORS: dict[str, Detector] = {"neurobeat": detect_beats, "sleepecg": with_sl
 
 
 def measure(detector: Detector, record: Record) -> np.ndarray:
-    """Beats found, beats missed, false marks, and the least CPU time of a few runs."""
+    """Return the true positives, false negatives, false positives, and the lowest CPU time of a few runs."""
     ecg, seconds = np.ascontiguousarray(record.ecg[:, 0]), []
     for _ in range(REPEATS):
         start = time.process_time()
@@ -54,7 +54,7 @@ def compare_detectors(data: Path) -> None:
     for name in ("mitdb", "qtdb", "nstdb"):
         records = read_set(data / name)
         if not records:
-            raise SystemExit(f"{data / name} holds no labelled records. docs/beats.md says where to get them.")
+            raise SystemExit(f"{data / name} has no labelled records. See docs/reference/beats.md for their source.")
         # Record by record, so that a busy moment slows all the detectors alike.
         results = np.array([[measure(detector, record) for detector in DETECTORS.values()] for record in records])
         for label, rows in zip(DETECTORS, results.swapaxes(0, 1), strict=True):

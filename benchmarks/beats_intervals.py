@@ -1,4 +1,4 @@
-"""Scores interval repair and rhythm recognition against labelled beats.
+"""Scores RR correction and rhythm classification against labelled beats.
 
 python -m benchmarks.beats_intervals [DATA]
 """
@@ -12,22 +12,22 @@ import numpy as np
 from benchmarks.beats_records import DEFAULT_DATA, read_labels
 from neurobeat_streaming.core.chunks import SECOND_US, BeatTimes
 from neurobeat_streaming.core.heart import STATUSES, Heart, Window, rr_correction
+from neurobeat_streaming.core.heart.types import REPAIR_RULES
 
 SINUS_SYMBOLS = list("NLRB")
 ECTOPIC_SYMBOLS = list("AaJSVrFejnE")
 WINDOW_BEATS = 1024
-RULES = ("pattern", "mad", "median_sd")
 
 
 def run_heart(times_s: np.ndarray) -> tuple[np.ndarray, list[Window]]:
-    """Whether the pattern rule touched the interval that ends at each beat after the first, and the windows."""
+    """Return which intervals the pattern rule flagged, and the windows."""
     heart, times_us = Heart(), np.round(times_s * SECOND_US).astype(np.int64)
     outputs = [heart.push([BeatTimes(times_us)]), heart.finish()]
     normal_us = np.concatenate([out.beats.times_us[out.beats.status == STATUSES.index("normal")] for out in outputs])
     return ~np.isin(times_us[1:], normal_us), [window for output in outputs for window in output.windows]
 
 
-def touched_by_rule(times_s: np.ndarray) -> dict[str, np.ndarray]:
+def flagged_by_rule(times_s: np.ndarray) -> dict[str, np.ndarray]:
     rr_ms = np.diff(times_s) * 1000
     windows = np.array_split(rr_ms, max(len(rr_ms) // WINDOW_BEATS, 1))
     return {
@@ -38,19 +38,20 @@ def touched_by_rule(times_s: np.ndarray) -> dict[str, np.ndarray]:
 
 
 def score_rules(paths: list[Path]) -> dict[str, tuple[float, float]]:
-    """For each rule, in %: ectopic beats with either interval touched, and touched intervals between sinus beats."""
-    counts = {rule: np.zeros((2, 2)) for rule in RULES}
+    """Return, for each rule, the % of ectopic beats with either interval flagged, and of normal intervals flagged."""
+    counts = {rule: np.zeros((2, 2)) for rule in REPAIR_RULES}
     for path in paths:
         times_s, symbols, _ = read_labels(path.with_suffix(""), path.suffix[1:])
         sinus, ectopic = np.isin(symbols, SINUS_SYMBOLS), np.isin(symbols[1:-1], ECTOPIC_SYMBOLS)
         normal = sinus[1:] & sinus[:-1] & (np.diff(times_s) <= 3)
-        for rule, touched in touched_by_rule(times_s).items():
-            found = (touched[:-1] | touched[1:])[ectopic]
-            counts[rule] += [[found.sum(), len(found)], [touched[normal].sum(), normal.sum()]]
+        for rule, flagged in flagged_by_rule(times_s).items():
+            found = (flagged[:-1] | flagged[1:])[ectopic]
+            counts[rule] += [[found.sum(), len(found)], [flagged[normal].sum(), normal.sum()]]
     return {rule: tuple(100 * count[:, 0] / count[:, 1]) for rule, count in counts.items()}
 
 
 def withheld_shares(recordings_s: list[np.ndarray]) -> dict[str | None, float]:
+    """Return the % of windows by the reason why they were withheld. None stands for the fitted ones."""
     reasons = Counter(window.withheld for times_s in recordings_s for window in run_heart(times_s)[1])
     return {reason: 100 * count / reasons.total() for reason, count in reasons.most_common()}
 
@@ -67,11 +68,11 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", nargs="?", type=Path, default=DEFAULT_DATA)
     data = parser.parse_args().data
-    print("Ectopic beats found / normal intervals touched, in %")
+    print("Ectopic beats found / normal intervals flagged, in %")
     for pattern in ("mitdb/*.atr", "holter/nsr*.ecg", "holter/chf*.ecg"):
         scores = score_rules(sorted(data.glob(pattern)))
         print(
-            f"{pattern:16}", *(f"{rule} {found:5.1f} / {touched:5.2f}  " for rule, (found, touched) in scores.items())
+            f"{pattern:16}", *(f"{rule} {found:5.1f} / {flagged:5.2f}  " for rule, (found, flagged) in scores.items())
         )
     print("\nWindows by the reason why they were withheld, in %")
     groups = {prefix: holter_beats_s(data, prefix) for prefix in ("nsr", "chf")}

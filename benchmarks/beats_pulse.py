@@ -19,17 +19,17 @@ SPAN_S = 10
 TRANSIT_S = 0.25
 
 
-def channels_of(record: wfdb.Record) -> list[Samples]:
+def record_channels(record: wfdb.Record) -> list[Samples]:
     columns = zip(record.sig_name, record.samps_per_frame, record.e_p_signal, strict=True)
     return [Samples(channel_name(name), 0, float(record.fs * frames), values) for name, frames, values in columns]
 
 
 def ecg_leads(record: wfdb.Record) -> list[Samples]:
-    return [samples for samples in channels_of(record) if is_ecg(samples.channel)]
+    return [samples for samples in record_channels(record) if is_ecg(samples.channel)]
 
 
 def pulse_bpm(abp_mmhg: np.ndarray, rate_hz: float) -> float:
-    """The rate of the upstrokes, or NaN unless the pressure alone shows them to be clean and even."""
+    """Return the rate of the arterial upstrokes, or NaN unless they are clean and regular."""
     if not (abp_mmhg.min() > 20 and abp_mmhg.max() < 250 and np.ptp(abp_mmhg) > 10):
         return np.nan
     slope = np.gradient(signal.sosfiltfilt(signal.butter(2, 8, fs=rate_hz, output="sos"), abp_mmhg))
@@ -42,7 +42,7 @@ def pulse_bpm(abp_mmhg: np.ndarray, rate_hz: float) -> float:
 
 
 def rates_bpm(record: wfdb.Record, abp: Samples) -> np.ndarray:
-    """A row for each span: the rate from the ECG and from the pulse, each NaN unless its signal is clean throughout."""
+    """Return a row for each 10 s, with the rates from the ECG and from the pulse. A poor signal gives NaN."""
     heart = Heart()
     beats = [heart.push(ecg_leads(record)).beats, heart.finish().beats]
     times_s = np.concatenate([each.times_us for each in beats]) / SECOND_US + TRANSIT_S
@@ -59,7 +59,7 @@ def differences_by_record(data: Path) -> dict[str, np.ndarray]:
     differences = {}
     for path in sorted([*data.glob("icu-alarms/*.hea"), *data.glob("icu-long/*.hea")]):
         record = wfdb.rdrecord(str(path.with_suffix("")), smooth_frames=False)
-        if abp := next((samples for samples in channels_of(record) if samples.channel == "abp"), None):
+        if abp := next((samples for samples in record_channels(record) if samples.channel == "abp"), None):
             each = np.subtract(*rates_bpm(record, abp).T)
             differences[path.stem] = each[np.isfinite(each)]
     return differences

@@ -14,6 +14,8 @@ TOLERANCE_S = 0.15
 
 @dataclass(frozen=True)
 class Record:
+    """An ECG record with its reference annotations."""
+
     name: str
     ecg: np.ndarray  # samples x leads
     rate_hz: float
@@ -23,7 +25,7 @@ class Record:
 
 
 def read_labels(path: Path, extension: str) -> tuple[np.ndarray, np.ndarray, list[tuple[float, float]]]:
-    """The times of the beats, their symbols, and the spans of ventricular flutter."""
+    """Read the times of the beats, their symbols, and the spans of ventricular flutter."""
     labels = wfdb.rdann(str(path), extension)
     times_s, symbols = labels.sample / labels.fs, np.array(labels.symbol)
     ends_s = [*times_s[symbols == "]"], np.inf]
@@ -38,10 +40,12 @@ def read_record(path: Path) -> Record:
 
 
 def read_set(folder: Path) -> list[Record]:
+    """Read every annotated record in a folder."""
     return [read_record(path.with_suffix("")) for path in sorted(folder.glob("*.atr"))]
 
 
 def outside_flutter(record: Record, times_s: np.ndarray) -> np.ndarray:
+    """Return which times lie outside the record's periods of ventricular flutter."""
     keep = np.ones(len(times_s), bool)
     for start_s, end_s in record.flutter_s:
         keep &= (times_s < start_s) | (times_s > end_s)
@@ -49,11 +53,12 @@ def outside_flutter(record: Record, times_s: np.ndarray) -> np.ndarray:
 
 
 def nearest(sorted_s: np.ndarray, times_s: np.ndarray) -> np.ndarray:
+    """Return, for each time, the index of the nearest value in `sorted_s`."""
     return np.searchsorted((sorted_s[1:] + sorted_s[:-1]) / 2, times_s)
 
 
 def count_matches(record: Record, found_s: np.ndarray) -> np.ndarray:
-    """Beats found, beats missed and false marks. A label is matched by one mark at most."""
+    """Count the true positives, false negatives and false positives. A label matches at most one detection."""
     true_s = record.beats_s[outside_flutter(record, record.beats_s)]
     found_s = found_s[outside_flutter(record, found_s)]
     labels = nearest(true_s, found_s)
@@ -62,5 +67,6 @@ def count_matches(record: Record, found_s: np.ndarray) -> np.ndarray:
 
 
 def f1_percent(counts: np.ndarray) -> float:
+    """Compute the F1 score from the result of `count_matches`."""
     hits, missed, false = counts
     return float(200 * hits / (2 * hits + missed + false))

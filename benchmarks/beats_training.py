@@ -1,6 +1,6 @@
-"""Trains the beat detector's two networks, and scores the recipe on records left out of training.
+"""Trains the beat detector's two networks, or cross-validates the training.
 
-python -m benchmarks.beats_training            # writes the weights that ship
+python -m benchmarks.beats_training            # writes the released weights
 python -m benchmarks.beats_training --folds 3  # cross-validates by record, and writes nothing
 """
 
@@ -16,9 +16,9 @@ from sklearn.neural_network import MLPClassifier
 from benchmarks.beats_examples import Example, make_example
 from benchmarks.beats_records import DEFAULT_DATA, TOLERANCE_S, Record, count_matches, f1_percent, nearest, read_set
 from neurobeat_streaming.core.heart import detect_beats, qrs_classifier
+from neurobeat_streaming.core.heart.ecg_grid import GRID_HZ, EcgBlock
 from neurobeat_streaming.core.heart.preprocess import Resampler
 from neurobeat_streaming.core.heart.qrs_classifier import find_candidates, slope_envelope
-from neurobeat_streaming.core.heart.types import GRID_HZ, blank
 
 NEVER_TRAINED_ON = {"118", "119"}  # The noise stress records are made from these.
 PADDING = 256
@@ -29,11 +29,14 @@ Lead = tuple[np.ndarray, np.ndarray, np.ndarray]  # signal, envelope, candidates
 
 
 def labelled_candidates(example: Example) -> tuple[Lead, np.ndarray]:
-    """A beat's label goes to the highest candidate close to it. Others near a beat teach nothing."""
-    stretch = Resampler.starting(example.rate_hz, 0).push(example.ecg)
-    padding = blank(0, 1, PADDING)
-    signal = np.concatenate([padding.signal[0], stretch.signal, padding.signal[0]])
-    flags = np.concatenate([padding.flags[0], stretch.flags, padding.flags[0]])
+    """Find the candidates of an example, and label each as a beat (1), not a beat (0) or UNCLEAR.
+
+    A beat's label goes to the highest candidate close to it. The others near a beat are left out of training.
+    """
+    block = Resampler.for_run(example.rate_hz, 0).push(example.ecg)
+    padding = EcgBlock.missing(0, 1, PADDING)
+    signal = np.concatenate([padding.signal[0], block.signal, padding.signal[0]])
+    flags = np.concatenate([padding.flags[0], block.flags, padding.flags[0]])
     envelope = slope_envelope(signal[None])[0]
     candidates = find_candidates(envelope, flags, PADDING, len(signal) - PADDING)
     labels = np.zeros(len(candidates), int)
@@ -49,16 +52,17 @@ def labelled_candidates(example: Example) -> tuple[Lead, np.ndarray]:
 
 
 def fit_network(
-    features_of: Callable[[Lead], tuple[np.ndarray, np.ndarray]],
+    extract_features: Callable[[Lead], tuple[np.ndarray, np.ndarray]],
     units: tuple[int, int],
     records: list[Record],
     examples: int,
     random: np.random.Generator,
 ) -> qrs_classifier.Network:
+    """Train one network on new examples. `extract_features` returns the candidates it kept, and their features."""
     tables, targets = [], []
     for _ in range(examples):
         lead, labels = labelled_candidates(make_example(records, random))
-        kept, features = features_of(lead)
+        kept, features = extract_features(lead)
         clear = labels[kept] != UNCLEAR
         tables.append(features[clear])
         targets.append(labels[kept][clear])
@@ -74,29 +78,31 @@ def fit_network(
 
 
 def train(records: list[Record], examples: int) -> dict[str, qrs_classifier.Network]:
+    """Train the morphology network, and then the template network on its output."""
     records = [record for record in records if record.name not in NEVER_TRAINED_ON]
     random = np.random.default_rng(0)
 
-    def looks(lead: Lead) -> tuple[np.ndarray, np.ndarray]:
-        return np.arange(len(lead[2])), qrs_classifier.describe(*lead)
+    def morphology_features(lead: Lead) -> tuple[np.ndarray, np.ndarray]:
+        return np.arange(len(lead[2])), qrs_classifier.morphology_features(*lead)
 
-    first = fit_network(looks, (64, 16), records, examples, random)
+    first = fit_network(morphology_features, (64, 16), records, examples, random)
 
-    def likenesses(lead: Lead) -> tuple[np.ndarray, np.ndarray]:
-        hidden, odds = qrs_classifier.run_network(qrs_classifier.describe(*lead), *first)
-        return qrs_classifier.compare(*lead, 0, hidden, odds, qrs_classifier.new_memory())[:2]
+    def template_features(lead: Lead) -> tuple[np.ndarray, np.ndarray]:
+        hidden, logits = qrs_classifier.run_network(qrs_classifier.morphology_features(*lead), *first)
+        return qrs_classifier.template_features(*lead, 0, hidden, logits, qrs_classifier.new_template_bank())[:2]
 
-    return {"appearance": first, "resemblance": fit_network(likenesses, (32, 16), records, examples, random)}
+    second = fit_network(template_features, (32, 16), records, examples, random)
+    return {qrs_classifier.MORPHOLOGY_NETWORK: first, qrs_classifier.TEMPLATE_NETWORK: second}
 
 
 def cross_validate(sets: dict[str, list[Record]], folds: int, examples: int) -> None:
+    """Print the F1 score of each database, with each record scored by networks that were trained without it."""
     counts = {name: np.zeros(3, int) for name in sets}
     for fold in range(folds):
         left_out = {name: records[fold::folds] for name, records in sets.items()}
         names = {record.name for records in left_out.values() for record in records}
-        qrs_classifier.NETWORKS |= train(
-            [r for records in sets.values() for r in records if r.name not in names], examples
-        )
+        training = [record for records in sets.values() for record in records if record.name not in names]
+        qrs_classifier.NETWORKS |= train(training, examples)
         for name, records in left_out.items():
             counts[name] += sum(count_matches(r, detect_beats(r.ecg[:, 0], r.rate_hz)) for r in records)
     for name, total in counts.items():

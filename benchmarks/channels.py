@@ -1,4 +1,4 @@
-"""Score the brain channels: agreement with plain numpy, cleaning against artefact marks, CPPopt, and cost.
+"""Score the brain channels: agreement with plain numpy, artefact rejection against marks, CPPopt, and cost.
 
 python -m benchmarks.channels [DATA_FOLDER] [--seeds N]
 """
@@ -15,7 +15,7 @@ from unittest import mock
 import numpy as np
 
 from benchmarks import channels_records as records
-from benchmarks.channels_simulated import STEPS_AN_HOUR, pressure_feed, supplied_feed
+from benchmarks.channels_simulated import EPOCHS_PER_HOUR, pressure_feed, supplied_feed
 from neurobeat_streaming.core.chunks import SECOND_US, Samples
 from neurobeat_streaming.core.codec import dump
 from neurobeat_streaming.core.trends import Trends, cppopt
@@ -27,7 +27,7 @@ DAY_S, BATCH_S = 86400, 300
 def agreement(folder):
     chunks = records.head_injury(folder)
     found, plain = records.run(chunks).means, records.plain_channels(*chunks)
-    print("Against plain numpy without cleaning: values, median difference, 95th percentile")
+    print("Against plain numpy without artefact rejection: values, median difference, 95th percentile")
     for channel, values in plain.items():
         errors = records.differences(found[channel], values)
         print(f"  {channel}  {len(errors)} of {len(values)}  {np.median(errors):.2g}  {np.percentile(errors, 95):.2g}")
@@ -52,7 +52,7 @@ def share(part, whole):
 
 
 def arterial_lines(folder):
-    print("Arterial lines: seconds removed, steps emptied, lowest and highest mean kept")
+    print("Arterial lines: seconds removed, epochs emptied, lowest and highest mean kept")
     for header in sorted(folder.glob("icu-*/*.hea")):
         chunk = records.arterial_line(header)
         if chunk and np.isfinite(chunk.values).any():
@@ -66,7 +66,7 @@ def arterial_lines(folder):
 def optimum_row(feed, kind, seeds):
     stays = [(records.run(chunks).means["cppopt"], best) for chunks, best in (feed(seed, kind) for seed in seeds)]
     row = f"{share(sum(bool(values) for values, _ in stays), len(stays))} of stays"
-    row += f", {sum(len(values) for values, _ in stays) / len(stays) / (6 * STEPS_AN_HOUR + 60):.1%} of the time"
+    row += f", {sum(len(values) for values, _ in stays) / len(stays) / (6 * EPOCHS_PER_HOUR + 60):.1%} of the time"
     if kind == "optimum":
         errors = np.concatenate([np.abs(np.array(list(values.values())) - best) for values, best in stays])
         last = [abs(values[8 * 3600] - best) for values, best in stays if 8 * 3600 in values]
@@ -81,20 +81,18 @@ def optimum(count):
     for feed in (supplied_feed, pressure_feed):
         for kind in ("optimum", "constant", "drifting"):
             print(f"  {feed.__name__}, {kind}: {optimum_row(feed, kind, seeds)}")
-    with mock.patch.object(cppopt, "_SMALLEST_T", 0):
-        print(
-            f"  pressure_feed, constant, with no test against chance: {optimum_row(pressure_feed, 'constant', seeds)}"
-        )
+    with mock.patch.object(cppopt, "_MIN_CURVATURE_T", 0):
+        print(f"  pressure_feed, constant, without the curvature test: {optimum_row(pressure_feed, 'constant', seeds)}")
 
 
 def long_stay(folder):
     """A day and 10 min at 100 Hz: the head injury's pulses on simulated levels that have an optimum."""
     stay = []
     for real, levels in zip(records.head_injury(folder), pressure_feed(0, "optimum", hours=25)[0], strict=True):
-        steps = real.values.reshape(-1, round(EPOCH_S * real.rate_hz))
-        pulses = np.resize(steps - np.nanmean(steps, axis=1, keepdims=True), round((DAY_S + 600) * real.rate_hz))
-        course = np.interp(np.arange(len(pulses)) / steps.shape[1], np.arange(len(levels)), levels.values)
-        stay.append(Samples(real.channel, 0, real.rate_hz, pulses + course))
+        epochs = real.values.reshape(-1, round(EPOCH_S * real.rate_hz))
+        pulses = np.resize(epochs - np.nanmean(epochs, axis=1, keepdims=True), round((DAY_S + 600) * real.rate_hz))
+        baseline = np.interp(np.arange(len(pulses)) / epochs.shape[1], np.arange(len(levels)), levels.values)
+        stay.append(Samples(real.channel, 0, real.rate_hz, pulses + baseline))
     return stay
 
 
@@ -112,7 +110,7 @@ def cost(folder):
     pushes_us, sizes = np.array(live).T.reshape(2, -1, EPOCH_S) * np.array([1e6, 1])[:, None, None]
     print(f"CPU for 24 h of ICP and arterial pressure at 100 Hz: {day_s:.2f} s")
     print(f"A push of 1 s: median {np.median(pushes_us[:, :-1]):.0f} µs, mean {pushes_us[:, :-1].mean():.0f} µs")
-    print(f"A push that closes a step: median {np.median(pushes_us[:, -1]):.0f} µs")
+    print(f"A push that closes an epoch: median {np.median(pushes_us[:, -1]):.0f} µs")
     print(f"Saved state: {sizes.mean() / 1000:.0f} kB, at most {sizes.max() / 1000:.0f} kB")
 
 

@@ -26,8 +26,8 @@ def no_beats():
 
 
 @dataclass
-class Found:
-    """Values by channel and by the second at which their step ends."""
+class CollectedMeans:
+    """The output of the trends stage, by channel and by the second at which the epoch ends."""
 
     means: dict = field(default_factory=lambda: defaultdict(dict))
     emptied_s: dict = field(default_factory=lambda: defaultdict(list))
@@ -40,23 +40,24 @@ class Found:
 
 
 def run(*posts):
-    trends, found = Trends(), Found()
+    """Push each list of chunks into a new trends stage, and collect the output."""
+    trends, found = Trends(), CollectedMeans()
     for post in posts:
         found.add(trends.push(post, no_beats()))
     return found
 
 
 def removed_seconds(chunk):
-    """The start of each second that cleaning takes from a pressure."""
+    """Return the start of each second that artefact rejection removes from a pressure."""
     measured = {}
-    ChannelMeans.of(chunk.channel).push(chunk, measured)
-    steps = measured[chunk.channel]
-    removed = steps.disturbed | steps.faulty | dict.fromkeys(steps.damped, range(EPOCH_S))
+    ChannelMeans.for_channel(chunk.channel).push(chunk, measured)
+    cleaned = measured[chunk.channel]
+    removed = cleaned.movement_seconds | cleaned.fault_seconds | dict.fromkeys(cleaned.damped, range(EPOCH_S))
     return {end_us // SECOND_US - EPOCH_S + second for end_us, seconds in removed.items() for second in seconds}
 
 
 def head_injury(folder):
-    """ICP and arterial pressure of an ICM+ export, on its own clock."""
+    """Read the ICP and ABP of an ICM+ export, with their own start times."""
     with h5py.File(folder / "icmplus" / "TBI_example.hdf5") as file:
         blocks = {name: file[f"waves/{name}.index"][0] for name in ICMPLUS_NAMES}
         return [
@@ -71,7 +72,7 @@ def head_injury(folder):
 
 
 def marks(folder):
-    """By channel, each artefact mark as the seconds whose middle lies in it."""
+    """Read the artefact marks by channel, each as the range of seconds whose middle lies in it."""
     root = ElementTree.parse(folder / "icmplus" / "TBI_example.artf").getroot()
     return {
         ICMPLUS_NAMES[group.get("Name")]: [
@@ -96,7 +97,7 @@ def arterial_line(header):
 
 
 def plain_channels(icp, abp):
-    """`icp`, `abp`, `amp`, `prx` and `rap` of two waveforms on the same clock, with no cleaning."""
+    """Compute `icp`, `abp`, `amp`, `prx` and `rap` of two waveforms on the same clock, with no artefact rejection."""
     times_us = icp.start_us + np.rint(np.arange(len(icp)) * SECOND_US / icp.rate_hz)
     length = round(10.24 * icp.rate_hz)
     per_minute = 60 * np.fft.rfftfreq(length, 1 / icp.rate_hz)

@@ -1,10 +1,14 @@
-"""How the heart stage's kernels are compiled. Leaving out the wrappers that nobody calls saves much of the time."""
+"""The numba decorators of the heart stage.
+
+They leave out the wrappers that are never called, which saves much of the compilation time.
+"""
 
 from neurobeat_models.jit import compiled
 
 _OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
 
 kernel = compiled(**_OPTIONS)
-# These two are for functions that only other kernels call. Python must not.
+
+# These two are for functions that only other kernels call. Python code must not call them.
 inner = compiled(**_OPTIONS, no_cpython_wrapper=True)
 inner_simd = compiled(**_OPTIONS, no_cpython_wrapper=True, fastmath=True)

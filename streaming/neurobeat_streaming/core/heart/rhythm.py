@@ -1,110 +1,127 @@
-"""Recognises rhythms that are not sinus, or too still for the ECG to measure, in blocks of unrepaired intervals."""
+"""Rhythm classification of blocks of 64 uncorrected RR intervals.
 
-import bisect
+It recognises atrial fibrillation, pacing and bigeminy. It also recognises a heart whose variability is too small to be
+measured through the timing errors of a noisy ECG.
+"""
+
+from bisect import bisect_right
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from neurobeat_streaming.core.chunks import Floats, Times
 from neurobeat_streaming.core.codec import saved
-from neurobeat_streaming.core.heart.types import (
-    AFTER_SPIKE,
-    ERROR_SHIFT,
-    ERROR_UNIT_MS,
-    ODD_SHAPE,
-    Codes,
-    Indices,
-    Mask,
-)
+from neurobeat_streaming.core.heart.annotations import IS_ODD_SHAPE, IS_PACED, TIMING_ERROR_SHIFT, TIMING_ERROR_UNIT_MS
+from neurobeat_streaming.core.heart.types import Codes, Indices, Mask
 
 BLOCK_BEATS = 64
-SINUS, FIBRILLATION, PACED, BIGEMINY, BLURRED = range(5)
-_NAMES = {FIBRILLATION: "fibrillation", PACED: "paced", BIGEMINY: "ectopy"}
+MAD_PER_SD = 0.6745  # The median absolute deviation of a standard normal distribution.
 
-LONGEST_PERIOD = 8
-IRREGULAR_SHARE = 0.05
-ALTERNATING_SHARE = 0.15
-FEWEST_CHANGES = 15
-FIXED_RATE_MS = 2.0
-LARGEST_OTHER_SHARE = 0.1
-LARGEST_JITTER_SHARE = 0.45  # In simulation, d then reads about 0.1 too low.
+# The classes of a block. These numbers are stored. In a JITTER block, timing errors hide the heart's own variability.
+SINUS, FIBRILLATION, PACED, BIGEMINY, JITTER = range(5)
+_NON_SINUS_REASONS = {FIBRILLATION: "fibrillation", PACED: "paced", BIGEMINY: "ectopy"}
+
+_MAX_LAG_BEATS = 8
+_MIN_KNOWN_CHANGES = 15
+_MIN_FIBRILLATION_CHANGE = 0.05  # As a share of the mean interval.
+_MIN_BIGEMINY_CHANGE = 0.15  # As a share of the mean interval.
+_MIN_BIGEMINY_RATIO = 4  # Of the change at lag 1 to the change at lag 2.
+_MAX_FIXED_RATE_SD_MS = 2.0
+_MAX_JITTER_SHARE = 0.45  # In simulation, d is about 0.1 too low at this share.
+_MAX_NON_SINUS_SHARE = 0.1  # Of the blocks in a window.
 
 
 @saved(name="Rhythms")
 @dataclass
 class Rhythms:
-    """The rhythm of recent blocks, by the time of their last beat."""
+    """The rhythm classes of the recent blocks of intervals."""
 
-    rr_ms: list[float] = field(default_factory=list)
-    traits: list[int] = field(default_factory=list)
-    ends_us: list[int] = field(default_factory=list)
-    kinds: list[int] = field(default_factory=list)
+    rr_ms: list[float] = field(default_factory=list)  # The intervals of the block that is not yet full.
+    traits: list[int] = field(default_factory=list)  # The annotation flags of their beats.
+    ends_us: list[int] = field(default_factory=list)  # The time of each full block's last beat.
+    kinds: list[int] = field(default_factory=list)  # The class of each full block.
 
     @property
-    def present(self) -> str | None:
-        """The rhythm of the last two blocks, if they agree that it is not sinus."""
-        return _NAMES.get(self.kinds[-1]) if self.kinds[-2:] == self.kinds[-1:] * 2 and self.kinds else None
+    def current_reason(self) -> str | None:
+        """The key in REASONS if the last two blocks have the same rhythm, and it is not sinus rhythm."""
+        if len(self.kinds) < 2 or self.kinds[-1] != self.kinds[-2]:
+            return None
+        return _NON_SINUS_REASONS.get(self.kinds[-1])
 
-    def push(self, times_us: Times, rr_ms: Floats, traits: Codes) -> None:
-        measured = np.isfinite(rr_ms)
-        held = len(self.rr_ms)
-        self.rr_ms += rr_ms[measured].tolist()
-        self.traits += traits[measured].tolist()
-        if whole := len(self.rr_ms) // BLOCK_BEATS * BLOCK_BEATS:
+    def push(self, times_us: Times, rr_ms: Floats, flags: Codes) -> None:
+        """Add the intervals that are not NaN, and classify each block that they fill."""
+        is_measured = np.isfinite(rr_ms)
+        buffered = len(self.rr_ms)
+        self.rr_ms += rr_ms[is_measured].tolist()
+        self.traits += flags[is_measured].tolist()
+        count = len(self.rr_ms) // BLOCK_BEATS * BLOCK_BEATS
+        if count:
             shape = (-1, BLOCK_BEATS)
-            self.kinds += classify_blocks(np.reshape(self.rr_ms[:whole], shape), np.reshape(self.traits[:whole], shape))
-            self.ends_us += times_us[measured][BLOCK_BEATS - 1 - held :: BLOCK_BEATS].tolist()
-            del self.rr_ms[:whole], self.traits[:whole]
+            self.kinds += classify_blocks(np.reshape(self.rr_ms[:count], shape), np.reshape(self.traits[:count], shape))
+            self.ends_us += times_us[is_measured][BLOCK_BEATS - 1 - buffered :: BLOCK_BEATS].tolist()
+            del self.rr_ms[:count]
+            del self.traits[:count]
 
-    def prevailing(self, start_us: int, end_us: int) -> str | None:
-        """The reason why a span must not be fitted, if there is one."""
-        kinds = self.kinds[bisect.bisect_right(self.ends_us, start_us) : bisect.bisect_right(self.ends_us, end_us)]
-        if sum(map(kinds.count, _NAMES)) > LARGEST_OTHER_SHARE * len(kinds):
-            return _NAMES[max(_NAMES, key=kinds.count)]
-        return "noise" if kinds.count(BLURRED) > len(kinds) / 2 else None
+    def reason_to_withhold(self, start_us: int, end_us: int) -> str | None:
+        """Return the key in REASONS if the blocks that end in a span show that it must not be fitted."""
+        classes = self.kinds[bisect_right(self.ends_us, start_us) : bisect_right(self.ends_us, end_us)]
+        non_sinus_count = sum(map(classes.count, _NON_SINUS_REASONS))
+        if non_sinus_count > _MAX_NON_SINUS_SHARE * len(classes):
+            return _NON_SINUS_REASONS[max(_NON_SINUS_REASONS, key=classes.count)]
+        return "noise" if classes.count(JITTER) > len(classes) / 2 else None
 
-    def forget_all_but(self, beats: int) -> None:
+    def trim(self, beats: int) -> None:
+        """Drop the blocks that are not needed to cover this number of the latest beats."""
         kept = beats // BLOCK_BEATS + 2
-        del self.ends_us[:-kept], self.kinds[:-kept]
+        del self.ends_us[:-kept]
+        del self.kinds[:-kept]
 
 
-def classify_blocks(rr_ms: Floats, traits: Indices) -> list[int]:
-    """The rhythm of each row."""
-    fixed_rate = _straying_ms(rr_ms) < np.minimum(rr_ms.std(axis=1) + 0.01, FIXED_RATE_MS)
-    paced = fixed_rate | (np.mean(traits & AFTER_SPIKE > 0, axis=1) > 0.5)
-    shares = rr_ms / rr_ms.mean(axis=1, keepdims=True)
-    odd = traits & ODD_SHAPE > 0
-    odd[:, 1:] |= odd[:, :-1].copy()
-    changes = _usual_changes(np.where(odd, np.nan, shares))
-    fibrillating = changes.min(axis=1) > IRREGULAR_SHARE
-    alternating = changes[:, 0] > np.maximum(ALTERNATING_SHARE, 4 * changes[:, 1])
-    found = [paced, alternating, fibrillating, _is_blurred(rr_ms, traits)]
-    kinds: list[int] = np.select(found, [PACED, BIGEMINY, FIBRILLATION, BLURRED], SINUS).tolist()
-    return kinds
+def classify_blocks(rr_ms: Floats, flags: Indices) -> list[int]:
+    """Return the class of each block. Both arrays have a row for each block."""
+    is_fixed_rate = _fixed_rate_residual_ms(rr_ms) < np.minimum(rr_ms.std(axis=1) + 0.01, _MAX_FIXED_RATE_SD_MS)
+    has_spikes = np.mean(flags & IS_PACED > 0, axis=1) > 0.5
+
+    relative_rr = rr_ms / rr_ms.mean(axis=1, keepdims=True)
+    is_near_odd_beat = flags & IS_ODD_SHAPE > 0
+    is_near_odd_beat[:, 1:] |= is_near_odd_beat[:, :-1].copy()
+    changes = _lower_tercile_changes(np.where(is_near_odd_beat, np.nan, relative_rr))
+    is_fibrillation = changes.min(axis=1) > _MIN_FIBRILLATION_CHANGE
+    is_bigeminy = changes[:, 0] > np.maximum(_MIN_BIGEMINY_CHANGE, _MIN_BIGEMINY_RATIO * changes[:, 1])
+
+    conditions = [is_fixed_rate | has_spikes, is_bigeminy, is_fibrillation, _is_mostly_jitter(rr_ms, flags)]
+    classes: list[int] = np.select(conditions, [PACED, BIGEMINY, FIBRILLATION, JITTER], SINUS).tolist()
+    return classes
 
 
-def _is_blurred(rr_ms: Floats, traits: Indices) -> Mask:
-    """Whether errors of timing explain most of the changes. Each change is made of four beats' times."""
-    jitter = 4 * np.mean(((traits >> ERROR_SHIFT) * ERROR_UNIT_MS) ** 2, axis=1)
+def _is_mostly_jitter(rr_ms: Floats, flags: Indices) -> Mask:
+    """Return whether timing errors explain too much of the variance of the changes in RR."""
+    errors_ms = (flags >> TIMING_ERROR_SHIFT) * TIMING_ERROR_UNIT_MS
+    jitter_variance = 4 * np.mean(errors_ms**2, axis=1)  # Each change depends on the times of four beats.
     changes_ms = np.sort(np.abs(rr_ms[:, 3:] - rr_ms[:, :-3]), axis=1)
-    return np.asarray(jitter > LARGEST_JITTER_SHARE * (changes_ms[:, changes_ms.shape[1] // 2] / 0.6745) ** 2)
+    change_sd_ms = changes_ms[:, changes_ms.shape[1] // 2] / MAD_PER_SD
+    return np.asarray(jitter_variance > _MAX_JITTER_SHARE * change_sd_ms**2)
 
 
-def _straying_ms(rr_ms: Floats) -> Floats:
-    """How far the beats stray from a perfect clock. Errors of timing do not add up, as a heart's own changes do."""
+def _fixed_rate_residual_ms(rr_ms: Floats) -> Floats:
+    """Return the SD of the beat times about a straight line.
+
+    It stays small at a fixed pacing rate, because timing errors do not accumulate as a heart's own changes do.
+    """
     times_ms = np.cumsum(rr_ms, axis=1)
     beats = np.arange(BLOCK_BEATS) - (BLOCK_BEATS - 1) / 2
     slopes = np.sum(times_ms * beats, axis=1, keepdims=True) / np.sum(beats**2)
     return np.asarray(np.std(times_ms - slopes * beats, axis=1))
 
 
-def _usual_changes(shares: Floats) -> Floats:
-    """The lower tercile of the changes at each lag, or NaN if too few are known.
+def _lower_tercile_changes(relative_rr: Floats) -> Floats:
+    """Return the lower tercile of the absolute changes in RR, as block x lag. It is NaN where too few are known.
 
-    Breathing and ectopy repeat at some lag, or leave most intervals alone. Fibrillation does neither.
+    Breathing and ectopy repeat at some lag, or leave most intervals unchanged. Fibrillation does neither.
     """
-    beats = np.arange(LONGEST_PERIOD, BLOCK_BEATS)
-    earlier = beats - np.arange(1, LONGEST_PERIOD + 1)[:, None]
-    changes = np.sort(np.abs(shares[:, None, beats] - shares[:, earlier]), axis=2)
-    known = np.isfinite(changes).sum(axis=2, keepdims=True)
-    return np.where(known >= FEWEST_CHANGES, np.take_along_axis(changes, known // 3, axis=2), np.nan)[:, :, 0]
+    beats = np.arange(_MAX_LAG_BEATS, BLOCK_BEATS)
+    lagged_beats = beats - np.arange(1, _MAX_LAG_BEATS + 1)[:, None]
+    changes = np.sort(np.abs(relative_rr[:, None, beats] - relative_rr[:, lagged_beats]), axis=2)
+    known_counts = np.isfinite(changes).sum(axis=2, keepdims=True)
+    terciles = np.take_along_axis(changes, known_counts // 3, axis=2)
+    return np.where(known_counts >= _MIN_KNOWN_CHANGES, terciles, np.nan)[:, :, 0]

@@ -1,6 +1,6 @@
-"""Makes one unbroken series of the intervals, with short gaps bridged by a straight line.
+"""Segmentation of the RR series into overlapping windows, and the decision to withhold a window.
 
-Cuts the stream of intervals into overlapping windows, and says which of them must not be fitted.
+Short gaps in the series are filled by linear interpolation. After a long gap, the series starts again.
 """
 
 import math
@@ -11,9 +11,10 @@ from numpy.typing import NDArray
 
 from neurobeat_streaming.core.chunks import SECOND_US, Floats, Times
 from neurobeat_streaming.core.codec import saved
-from neurobeat_streaming.core.heart import rhythm, rr_correction
+from neurobeat_streaming.core.heart import rr_correction
 from neurobeat_streaming.core.heart.kernels import inner, kernel
-from neurobeat_streaming.core.heart.rr_correction import MEASURED_MS, SINUS_MS, Intervals
+from neurobeat_streaming.core.heart.rhythm import Rhythms
+from neurobeat_streaming.core.heart.rr_correction import MEASURED_MS, SINUS_MS, RrIntervals
 from neurobeat_streaming.core.heart.types import (
     AFTER_ECTOPIC,
     ECTOPIC,
@@ -27,24 +28,118 @@ from neurobeat_streaming.core.heart.types import (
     Window,
 )
 
-# A series has a column for each interval, and these rows. All are small enough for 32 bits.
+# An RR series has a column for each interval, and these rows. All values fit in 32 bits.
 Series = NDArray[np.int32]
-RR_US, ELAPSED_US, STATUS = range(3)
+RR_US = 0  # The interval that is modelled.
+ELAPSED_US = 1  # The time that passed, which can differ from RR_US at a corrected interval.
+STATUS = 2
 
-# A cursor holds the end of the series, the end of any gap that follows it, and its last interval, or 0.
-END_US, _GAP_END_US, _LAST_RR_US = range(3)
+# The indices of a cursor, which is the state of `next_columns`. A new cursor is three zeros.
+END_US = 0  # The end of the series.
+_GAP_END_US = 1  # The end of the gap that follows the series. It equals END_US if there is no gap.
+_LAST_RR_US = 2  # The last interval, or 0 if the series is empty.
 
-SHORTEST_BRIDGING_US = 200_000
-BATCH = 4096
+_MIN_INTERPOLATED_RR_US = 200_000
+_MAX_BATCH_INTERVALS = 4096
+_MAX_MERGED_INTERVALS = 3  # RR correction merges up to this many measured intervals into one.
+
+
+@saved(name="Segmenter")
+@dataclass
+class Segmenter:
+    """Cuts a stream of RR intervals into rolling windows."""
+
+    series: Series = field(default_factory=lambda: np.zeros((3, 0), np.int32))  # At most one window's length.
+    count: int = 0  # The number of intervals since the series last started.
+    cursor: Indices = field(default_factory=lambda: np.zeros(3, np.int64))
+    rhythms: Rhythms = field(default_factory=Rhythms)
+    withheld: str | None = None  # The reason why the latest window was withheld.
+
+    @property
+    def end_us(self) -> int:
+        """The time at which the last interval of the series ends."""
+        return int(self.cursor[END_US])
+
+    def push(self, intervals: RrIntervals, settings: HeartSettings) -> list[Window]:
+        """Add intervals, and return the windows that they complete."""
+        column = modelled_column(settings)
+        max_gap_us = round(settings.longest_gap_s * SECOND_US)
+        windows: list[Window] = []
+        first = 0
+        while first < len(intervals.times_us):
+            stop, added, restarts = next_columns(
+                intervals.times_us, intervals.values, intervals.status, column, first, max_gap_us, self.cursor
+            )
+            rows = slice(first, stop)
+            self.rhythms.push(intervals.times_us[rows], intervals.values[rows, MEASURED_MS], intervals.flags[rows])
+            windows += self._append(added, settings)
+            if restarts:
+                self.series = self.series[:, :0]
+                self.count = 0
+                self.withheld = None
+            first = stop
+        return windows
+
+    def _append(self, added: Series, settings: HeartSettings) -> list[Window]:
+        """Extend the series, and return the windows that end in the added part."""
+        series = np.concatenate((self.series, added), axis=1)
+        min_beats = settings.shortest_window_beats
+        hop_beats = settings.hop_beats
+        windows_so_far = max((self.count - min_beats) // hop_beats + 1, 0)
+        self.count += added.shape[1]
+        # The values of `count` at which the new windows end.
+        end_counts = range(min_beats + windows_so_far * hop_beats, self.count + 1, hop_beats)
+        windows = []
+        if end_counts:
+            edges_us = np.concatenate(([0], np.cumsum(series[ELAPSED_US], dtype=np.int64)))
+            edges_us += self.end_us - edges_us[-1]
+            for end_count in end_counts:
+                stop = series.shape[1] - (self.count - end_count)
+                first = max(stop - settings.longest_window_beats, 0)
+                start_us = int(edges_us[first])
+                end_us = int(edges_us[stop])
+                windows.append(window_of(series[:, first:stop], start_us, end_us, self.rhythms, settings))
+            self.withheld = windows[-1].withheld
+        self.series = series[:, -settings.longest_window_beats :].copy()
+        self.rhythms.trim(_MAX_MERGED_INTERVALS * settings.longest_window_beats)
+        return windows
+
+
+def window_of(series: Series, start_us: int, end_us: int, rhythms: Rhythms, settings: HeartSettings) -> Window:
+    """Make a window from a series: apply the chosen rule of RR correction, and decide whether to withhold it."""
+    rr_ms = series[RR_US] / 1000
+    status = series[STATUS]
+    is_corrected = status != NORMAL if settings.repair_rule == "pattern" else status == POOR_SIGNAL
+    withheld = rhythms.reason_to_withhold(start_us, end_us)
+    if settings.repair_rule == "mad":
+        is_corrected |= rr_correction.outside_mad(rr_ms)
+        rr_ms = rr_correction.interpolated(rr_ms, is_corrected)
+    elif settings.repair_rule == "median_sd":
+        is_outlier = rr_correction.outside_median_sd(rr_ms)
+        if is_outlier.any():
+            is_corrected |= is_outlier
+            withheld = withheld or "outliers"
+    if np.count_nonzero(is_corrected) > settings.largest_repaired_share * len(rr_ms):
+        withheld = withheld or _main_cause(status[is_corrected])
+    return Window(start_us, end_us, rr_ms, is_corrected, withheld)
+
+
+def modelled_column(settings: HeartSettings) -> int:
+    """Return the column of `RrIntervals.values` that windows use. The papers' rules start from measured intervals."""
+    return SINUS_MS if settings.repair_rule == "pattern" else MEASURED_MS
 
 
 @kernel
 def next_columns(
     times_us: Times, values: Floats, status: Codes, column: int, first: int, longest_gap_us: int, cursor: Indices
 ) -> tuple[int, Series, bool]:
-    """The row at which it stopped, the new columns, and whether a long gap restarts the series there."""
-    room = min(len(times_us) - first, BATCH)
-    series = np.empty((3, room + longest_gap_us // SHORTEST_BRIDGING_US + 2), np.int32)
+    """Convert a batch of beats, from row `first` on, into columns of an RR series, and fill the short gaps.
+
+    The intervals are read from `values[:, column]`, in ms. `cursor` is updated in place. Returns the row at which the
+    next call must continue, the new columns, and whether a long gap starts a new series at that row.
+    """
+    max_count = min(len(times_us) - first, _MAX_BATCH_INTERVALS)
+    series = np.empty((3, max_count + longest_gap_us // _MIN_INTERPOLATED_RR_US + 2), np.int32)
     count = 0
     for row in range(first, len(times_us)):
         is_gap_long = cursor[_GAP_END_US] - cursor[END_US] > longest_gap_us
@@ -52,25 +147,34 @@ def next_columns(
             cursor[_GAP_END_US] = times_us[row]
             if cursor[_LAST_RR_US] == 0:
                 cursor[END_US] = times_us[row]
-        elif count >= room or (is_gap_long and count):
+        elif count >= max_count or (is_gap_long and count):
             return row, series[:, :count], False
         elif is_gap_long:
-            cursor[END_US], cursor[_LAST_RR_US] = cursor[_GAP_END_US], 0
+            cursor[END_US] = cursor[_GAP_END_US]
+            cursor[_LAST_RR_US] = 0
             return row, series[:, :count], True
         elif not math.isnan(values[row, column]):
             rr_us = max(round(values[row, column] * 1000), 1)
-            count += _bridge(series[:, count:], rr_us, cursor)
-            series[RR_US, count], series[STATUS, count] = rr_us, status[row]
+            count += _interpolate_gap(series[:, count:], rr_us, cursor)
+            series[RR_US, count] = rr_us
             series[ELAPSED_US, count] = times_us[row] - cursor[_GAP_END_US]
-            cursor[END_US], cursor[_GAP_END_US], cursor[_LAST_RR_US] = times_us[row], times_us[row], rr_us
+            series[STATUS, count] = status[row]
+            cursor[END_US] = times_us[row]
+            cursor[_GAP_END_US] = times_us[row]
+            cursor[_LAST_RR_US] = rr_us
             count += 1
     return len(times_us), series[:, :count], False
 
 
 @inner
-def _bridge(series: Series, next_rr_us: int, cursor: Indices) -> int:
-    gap_us, last_rr_us = cursor[_GAP_END_US] - cursor[END_US], cursor[_LAST_RR_US]
-    parts = max(round(gap_us / max((last_rr_us + next_rr_us) / 2, SHORTEST_BRIDGING_US)), 1) if gap_us else 0
+def _interpolate_gap(series: Series, next_rr_us: int, cursor: Indices) -> int:
+    """Fill the cursor's gap with intervals on the line from the last interval to the next, and return their number."""
+    gap_us = cursor[_GAP_END_US] - cursor[END_US]
+    if not gap_us:
+        return 0
+    last_rr_us = cursor[_LAST_RR_US]
+    mean_rr_us = max((last_rr_us + next_rr_us) / 2, _MIN_INTERPOLATED_RR_US)
+    parts = max(round(gap_us / mean_rr_us), 1)
     for part in range(parts):
         series[RR_US, part] = last_rr_us + (next_rr_us - last_rr_us) * (part + 1) // (parts + 1)
         series[ELAPSED_US, part] = gap_us * (part + 1) // parts - gap_us * part // parts
@@ -78,78 +182,12 @@ def _bridge(series: Series, next_rr_us: int, cursor: Indices) -> int:
     return int(parts)
 
 
-@saved(name="Segmenter")
-@dataclass
-class Segmenter:
-    series: Series = field(default_factory=lambda: np.zeros((3, 0), np.int32))
-    count: int = 0  # intervals since the window last restarted
-    cursor: Indices = field(default_factory=lambda: np.zeros(3, np.int64))
-    rhythms: rhythm.Rhythms = field(default_factory=rhythm.Rhythms)
-    withheld: str | None = None
-
-    @property
-    def end_us(self) -> int:
-        return int(self.cursor[END_US])
-
-    def push(self, intervals: Intervals, settings: HeartSettings) -> list[Window]:
-        column = modelled_column(settings)
-        longest_gap_us = round(settings.longest_gap_s * SECOND_US)
-        windows: list[Window] = []
-        done = 0
-        while done < len(intervals.times_us):
-            first = done
-            done, added, restarts = next_columns(
-                intervals.times_us, intervals.values, intervals.status, column, done, longest_gap_us, self.cursor
-            )
-            rows = slice(first, done)
-            self.rhythms.push(intervals.times_us[rows], intervals.values[rows, MEASURED_MS], intervals.traits[rows])
-            windows += self._append(added, settings)
-            if restarts:
-                self.series, self.count, self.withheld = self.series[:, :0], 0, None
-        return windows
-
-    def _append(self, added: Series, settings: HeartSettings) -> list[Window]:
-        series = np.concatenate((self.series, added), axis=1)
-        shortest, hop = settings.shortest_window_beats, settings.hop_beats
-        next_close = shortest + max((self.count - shortest) // hop + 1, 0) * hop
-        self.count += added.shape[1]
-        closes = range(next_close, self.count + 1, hop)
-        windows = []
-        if closes:
-            edges_us = np.concatenate(([0], np.cumsum(series[ELAPSED_US], dtype=np.int64)))
-            edges_us += self.end_us - edges_us[-1]
-            for close in closes:
-                stop = series.shape[1] - (self.count - close)
-                first = max(stop - settings.longest_window_beats, 0)
-                start_us, end_us = int(edges_us[first]), int(edges_us[stop])
-                windows.append(window_of(series[:, first:stop], start_us, end_us, self.rhythms, settings))
-            self.withheld = windows[-1].withheld
-        self.series = series[:, -settings.longest_window_beats :].copy()
-        self.rhythms.forget_all_but(3 * settings.longest_window_beats)  # Up to three measured intervals merge into one.
-        return windows
-
-
-def window_of(series: Series, start_us: int, end_us: int, rhythms: rhythm.Rhythms, settings: HeartSettings) -> Window:
-    rr_ms, status = series[RR_US] / 1000, series[STATUS]
-    repaired = status != NORMAL if settings.repair_rule == "pattern" else status == POOR_SIGNAL
-    withheld = rhythms.prevailing(start_us, end_us)
-    if settings.repair_rule == "mad":
-        repaired |= rr_correction.outside_mad(rr_ms)
-        rr_ms = rr_correction.interpolated(rr_ms, repaired)
-    elif settings.repair_rule == "median_sd" and (outside := rr_correction.outside_median_sd(rr_ms)).any():
-        repaired |= outside
-        withheld = withheld or "outliers"
-    if np.count_nonzero(repaired) > settings.largest_repaired_share * len(rr_ms):
-        withheld = withheld or _main_cause(status[repaired])
-    return Window(start_us, end_us, rr_ms, repaired, withheld)
-
-
-def modelled_column(settings: HeartSettings) -> int:
-    return SINUS_MS if settings.repair_rule == "pattern" else MEASURED_MS
-
-
-def _main_cause(statuses: Series) -> str:
+def _main_cause(statuses: NDArray[np.int32]) -> str:
+    """Return the key in REASONS that explains most of the corrected intervals with these statuses."""
     counts = np.bincount(statuses, minlength=AFTER_ECTOPIC + 1)
-    if counts[POOR_SIGNAL] > len(statuses) / 2:
+    half = len(statuses) / 2
+    if counts[POOR_SIGNAL] > half:
         return "noise"
-    return "ectopy" if counts[ECTOPIC] + counts[AFTER_ECTOPIC] + counts[SHORT] > len(statuses) / 2 else "repairs"
+    if counts[ECTOPIC] + counts[AFTER_ECTOPIC] + counts[SHORT] > half:
+        return "ectopy"
+    return "repairs"

@@ -1,4 +1,12 @@
-"""Ten-second means of every channel, and the channels computed from them."""
+"""The trends stage: the 10 s means of every channel, and the channels that are computed from them.
+
+`stage.Trends` runs the steps in this order:
+
+1. `bins` sums each channel in bins of 100 ms, and groups them into the 10 s epochs of `grid`.
+2. `pressure_features` and `artefacts` find the artefacts in ICP and ABP.
+3. `means` and `amplitude` compute each epoch's mean, and AMP, without the artefacts.
+4. `derived` and `cppopt` compute heart rate, CPP, PRx, RAP, the ICP dose and CPPopt. `joins` matches their inputs.
+"""
 
 from neurobeat_streaming.core.trends.cppopt import CppBin, CppoptCurve, cppopt_curve
 from neurobeat_streaming.core.trends.derived import dose_mmhg_h

@@ -1,318 +1,266 @@
-"""What cleaning looks at in a pressure: the level and the pulse of each second.
+"""Artefact rejection for ICP and ABP: finds the seconds in which a pressure line does not show the patient.
 
-Finds the few seconds of a pressure waveform that a cough, a movement or a knock on the line has disturbed.
+A fault is a flush, a closed stopcock, a zeroing or a value out of range. A movement artefact is a cough, a movement or
+ringing. A damped arterial line is reported separately.
 
-What each pressure can be in a patient. Wide on purpose: a limit must never erase an emergency.
-
-Finds the seconds in which a pressure line shows something other than the patient.
-
-A level inside the range is never removed for its height, its speed or its weak pulse alone. It takes the loss of a
-pulse that the line had, together with a level that a pulseless patient cannot have.
+A pressure within the allowed range is never a fault only because it is high, changes fast or has a weak pulse. The line
+must also have lost a pulse that it had before, at a level that a patient with no pulse cannot have.
 """
 
 import math
 from dataclasses import dataclass, field
 from itertools import groupby
 from statistics import fmean, median
-from typing import NamedTuple
 
-import numpy as np
-
-from neurobeat_streaming.core.chunks import SECOND_US, Floats
+from neurobeat_streaming.core.chunks import MINUTE_US
 from neurobeat_streaming.core.codec import saved
-from neurobeat_streaming.core.trends.bins import SLOWEST_WAVEFORM_HZ, TICK_HZ, Steps
+from neurobeat_streaming.core.trends.bins import Epochs
 from neurobeat_streaming.core.trends.grid import EPOCH_S, EPOCH_US
-
-_RAMP = np.arange(TICK_HZ) - (TICK_HZ - 1) / 2
-_RAMP /= np.linalg.norm(_RAMP)
-_HEART_HZ = (0.6, 3.6)
-_CLEAR_PEAK = 5.0  # Times the spectrum's median.
-_CLEAR_PULSE = 1.6  # Times the noise.
-_RINGING_SEEN_HZ = 50.0
-_FAINTEST_MMHG = 0.03
+from neurobeat_streaming.core.trends.pressure_features import EpochFeatures, extract_features, has_heartbeat
 
 
-class Shape(NamedTuple):
-    """One step, in mmHg. NaN stands for what cannot be told.
+@dataclass(frozen=True)
+class PressureLimits:
+    """The constants of artefact rejection for one pressure."""
 
-    A second's pulse is its RMS about a straight line, and its travel is the length of its path.
-    `level` and `pulse` are medians over the seconds; `trough` and `peak` are the lowest and highest tick.
-    """
-
-    end_us: int
-    is_waveform: bool
-    levels: list[float]
-    pulses: list[float]
-    travels: list[float]
-    mean: float
-    level: float
-    pulse: float
-    trough: float
-    peak: float
-    ticks: Floats
+    min_mmhg: float  # The allowed range of a mean.
+    max_mmhg: float
+    high_margin_mmhg: float  # A slow, strong pulse can lift one second this far above the range.
+    spike_mmhg: float  # No pulse lifts a bin this far above the level of its epoch.
+    flush_rise_mmhg: float  # A flush raises the pressure by at least this much.
+    min_pulse_mmhg: float  # A line with a smaller pulse has none to lose.
+    lost_pulse_share: float  # The pulse is lost below this share of its usual size.
+    pulse_history_epochs: int  # The usual size is the median over this many epochs.
 
 
-def shapes_of(steps: Steps, *, rings: bool) -> list[Shape]:
-    """`rings` is for a line of fluid, which answers a knock with swings faster than the ticks."""
-    ticks = _ratio(steps.areas, steps.covered_s)
-    areas, covered_s = steps.areas.sum(axis=2), steps.covered_s.sum(axis=2)
-    levels = _ratio(areas, covered_s)
-    jitter, rates_hz = steps.jitter.sum(axis=2), np.array(steps.rates_hz)[:, None]
-    pulses = _pulses(ticks - levels[..., None])
-    pulses[pulses < _CLEAR_PULSE * _noise(jitter, rates_hz)] = 0.0
-    travels = np.where(rings & (rates_hz >= _RINGING_SEEN_HZ), jitter * rates_hz, _moves(ticks).sum(axis=2))
-    are_waveforms = [rate_hz >= SLOWEST_WAVEFORM_HZ for rate_hz in steps.rates_hz]
-    extremes = np.fmin.reduce(ticks, axis=(1, 2)), np.fmax.reduce(ticks, axis=(1, 2))
-    means = _ratio(areas.sum(axis=1), covered_s.sum(axis=1))
-    features = (levels, pulses, travels, means, _medians(levels), _medians(pulses), *extremes)
-    return list(map(Shape, steps.ends_us, are_waveforms, *(feature.tolist() for feature in features), ticks))
+# The ranges are wide on purpose, because artefact rejection must never remove an emergency.
+PRESSURE_LIMITS = {
+    "icp": PressureLimits(
+        min_mmhg=-15,
+        max_mmhg=150,
+        high_margin_mmhg=20,
+        spike_mmhg=100,
+        flush_rise_mmhg=5,
+        min_pulse_mmhg=0.05,
+        lost_pulse_share=0.3,
+        pulse_history_epochs=6,  # Short, because the pulse shrinks threefold as a plateau wave ends.
+    ),
+    "abp": PressureLimits(
+        min_mmhg=15,
+        max_mmhg=250,
+        high_margin_mmhg=35,
+        spike_mmhg=150,
+        flush_rise_mmhg=30,
+        min_pulse_mmhg=2,
+        lost_pulse_share=0.2,
+        pulse_history_epochs=30,  # Long, because a clot damps a line over minutes.
+    ),
+}
+
+_LOW_MARGIN_MMHG = 8.0  # One second can lie further below the range than a mean of ten.
+_LEVEL_HISTORY_EPOCHS = 3
+_HISTORY_TIMEOUT_US = 10 * MINUTE_US
+_MIN_PULSE_LOSS_S = 3  # This is longer than a beat at 30 a minute, whose diastole has no pulse either.
+# After this, a level with no pulse is accepted. It may be real, and an alert is better than a lasting lack of data.
+_MAX_PULSELESS_EPOCHS = 36
+
+# A blood pump also gives a pressure with no pulse, and it may follow a cardiac arrest.
+_MIN_ARTERIAL_FLUSH_MMHG = 100.0
+
+# ICP zeroing: how close to 0 the pressure must be, and how high it must have been before.
+_ZERO_TOLERANCE_MMHG = 2.0
+_NUMERIC_ZERO_TOLERANCE_MMHG = 1.0
+_MIN_LEVEL_BEFORE_ZERO_MMHG = 3.0
+
+# Damping. A pressure that is lower than this, or falling, may be shock or cardiac arrest.
+_MIN_DAMPED_MMHG = 65.0
+_MAX_DAMPED_FALL_MMHG = 10.0
+_MAX_DAMPED_FALL_IN_EPOCH_MMHG = 2.0
+
+# Movement.
+_MAX_LINE_LENGTH_RATIO = 1.5
+_LINE_LENGTH_HISTORY_EPOCHS = 6
+# Ranks among the ten seconds of an epoch, from 0. The eighth has an upstroke even in bradycardia. The lowest five are
+# never removed, so half of every epoch remains, and so does a pulse that has grown permanently.
+_USUAL_RANK = 7
+_KEPT_RANK = 4
+_PLATEAU_MMHG = 40.0  # A real rise can come in surges, so no movement is removed from an ICP mean this high.
 
 
-def _medians(rows: Floats) -> Floats:
-    """The lower middle value of each row, less its NaN. `np.nanmedian` is far slower, and warns of an empty row."""
-    middles = np.maximum(np.isfinite(rows).sum(axis=1) - 1, 0) // 2
-    medians: Floats = np.sort(rows)[np.arange(len(rows)), middles]
-    return medians
+@dataclass(frozen=True)
+class EpochArtefacts:
+    """The artefacts in one epoch. Seconds are counted from the epoch's start."""
+
+    fault_seconds: frozenset[int] = frozenset()
+    movement_seconds: frozenset[int] = frozenset()
+    is_damped: bool = False  # The mean of a damped line is doubtful, but about right.
 
 
-def _pulses(swings: Floats) -> Floats:
-    # A missing tick counts as no swing, so that a few lost samples do not hide the second's pulse.
-    missing = np.isnan(swings)
-    swings[missing] = 0.0
-    squares = np.maximum((swings**2).sum(axis=2) - (swings * _RAMP).sum(axis=2) ** 2, 0)
-    return np.where(missing.sum(axis=2) < TICK_HZ / 2, np.sqrt(squares / TICK_HZ), np.nan)
-
-
-def _noise(jitter: Floats, rates_hz: Floats) -> Floats:
-    """The SD that ticks would have if all movement inside them were white noise."""
-    mean_move = jitter * rates_hz / np.maximum(rates_hz - TICK_HZ, TICK_HZ)
-    noise: Floats = mean_move * np.sqrt(np.pi / 4 * TICK_HZ / rates_hz)
-    return noise
-
-
-def _moves(ticks: Floats) -> Floats:
-    rows, moves = ticks.reshape(len(ticks), -1), np.zeros(ticks.shape)
-    moves.reshape(rows.shape)[:, 1:] = np.fmax(np.abs(rows[:, 1:] - rows[:, :-1]), 0)
-    return moves
-
-
-def has_heartbeat(ticks: Floats) -> bool:
-    """Whether 3 s or more of ticks hold a rhythm at a heart's rate, however weak, that stands out of their noise."""
-    values = ticks.ravel()
-    places, known = np.linspace(-1, 1, len(values)), np.isfinite(values)
-    if known.sum() < 2 * TICK_HZ:
-        return False
-    drift = np.polyval(np.polyfit(places[known], values[known], 3), places)
-    taper = np.hanning(len(values))
-    spectrum = 2 * np.abs(np.fft.rfft(np.where(known, values - drift, 0.0) * taper)) / taper.sum()
-    hz = np.fft.rfftfreq(len(values), 1 / TICK_HZ)
-    is_peak = (hz >= _HEART_HZ[0]) & (hz <= _HEART_HZ[1]) & (spectrum >= np.roll(spectrum, 1))
-    floor = max(_CLEAR_PEAK * float(np.median(spectrum[hz >= _HEART_HZ[0]])), _FAINTEST_MMHG)
-    return bool((spectrum[is_peak] > floor).any())
-
-
-def _ratio(areas: Floats, covered_s: Floats) -> Floats:
-    ratio: Floats = np.divide(areas, covered_s, out=np.full(areas.shape, np.nan), where=covered_s > 0)
-    return ratio
-
-
-_TIMES_USUAL = 1.5
-_REMEMBERED_STEPS = 6
-# Ranks among a step's ten seconds. The eighth holds an upstroke even in bradycardia. Nothing up to the fifth is ever
-# removed, so a pulse that has grown for good stays, and half of every step does.
-_USUAL_RANK, _KEPT_RANK = 7, 4
+NO_ARTEFACTS = EpochArtefacts()
 
 
 @saved(name="Disturbance")
 @dataclass
-class Disturbance:
-    """A second is disturbed if the pressure travels much further in it than it lately has."""
+class MovementDetector:
+    """Finds coughs, movements and ringing: the seconds whose line length is far above its recent value."""
 
-    travels: list[float] = field(default_factory=list)
+    travels: list[float] = field(default_factory=list)  # The usual line length of a second in each recent epoch.
 
-    def find(self, travels: list[float]) -> frozenset[int]:
-        ranked = sorted(travels)
+    def detect(self, line_lengths: list[float]) -> frozenset[int]:
+        """Return the seconds with movement in the next epoch, given the line length of each."""
+        ranked = sorted(line_lengths)
         usual = max(median(self.travels), ranked[_KEPT_RANK]) if self.travels else 0.0
-        self.travels = [*self.travels[1 - _REMEMBERED_STEPS :], ranked[_USUAL_RANK]]
-        if not usual or ranked[-1] <= _TIMES_USUAL * usual:
+        self.travels = [*self.travels[1 - _LINE_LENGTH_HISTORY_EPOCHS :], ranked[_USUAL_RANK]]
+        threshold = _MAX_LINE_LENGTH_RATIO * usual
+        if not usual or ranked[-1] <= threshold:
             return frozenset()
-        return frozenset(second for second, travel in enumerate(travels) if travel > _TIMES_USUAL * usual)
-
-
-@dataclass(frozen=True)
-class Limits:
-    """In mmHg, but for `lost_share`, the part of its usual size under which a pulse counts as lost.
-
-    The range is that of a mean. A slow, strong pulse may lift one second `swing` above it, and no pulse lifts a tick
-    `spike` above its step.
-    """
-
-    lowest: float
-    highest: float
-    swing: float
-    spike: float
-    rise: float
-    faintest_pulse: float
-    lost_share: float
-    remembered_steps: int
-
-
-LIMITS = {
-    # An ICP pulse shrinks threefold as a plateau wave ends, so its memory is short. A clot damps a line over minutes.
-    "icp": Limits(-15, 150, swing=20, spike=100, rise=5, faintest_pulse=0.05, lost_share=0.3, remembered_steps=6),
-    "abp": Limits(15, 250, swing=35, spike=150, rise=30, faintest_pulse=2, lost_share=0.2, remembered_steps=30),
-}
-
-# One second strays further than a mean of ten does.
-_LOW_MARGIN_MMHG = 8.0
-# Longer than a beat at 30 a minute, whose diastole has no pulse either.
-_SHORTEST_LOSS_S = 3
-# After this a level is believed again: it may be the patient's, and an alarm is better than a lasting blank.
-_LONGEST_DOUBT_STEPS = 36
-_FORGOTTEN_AFTER_US = 600 * SECOND_US
-_AIR_MMHG, _AIR_NUMERIC_MMHG, _CLEAR_OF_AIR_MMHG = 2.0, 1.0, 3.0
-# A pressure under this, or on its way down, may be shock or arrest.
-_LOWEST_DAMPED_MMHG, _FALL_MMHG, _FALL_IN_STEP_MMHG = 65.0, 10.0, 2.0
-# A pump gives a pulseless pressure too, and it may follow an arrest.
-_LOWEST_FLUSH_MMHG = 100.0
-# A real rise can come in surges, so nothing is smoothed out of a mean this high.
-_PLATEAU_MMHG = 40.0
-_LEVEL_STEPS = 3
-
-
-@dataclass(frozen=True)
-class Verdict:
-    """Seconds, counted from the step's start. A damped step's mean is doubtful, not absurd."""
-
-    faulty: frozenset[int] = frozenset()
-    disturbed: frozenset[int] = frozenset()
-    damped: bool = False
-
-
-INTACT = Verdict()
+        return frozenset(second for second, line_length in enumerate(line_lengths) if line_length > threshold)
 
 
 @saved(name="Cleaner")
 @dataclass
-class Cleaner:
-    """`levels` and `pulses` are those of the latest intact steps."""
+class ArtefactDetector:
+    """Finds the artefacts in ICP or ABP, by comparing each epoch with the recent epochs that had no fault."""
 
     channel: str
-    levels: list[float] = field(default_factory=list)
-    pulses: list[float] = field(default_factory=list)
-    last_us: int = 0
-    ended_faulty: bool = False
-    doubted_steps: int = 0
-    disturbance: Disturbance = field(default_factory=Disturbance)
+    levels: list[float] = field(default_factory=list)  # The levels of those epochs.
+    pulses: list[float] = field(default_factory=list)  # The sizes of their pulses.
+    last_us: int = 0  # The end of the previous epoch.
+    ended_faulty: bool = False  # Whether its last second had a fault.
+    doubted_steps: int = 0  # The number of epochs since the pulse was lost.
+    disturbance: MovementDetector = field(default_factory=MovementDetector)
 
-    def judge(self, steps: Steps) -> list[Verdict]:
-        return [self._verdict(shape) for shape in shapes_of(steps, rings=self.channel == "abp")]
+    def detect(self, epochs: Epochs) -> list[EpochArtefacts]:
+        """Return the artefacts in each of the next epochs."""
+        return [self._detect_in_epoch(epoch) for epoch in extract_features(epochs, can_ring=self.channel == "abp")]
 
-    def _verdict(self, shape: Shape) -> Verdict:
-        self._catch_up(shape)
-        lost_under = self._lost_under()
-        lost = [second for second, pulse in enumerate(shape.pulses) if pulse < lost_under]
-        if (lost or not lost_under or self._is_at_a_limit(shape)) and (faulty := self._faults(shape, lost)):
-            return Verdict(faulty=frozenset(faulty))
-        is_pulseless = len(lost) > EPOCH_S / 2
-        self.doubted_steps += is_pulseless
-        if is_pulseless and self._is_damped(shape):
-            return Verdict(damped=True)
-        self._learn(shape, is_pulseless)
-        return self._disturbed(shape) if lost_under and not is_pulseless else INTACT
+    def _detect_in_epoch(self, epoch: EpochFeatures) -> EpochArtefacts:
+        self._expire_history(epoch)
+        pulse_threshold = self._lost_pulse_threshold()
+        lost_seconds = [second for second, pulse in enumerate(epoch.pulses) if pulse < pulse_threshold]
+        if lost_seconds or not pulse_threshold or self.ended_faulty or self._leaves_range(epoch):
+            fault_seconds = self._find_faults(epoch, lost_seconds)
+            if fault_seconds:
+                return EpochArtefacts(fault_seconds=frozenset(fault_seconds))
+        is_pulseless = len(lost_seconds) > EPOCH_S / 2
+        if is_pulseless:
+            self.doubted_steps += 1
+            if self._is_damped(epoch):
+                return EpochArtefacts(is_damped=True)
+        self._update_history(epoch, is_pulseless)
+        return self._find_movement(epoch) if pulse_threshold and not is_pulseless else NO_ARTEFACTS
 
-    def _disturbed(self, shape: Shape) -> Verdict:
-        disturbed = self.disturbance.find(shape.travels)
-        is_plateau = self.channel == "icp" and shape.mean >= _PLATEAU_MMHG
-        return Verdict(disturbed=disturbed) if disturbed and not is_plateau else INTACT
-
-    def _is_at_a_limit(self, shape: Shape) -> bool:
-        limits = LIMITS[self.channel]
-        return self.ended_faulty or shape.trough < limits.lowest or shape.peak > limits.highest
-
-    def _faults(self, shape: Shape, lost: list[int]) -> set[int]:
-        raised = self._raised(shape, lost) if lost else set()
-        # Nothing but a flush lifts an arterial pressure and stills it, so that doubt never runs out.
-        self.doubted_steps += self.channel == "icp" and len(raised) > EPOCH_S / 2
-        return self._with_edges(shape, self._out_of_range(shape) | self._open_to_air(shape, lost) | raised)
-
-    def _catch_up(self, shape: Shape) -> None:
-        silence_us, self.last_us = shape.end_us - self.last_us, shape.end_us
-        if silence_us > EPOCH_US:
+    def _expire_history(self, epoch: EpochFeatures) -> None:
+        """Forget what no longer applies after a gap, in a numeric, or after a long time with no pulse."""
+        elapsed_us = epoch.end_us - self.last_us
+        self.last_us = epoch.end_us
+        if elapsed_us > EPOCH_US:
             self.ended_faulty = False
-        if silence_us > _FORGOTTEN_AFTER_US:
+        if elapsed_us > _HISTORY_TIMEOUT_US:
             self.levels = []
-        if silence_us > _FORGOTTEN_AFTER_US or not shape.is_waveform or self.doubted_steps >= _LONGEST_DOUBT_STEPS:
-            self.pulses, self.doubted_steps = [], 0
+        if elapsed_us > _HISTORY_TIMEOUT_US or not epoch.is_waveform or self.doubted_steps >= _MAX_PULSELESS_EPOCHS:
+            self.pulses = []
+            self.doubted_steps = 0
 
-    def _lost_under(self) -> float:
-        """The size under which the pulse is lost, or 0 if the line had none to lose."""
-        limits = LIMITS[self.channel]
+    def _lost_pulse_threshold(self) -> float:
+        """Return the size below which the pulse counts as lost, or 0 if the line had no pulse to lose."""
+        limits = PRESSURE_LIMITS[self.channel]
         usual = median(self.pulses) if self.pulses else 0.0
-        return limits.lost_share * usual if usual >= limits.faintest_pulse else 0.0
+        return limits.lost_pulse_share * usual if usual >= limits.min_pulse_mmhg else 0.0
 
-    def _out_of_range(self, shape: Shape) -> set[int]:
-        limits = LIMITS[self.channel]
-        lowest, highest = limits.lowest, limits.highest
-        if shape.is_waveform:
-            lowest, highest = lowest - _LOW_MARGIN_MMHG, highest + limits.swing
-        outside = {second for second, level in enumerate(shape.levels) if level < lowest or level > highest}
-        if shape.is_waveform and shape.peak > limits.highest:
-            too_high = shape.ticks > max(shape.level + limits.spike, limits.highest)
-            outside.update(too_high.nonzero()[0].tolist())
-        return outside
+    def _leaves_range(self, epoch: EpochFeatures) -> bool:
+        limits = PRESSURE_LIMITS[self.channel]
+        return epoch.trough < limits.min_mmhg or epoch.peak > limits.max_mmhg
 
-    def _raised(self, shape: Shape, lost: list[int]) -> set[int]:
-        """A flush or a closed stopcock. In a patient, a rise in pressure makes the pulse larger."""
-        lowest = median(self.levels) + LIMITS[self.channel].rise
+    def _find_faults(self, epoch: EpochFeatures, lost_seconds: list[int]) -> set[int]:
+        flush = self._find_flush(epoch, lost_seconds) if lost_seconds else set()
+        # Only a flush raises an arterial pressure and removes its pulse, so such an ABP is never accepted.
+        if self.channel == "icp" and len(flush) > EPOCH_S / 2:
+            self.doubted_steps += 1
+        fault_seconds = self._find_out_of_range(epoch) | self._find_zeroing(epoch, lost_seconds) | flush
+        return self._widen_faults(epoch, fault_seconds)
+
+    def _find_out_of_range(self, epoch: EpochFeatures) -> set[int]:
+        """Find the seconds whose level is out of range, or that have the spike of a short flush."""
+        limits = PRESSURE_LIMITS[self.channel]
+        min_mmhg = limits.min_mmhg
+        max_mmhg = limits.max_mmhg
+        if epoch.is_waveform:
+            min_mmhg -= _LOW_MARGIN_MMHG
+            max_mmhg += limits.high_margin_mmhg
+        seconds = {second for second, level in enumerate(epoch.levels) if level < min_mmhg or level > max_mmhg}
+        if epoch.is_waveform and epoch.peak > limits.max_mmhg:
+            is_spike = epoch.bin_means > max(epoch.level + limits.spike_mmhg, limits.max_mmhg)
+            seconds.update(is_spike.nonzero()[0].tolist())
+        return seconds
+
+    def _find_flush(self, epoch: EpochFeatures, lost_seconds: list[int]) -> set[int]:
+        """Find a flush or a closed stopcock: a rise with a lost pulse. In a patient, a rise makes the pulse larger."""
+        min_mmhg = median(self.levels) + PRESSURE_LIMITS[self.channel].flush_rise_mmhg
         if self.channel == "abp":
-            lowest = max(lowest, _LOWEST_FLUSH_MMHG)
-        return self._lasting(shape, [second for second in lost if shape.levels[second] >= lowest])
+            min_mmhg = max(min_mmhg, _MIN_ARTERIAL_FLUSH_MMHG)
+        raised_seconds = [second for second in lost_seconds if epoch.levels[second] >= min_mmhg]
+        return self._sustained_runs(epoch, raised_seconds)
 
-    def _open_to_air(self, shape: Shape, lost: list[int]) -> set[int]:
-        """A zeroing of ICP, for which 0 is in range. Without a pulse to go by, it must be a drop onto 0."""
-        if self.channel != "icp" or not self.levels or median(self.levels) <= _CLEAR_OF_AIR_MMHG:
+    def _find_zeroing(self, epoch: EpochFeatures, lost_seconds: list[int]) -> set[int]:
+        """Find a zeroing of ICP, for which 0 is within range. If there was no pulse to lose, it must be a drop to 0."""
+        if self.channel != "icp" or not self.levels:
             return set()
-        if lost:
-            return self._lasting(shape, [second for second in lost if abs(shape.levels[second]) <= _AIR_MMHG])
-        if median(self.levels) < LIMITS["icp"].rise or self._lost_under():
+        previous_level = median(self.levels)
+        if previous_level <= _MIN_LEVEL_BEFORE_ZERO_MMHG:
             return set()
-        return {second for second, level in enumerate(shape.levels) if abs(level) < _AIR_NUMERIC_MMHG}
+        if lost_seconds:
+            zero_seconds = [second for second in lost_seconds if abs(epoch.levels[second]) <= _ZERO_TOLERANCE_MMHG]
+            return self._sustained_runs(epoch, zero_seconds)
+        if previous_level < PRESSURE_LIMITS["icp"].flush_rise_mmhg or self._lost_pulse_threshold():
+            return set()
+        return {second for second, level in enumerate(epoch.levels) if abs(level) < _NUMERIC_ZERO_TOLERANCE_MMHG}
 
-    def _lasting(self, shape: Shape, seconds: list[int]) -> set[int]:
-        """The runs among these seconds that are long enough to judge, or may yet be. Any heartbeat clears ICP."""
-        found: set[int] = set()
+    def _sustained_runs(self, epoch: EpochFeatures, seconds: list[int]) -> set[int]:
+        """Select the runs of seconds that are long enough to be a fault, or that may be part of a longer run.
+
+        A long run of ICP is not a fault if its spectrum shows any heartbeat.
+        """
+        selected: set[int] = set()
         for _, members in groupby(enumerate(seconds), key=lambda pair: pair[1] - pair[0]):
             run = [second for _, second in members]
-            if len(run) >= _SHORTEST_LOSS_S:
-                found.update([] if self.channel == "icp" and has_heartbeat(shape.ticks[run]) else run)
+            if len(run) >= _MIN_PULSE_LOSS_S:
+                if not (self.channel == "icp" and has_heartbeat(epoch.bin_means[run])):
+                    selected.update(run)
             elif run[-1] == EPOCH_S - 1 or (run[0] == 0 and self.ended_faulty):
-                found.update(run)
-        return found
+                selected.update(run)
+        return selected
 
-    def _is_damped(self, shape: Shape) -> bool:
-        early, late = shape.levels[: EPOCH_S // 2], shape.levels[EPOCH_S // 2 :]
-        is_steady = fmean(early) - fmean(late) <= _FALL_IN_STEP_MMHG
-        lowest = max(_LOWEST_DAMPED_MMHG, median(self.levels) - _FALL_MMHG)
-        return self.channel == "abp" and shape.level >= lowest and is_steady
+    def _widen_faults(self, epoch: EpochFeatures, fault_seconds: set[int]) -> set[int]:
+        """Add the second on each side of a fault in a waveform, because a fault starts and ends within a second."""
+        widened = {0} if self.ended_faulty else set()
+        self.ended_faulty = EPOCH_S - 1 in fault_seconds
+        if not epoch.is_waveform:
+            return fault_seconds
+        for second in fault_seconds:
+            widened.update(range(max(second - 1, 0), min(second + 2, EPOCH_S)))
+        return widened
 
-    def _with_edges(self, shape: Shape, faulty: set[int]) -> set[int]:
-        """A fault starts and ends inside a second, so a waveform loses the second on either side too."""
-        after_previous = {0} if self.ended_faulty else set()
-        self.ended_faulty = EPOCH_S - 1 in faulty
-        if not shape.is_waveform:
-            return faulty
-        return after_previous | {
-            near for second in faulty for near in (second - 1, second, second + 1) if 0 <= near < EPOCH_S
-        }
+    def _is_damped(self, epoch: EpochFeatures) -> bool:
+        """Return whether an epoch with no pulse is a damped arterial line, and not shock or cardiac arrest."""
+        half = EPOCH_S // 2
+        is_steady = fmean(epoch.levels[:half]) - fmean(epoch.levels[half:]) <= _MAX_DAMPED_FALL_IN_EPOCH_MMHG
+        min_mmhg = max(_MIN_DAMPED_MMHG, median(self.levels) - _MAX_DAMPED_FALL_MMHG)
+        return self.channel == "abp" and epoch.level >= min_mmhg and is_steady
 
-    def _learn(self, shape: Shape, is_pulseless: bool) -> None:
-        if math.isnan(shape.level):
+    def _find_movement(self, epoch: EpochFeatures) -> EpochArtefacts:
+        seconds = self.disturbance.detect(epoch.line_lengths)
+        is_plateau = self.channel == "icp" and epoch.mean >= _PLATEAU_MMHG
+        return EpochArtefacts(movement_seconds=seconds) if seconds and not is_plateau else NO_ARTEFACTS
+
+    def _update_history(self, epoch: EpochFeatures, is_pulseless: bool) -> None:
+        if math.isnan(epoch.level):
             return
-        self.levels = [*self.levels[1 - _LEVEL_STEPS :], shape.level]
+        self.levels = [*self.levels[1 - _LEVEL_HISTORY_EPOCHS :], epoch.level]
         # A stopcock is often closed some time before the flush, and the pulse must be remembered until then.
-        if is_pulseless and not (self.channel == "icp" and has_heartbeat(shape.ticks)):
+        if is_pulseless and not (self.channel == "icp" and has_heartbeat(epoch.bin_means)):
             return
-        if not math.isnan(shape.pulse):
-            self.pulses = [*self.pulses[1 - LIMITS[self.channel].remembered_steps :], shape.pulse]
+        if not math.isnan(epoch.pulse):
+            history_epochs = PRESSURE_LIMITS[self.channel].pulse_history_epochs
+            self.pulses = [*self.pulses[1 - history_epochs :], epoch.pulse]
             self.doubted_steps = 0

@@ -1,173 +1,188 @@
-"""Where a run's samples lie in time, and which of them count.
+"""Binning: sums a channel's samples in bins of 100 ms, and groups the bins into 10 s epochs.
 
-Sums a channel over ticks of 0.1 s: fine enough to show a pulse, and small to save at any sampling rate.
+The bins are short enough to show the pulse of a pressure, and they keep the checkpoint small at any sampling rate.
 """
 
 import math
 from dataclasses import dataclass, field
 
 import numpy as np
-from numpy.typing import NDArray
 
 from neurobeat_streaming.core.chunks import SECOND_US, Floats, RunPiece, Times
 from neurobeat_streaming.core.codec import saved
 from neurobeat_streaming.core.trends.grid import EPOCH_S, EPOCH_US, MAX_HOLD_S, epoch_end_us
 
-SLOWEST_WAVEFORM_HZ = 10.0
-MISSING = -99999.0
-# No quantity is this large, and the squares of anything smaller stay finite.
-_LARGEST = 1e15
-# Stamps are rounded to a microsecond, so a sample meant to lie on an edge may fall just short of it.
-SLACK_US = 2
+BIN_HZ = 10
+_BIN_US = SECOND_US // BIN_HZ
+_BINS_PER_EPOCH = EPOCH_S * BIN_HZ
 
+MIN_WAVEFORM_HZ = 10.0  # A slower signal is a numeric.
 
-def index_at(elapsed_us: int, rate_hz: float) -> int:
-    """The first sample at or after that time since the run's origin."""
-    return math.ceil((elapsed_us - SLACK_US) * rate_hz / SECOND_US)
+_MISSING_VALUE = -99999.0
+_MAX_VALUE = 1e15  # No real quantity is this large, and the square of anything smaller is finite.
+# Timestamps are rounded to a microsecond, so a sample that belongs on an edge may lie just before it.
+_EDGE_TOLERANCE_US = 2
+_MAX_BUFFERED_SAMPLES = 512
 
-
-def indices_at(elapsed_us: Times, rate_hz: float) -> Times:
-    return np.ceil((elapsed_us - SLACK_US) * rate_hz / SECOND_US).astype(np.int64)
-
-
-def is_present(values: Floats) -> NDArray[np.bool_]:
-    present: NDArray[np.bool_] = (np.abs(values) < _LARGEST) & (values != MISSING)
-    return present
-
-
-def held_each_second(piece: RunPiece) -> RunPiece:
-    """A slow numeric as one value a second, each held for its own period but no longer than a minute."""
-    due_s = np.arange(piece.first, piece.first + len(piece.values) + 1) / piece.rate_hz
-    edges_s = np.rint(due_s).astype(np.int64)
-    periods_s = np.diff(edges_s)
-    values = np.repeat(piece.values, periods_s)
-    values[np.arange(edges_s[0], edges_s[-1]) - np.repeat(edges_s[:-1], periods_s) >= MAX_HOLD_S] = np.nan
-    return RunPiece(piece.origin_us, 1.0, int(edges_s[0]), values)
-
-
-TICK_HZ = 10
-_TICK_US = SECOND_US // TICK_HZ
-_PER_STEP = EPOCH_S * TICK_HZ
-_MOST_HELD = 512
-
-
-def is_enough(covered_s: float) -> bool:
-    return covered_s >= EPOCH_S / 2 - 1e-6
+# The first axis of an array of sums, in the order of the fields of `Epochs`.
+_AREA, _COVERAGE, _LINE_LENGTH = range(3)
 
 
 @dataclass(frozen=True)
-class Steps:
-    """Consecutive closed steps, as arrays of step x second x tick.
-
-    An area is the signal's integral over a tick. `jitter` grows with how far the signal moves inside the tick.
-    """
+class Epochs:
+    """The bins of consecutive closed epochs. Each array has the shape epoch x second x bin."""
 
     ends_us: range
-    rates_hz: list[float]
-    areas: Floats
-    covered_s: Floats
-    jitter: Floats
+    rates_hz: list[float]  # The lowest sampling rate in each epoch.
+    areas: Floats  # The integral of the signal over the bin.
+    covered_s: Floats  # The time for which the bin has samples.
+    line_lengths: Floats  # The sum of the absolute differences within the bin, divided by the sampling rate.
 
 
 @saved(name="Ticks")
 @dataclass
-class Ticks:
-    """Samples wait in `held` and are summed by whole ticks, so that rounding cannot depend on how they were cut.
+class Bins:
+    """Sums one channel into bins, and returns each epoch when it closes.
 
-    `sums` has the open step's three arrays so far, and `slowest_hz` the lowest rate that went into them.
+    Only whole bins are summed, so that rounding does not depend on how the samples were divided into chunks.
     """
 
-    until_us: int | None = None
-    origin_us: int = 0
+    until_us: int | None = None  # The start of the open epoch.
+    origin_us: int = 0  # The start of the current run.
     rate_hz: float = 1.0
-    first: int = 0
-    held: Floats = field(default_factory=lambda: np.empty(0))
-    sums: Floats | None = None
-    slowest_hz: float = math.inf
+    first: int = 0  # The index in the run of `held[0]`.
+    held: Floats = field(default_factory=lambda: np.empty(0))  # The samples that are not yet summed.
+    sums: Floats | None = None  # The open epoch's area, coverage and line length in each bin.
+    slowest_hz: float = math.inf  # The lowest sampling rate that went into `sums`.
 
-    def push(self, piece: RunPiece) -> list[Steps]:
+    def push(self, piece: RunPiece) -> list[Epochs]:
+        """Add the next samples, and return the epochs that they close."""
         closed = [] if piece.first else self._start_run(piece)
-        self.held = np.concatenate([self.held, (piece if piece.rate_hz >= 1 else held_each_second(piece)).values])
-        if len(self.held) > _MOST_HELD or self.first + len(self.held) >= self._index(EPOCH_US):
-            closed += self._sum_held(whole_ticks=True)
+        values = piece.values if piece.rate_hz >= 1 else _sample_and_hold(piece)
+        self.held = np.concatenate([self.held, values])
+        if len(self.held) > _MAX_BUFFERED_SAMPLES or self.first + len(self.held) >= self._index_at(EPOCH_US):
+            closed += self._sum_buffer(whole_bins=True)
         return closed
 
-    def finish(self) -> list[Steps]:
-        self._sum_held(whole_ticks=False)
-        return self._close_early() if self.sums is not None and is_enough(self.sums[1].sum()) else []
+    def finish(self) -> list[Epochs]:
+        """Close the open epoch if it has enough samples for a mean."""
+        self._sum_buffer(whole_bins=False)
+        if self.sums is not None and has_enough_coverage(self.sums[_COVERAGE].sum()):
+            return self._close_early()
+        return []
 
     @property
-    def _opens_us(self) -> int:
+    def _epoch_start_us(self) -> int:
         return self.until_us or 0
 
     @property
-    def _held_hz(self) -> float:
+    def _buffer_hz(self) -> float:
+        """The rate of `held`, in which a slow numeric has one value a second."""
         return max(self.rate_hz, 1.0)
 
-    def _index(self, into_step_us: int) -> int:
-        return index_at(self._opens_us + into_step_us - self.origin_us, self._held_hz)
+    def _index_at(self, offset_us: int) -> int:
+        """Return the index in the run of the first sample at or after an offset into the open epoch."""
+        return sample_index(self._epoch_start_us + offset_us - self.origin_us, self._buffer_hz)
 
-    def _start_run(self, piece: RunPiece) -> list[Steps]:
-        self._sum_held(whole_ticks=False)
-        opens_us = epoch_end_us(piece.origin_us + SLACK_US) - EPOCH_US
+    def _start_run(self, piece: RunPiece) -> list[Epochs]:
+        """Switch to a new run. If it starts after the open epoch, close that epoch."""
+        self._sum_buffer(whole_bins=False)
+        epoch_start_us = epoch_end_us(piece.origin_us + _EDGE_TOLERANCE_US) - EPOCH_US
         closed = []
-        if self.until_us is None or opens_us > self.until_us:
+        if self.until_us is None or epoch_start_us > self.until_us:
             closed = self._close_early()
-            self.until_us = opens_us
-        self.origin_us, self.rate_hz, self.first = piece.origin_us, piece.rate_hz, 0
+            self.until_us = epoch_start_us
+        self.origin_us = piece.origin_us
+        self.rate_hz = piece.rate_hz
+        self.first = 0
         return closed
 
-    def _sum_held(self, *, whole_ticks: bool) -> list[Steps]:
+    def _sum_buffer(self, *, whole_bins: bool) -> list[Epochs]:
+        """Move samples from `held` into the bins. With `whole_bins`, those of an incomplete bin stay."""
         if not len(self.held):
             return []
-        edges = self._edges()
-        reached = max(int(np.searchsorted(edges, len(self.held), side="right")) - 1, 0)
-        stop = min(max(int(edges[reached]), 0), len(self.held)) if whole_ticks else len(self.held)
-        sums = _sums_between(self.held[:stop], np.minimum(np.maximum(edges, 0), stop)) / self._held_hz
-        self.first, self.held = self.first + stop, self.held[stop:].copy()
-        return self._add(sums.reshape(len(sums), -1, _PER_STEP), reached // _PER_STEP)
+        edges = self._bin_edges()
+        complete_bins = max(int(np.searchsorted(edges, len(self.held), side="right")) - 1, 0)
+        stop = min(max(int(edges[complete_bins]), 0), len(self.held)) if whole_bins else len(self.held)
+        clipped_edges = np.minimum(np.maximum(edges, 0), stop)
+        sums = _sum_bins(self.held[:stop], clipped_edges) / self._buffer_hz
+        self.first += stop
+        self.held = self.held[stop:].copy()
+        return self._accumulate(sums.reshape(len(sums), -1, _BINS_PER_EPOCH), complete_bins // _BINS_PER_EPOCH)
 
-    def _edges(self) -> Times:
-        """Where in `held` each tick starts, from the open step to one that the samples do not complete."""
-        beyond_s = max(self.first + len(self.held) - self._index(0), 0) / self._held_hz
-        ticks = np.arange((int((beyond_s + 1) // EPOCH_S) + 1) * _PER_STEP + 1)
-        return indices_at(self._opens_us - self.origin_us + ticks * _TICK_US, self._held_hz) - self.first
+    def _bin_edges(self) -> Times:
+        """Return where each bin starts in `held`, from the open epoch to one that the samples do not complete."""
+        reached_s = max(self.first + len(self.held) - self._index_at(0), 0) / self._buffer_hz
+        epochs = int((reached_s + 1) // EPOCH_S) + 1
+        elapsed_us = self._epoch_start_us - self.origin_us + np.arange(epochs * _BINS_PER_EPOCH + 1) * _BIN_US
+        return _sample_indices(elapsed_us, self._buffer_hz) - self.first
 
-    def _add(self, sums: Floats, complete: int) -> list[Steps]:
+    def _accumulate(self, sums: Floats, complete_epochs: int) -> list[Epochs]:
+        """Add sums that start at the open epoch, close the complete epochs, and keep the sums of the next one."""
         if self.sums is not None:
             sums[:, 0] += self.sums
-        closed = [self._close(sums[:, :complete], self.rate_hz)] if complete else []
-        if sums[1, complete:].any():
-            self.sums, self.slowest_hz = sums[:, complete].copy(), min(self.slowest_hz, self.rate_hz)
+        closed = [self._close(sums[:, :complete_epochs], self.rate_hz)] if complete_epochs else []
+        if sums[_COVERAGE, complete_epochs:].any():
+            self.sums = sums[:, complete_epochs].copy()
+            self.slowest_hz = min(self.slowest_hz, self.rate_hz)
         return closed
 
-    def _close_early(self) -> list[Steps]:
+    def _close_early(self) -> list[Epochs]:
         return [] if self.sums is None else [self._close(self.sums[:, None], self.slowest_hz)]
 
-    def _close(self, sums: Floats, rate_hz: float) -> Steps:
+    def _close(self, sums: Floats, rate_hz: float) -> Epochs:
         count = sums.shape[1]
-        ends_us = range(self._opens_us + EPOCH_US, self._opens_us + (count + 1) * EPOCH_US, EPOCH_US)
+        first_end_us = self._epoch_start_us + EPOCH_US
+        ends_us = range(first_end_us, first_end_us + count * EPOCH_US, EPOCH_US)
         rates_hz = [min(self.slowest_hz, rate_hz)] + [rate_hz] * (count - 1)
-        self.until_us, self.sums, self.slowest_hz = ends_us[-1], None, math.inf
-        return Steps(ends_us, rates_hz, *sums.reshape(len(sums), count, EPOCH_S, TICK_HZ))
+        self.until_us = ends_us[-1]
+        self.sums = None
+        self.slowest_hz = math.inf
+        return Epochs(ends_us, rates_hz, *sums.reshape(len(sums), count, EPOCH_S, BIN_HZ))
 
 
-def _sums_between(values: Floats, edges: Times) -> Floats:
-    """From each edge to the next: the sum of the values present, their number, and the sum of their moves."""
+def has_enough_coverage(covered_s: float) -> bool:
+    """Return whether samples that cover this time are enough for a mean, which needs half of the epoch."""
+    return covered_s >= EPOCH_S / 2 - 1e-6
+
+
+def sample_index(elapsed_us: int, rate_hz: float) -> int:
+    """Return the index of the first sample at or after a time, which is counted from the start of the run."""
+    return math.ceil((elapsed_us - _EDGE_TOLERANCE_US) * rate_hz / SECOND_US)
+
+
+def _sample_indices(elapsed_us: Times, rate_hz: float) -> Times:
+    """Compute `sample_index` for an array of times."""
+    return np.ceil((elapsed_us - _EDGE_TOLERANCE_US) * rate_hz / SECOND_US).astype(np.int64)
+
+
+def _sample_and_hold(piece: RunPiece) -> Floats:
+    """Resample a slow numeric to 1 Hz. Each value is held for one sampling period, but no longer than MAX_HOLD_S."""
+    times_s = np.arange(piece.first, piece.first + len(piece.values) + 1) / piece.rate_hz
+    edges_s = np.rint(times_s).astype(np.int64)
+    periods_s = np.diff(edges_s)
+    values = np.repeat(piece.values, periods_s)
+    ages_s = np.arange(edges_s[0], edges_s[-1]) - np.repeat(edges_s[:-1], periods_s)
+    values[ages_s >= MAX_HOLD_S] = np.nan
+    return values
+
+
+def _sum_bins(values: Floats, edges: Times) -> Floats:
+    """Return the sum, the count and the line length of the values that are present between each edge and the next."""
     sums = np.zeros((3, len(edges) - 1))
-    sums[1] = edges[1:] - edges[:-1]
-    filled = np.flatnonzero(sums[1])
-    starts, present = edges[filled], is_present(values)
-    if has_holes := not present.all():
-        values = np.where(present, values, 0.0)
-        sums[1, filled] = np.add.reduceat(present, starts, dtype=np.float64)
-    moves = np.empty(len(values))
-    np.subtract(values[1:], values[:-1], out=moves[1:])
-    moves[starts] = 0.0
-    if has_holes:
-        moves[1:] *= present[1:] & present[:-1]
-    sums[0, filled], sums[2, filled] = (
-        np.add.reduceat(values, starts),
-        np.add.reduceat(np.abs(moves, out=moves), starts),
-    )
+    sums[_COVERAGE] = edges[1:] - edges[:-1]
+    filled = np.flatnonzero(sums[_COVERAGE])
+    starts = edges[filled]
+    is_present = (np.abs(values) < _MAX_VALUE) & (values != _MISSING_VALUE)
+    has_missing = not is_present.all()
+    if has_missing:
+        values = np.where(is_present, values, 0.0)
+        sums[_COVERAGE, filled] = np.add.reduceat(is_present, starts, dtype=np.float64)
+    differences = np.empty(len(values))
+    np.subtract(values[1:], values[:-1], out=differences[1:])
+    differences[starts] = 0.0
+    if has_missing:
+        differences[1:] *= is_present[1:] & is_present[:-1]
+    sums[_AREA, filled] = np.add.reduceat(values, starts)
+    sums[_LINE_LENGTH, filled] = np.add.reduceat(np.abs(differences, out=differences), starts)
     return sums

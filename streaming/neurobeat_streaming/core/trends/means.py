@@ -1,173 +1,121 @@
-"""AMP: the amplitude of the ICP pulse's fundamental.
+"""The 10 s means of one measured channel, which is a waveform or a numeric, after artefact rejection."""
 
-Ten-second means of one channel, be it a waveform or a slow numeric, after cleaning.
-"""
-
-import math
-from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 
-import numpy as np
-from numpy.typing import NDArray
-
-from neurobeat_streaming.core.chunks import Floats, RunPiece, Samples, Timeline
+from neurobeat_streaming.core.chunks import Samples, Timeline
 from neurobeat_streaming.core.codec import saved
-from neurobeat_streaming.core.trends.artefacts import INTACT, LIMITS, Cleaner, Verdict
-from neurobeat_streaming.core.trends.bins import SLOWEST_WAVEFORM_HZ, Steps, Ticks, index_at, is_enough
-from neurobeat_streaming.core.trends.grid import DECIMALS, EPOCH_S, EPOCH_US, Closed
+from neurobeat_streaming.core.trends.amplitude import PulseAmplitude
+from neurobeat_streaming.core.trends.artefacts import NO_ARTEFACTS, PRESSURE_LIMITS, ArtefactDetector, EpochArtefacts
+from neurobeat_streaming.core.trends.bins import Bins, Epochs, has_enough_coverage
+from neurobeat_streaming.core.trends.grid import DECIMALS, EPOCH_S, EpochMeans
 
-_WINDOW_S = 10.24
-_HEART_HZ = (40 / 60, 150 / 60)
-# A hole spreads slow waves into the heart's band, so less may be missing than from a mean.
-_LEAST_PRESENT = 0.75
-# A faster signal is thinned to this, which bounds the state.
-_FASTEST_HZ = 256.0
-# Beyond any pressure: the missing-value token, and all that single precision cannot hold.
-_LARGEST_MMHG = 1e4
-
-
-@saved(name="Amplitude")
-@dataclass
-class Amplitude:
-    """Keeps the samples that the open step's window needs. `first` counts the thinned samples before them."""
-
-    origin_us: int = 0
-    rate_hz: float = 0.0
-    first: int = 0
-    samples: NDArray[np.float32] = field(default_factory=lambda: np.empty(0, np.float32))
-
-    def add(self, piece: RunPiece) -> None:
-        stride = math.ceil(piece.rate_hz / _FASTEST_HZ)
-        if not piece.first:
-            self.origin_us, self.rate_hz, self.first = piece.origin_us, piece.rate_hz / stride, 0
-            self.samples = self.samples[:0]
-        if self.rate_hz >= SLOWEST_WAVEFORM_HZ:
-            values = piece.values[-piece.first % stride :: stride]
-            values = np.where(np.abs(values) < _LARGEST_MMHG, values, np.nan)
-            self.samples = np.concatenate([self.samples, values], dtype=np.float32)
-
-    def take(self, holes: Mapping[int, Iterable[int]], until_us: int) -> dict[int, float]:
-        """AMP at these steps' ends, each less some seconds. Forgets what no step after `until_us` needs."""
-        if self.rate_hz < SLOWEST_WAVEFORM_HZ:
-            return {}
-        length = round(_WINDOW_S * self.rate_hz)
-        amplitudes = _largest_in_band(self._windows(holes, length), self.rate_hz).tolist() if holes else []
-        spent = min(max(self._index(until_us + EPOCH_US) - length, 0), len(self.samples))
-        self.first, self.samples = self.first + spent, self.samples[spent:].copy()
-        return {end_us: value for end_us, value in zip(holes, amplitudes, strict=True) if not math.isnan(value)}
-
-    def _index(self, time_us: int) -> int:
-        return index_at(time_us - self.origin_us, self.rate_hz) - self.first
-
-    def _windows(self, holes: Mapping[int, Iterable[int]], length: int) -> Floats:
-        windows = np.full((len(holes), length), np.nan)
-        for window, (end_us, seconds) in zip(windows, holes.items(), strict=True):
-            start = self._index(end_us) - length
-            known = self.samples[max(start, 0) : max(start + length, 0)]
-            window[max(-start, 0) :][: len(known)] = known
-            for second in seconds:
-                window[length - round((EPOCH_S - second) * self.rate_hz) :][: round(self.rate_hz)] = np.nan
-        return windows
-
-
-def _largest_in_band(windows: Floats, rate_hz: float) -> Floats:
-    length, missing = windows.shape[1], np.isnan(windows)
-    counts = length - np.count_nonzero(missing, axis=1)
-    windows[missing] = 0.0
-    windows -= (windows.sum(axis=1) / np.maximum(counts, 1))[:, None]
-    windows[missing] = 0.0
-    band = slice(math.ceil(_HEART_HZ[0] * length / rate_hz), math.floor(_HEART_HZ[1] * length / rate_hz) + 1)
-    largest = 2 * np.abs(np.fft.rfft(windows)[:, band]).max(axis=1) / np.maximum(counts, 1)
-    return np.where(counts >= _LEAST_PRESENT * length, largest.round(DECIMALS), np.nan)
-
-
-# A rate that was inferred from rounded stamps may fall a little short of one value a step.
-_SPARSE_UNDER_HZ = 0.95 / EPOCH_S
+# Below this rate, samples are sparse. A rate inferred from rounded timestamps can be just under one sample an epoch.
+_MIN_DENSE_RATE_HZ = 0.95 / EPOCH_S
 
 
 @dataclass
-class Measured(Closed):
-    """`faulty` and `disturbed` have the seconds that cleaning took from a step, `damped` the means it held back."""
+class CleanedMeans(EpochMeans):
+    """The means of a measured channel, with what artefact rejection removed. Each dict is by the epoch's end."""
 
-    emptied_us: list[int] = field(default_factory=list)
-    faulty: dict[int, frozenset[int]] = field(default_factory=dict)
-    disturbed: dict[int, frozenset[int]] = field(default_factory=dict)
-    damped: dict[int, float] = field(default_factory=dict)
-    amplitudes: dict[int, float] = field(default_factory=dict)
+    emptied_us: list[int] = field(default_factory=list)  # The epochs that lost their mean.
+    fault_seconds: dict[int, frozenset[int]] = field(default_factory=dict)
+    movement_seconds: dict[int, frozenset[int]] = field(default_factory=dict)
+    damped: dict[int, float] = field(default_factory=dict)  # The means of a damped line, which are not in `values`.
+    amplitudes: dict[int, float] = field(default_factory=dict)  # AMP, if the channel is ICP.
 
 
 @saved(name="ChannelMeans")
 @dataclass
 class ChannelMeans:
+    """Turns the samples of one channel into a mean for each epoch."""
+
     channel: str
     timeline: Timeline = field(default_factory=Timeline)
-    ticks: Ticks = field(default_factory=Ticks)
-    cleaner: Cleaner | None = None
-    amplitude: Amplitude | None = None
+    ticks: Bins = field(default_factory=Bins)
+    cleaner: ArtefactDetector | None = None  # Only for ICP and ABP.
+    amplitude: PulseAmplitude | None = None  # Only for ICP.
 
     @classmethod
-    def of(cls, channel: str) -> "ChannelMeans":
-        cleaner = Cleaner(channel) if channel in LIMITS else None
-        return cls(channel, cleaner=cleaner, amplitude=Amplitude() if channel == "icp" else None)
+    def for_channel(cls, channel: str) -> "ChannelMeans":
+        """Make the state of a new channel, with artefact rejection and AMP where they apply."""
+        detector = ArtefactDetector(channel) if channel in PRESSURE_LIMITS else None
+        amplitude = PulseAmplitude() if channel == "icp" else None
+        return cls(channel, cleaner=detector, amplitude=amplitude)
 
-    def push(self, chunk: Samples, measured: dict[str, Measured]) -> None:
-        """Enter the channel in `measured` if it has moved on to another step."""
-        if not (piece := self.timeline.place(chunk)):
+    def push(self, chunk: Samples, results: dict[str, CleanedMeans]) -> None:
+        """Add a chunk. If the channel reaches another epoch, add what it has closed to its entry in `results`."""
+        piece = self.timeline.place(chunk)
+        if piece is None:
             return
         if self.amplitude:
-            self.amplitude.add(piece)
-        before_us = self.ticks.until_us
+            self.amplitude.push(piece)
+        previous_until_us = self.ticks.until_us
         closed = self.ticks.push(piece)
-        if self.ticks.until_us != before_us:
-            self._enter(closed, measured.setdefault(self.channel, Measured()))
+        if self.ticks.until_us != previous_until_us:
+            self._add_closed(closed, results.setdefault(self.channel, CleanedMeans()))
 
-    def finish(self) -> Measured:
-        measured = Measured()
-        self._enter(self.ticks.finish(), measured)
-        return measured
+    def finish(self) -> CleanedMeans:
+        """Close the open epoch if it has enough samples, and return its mean."""
+        result = CleanedMeans()
+        self._add_closed(self.ticks.finish(), result)
+        return result
 
-    def _enter(self, closed: list[Steps], measured: Measured) -> None:
-        measured.until_us = self.ticks.until_us
-        for steps in closed:
-            self._enter_means(steps, measured)
-        if self.amplitude and measured.until_us is not None:
-            ends_us = [end_us for steps in closed for end_us in steps.ends_us if end_us in measured.values]
-            holes = {end_us: measured.disturbed.get(end_us, ()) for end_us in ends_us if end_us not in measured.faulty}
-            measured.amplitudes |= self.amplitude.take(holes, measured.until_us)
+    def _add_closed(self, closed: list[Epochs], result: CleanedMeans) -> None:
+        result.until_us = self.ticks.until_us
+        for epochs in closed:
+            self._add_means(epochs, result)
+        if self.amplitude and result.until_us is not None:
+            masked_seconds = {
+                end_us: result.movement_seconds.get(end_us, ())
+                for epochs in closed
+                for end_us in epochs.ends_us
+                if end_us in result.values and end_us not in result.fault_seconds
+            }
+            result.amplitudes |= self.amplitude.compute(masked_seconds, result.until_us)
 
-    def _enter_means(self, steps: Steps, measured: Measured) -> None:
-        areas, covered_s = steps.areas.sum(axis=2).tolist(), steps.covered_s.sum(axis=2).tolist()
-        verdicts = self.cleaner.judge(steps) if self.cleaner else [INTACT] * len(areas)
-        for step, end_us in enumerate(steps.ends_us):
-            self._enter_mean(measured, end_us, areas[step], covered_s[step], verdicts[step])
-            if steps.rates_hz[step] < _SPARSE_UNDER_HZ:
-                measured.sparse_us.add(end_us)
+    def _add_means(self, epochs: Epochs, result: CleanedMeans) -> None:
+        areas = epochs.areas.sum(axis=2).tolist()
+        covered_s = epochs.covered_s.sum(axis=2).tolist()
+        artefacts = self.cleaner.detect(epochs) if self.cleaner else [NO_ARTEFACTS] * len(areas)
+        for index, end_us in enumerate(epochs.ends_us):
+            self._add_mean(end_us, areas[index], covered_s[index], artefacts[index], result)
+            if epochs.rates_hz[index] < _MIN_DENSE_RATE_HZ:
+                result.sparse_us.add(end_us)
 
-    def _enter_mean(
-        self, measured: Measured, end_us: int, areas: list[float], covered_s: list[float], verdict: Verdict
+    def _add_mean(
+        self, end_us: int, areas: list[float], covered_s: list[float], artefacts: EpochArtefacts, result: CleanedMeans
     ) -> None:
-        if not is_enough(sum(covered_s)):
+        """Add one epoch to `result`, given the area and the coverage of each of its seconds."""
+        if not has_enough_coverage(sum(covered_s)):
             return
-        mean = _mean(areas, covered_s, verdict.faulty)
-        if verdict.faulty:
-            measured.faulty[end_us] = verdict.faulty
-        if verdict.disturbed and (calm := _mean(areas, covered_s, verdict.disturbed)) is not None:
-            mean, measured.disturbed[end_us] = calm, verdict.disturbed
+        mean = _mean_without(areas, covered_s, artefacts.fault_seconds)
+        if artefacts.fault_seconds:
+            result.fault_seconds[end_us] = artefacts.fault_seconds
+        if artefacts.movement_seconds:
+            # Movement is removed only if enough of the epoch remains.
+            mean_without_movement = _mean_without(areas, covered_s, artefacts.movement_seconds)
+            if mean_without_movement is not None:
+                mean = mean_without_movement
+                result.movement_seconds[end_us] = artefacts.movement_seconds
         if mean is None or not self._is_in_range(mean):
-            measured.faulty[end_us] = frozenset(range(EPOCH_S))
-            measured.emptied_us.append(end_us)
-        elif verdict.damped:
-            measured.damped[end_us] = mean
-            measured.emptied_us.append(end_us)
+            result.fault_seconds[end_us] = frozenset(range(EPOCH_S))
+            result.emptied_us.append(end_us)
+        elif artefacts.is_damped:
+            result.damped[end_us] = mean
+            result.emptied_us.append(end_us)
         else:
-            measured.values[end_us] = mean
+            result.values[end_us] = mean
 
     def _is_in_range(self, mean: float) -> bool:
-        return (limits := LIMITS.get(self.channel)) is None or limits.lowest <= mean <= limits.highest
+        limits = PRESSURE_LIMITS.get(self.channel)
+        return limits is None or limits.min_mmhg <= mean <= limits.max_mmhg
 
 
-def _mean(areas: list[float], covered_s: list[float], removed: frozenset[int]) -> float | None:
-    if removed:
-        kept = [second for second in range(EPOCH_S) if second not in removed]
-        areas, covered_s = [areas[second] for second in kept], [covered_s[second] for second in kept]
-    return round(sum(areas) / total_s, DECIMALS) if is_enough(total_s := sum(covered_s)) else None
+def _mean_without(areas: list[float], covered_s: list[float], removed_seconds: frozenset[int]) -> float | None:
+    """Return the mean of an epoch without some of its seconds, or None if too little remains."""
+    if removed_seconds:
+        kept = [second for second in range(EPOCH_S) if second not in removed_seconds]
+        areas = [areas[second] for second in kept]
+        covered_s = [covered_s[second] for second in kept]
+    total_s = sum(covered_s)
+    return round(sum(areas) / total_s, DECIMALS) if has_enough_coverage(total_s) else None

@@ -1,4 +1,4 @@
-"""All of a bed's trends."""
+"""The entry point of the trends stage: `Trends`, which computes all 10 s means of a stay."""
 
 from dataclasses import dataclass, field
 
@@ -7,9 +7,10 @@ from neurobeat_streaming.core.chunks import SECOND_US, Samples
 from neurobeat_streaming.core.codec import saved
 from neurobeat_streaming.core.heart.types import HeartOutput
 from neurobeat_streaming.core.trends.cppopt import Cppopt
-from neurobeat_streaming.core.trends.derived import Correlation, Dose, HeartRate, Perfusion, SuppliedPerfusion
-from neurobeat_streaming.core.trends.grid import LONGEST_WAIT_US, WAIT_US, Closed, Mean, Preferred, TrendOutput
-from neurobeat_streaming.core.trends.means import ChannelMeans, Measured
+from neurobeat_streaming.core.trends.derived import ComputedCpp, HeartRate, IcpDose, MovingCorrelation, SuppliedCpp
+from neurobeat_streaming.core.trends.grid import MAX_WAIT_US, WAIT_US, EpochMeans, Mean, TrendOutput
+from neurobeat_streaming.core.trends.joins import SourceSelector
+from neurobeat_streaming.core.trends.means import ChannelMeans, CleanedMeans
 
 # The channels that are computed unless the feed supplies them.
 UNITS: dict[str, str | None] = {
@@ -24,72 +25,89 @@ UNITS: dict[str, str | None] = {
 
 
 def trend_unit(channel: str) -> str | None:
+    """Return the unit of a computed or measured channel, or None if it has no known unit."""
     return UNITS.get(channel) or unit_of(channel)
 
 
 @saved(name="Trends")
 @dataclass
 class Trends:
-    """Takes every channel but the ECG, and the beats. Each channel's means come out in time order."""
+    """The trends stage of one stay, which turns the beats and all channels except the ECG into 10 s means.
 
-    channels: dict[str, ChannelMeans] = field(default_factory=dict)
-    preferred: dict[str, Preferred] = field(default_factory=dict)
+    The means of each channel are returned in order of time.
+    """
+
+    channels: dict[str, ChannelMeans] = field(default_factory=dict)  # For each channel that the feed has sent.
+    preferred: dict[str, SourceSelector] = field(default_factory=dict)  # For those of them that can also be computed.
     heart_rate: HeartRate = field(default_factory=HeartRate)
-    perfusion: Perfusion = field(default_factory=Perfusion)
-    supplied_perfusion: SuppliedPerfusion = field(default_factory=SuppliedPerfusion)
-    prx: Correlation = field(default_factory=Correlation)
-    rap: Correlation = field(default_factory=Correlation)
+    perfusion: ComputedCpp = field(default_factory=ComputedCpp)
+    supplied_perfusion: SuppliedCpp = field(default_factory=SuppliedCpp)
+    prx: MovingCorrelation = field(default_factory=MovingCorrelation)
+    rap: MovingCorrelation = field(default_factory=MovingCorrelation)
     cppopt: Cppopt = field(default_factory=Cppopt)
-    dose: Dose = field(default_factory=Dose)
+    dose: IcpDose = field(default_factory=IcpDose)
 
     def push(self, chunks: list[Samples], heart: HeartOutput) -> TrendOutput:
-        measured: dict[str, Measured] = {}
+        """Process the next samples and the heart stage's output, and return the means that they complete."""
+        measured: dict[str, CleanedMeans] = {}
         for chunk in chunks:
-            (self.channels.get(chunk.channel) or self._open(chunk.channel)).push(chunk, measured)
-        before_us = self.heart_rate.until_us
+            if chunk.channel not in self.channels:
+                self._add_channel(chunk.channel)
+            self.channels[chunk.channel].push(chunk, measured)
+        previous_until_us = self.heart_rate.until_us
         heart_rate = self.heart_rate.push(heart)
-        if not measured and heart_rate.until_us == before_us:
+        if not measured and heart_rate.until_us == previous_until_us:
             return TrendOutput([])
-        idle = {name: Measured(until_us=means.ticks.until_us) for name, means in self.channels.items()}
-        return self._combine(idle | measured, heart_rate, self._wait_us())
+        unchanged = {name: CleanedMeans(until_us=means.ticks.until_us) for name, means in self.channels.items()}
+        return self._derive(unchanged | measured, heart_rate, self._wait_us())
 
     def finish(self, heart: HeartOutput) -> TrendOutput:
+        """Close the open epochs that have enough data, without waiting for any channel."""
         measured = {name: means.finish() for name, means in self.channels.items()}
-        return self._combine(measured, self.heart_rate.finish(heart), wait_us=0)
+        return self._derive(measured, self.heart_rate.finish(heart), wait_us=0)
 
-    def _open(self, channel: str) -> ChannelMeans:
+    def _add_channel(self, channel: str) -> None:
+        self.channels[channel] = ChannelMeans.for_channel(channel)
         if channel in UNITS:
-            self.preferred[channel] = Preferred()
-        return self.channels.setdefault(channel, ChannelMeans.of(channel))
+            self.preferred[channel] = SourceSelector()
 
     def _wait_us(self) -> int:
-        joined = (means for name, means in self.channels.items() if name in UNITS or name in ("icp", "abp"))
-        slowest_hz = min((means.ticks.rate_hz for means in joined), default=1.0)
-        return min(WAIT_US + round(SECOND_US / slowest_hz), LONGEST_WAIT_US) if slowest_hz < 1 else WAIT_US
+        """Return how long supplied and computed values wait for each other. A slow numeric adds its period."""
+        inputs = (means for name, means in self.channels.items() if name in UNITS or name in ("icp", "abp"))
+        slowest_hz = min((means.ticks.rate_hz for means in inputs), default=1.0)
+        if slowest_hz >= 1:
+            return WAIT_US
+        return min(WAIT_US + round(SECOND_US / slowest_hz), MAX_WAIT_US)
 
-    def _combine(self, measured: dict[str, Measured], heart_rate: Closed, wait_us: int) -> TrendOutput:
-        icp, abp = measured.get("icp") or Measured(), measured.get("abp") or Measured()
-        supplied: dict[str, Closed] = {**measured}
-        supplied["cpp"] = self.supplied_perfusion.push(supplied.get("cpp") or Closed(), abp, icp, wait_us)
+    def _derive(self, measured: dict[str, CleanedMeans], heart_rate: EpochMeans, wait_us: int) -> TrendOutput:
+        """Compute the derived channels, and return their means after those of the measured channels."""
+        icp = measured.get("icp") or CleanedMeans()
+        abp = measured.get("abp") or CleanedMeans()
+        supplied: dict[str, EpochMeans] = {**measured}
+        supplied["cpp"] = self.supplied_perfusion.push(supplied.get("cpp") or EpochMeans(), abp, icp, wait_us)
         means = [
-            Mean(name, end_us, value, True)
-            for name, closed in measured.items()
+            Mean(name, end_us, value, supplied=True)
+            for name, channel in measured.items()
             if name not in UNITS
-            for end_us, value in closed.values.items()
+            for end_us, value in channel.values.items()
         ]
 
-        def choose(name: str, computed: Closed) -> Closed:
-            chosen, supplied_us = computed, set[int]()
+        def publish(name: str, computed: EpochMeans) -> EpochMeans:
+            """Add a channel to `means`, with supplied values in place of computed ones, and return what was added."""
+            selected = computed
+            supplied_us: set[int] = set()
             if name in self.preferred:
-                chosen, supplied_us = self.preferred[name].push(supplied[name], computed, wait_us)
-            means.extend([Mean(name, end_us, value, end_us in supplied_us) for end_us, value in chosen.values.items()])
-            return chosen
+                selected, supplied_us = self.preferred[name].push(supplied[name], computed, wait_us)
+            for end_us, value in selected.values.items():
+                means.append(Mean(name, end_us, value, end_us in supplied_us))
+            return selected
 
-        choose("hr", heart_rate)
-        cpp = choose("cpp", self.perfusion.push(abp, icp))
-        amp = choose("amp", Closed(icp.amplitudes, icp.until_us))
-        prx = choose("prx", self.prx.push(abp, icp))
-        choose("rap", self.rap.push(amp, icp))
-        choose("cppopt", self.cppopt.push(cpp, prx))
-        choose("icp_dose", self.dose.push(icp))
-        return TrendOutput(means, {name: closed.emptied_us for name, closed in measured.items() if closed.emptied_us})
+        publish("hr", heart_rate)
+        cpp = publish("cpp", self.perfusion.push(abp, icp))
+        amp = publish("amp", EpochMeans(icp.amplitudes, icp.until_us))
+        prx = publish("prx", self.prx.push(abp, icp))
+        publish("rap", self.rap.push(amp, icp))
+        publish("cppopt", self.cppopt.push(cpp, prx))
+        publish("icp_dose", self.dose.push(icp))
+        emptied_us = {name: channel.emptied_us for name, channel in measured.items() if channel.emptied_us}
+        return TrendOutput(means, emptied_us)

@@ -8,7 +8,7 @@ import numpy as np
 from neurobeat_streaming.core.chunks import SECOND_US, BeatTimes, Samples
 from neurobeat_streaming.core.heart import STATUSES, Heart, HeartSettings
 
-# Each wave is a bell: its delay in s, its SD in s, and its height in mV.
+# Each wave is a Gaussian: its delay in s, its SD in s, and its height in mV.
 QRS = [(-0.03, 0.008, -0.1), (0.0, 0.010, 1.1), (0.032, 0.009, -0.22)]
 P_WAVE, T_WAVE = (-0.16, 0.022, 0.12), (0.27, 0.048, 0.3)
 USUAL = [P_WAVE, *QRS, T_WAVE]
@@ -25,14 +25,14 @@ def sinus_beats_s(seconds, bpm=72, seed=0):
 
 
 def draw(beats_s, seconds, rate_hz=250.0, waves=USUAL, noise_mv=0.01, seed=0):
-    """P and T waves move closer, and narrow, as the heart speeds up."""
+    """Synthesise an ECG with these beats. At a higher heart rate, the P and T waves are closer and narrower."""
     times_s = np.arange(round(seconds * rate_hz)) / rate_hz
     ecg = noise_mv * np.random.default_rng(seed).standard_normal(len(times_s))
-    stretch = min(np.sqrt(np.median(np.diff(beats_s))), 1.2)
+    time_scale = min(np.sqrt(np.median(np.diff(beats_s))), 1.2)
     for beat_s in beats_s:
         near = slice(max(int((beat_s - 0.6) * rate_hz), 0), int((beat_s + 0.8) * rate_hz))
         for delay_s, width_s, height_mv in waves:
-            scale = stretch if abs(delay_s) > 0.1 else 1
+            scale = time_scale if abs(delay_s) > 0.1 else 1
             ecg[near] += height_mv * np.exp(
                 -0.5 * ((times_s[near] - beat_s - scale * delay_s) / (scale * width_s)) ** 2
             )
@@ -52,7 +52,7 @@ def supplied(times_s, start_us=0):
 
 
 def errors_ms(found_s, true_s, after_s=0.0):
-    """Asserts that there is one mark for each beat."""
+    """Return the timing error of each beat, after asserting that each was detected exactly once."""
     found_s, true_s = found_s[found_s > after_s], true_s[true_s > after_s - 0.1]
     true_s = true_s[1:] if len(true_s) == len(found_s) + 1 and true_s[0] < after_s + 0.1 else true_s
     assert len(found_s) == len(true_s)
@@ -90,7 +90,7 @@ def run(*pushes, settings=None, between=lambda heart: heart):
 
 
 def cut(chunks, edges_us):
-    """A push for each stretch between the edges."""
+    """Split the chunks into one push for each span between the edges."""
     edges_us = [min(chunk.start_us for chunk in chunks), *edges_us, max(chunk.end_us for chunk in chunks) + SECOND_US]
     pushes = (
         [chunk.cut(chunk.count_before(first_us), chunk.count_before(stop_us)) for chunk in chunks]

@@ -1,4 +1,4 @@
-"""The hand-written numerics, each against the library call that it stands in for."""
+"""The compiled kernels, each compared with the library call that it replaces."""
 
 import sys
 
@@ -9,7 +9,7 @@ from scipy import signal
 
 from neurobeat_streaming.core import codec
 from neurobeat_streaming.core.heart import preprocess, qrs_classifier, warm_up
-from neurobeat_streaming.core.heart.qrs_classifier import APART, find_candidates, slope_envelope
+from neurobeat_streaming.core.heart.qrs_classifier import PEAK_RADIUS, find_candidates, slope_envelope
 from tests.streaming.core.heart.signals import draw, each_second, lead, run, sinus_beats_s, supplied
 
 
@@ -19,25 +19,25 @@ def test_resampling_agrees_with_scipy(rate_hz):
     waves = sum(np.sin(2 * np.pi * hz * times_s) for hz in (0.3, 2, 11, 27))
     pole = np.exp(-2 * np.pi * preprocess.HIGH_PASS_HZ / rate_hz)
     expected = signal.resample_poly(signal.lfilter([1, -1], [1, -pole], waves), 125, rate_hz)
-    found = preprocess.Resampler.starting(float(rate_hz), 0).push(waves).signal
+    found = preprocess.Resampler.for_run(float(rate_hz), 0).push(waves).signal
     np.testing.assert_allclose(found[50:2400], expected[50:2400], atol=0.02)
 
 
 def test_candidates_are_scipys_relative_maxima():
     envelope = slope_envelope(np.random.default_rng(0).standard_normal((1, 5000)).astype(np.float32))[0]
-    (expected,) = signal.argrelmax(envelope, order=APART)
+    (expected,) = signal.argrelmax(envelope, order=PEAK_RADIUS)
     found = find_candidates(envelope, np.zeros(5000, np.uint8), 200, 4800)
     np.testing.assert_array_equal(found, expected[(expected >= 200) & (expected < 4800)])
 
 
-@pytest.mark.parametrize("name", ["appearance", "resemblance"])
+@pytest.mark.parametrize("name", [qrs_classifier.MORPHOLOGY_NETWORK, qrs_classifier.TEMPLATE_NETWORK])
 def test_the_networks_agree_with_numpy(name):
     layers = qrs_classifier.load_network(name)
     features = expected = np.random.default_rng(0).standard_normal((50, layers[0].shape[1] - 1)).astype(np.float32)
     for layer in layers[:2]:
         expected = np.maximum(expected @ layer[:, :-1].T + layer[:, -1], 0)
-    odds = expected @ layers[2][0, :-1] + layers[2][0, -1]
-    np.testing.assert_allclose(qrs_classifier.run_network(features, *layers)[1], odds, rtol=1e-4, atol=1e-4)
+    logits = expected @ layers[2][0, :-1] + layers[2][0, -1]
+    np.testing.assert_allclose(qrs_classifier.run_network(features, *layers)[1], logits, rtol=1e-4, atol=1e-4)
 
 
 def test_warming_up_compiles_all_that_a_stay_needs():

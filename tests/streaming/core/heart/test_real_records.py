@@ -30,9 +30,9 @@ def d_errors(record, windows):
     return errors
 
 
-@pytest.mark.parametrize(("name", "bar"), [("mitdb", 99.6), ("qtdb", 99.96), ("nstdb", 95)])
-def test_detection_meets_its_bar(sets, name, bar):
-    assert f1_percent(sum(count_matches(r, detect_beats(r.ecg[:, 0], r.rate_hz)) for r in sets[name])) >= bar
+@pytest.mark.parametrize(("name", "min_f1"), [("mitdb", 99.6), ("qtdb", 99.96), ("nstdb", 95)])
+def test_detection_reaches_its_f1_score(sets, name, min_f1):
+    assert f1_percent(sum(count_matches(r, detect_beats(r.ecg[:, 0], r.rate_hz)) for r in sets[name])) >= min_f1
 
 
 def test_every_window_of_record_122_has_the_d_of_its_labels(sets, windows):
@@ -75,16 +75,16 @@ def test_healthy_days_are_not_called_fibrillation(real_data):
     assert shares[None] > 90
 
 
-def test_the_pattern_rule_finds_more_and_touches_less_than_the_papers_rules(real_data):
+def test_the_pattern_rule_finds_more_and_flags_less_than_the_papers_rules(real_data):
     scores = beats_intervals.score_rules(sorted(real_data.glob("holter/*00[135].ecg")))
-    found, touched = scores.pop("pattern")
-    assert all(found > other_found and touched < other_touched for other_found, other_touched in scores.values())
+    found, flagged = scores.pop("pattern")
+    assert all(found > other_found and flagged < other_flagged for other_found, other_flagged in scores.values())
 
 
-@pytest.mark.parametrize(("name", "fewest"), [("03700181", 4), ("3975656_0005", 80)])
-def test_intensive_care_records_give_windows_to_fit(real_data, name, fewest):
+@pytest.mark.parametrize(("name", "min_windows"), [("03700181", 4), ("3975656_0005", 80)])
+def test_intensive_care_records_give_windows_to_fit(real_data, name, min_windows):
     record = wfdb.rdrecord(str(real_data / "icu-long" / name), smooth_frames=False)
-    assert sum(window.withheld is None for window in run(beats_pulse.ecg_leads(record)).windows) >= fewest
+    assert sum(window.withheld is None for window in run(beats_pulse.ecg_leads(record)).windows) >= min_windows
 
 
 def test_heart_rate_agrees_with_the_arterial_pulse(real_data):

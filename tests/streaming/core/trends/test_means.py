@@ -30,7 +30,7 @@ def test_a_mean_joins_runs_of_different_rates_by_their_time():
     assert means("icp", [levels("icp", (10, 5), rate_hz=100), levels("icp", (20, 5), start_s=5)]) == {10: 15}
 
 
-def test_a_long_gap_closes_the_step_before_it():
+def test_a_long_gap_closes_the_epoch_before_it():
     assert means("icp", [levels("icp", (10, 7))], [levels("icp", (20, 10), start_s=86400)]) == {10: 10, 86410: 20}
 
 
@@ -47,13 +47,13 @@ def test_a_missing_value_token_is_no_value_in_any_channel(channel, missing):
     assert not found.emptied_s
 
 
-def test_an_icp_mean_comes_with_the_last_sample_of_its_step():
+def test_an_icp_mean_comes_with_the_last_sample_of_its_epoch():
     trends, icp = Trends(), levels("icp", (50, 10), rate_hz=100)
     assert not trends.push([levels("abp", (90, 1)), levels("cpp", (40, 1)), icp.cut(0, 999)], no_beats()).means
     assert Mean("icp", 10 * SECOND_US, 50, supplied=True) in trends.push([icp.cut(999)], no_beats()).means
 
 
-def test_the_end_of_the_input_closes_a_step_that_is_half_full_and_only_once():
+def test_the_end_of_the_input_closes_an_epoch_that_is_half_full_and_only_once():
     trends = Trends()
     trends.push([levels("icp", (10, 6)), levels("abp", (90, 4))], no_beats())
     assert {mean.channel: mean.value for mean in trends.finish(no_beats()).means} == {"icp": 10, "icp_dose": 0}

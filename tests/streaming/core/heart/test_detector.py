@@ -24,7 +24,7 @@ def test_every_beat_is_found_at_any_heart_rate_and_sampling_rate(bpm, rate_hz):
     assert abs(errors.mean()) < 2
 
 
-def test_timing_keeps_the_long_memory_of_a_nearly_still_heart():
+def test_timing_keeps_the_long_memory_of_a_heart_with_low_variability():
     found_d, true_d = [], []
     for seed in range(4):
         simulator = Simulator(SCENARIOS["stable"].adjusted(d=0.8, sdnn_ms=5, noise_uv=10), seed=seed)
@@ -53,14 +53,14 @@ def test_polarity_unit_and_offset_give_the_same_beats(gain, offset):
         pytest.param(WIDE, id="wide QRS"),
     ],
 )
-def test_any_shape_gets_one_mark_at_a_steady_point(waves, rate_hz):
+def test_any_shape_is_detected_once_at_a_steady_fiducial_point(waves, rate_hz):
     assert errors_ms(detect_beats(draw(BEATS_S, 60, rate_hz, waves), rate_hz), BEATS_S).std() < 0.7
 
 
 @pytest.mark.parametrize("rate_hz", [250, 500])
 @pytest.mark.parametrize("height_mv", [1, -3, 8])
 @pytest.mark.parametrize(("waves", "delay_s"), [(WIDE, -0.07), (USUAL, -0.05), (USUAL, -0.2)])
-def test_pacing_spikes_are_not_marked(waves, delay_s, height_mv, rate_hz):
+def test_pacing_spikes_are_not_detected_as_beats(waves, delay_s, height_mv, rate_hz):
     ecg = draw(BEATS_S, 60, rate_hz, waves)
     ecg[np.round((BEATS_S + delay_s) * rate_hz).astype(int)] += height_mv
     errors = errors_ms(detect_beats(ecg, rate_hz), BEATS_S)
@@ -69,9 +69,9 @@ def test_pacing_spikes_are_not_marked(waves, delay_s, height_mv, rate_hz):
 
 
 @pytest.mark.parametrize("hum_hz", [50, 60])
-def test_mains_hum_and_wander_do_not_move_the_marks(hum_hz):
-    spoilt = ECG + 0.5 * np.sin(2 * np.pi * (hum_hz + 0.03) * TIMES_S) + np.sin(2 * np.pi * 0.3 * TIMES_S)
-    assert errors_ms(detect_beats(spoilt, 250), BEATS_S).std() < 0.2
+def test_mains_hum_and_wander_do_not_move_the_beat_times(hum_hz):
+    noisy = ECG + 0.5 * np.sin(2 * np.pi * (hum_hz + 0.03) * TIMES_S) + np.sin(2 * np.pi * 0.3 * TIMES_S)
+    assert errors_ms(detect_beats(noisy, 250), BEATS_S).std() < 0.2
 
 
 @pytest.mark.parametrize(
@@ -119,13 +119,13 @@ def test_scattered_missing_samples_cost_no_beats():
     assert errors_ms(detect_beats(ecg, 250), BEATS_S).std() < 0.6
 
 
-@pytest.mark.parametrize("spoilt", [0, 1])
+@pytest.mark.parametrize("bad_lead", [0, 1])
 @pytest.mark.parametrize(
     "filling", [0.0, np.nan, noise(0.02), noise(3), ECG + noise(0.4)], ids=["0", "NaN", "hiss", "noise", "noisy"]
 )
-def test_one_lead_off_or_noisy_costs_no_beats_and_adds_no_step(filling, spoilt):
+def test_one_lead_off_or_noisy_costs_no_beats_and_adds_no_step(filling, bad_lead):
     leads = np.column_stack([ECG, draw(BEATS_S, 60, waves=CHEST, seed=2)])
-    leads[:, spoilt] = np.where((TIMES_S >= 20) & (TIMES_S < 40), filling, leads[:, spoilt])
+    leads[:, bad_lead] = np.where((TIMES_S >= 20) & (TIMES_S < 40), filling, leads[:, bad_lead])
     assert np.abs(np.diff(errors_ms(detect_beats(leads, 250), BEATS_S))).max() < 1
 
 
@@ -168,7 +168,7 @@ def test_bad_arguments_are_named(ecg, rate, words):
 
 @pytest.mark.parametrize("bpm", [45, 72, 120])
 @pytest.mark.parametrize("noise_mv", [0.01, 0.04])
-def test_pauses_and_blocked_p_waves_are_not_filled_with_marks(bpm, noise_mv):
+def test_pauses_and_blocked_p_waves_are_not_filled_with_false_beats(bpm, noise_mv):
     sinus_s = sinus_beats_s(120, bpm)
     conducted_s = np.delete(
         sinus_s, np.concatenate([np.arange(10, len(sinus_s), 9), np.arange(40, 40 + int(bpm / 22))])

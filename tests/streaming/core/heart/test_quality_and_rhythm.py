@@ -93,12 +93,12 @@ def test_spikes_reveal_pacing_whose_rate_varies(waves, delay_s, height_mv, reaso
 
 
 @pytest.mark.parametrize("d", [0.2, 0.8, 1.2])
-def test_a_nearly_still_heart_is_not_called_paced(d):
+def test_a_heart_with_low_variability_is_not_called_paced(d):
     simulator = Simulator(SCENARIOS["stable"].adjusted(d=d, sdnn_ms=3))
     assert {window.withheld for window in run([supplied(simulator.beat_times_s(7200))]).windows} == {None}
 
 
 @pytest.mark.parametrize(("sdnn_ms", "noise_uv", "reason"), [(5, 10, None), (5, 200, "noise"), (40, 200, None)])
-def test_noise_that_would_hide_a_still_hearts_memory_withholds_its_windows(sdnn_ms, noise_uv, reason):
+def test_noise_that_would_hide_the_long_memory_withholds_the_windows(sdnn_ms, noise_uv, reason):
     simulator = Simulator(SCENARIOS["stable"].adjusted(d=0.8, sdnn_ms=sdnn_ms, noise_uv=noise_uv))
     assert {window.withheld for window in run(simulator.advance(1200)).windows} == {reason}

@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from neurobeat_streaming.core import codec
 from neurobeat_streaming.core.chunks import SECOND_US
 from neurobeat_streaming.core.heart import Heart, detect_beats
-from neurobeat_streaming.core.heart.detector import Detector
-from neurobeat_streaming.core.heart.types import TIME_US
+from neurobeat_streaming.core.heart.annotations import TIME_US
+from neurobeat_streaming.core.heart.detector import QrsDetector
 from tests.streaming.core.heart.signals import (
     CHEST,
     SMALL_WINDOWS,
@@ -120,9 +120,9 @@ def test_no_beat_comes_before_a_time_given_as_decided():
 
 @pytest.mark.parametrize("bpm", [30, 72, 250])
 def test_each_beat_is_decided_within_three_seconds(bpm):
-    detector, delays_s = Detector(), []
+    detector, delays_s = QrsDetector(), []
     for (chunk,) in cut([lead(draw(sinus_beats_s(30, bpm), 30))], range(40_000, 30 * SECOND_US, 40_000)):
-        times_us = detector.push([chunk]).marks[:, TIME_US]
+        times_us = detector.push([chunk]).annotations[:, TIME_US]
         delays_s += list((chunk.end_us - times_us[times_us > 3 * SECOND_US]) / SECOND_US)
     assert len(delays_s) > 10
     assert max(delays_s) <= 3

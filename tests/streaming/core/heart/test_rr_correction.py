@@ -9,14 +9,14 @@ from neurobeat_streaming.simulation import SCENARIOS, Simulator
 from tests.streaming.core.heart.signals import SMALL_WINDOWS, draw, lead, run, sinus_beats_s, supplied
 
 BEATS_S = sinus_beats_s(120)
-APART = HeartSettings(hop_beats=1024)
+LONG_HOP = HeartSettings(hop_beats=1024)
 
 
 def simulated_beats_s(seconds, **physiology):
     return Simulator(SCENARIOS["stable"].adjusted(**physiology), seed=1).beat_times_s(seconds)
 
 
-def spoilt(beats_s, fault, at):
+def with_fault(beats_s, fault, at):
     rr_s = np.diff(beats_s, prepend=np.nan)[at]
     if fault == "missed":
         return np.delete(beats_s, at)
@@ -31,8 +31,8 @@ def spoilt(beats_s, fault, at):
     ("fault", "statuses"),
     [("early", ["ectopic", "after_ectopic"]), ("missed", ["missed", "missed"]), ("extra", ["extra", "merged"])],
 )
-def test_each_fault_is_named_and_repaired_with_elapsed_time_kept(fault, statuses):
-    result = run([supplied(spoilt(BEATS_S, fault, [60]))])
+def test_each_fault_is_named_and_corrected_with_elapsed_time_kept(fault, statuses):
+    result = run([supplied(with_fault(BEATS_S, fault, [60]))])
     assert result.status[result.status != "normal"].tolist() == ["first", *statuses]
     rr_ms = result.rr_ms[np.isfinite(result.rr_ms)]
     np.testing.assert_allclose(rr_ms, 1000 * np.diff(BEATS_S), atol=35)
@@ -40,7 +40,7 @@ def test_each_fault_is_named_and_repaired_with_elapsed_time_kept(fault, statuses
 
 
 def test_a_beat_that_resets_the_sinus_node_leaves_no_dip_in_the_window():
-    beats_s = spoilt(BEATS_S, "reset", [120])
+    beats_s = with_fault(BEATS_S, "reset", [120])
     result = run([supplied(beats_s)], settings=SMALL_WINDOWS)
     assert np.nansum(result.rr_ms) == pytest.approx(1000 * np.ptp(beats_s), abs=0.01)
     assert result.windows[-1].repaired.sum() == 2
@@ -49,8 +49,8 @@ def test_a_beat_that_resets_the_sinus_node_leaves_no_dip_in_the_window():
 
 @pytest.mark.parametrize("fault", ["early", "missed", "extra"])
 @pytest.mark.parametrize("at", [1, len(BEATS_S) - 2])
-def test_a_bad_first_or_last_interval_is_repaired(fault, at):
-    rr_ms = run([supplied(spoilt(BEATS_S, fault, [at]))]).rr_ms
+def test_a_bad_first_or_last_interval_is_corrected(fault, at):
+    rr_ms = run([supplied(with_fault(BEATS_S, fault, [at]))]).rr_ms
     np.testing.assert_allclose(rr_ms[np.isfinite(rr_ms)], 1000 * np.diff(BEATS_S), atol=50)
 
 
@@ -68,7 +68,7 @@ def test_a_lasting_change_of_rate_is_left_alone():
     ],
 )
 def test_clean_beats_and_volatility_bursts_are_left_alone(physiology):
-    result = run([supplied(simulated_beats_s(30_000, **physiology))], settings=APART)
+    result = run([supplied(simulated_beats_s(30_000, **physiology))], settings=LONG_HOP)
     assert np.mean(result.status[1:] != "normal") <= 0.005
     assert np.mean([window.withheld is None for window in result.windows]) >= 0.95
 
@@ -78,15 +78,17 @@ def test_clean_beats_and_volatility_bursts_are_left_alone(physiology):
 def test_one_bad_beat_in_a_hundred_hardly_moves_the_fit(fault, sdnn_ms, d):
     beats_s = simulated_beats_s(20_000, sdnn_ms=sdnn_ms, d=d, u=0.15, v=0.8)
     at = np.random.default_rng(0).choice(np.arange(1, len(beats_s) - 1), len(beats_s) // 100, replace=False)
-    clean, mended = (run([supplied(each)], settings=APART).windows for each in (beats_s, spoilt(beats_s, fault, at)))
-    fits = [(fit(a.rr_ms), fit(b.rr_ms)) for a, b in zip(clean, mended, strict=True)]
+    clean, corrected = (
+        run([supplied(each)], settings=LONG_HOP).windows for each in (beats_s, with_fault(beats_s, fault, at))
+    )
+    fits = [(fit(a.rr_ms), fit(b.rr_ms)) for a, b in zip(clean, corrected, strict=True)]
     assert np.median([abs(a.d - b.d) for a, b in fits]) <= 0.03
     assert np.median([abs(a.u_plus_v - b.u_plus_v) for a, b in fits]) <= 0.03
-    assert np.mean([window.withheld is None for window in mended]) >= 0.95
+    assert np.mean([window.withheld is None for window in corrected]) >= 0.95
 
 
 @pytest.mark.parametrize("early_s", [0, 0.06, 0.25])
-def test_a_wide_beat_is_repaired_however_little_early_it_is(early_s):
+def test_a_wide_beat_is_corrected_however_little_early_it_is(early_s):
     wide = draw(BEATS_S[60] - early_s + np.array([0, 1000]), 120, waves=[(0, 0.03, -1.5), (0.2, 0.06, 0.5)], noise_mv=0)
     result = run([lead(draw(np.delete(BEATS_S, 60), 120) + wide)])
     assert np.flatnonzero(result.status != "normal").tolist() == [0, 60, 61]
@@ -121,7 +123,7 @@ def test_windows_grow_and_then_slide():
         np.testing.assert_array_equal(window.rr_ms, np.diff(times_us) / 1000)
 
 
-def test_a_short_gap_is_bridged_and_marked():
+def test_a_short_gap_is_interpolated_and_marked():
     result = run([supplied(np.delete(BEATS_S, range(100, 108)))], settings=SMALL_WINDOWS)
     assert result.status[100] == "poor_signal"
     assert np.isnan(result.rr_ms[100])
@@ -142,15 +144,15 @@ def test_a_gap_over_ten_seconds_restarts_the_window():
     ("fault", "every", "reason"),
     [("early", 50, None), ("early", 20, "ectopy"), ("early", 2, "ectopy"), ("missed", 20, "repairs")],
 )
-def test_a_window_with_over_five_percent_repaired_is_withheld(fault, every, reason):
+def test_a_window_with_over_five_percent_corrected_is_withheld(fault, every, reason):
     beats_s = sinus_beats_s(1000)
-    result = run([supplied(spoilt(beats_s, fault, np.arange(2, len(beats_s) - 2, every)))])
+    result = run([supplied(with_fault(beats_s, fault, np.arange(2, len(beats_s) - 2, every)))])
     assert {window.withheld for window in result.windows} == {reason}
     assert result.heart.status.state == (reason or "ok")
 
 
 def test_the_mad_rule_replaces_what_lies_outside_its_band():
-    beats_s = spoilt(sinus_beats_s(900), "early", [500])
+    beats_s = with_fault(sinus_beats_s(900), "early", [500])
     window = run([supplied(beats_s)], settings=HeartSettings(repair_rule="mad")).windows[0]
     assert np.flatnonzero(window.repaired).tolist() == [499, 500]
     assert window.withheld is None
@@ -161,7 +163,7 @@ def test_the_mad_rule_replaces_what_lies_outside_its_band():
 def test_the_median_sd_rule_refuses_a_whole_window(at, reason):
     beats_s = np.cumsum(0.8 + 0.02 * np.sin(np.arange(1030)))
     settings = HeartSettings(repair_rule="median_sd")
-    assert run([supplied(spoilt(beats_s, "early", at))], settings=settings).windows[0].withheld == reason
+    assert run([supplied(with_fault(beats_s, "early", at))], settings=settings).windows[0].withheld == reason
 
 
 @pytest.mark.parametrize(

@@ -51,7 +51,7 @@ def test_a_flush_gives_no_amp():
     assert max(found.values()) < 2
 
 
-def test_prx_takes_30_steps_with_15_pairs_across_holes():
+def test_prx_takes_30_epochs_with_15_pairs_across_holes():
     icp, abp = numeric("icp", 15, 0.1, 3000), numeric("abp", 90, 0.1, 3000, seed=1)
     icp.values[40:58] = abp.values[100:200:2] = abp.values[120:125] = np.nan
     found = run([icp, abp]).means

@@ -7,7 +7,7 @@ from benchmarks.channels_records import arterial_line, plain_channels, real_rise
 from tests.streaming.core.trends.waves import overwritten, wave
 from tests.support.signals import levels
 
-EVERY_STEP_S = list(range(10, 610, 10))
+EPOCH_ENDS_S = list(range(10, 610, 10))
 
 
 def between(means, from_s, to_s):
@@ -24,7 +24,7 @@ def test_a_flush_or_a_zeroing_leaves_no_trace_in_the_means(channel, level, secon
     usual, pulse = {"icp": (15, 4), "abp": (90, 50)}[channel]
     found = run([overwritten(wave(channel, usual, pulse, rate_hz=rate_hz), 123.4, 123.4 + seconds, level)])
     assert list(found.means[channel].values()) == pytest.approx([usual] * len(found.means[channel]), abs=pulse / 10)
-    assert sorted([*found.means[channel], *found.emptied_s[channel]]) == EVERY_STEP_S
+    assert sorted([*found.means[channel], *found.emptied_s[channel]]) == EPOCH_ENDS_S
     assert all(120 < end_s < 140 + seconds for end_s in found.emptied_s[channel])
 
 
@@ -73,7 +73,7 @@ def test_a_supplied_cpp_is_dropped_while_a_line_is_zeroed(late):
     assert len(found) == 12
 
 
-def test_a_damped_line_is_removed_and_believed_again_after_six_minutes():
+def test_a_damped_line_is_removed_and_accepted_again_after_six_minutes():
     found = run([wave("abp", 90, {100: 50, 110: 3})])
     assert found.emptied_s["abp"] == list(range(120, 480, 10))
 
@@ -91,7 +91,7 @@ def test_a_cough_is_left_out_of_the_mean_and_the_amplitude():
     assert coughing["amp"][110] == pytest.approx(calm["amp"][110], rel=0.1)
 
 
-def test_ringing_is_removed_but_never_empties_a_step():
+def test_ringing_is_removed_but_never_empties_an_epoch():
     abp = wave("abp", 90, 50)
     ringing = 20 * np.sin(2 * np.pi * 13 * np.arange(6000) / 100)
     abp.values[10200:10400] += ringing[:200]
@@ -123,7 +123,7 @@ def test_constant_pressures_give_means_and_so_does_a_jump_between_them(rate_hz):
 )
 def test_an_emergency_keeps_every_mean(channel, level, pulse, per_minute, irregularity):
     found = run([wave(channel, level, pulse, per_minute=per_minute, irregularity=irregularity)]).means[channel]
-    assert list(found) == EVERY_STEP_S
+    assert list(found) == EPOCH_ENDS_S
     assert np.mean(between(found, 400, 600)) == pytest.approx(level[max(level)], rel=0.01, abs=0.1)
 
 
@@ -132,7 +132,7 @@ def test_a_rise_is_kept_if_any_pulse_is_left():
     assert between(found, 110, 600) == pytest.approx([60] * 49, abs=0.1)
 
 
-def test_a_high_icp_that_stays_pulseless_is_believed_after_six_minutes():
+def test_a_high_icp_that_stays_pulseless_is_accepted_after_six_minutes():
     found = run([overwritten(wave("icp", 12, 4), 100, 600, 60)])
     assert found.emptied_s["icp"] == list(range(110, 470, 10))
     assert between(found.means["icp"], 470, 600) == pytest.approx([60] * 13, abs=0.1)

@@ -84,7 +84,7 @@ def scattered(chunks, seed, longest_s):
 
 
 @pytest.mark.parametrize("feed", FEEDS)
-def test_each_feed_gives_its_channels_once_a_step_in_time_order(feed):
+def test_each_feed_gives_its_channels_once_an_epoch_in_time_order(feed):
     found = whole(feed)[1]
     assert found.keys() - {"emptied icp", "emptied abp"} == FEEDS[feed]
     assert all(np.all(np.diff([mean[0] for mean in found[channel]]) > 0) for channel in FEEDS[feed])
@@ -101,14 +101,14 @@ def test_each_feed_gives_its_channels_once_a_step_in_time_order(feed):
 def test_cuts_delays_shifts_and_restarts_change_no_bit(feed, seed, longest_s, shift_us, restart_every):
     chunks, expected = whole(feed)
     # A feed's channels are known once each has sent a sample.
-    greeting = list({chunk.channel: chunk.cut(0, 1) for chunk in reversed(chunks)}.values())
-    posts = [greeting] * (feed is export) + scattered(chunks, seed, longest_s)
+    first_samples = list({chunk.channel: chunk.cut(0, 1) for chunk in reversed(chunks)}.values())
+    posts = [first_samples] * (feed is export) + scattered(chunks, seed, longest_s)
     assert outcome(posts, shift_us, restart_every) == expected
 
 
 @settings(max_examples=4, phases=[Phase.generate])
 @given(seed=st.integers(0, 2**32))
-def test_a_supplied_channel_that_is_first_heard_late_leaves_the_same_table(seed):
+def test_a_supplied_channel_that_starts_late_leaves_the_same_table(seed):
     chunks, expected = whole(export)
     found = outcome(scattered(chunks, seed, 20))
     for channel in FEEDS[export]:
