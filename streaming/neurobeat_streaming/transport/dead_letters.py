@@ -1,67 +1,84 @@
-"""Entries that made a worker fail. They are kept for a person to look at, and the others go on."""
+"""The dead-letter queue: entries that made a worker fail, kept for a person to inspect while the others go on.
+
+Each partition has its own queue, which is the stream `set_aside`.
+"""
 
 from dataclasses import dataclass
-from typing import Any
 
 import redis
 
-from neurobeat_streaming.transport.client import ALL_PARTITIONS, Partition, script, send, send_all
+from neurobeat_streaming.transport.client import ALL_PARTITIONS, Partition, eval_command, execute, execute_pipeline
 
-KEPT = 200
-# Of each entry. A backfill's have megabytes, and nothing but newer ones clears them away.
-KEPT_BYTES = 2**18
+# In each partition.
+MAX_DEAD_LETTERS = 200
+# Longer data is truncated. A backfill's entry has megabytes, and only newer dead letters push it out.
+MAX_DATA_BYTES = 2**18
 
-SET_ASIDE = f"""
-local function put_aside(set_aside, role, bed, stay, cause, data)
-  redis.call('XADD', set_aside, 'MAXLEN', {KEPT}, '*',
+# A Lua function, which the monitor's commit script includes too.
+DEAD_LETTER_FUNCTION_LUA = f"""
+local function add_dead_letter(dead_letters, role, bed, stay, cause, data)
+  redis.call('XADD', dead_letters, 'MAXLEN', {MAX_DEAD_LETTERS}, '*',
     'role', role, 'bed', bed, 'stay', stay, 'cause', cause, 'data', data)
 end
 """
-_ADD = f"#!lua flags=allow-oom{SET_ASIDE}put_aside(KEYS[1], unpack(ARGV))"
-# In Lua, so that the data does not cross the wire.
-_NEWEST = """
-local found = {}
+_ADD_LUA = f"#!lua flags=allow-oom{DEAD_LETTER_FUNCTION_LUA}add_dead_letter(KEYS[1], unpack(ARGV))"
+# Returns the id, role, bed, stay and cause of each entry. It is a script so that the data is not sent to the client.
+_LIST_LUA = """
+local summaries = {}
 for i, entry in ipairs(redis.call('XREVRANGE', KEYS[1], '+', ARGV[1], 'COUNT', ARGV[2])) do
-  found[i] = {entry[1], entry[2][2], entry[2][4], entry[2][6], entry[2][8]}
+  local id, fields = entry[1], entry[2]
+  summaries[i] = {id, fields[2], fields[4], fields[6], fields[8]}
 end
-return found
+return summaries
 """
 
 
 @dataclass(frozen=True)
 class DeadLetter:
-    """`bed` and `stay` are empty where the entry could not even be decoded."""
+    """Which worker failed on an entry, and why."""
 
     role: str
+    # The bed and the stay are empty if the entry could not be decoded.
     bed: str
     stay: str
     cause: str
 
-    def arguments(self, data: bytes) -> list[bytes | str]:
-        return [self.role, self.bed, self.stay, self.cause, data[:KEPT_BYTES]]
+    def script_arguments(self, data: bytes) -> list[bytes | str]:
+        """Return the arguments that follow the key in a call of the Lua function `add_dead_letter`."""
+        return [self.role, self.bed, self.stay, self.cause, data[:MAX_DATA_BYTES]]
 
 
 @dataclass(frozen=True)
 class DeadLetterEntry:
+    """A dead letter with its place in a partition's queue."""
+
     partition: Partition
     id: str
     failure: DeadLetter
 
     @property
     def time_us(self) -> int:
-        return int(self.id.partition("-")[0]) * 1000
+        """When the entry was added, by the Redis server's clock."""
+        time_ms = int(self.id.partition("-")[0])
+        return time_ms * 1000
 
 
-def dead_letter(client: redis.Redis, partition: Partition, failure: DeadLetter, data: bytes) -> None:
-    send(client, script(_ADD, [partition.key("set_aside")], *failure.arguments(data)))
+def add_dead_letter(client: redis.Redis, partition: Partition, failure: DeadLetter, data: bytes) -> None:
+    """Add an entry's data to the partition's dead-letter queue."""
+    execute(client, eval_command(_ADD_LUA, [partition.key("set_aside")], *failure.script_arguments(data)))
 
 
-def newest_dead_letters(client: redis.Redis, since_us: int = 0, most_each: int = KEPT) -> list[DeadLetterEntry]:
-    reads = [script(_NEWEST, [item.key("set_aside")], since_us // 1000, most_each) for item in ALL_PARTITIONS]
-    replies: list[Any] = send_all(client, reads)
-    found = [
-        DeadLetterEntry(partition, entry_id.decode(), DeadLetter(*(field.decode() for field in fields)))
-        for partition, reply in zip(ALL_PARTITIONS, replies, strict=True)
-        for entry_id, *fields in reply
+def newest_dead_letters(
+    client: redis.Redis, since_us: int = 0, most_each: int = MAX_DEAD_LETTERS
+) -> list[DeadLetterEntry]:
+    """List the dead letters since a time, newest first, up to a given number from each partition."""
+    since_ms = since_us // 1000
+    commands = [
+        eval_command(_LIST_LUA, [partition.key("set_aside")], since_ms, most_each) for partition in ALL_PARTITIONS
     ]
-    return sorted(found, key=lambda item: -item.time_us)
+    entries = []
+    for partition, reply in zip(ALL_PARTITIONS, execute_pipeline(client, commands), strict=True):
+        for entry_id, *fields in reply:
+            failure = DeadLetter(*(field.decode() for field in fields))
+            entries.append(DeadLetterEntry(partition, entry_id.decode(), failure))
+    return sorted(entries, key=lambda entry: -entry.time_us)

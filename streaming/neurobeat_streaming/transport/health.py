@@ -1,150 +1,171 @@
-"""How much work is waiting, and for how long.
+"""The health of the pipeline as Redis sees it: backlogs, worker heartbeats and metrics.
 
-Which workers are alive, by the Redis server's clock.
-
-Counts and timings, added up in Redis, so that any API process can report on all the processes.
+Each process counts its metrics in memory and flushes them to Redis, so that any API process can report on all of them.
 """
 
 import bisect
 import threading
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import redis
 
 from neurobeat_streaming.transport.client import (
     ALL_PARTITIONS,
-    TALLIES,
+    METRICS_KEY,
     Partition,
+    eval_command,
+    execute,
+    execute_pipeline,
     members_key,
-    script,
-    send,
-    send_all,
     serial,
 )
 
-# In Lua, so that only the stamp of a large entry crosses the wire.
-_LOOK = """
-local now, found = tonumber(redis.call('TIME')[1]), {0}
-for i, stream in ipairs(KEYS) do
-  found[i + 1] = redis.call('XLEN', stream)
-  local first = i < 4 and redis.call('XRANGE', stream, '-', '+', 'COUNT', 1)[1]
-  if first then found[1] = math.max(found[1], now - first[2][2]) end
-end
-return found
-"""
-_NEWEST = "local last = redis.call('XREVRANGE', KEYS[1], '+', '-', 'COUNT', 1)[1] return last and last[1] or '0-0'"
+ROLES = ("monitor", "fitter", "recorder")
+# A worker with no heartbeat for this long counts as dead.
+HEARTBEAT_TIMEOUT_S = 6
+HISTOGRAM_BOUNDS_S = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 5.0, 15.0, 60.0, float("inf"))
+
 _STREAMS = ("samples", "jobs", "results", "set_aside")
-_FEW_JOBS, _FEW_RESULTS = 200, 200
+_SHORT_BACKLOG_ENTRIES = 200
+
+# Returns the age of the oldest entry, not counting dead letters, and then the length of each stream. It is a script so
+# that only the timestamp of a large entry is sent to the client.
+_BACKLOG_LUA = """
+local now, backlog = tonumber(redis.call('TIME')[1]), {0}
+for i, stream in ipairs(KEYS) do
+  backlog[i + 1] = redis.call('XLEN', stream)
+  local oldest = i < 4 and redis.call('XRANGE', stream, '-', '+', 'COUNT', 1)[1]
+  if oldest then backlog[1] = math.max(backlog[1], now - oldest[2][2]) end
+end
+return backlog
+"""
+_NEWEST_ID_LUA = """
+local newest = redis.call('XREVRANGE', KEYS[1], '+', '-', 'COUNT', 1)[1]
+return newest and newest[1] or '0-0'
+"""
+# Records a heartbeat if a name is given, and returns the live members. A heartbeat from the future does not count,
+# because it was made before the clock was set back.
+_HEARTBEAT_LUA = """#!lua flags=allow-oom
+local members, timeout, name = KEYS[1], ARGV[1], ARGV[2]
+local time = redis.call('TIME')
+local now = time[1] + time[2] / 1e6
+if name then
+  redis.call('ZADD', members, now, name)
+  redis.call('ZREMRANGEBYSCORE', members, '-inf', now - timeout)
+  redis.call('ZREMRANGEBYSCORE', members, now + timeout, '+inf')
+end
+return redis.call('ZRANGEBYSCORE', members, now - timeout, now + timeout)
+"""
+_INCREMENT_LUA = "for i = 1, #ARGV, 2 do redis.call('HINCRBYFLOAT', KEYS[1], ARGV[i], ARGV[i + 1]) end"
+
+_metrics_lock = threading.Lock()
+_unflushed_metrics: Counter[str] = Counter()
 
 
 @dataclass(frozen=True)
 class Backlog:
-    """Entries on each stream. Those set aside made a worker fail, and wait for a person."""
+    """How much work waits in the queues, and for how long."""
 
-    longest_wait_s: int
-    samples: int
-    jobs: int
-    results: int
-    set_aside: int
+    longest_wait_s: int = field(
+        metadata={"description": "How long the oldest entry has waited for a worker, in seconds. 0 if none is waiting."}
+    )
+    samples: int = field(metadata={"description": "The number of batches of samples that wait for a monitor worker."})
+    jobs: int = field(metadata={"description": "The number of windows that wait to be fitted, or are being fitted."})
+    results: int = field(metadata={"description": "The number of results that wait to be stored in the database."})
+    set_aside: int = field(
+        metadata={
+            "description": "The number of dead letters: entries that made a worker fail, and are kept for inspection."
+        }
+    )
 
 
 def read_backlogs(client: redis.Redis) -> dict[Partition, Backlog]:
-    replies = send_all(client, [script(_LOOK, partition.keys(*_STREAMS)) for partition in ALL_PARTITIONS])
+    """Read the backlog of each partition."""
+    commands = [eval_command(_BACKLOG_LUA, partition.keys(*_STREAMS)) for partition in ALL_PARTITIONS]
+    replies = execute_pipeline(client, commands)
     return {partition: Backlog(*reply) for partition, reply in zip(ALL_PARTITIONS, replies, strict=True)}
 
 
 def read_backlog(client: redis.Redis) -> Backlog:
-    """Over all partitions."""
-    each = read_backlogs(client).values()
-    lengths = [sum(getattr(backlog, stream) for backlog in each) for stream in _STREAMS]
-    return Backlog(max(backlog.longest_wait_s for backlog in each), *lengths)
+    """Read the total backlog of all partitions."""
+    backlogs = read_backlogs(client).values()
+    longest_wait_s = max(backlog.longest_wait_s for backlog in backlogs)
+    lengths = [sum(getattr(backlog, stream) for backlog in backlogs) for stream in _STREAMS]
+    return Backlog(longest_wait_s, *lengths)
 
 
-def samples_ahead(client: redis.Redis, partition: Partition) -> int:
-    """The number of the newest entry that the monitor has yet to commit, or 0."""
-    return serial(send(client, script(_NEWEST, [partition.key("samples")])))
+def newest_queued_position(client: redis.Redis, partition: Partition) -> int:
+    """Return the number of the newest sample entry that the monitor has not committed, or 0 if there is none."""
+    return serial(execute(client, eval_command(_NEWEST_ID_LUA, [partition.key("samples")])))
 
 
-def has_little_to_record(client: redis.Redis, partition: Partition) -> bool:
-    jobs, results = send_all(client, [("XLEN", key) for key in partition.keys("jobs", "results")])
-    return bool(jobs < _FEW_JOBS and results < _FEW_RESULTS)
-
-
-ROLES = ("monitor", "fitter", "recorder")
-SILENCE_S = 6
-
-_ALIVE = """#!lua flags=allow-oom
-local now = redis.call('TIME')
-now = now[1] + now[2] / 1e6
-if ARGV[2] then
-  redis.call('ZADD', KEYS[1], now, ARGV[2])
-  redis.call('ZREMRANGEBYSCORE', KEYS[1], '-inf', now - ARGV[1])
-  redis.call('ZREMRANGEBYSCORE', KEYS[1], now + ARGV[1], '+inf')
-end
--- A beat from the future was made before the clock was set back, and proves nothing.
-return redis.call('ZRANGEBYSCORE', KEYS[1], now - ARGV[1], now + ARGV[1])
-"""
+def has_short_downstream_backlog(client: redis.Redis, partition: Partition) -> bool:
+    """Return whether only a few of the partition's entries wait for the fitters and for the recorder."""
+    lengths = execute_pipeline(client, [("XLEN", key) for key in partition.keys("jobs", "results")])
+    return all(length < _SHORT_BACKLOG_ENTRIES for length in lengths)
 
 
 class Membership:
+    """The live workers of one role, known from their heartbeats by the Redis server's clock."""
+
     def __init__(self, client: redis.Redis, role: str) -> None:
-        self._client, self._key = client, members_key(role)
+        self._client = client
+        self._key = members_key(role)
 
     def alive(self) -> list[str]:
-        return self._names()
+        """Return the sorted names of the live workers."""
+        return self._run_script()
 
-    def beat(self, name: str) -> list[str]:
-        """Say that this worker is alive, and return all who are."""
-        return self._names(name)
+    def heartbeat(self, name: str) -> list[str]:
+        """Record that this worker is alive, and return the sorted names of all that are."""
+        return self._run_script(name)
 
     def leave(self, name: str) -> None:
+        """Remove a worker at once, so that the others need not wait for its heartbeat to time out."""
         self._client.zrem(self._key, name)
 
-    def _names(self, *joining: str) -> list[str]:
-        names = send(self._client, script(_ALIVE, [self._key], SILENCE_S, *joining))
+    def _run_script(self, *own_name: str) -> list[str]:
+        names = execute(self._client, eval_command(_HEARTBEAT_LUA, [self._key], HEARTBEAT_TIMEOUT_S, *own_name))
         return sorted(name.decode() for name in names)
 
 
-HISTOGRAM_BOUNDS_S = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 5.0, 15.0, 60.0, float("inf"))
-
-_ADD = "for i = 1, #ARGV, 2 do redis.call('HINCRBYFLOAT', KEYS[1], ARGV[i], ARGV[i + 1]) end"
-
-_lock = threading.Lock()
-_unsent: Counter[str] = Counter()
-
-
 def increment(name: str, label: str, amount: float = 1) -> None:
+    """Add to a counter metric. The amount reaches Redis with the next flush."""
     if amount:
-        with _lock:
-            _unsent[f"{name} {label}"] += amount  # type: ignore[assignment]
+        with _metrics_lock:
+            _unflushed_metrics[f"{name} {label}"] += amount  # type: ignore[assignment]
 
 
 def observe(name: str, seconds: float) -> None:
-    increment(name, str(HISTOGRAM_BOUNDS_S[bisect.bisect_left(HISTOGRAM_BOUNDS_S, seconds)]))
+    """Add a duration to a histogram metric."""
+    bucket = bisect.bisect_left(HISTOGRAM_BOUNDS_S, seconds)
+    increment(name, str(HISTOGRAM_BOUNDS_S[bucket]))
     increment(name, "sum", seconds)
 
 
 def flush_metrics(client: redis.Redis) -> None:
-    """If Redis is away, they wait for the next time."""
-    with _lock:
-        taken = _unsent.copy()
-        _unsent.clear()
+    """Add this process's metrics to the totals in Redis. After an error, they are kept for the next flush."""
+    with _metrics_lock:
+        amounts = _unflushed_metrics.copy()
+        _unflushed_metrics.clear()
+    if not amounts:
+        return
+    arguments = [part for pair in amounts.items() for part in pair]
     try:
-        if taken:
-            send(client, script(_ADD, [TALLIES], *(part for item in taken.items() for part in item)))
+        execute(client, eval_command(_INCREMENT_LUA, [METRICS_KEY], *arguments))
     except redis.RedisError:
-        with _lock:
-            _unsent.update(taken)
+        with _metrics_lock:
+            _unflushed_metrics.update(amounts)
         raise
 
 
 def read_metrics(client: redis.Redis) -> dict[str, dict[str, float]]:
-    """By name, then by label."""
-    stored: Any = client.hgetall(TALLIES)
-    found: dict[str, dict[str, float]] = {}
-    for key, amount in stored.items():
+    """Read the totals of all processes, by metric name and then by label."""
+    totals: Any = client.hgetall(METRICS_KEY)
+    metrics: dict[str, dict[str, float]] = {}
+    for key, amount in totals.items():
         name, _, label = key.decode().partition(" ")
-        found.setdefault(name, {})[label] = float(amount)
-    return found
+        metrics.setdefault(name, {})[label] = float(amount)
+    return metrics

@@ -1,106 +1,142 @@
-"""Announcements of what was stored, numbered without gaps so that a follower knows if it missed one."""
+"""The stream of live events, which tell subscribers what has been stored.
+
+An event's id is also a subscriber's cursor, and has the form GENERATION-NUMBER. The numbers have no gaps, so a
+subscriber knows if it has missed an event. The generation changes when Redis has been emptied. It also changes after a
+failover, because the replica may lack the last events and use their numbers again.
+"""
 
 import re
 from dataclasses import dataclass
-from typing import Any
 
 import redis
 
 from neurobeat_streaming.core.codec import FORMAT_VERSION
-from neurobeat_streaming.transport.client import BLOCK_MS, LIVE, LIVE_POSITIONS, Command, entries, script, send, serial
+from neurobeat_streaming.transport.client import (
+    BLOCK_MS,
+    LIVE_POSITIONS_KEY,
+    LIVE_STREAM_KEY,
+    RedisCommand,
+    eval_command,
+    execute,
+    serial,
+    stream_entries,
+)
 
-KEPT = 100_000
+# The stream is trimmed to about this length.
+MAX_EVENTS = 100_000
 CURSOR = re.compile(r"[0-9]{1,18}-[0-9]{1,18}")
-_BATCH = 500
 
-# The first half of an id is when the stream began, so a cursor from before Redis was emptied is told apart.
-# So is one from before a failover, since the replica may lack the last announcements and give their numbers again.
-_EPOCH = """#!lua flags=allow-oom
-local epoch, known = unpack(redis.call('HMGET', KEYS[2], 'epoch', 'former_primary'))
+_MAX_BATCH_EVENTS = 500
+_KEYS = (LIVE_STREAM_KEY, LIVE_POSITIONS_KEY)
+_EVENT_FIELDS = (b"type", b"bed", b"stay", b"data")
+
+# The start of both scripts. It sets `generation`, and `count`, which is the number of the last event. A generation is
+# the time in ms at which it began, and is stored in the field `epoch`. A new `replid2` shows a failover.
+_GENERATION_LUA = """#!lua flags=allow-oom
+local stream, positions = unpack(KEYS)
+local generation, known_primary = unpack(redis.call('HMGET', positions, 'epoch', 'former_primary'))
 local info = redis.pcall('INFO', 'replication')
-local former = type(info) == 'string' and info:match('_replid2:0*(%x*)') or ''
-if not epoch or (former ~= '' and former ~= known) then
+local former_primary = type(info) == 'string' and info:match('_replid2:0*(%x*)') or ''
+if not generation or (former_primary ~= '' and former_primary ~= known_primary) then
   local now = redis.call('TIME')
-  epoch = string.format('%.0f', math.max(now[1] * 1000 + math.floor(now[2] / 1000), (epoch or 0) + 1))
-  redis.call('HSET', KEYS[2], 'epoch', epoch, 'former_primary', former)
+  generation = string.format('%.0f', math.max(now[1] * 1000 + math.floor(now[2] / 1000), (generation or 0) + 1))
+  redis.call('HSET', positions, 'epoch', generation, 'former_primary', former_primary)
 end
-local count = tonumber(redis.call('HGET', KEYS[2], 'count') or 0)
+local count = tonumber(redis.call('HGET', positions, 'count') or 0)
 """
-_LATEST = _EPOCH + "return {string.format('%s-%.0f', epoch, count), redis.call('XLEN', KEYS[1])}"
-_ANNOUNCE = (
-    _EPOCH
+_LATEST_LUA = _GENERATION_LUA + "return {string.format('%s-%.0f', generation, count), redis.call('XLEN', stream)}"
+_PUBLISH_LUA = (
+    _GENERATION_LUA
     + """
-local source, first, last, kept, version = unpack(ARGV, 1, 5)
+local source, first_id, last_id, max_events, version = unpack(ARGV, 1, 5)
 if source ~= '' then
-  local position = redis.call('HGET', KEYS[2], source)
-  if position and position >= first then return position end
-  redis.call('HSET', KEYS[2], source, last)
+  local published_id = redis.call('HGET', positions, source)
+  if published_id and published_id >= first_id then return published_id end
+  redis.call('HSET', positions, source, last_id)
 end
 for i = 6, #ARGV, 4 do
   count = count + 1
-  local kind, bed, stay, data = unpack(ARGV, i, i + 3)
-  redis.call('XADD', KEYS[1], 'MAXLEN', '~', kept, string.format('%s-%.0f', epoch, count),
-    'v', version, 'type', kind, 'bed', bed, 'stay', stay, 'data', data)
+  local event_type, bed, stay, data = unpack(ARGV, i, i + 3)
+  redis.call('XADD', stream, 'MAXLEN', '~', max_events, string.format('%s-%.0f', generation, count),
+    'v', version, 'type', event_type, 'bed', bed, 'stay', stay, 'data', data)
 end
-if #ARGV > 5 then redis.call('HSET', KEYS[2], 'count', string.format('%.0f', count)) end
-return last
+if #ARGV > 5 then redis.call('HSET', positions, 'count', string.format('%.0f', count)) end
+return last_id
 """
 )
 
 
 class CursorLostError(Exception):
-    """Announcements after the cursor are no longer kept, or it is not one of ours."""
+    """The events after a cursor are no longer kept, or the cursor does not belong to this stream."""
 
 
 @dataclass(frozen=True)
 class LiveEvent:
+    """A message to subscribers about a new trend, a new window or a change of an alert."""
+
     type: str
     bed: str
     stay: str
+    # The event's data, as JSON text.
     json: str
 
 
-def announcing(announcements: list[LiveEvent], source: str = "", first: str = "", last: str = "") -> Command:
-    """Announces what came of a source's entries `first` to `last`, unless some of them were announced before.
-
-    Those two compare as text. The reply is the last entry that now has been announced.
-    """
-    parts = [part for item in announcements for part in (item.type, item.bed, item.stay, item.json)]
-    return script(_ANNOUNCE, [LIVE, LIVE_POSITIONS], source, first, last, KEPT, FORMAT_VERSION, *parts)
-
-
 class LiveStream:
+    """Publishes live events, and reads them from a cursor."""
+
     def __init__(self, client: redis.Redis) -> None:
         self._client = client
 
-    def announce(self, announcements: list[LiveEvent]) -> None:
-        send(self._client, announcing(announcements))
+    def announce(self, events: list[LiveEvent]) -> None:
+        """Publish events, without deduplication."""
+        execute(self._client, publish_command(events))
 
     def latest_cursor(self) -> str:
-        return self._latest()[0]
+        """Return the cursor from which a subscriber gets only future events."""
+        cursor, _ = self._latest_cursor_and_length()
+        return cursor
 
     def check(self, cursor: str) -> None:
-        """Raise CursorLostError unless all that followed the cursor is still kept."""
-        latest, kept = self._latest()
-        if epoch_of(latest) != epoch_of(cursor) or not 0 <= serial(latest) - serial(cursor) <= kept:
+        """Raise `CursorLostError` unless all the events after the cursor are still kept."""
+        latest, length = self._latest_cursor_and_length()
+        if epoch_of(latest) != epoch_of(cursor):
+            raise CursorLostError
+        if not 0 <= serial(latest) - serial(cursor) <= length:
             raise CursorLostError
 
     def after(self, cursor: str, *, wait: bool) -> list[tuple[str, LiveEvent]]:
-        """The next announcements, each with its own cursor."""
-        reply: Any = self._client.xread({LIVE: cursor}, _BATCH, BLOCK_MS if wait else None)
-        if not (found := entries(reply)):
+        """Read the next events after a cursor, each with its own cursor. With `wait`, block for a short time.
+
+        Raises `CursorLostError` if an event was missed.
+        """
+        reply = self._client.xread({LIVE_STREAM_KEY: cursor}, _MAX_BATCH_EVENTS, BLOCK_MS if wait else None)
+        entries = stream_entries(reply)
+        if not entries:
             self.check(cursor)
-        elif found[0][0].decode() != f"{epoch_of(cursor)}-{serial(cursor) + 1}":
+            return []
+        first_id, _ = entries[0]
+        if first_id.decode() != f"{epoch_of(cursor)}-{serial(cursor) + 1}":
             raise CursorLostError
         return [
-            (entry_id.decode(), LiveEvent(*(fields[name].decode() for name in (b"type", b"bed", b"stay", b"data"))))
-            for entry_id, fields in found
+            (entry_id.decode(), LiveEvent(*(fields[name].decode() for name in _EVENT_FIELDS)))
+            for entry_id, fields in entries
         ]
 
-    def _latest(self) -> tuple[str, int]:
-        cursor, kept = send(self._client, script(_LATEST, [LIVE, LIVE_POSITIONS]))
-        return cursor.decode(), kept
+    def _latest_cursor_and_length(self) -> tuple[str, int]:
+        cursor, length = execute(self._client, eval_command(_LATEST_LUA, _KEYS))
+        return cursor.decode(), length
+
+
+def publish_command(events: list[LiveEvent], source: str = "", first_id: str = "", last_id: str = "") -> RedisCommand:
+    """Build the command that publishes events. With a `source`, the command is idempotent.
+
+    The events then come from that source's entries `first_id` to `last_id`, which are compared as text. If any of those
+    entries has been published before, nothing is published. The reply is the id of the source's last published entry.
+    """
+    fields = [field for event in events for field in (event.type, event.bed, event.stay, event.json)]
+    return eval_command(_PUBLISH_LUA, _KEYS, source, first_id, last_id, MAX_EVENTS, FORMAT_VERSION, *fields)
 
 
 def epoch_of(cursor: str) -> int:
+    """Return the generation of the stream that a cursor belongs to."""
     return int(cursor.partition("-")[0])

@@ -1,4 +1,7 @@
-"""What the streams carry after the monitor. `received_us` is when ingest took the samples, by the wall clock."""
+"""The messages on the jobs and results streams.
+
+In each of them, `received_us` is when ingest queued the samples, by the wall clock. It is used to measure latency.
+"""
 
 from dataclasses import dataclass
 
@@ -12,10 +15,11 @@ from neurobeat_streaming.core.window_fit import WindowFit
 @saved(name="Observed")
 @dataclass(frozen=True)
 class MonitorResult:
-    """From monitor to recorder. The windows among the findings go to the fitters instead."""
+    """What a monitor made of one stay update, on its way to the recorder."""
 
     stay: Stay
     status: HeartStatus
+    # The monitor's output without its windows, which go to the fitters.
     findings: MonitorOutput
     received_us: int = 0
 
@@ -23,6 +27,8 @@ class MonitorResult:
 @saved(name="Job")
 @dataclass(frozen=True)
 class FitJob:
+    """A window on its way from a monitor to a fitter."""
+
     stay: Stay
     window: Window
     received_us: int = 0
@@ -31,9 +37,11 @@ class FitJob:
 @saved(name="Fitted")
 @dataclass(frozen=True)
 class FitResult:
+    """A window's fit on its way from a fitter to the recorder."""
+
     stay: Stay
     fit: WindowFit
     received_us: int = 0
 
 
-Result = MonitorResult | FitResult
+ResultMessage = MonitorResult | FitResult

@@ -1,45 +1,77 @@
-"""The recorder's side of the partitions: read results, and announce each exactly once after it is stored."""
+"""The consumer of the results stream: the recorder reads a batch, stores it, and then commits it.
+
+A commit publishes the live events of each result exactly once.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from itertools import accumulate
 
 import redis
 
-from neurobeat_streaming.transport.client import BLOCK_MS, Entry, Partition, entries, send_all
-from neurobeat_streaming.transport.live import LiveEvent, announcing
+from neurobeat_streaming.transport.client import (
+    BLOCK_MS,
+    Partition,
+    StreamEntry,
+    entry_data,
+    execute_pipeline,
+    stream_entries,
+)
+from neurobeat_streaming.transport.live import LiveEvent, publish_command
 
-BATCH = 500
+MAX_BATCH_ENTRIES = 500
 # An entry of a backfill makes thousands of rows, and a batch is stored in one transaction.
-MOST_BYTES = 2**19
+MAX_BATCH_BYTES = 2**19
+
+_ID_PART_DIGITS = 16
 
 
 @dataclass
-class Batch:
+class ResultBatch:
+    """Consecutive entries of one partition's results stream, and the live events that storing them gave."""
+
     partition: Partition
-    entries: list[Entry]
-    announcements: list[LiveEvent] = field(default_factory=list)
+    entries: list[StreamEntry]
+    events: list[LiveEvent] = field(default_factory=list)
 
 
-def read_results(client: redis.Redis, partition: Partition, most: int = BATCH) -> Batch:
-    found = entries(client.xread({partition.key("results"): "0"}, most, BLOCK_MS))
-    sizes = accumulate(len(fields.get(b"data", b"")) for _, fields in found)
-    return Batch(partition, found[: max(sum(size <= MOST_BYTES for size in sizes), 1)])
+def read_results(client: redis.Redis, partition: Partition, max_entries: int = MAX_BATCH_ENTRIES) -> ResultBatch:
+    """Read the oldest results, blocking for a short time if there are none.
+
+    The batch has at most `MAX_BATCH_BYTES`, unless its only entry is larger.
+    """
+    entries = stream_entries(client.xread({partition.key("results"): "0"}, max_entries, BLOCK_MS))
+    total_bytes = 0
+    for index, (_, fields) in enumerate(entries):
+        total_bytes += len(entry_data(fields))
+        if total_bytes > MAX_BATCH_BYTES:
+            return ResultBatch(partition, entries[: max(index, 1)])
+    return ResultBatch(partition, entries)
 
 
-def commit_results(client: redis.Redis, batches: Sequence[Batch]) -> None:
-    """Announce batches that are stored, and drop them. Of one that was announced in part, the rest is read again."""
-    commands = [
-        announcing(item.announcements, str(item.partition.number), *(_sortable(item.entries[at][0]) for at in (0, -1)))
-        for item in batches
-    ]
-    trims = []
-    for batch, announced in zip(batches, send_all(client, commands), strict=True):
-        # Never past what we have just stored: in a cluster the position and the stream may not fail together.
-        time_ms, number = map(int, min(announced.decode(), _sortable(batch.entries[-1][0])).split("-"))
-        trims.append(("XTRIM", batch.partition.key("results"), "MINID", f"{time_ms}-{number + 1}"))
-    send_all(client, trims)
+def commit_results(client: redis.Redis, batches: Sequence[ResultBatch]) -> None:
+    """Publish the live events of stored batches, and trim their entries from the streams.
+
+    If a part of a batch was published before, only that part is trimmed, and the rest is read again.
+    """
+    last_ids = []
+    publish_commands = []
+    for batch in batches:
+        first_id = _sortable_id(batch.entries[0])
+        last_id = _sortable_id(batch.entries[-1])
+        last_ids.append(last_id)
+        publish_commands.append(publish_command(batch.events, str(batch.partition.number), first_id, last_id))
+    published_ids = execute_pipeline(client, publish_commands)
+
+    trim_commands = []
+    for batch, last_id, published_id in zip(batches, last_ids, published_ids, strict=True):
+        # Never trim past this batch: in a cluster, the position and the stream may not fail over together.
+        done_id = min(published_id.decode(), last_id)
+        time_ms, number = map(int, done_id.split("-"))
+        trim_commands.append(("XTRIM", batch.partition.key("results"), "MINID", f"{time_ms}-{number + 1}"))
+    execute_pipeline(client, trim_commands)
 
 
-def _sortable(entry_id: bytes) -> str:
-    return "-".join(part.zfill(16) for part in entry_id.decode().split("-"))
+def _sortable_id(entry: StreamEntry) -> str:
+    """Return an entry's id padded with zeros, so that ids compare correctly as text."""
+    entry_id, _ = entry
+    return "-".join(part.zfill(_ID_PART_DIGITS) for part in entry_id.decode().split("-"))

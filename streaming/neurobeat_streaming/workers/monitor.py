@@ -1,7 +1,4 @@
-"""One stay's monitor in a live worker: what it gives for a delivery, and when its state is written.
-
-The monitor role: samples in; beats, means, alerts and windows out.
-"""
+"""The monitor worker, which turns samples into beats, means, alerts and windows, and checkpoints each stay's state."""
 
 import random
 import threading
@@ -17,196 +14,249 @@ from neurobeat_streaming.core.heart import Heart, HeartSettings
 from neurobeat_streaming.core.monitor import BedMonitor
 from neurobeat_streaming.core.output import MonitorOutput
 from neurobeat_streaming.core.stays.stay import Stay, StayUpdate
-from neurobeat_streaming.transport.client import Entry, Partition, state_field
+from neurobeat_streaming.transport.client import Partition, StreamEntry, entry_data, state_field
 from neurobeat_streaming.transport.messages import FitJob, MonitorResult
 from neurobeat_streaming.transport.samples import (
-    BATCH,
+    MAX_BATCH_ENTRIES,
     RECENT_S,
     Checkpoint,
     Commit,
-    OwnedSamples,
+    SampleConsumer,
+    names_needing_replay,
     read_checkpoint,
-    unsaved_names,
 )
-from neurobeat_streaming.workers.runner import failed
+from neurobeat_streaming.workers.runner import report_failure
 
-SAVE_EVERY_S = 20
-IDLE_S = 300
-MOST_UNSAVED_BYTES = 2**18
-_MOST_RECENT = 1000
+# On average.
+CHECKPOINT_INTERVAL_S = 20
+# A monitor that has had no input for this long is dropped from memory.
+IDLE_TIMEOUT_S = 300
+# A checkpoint is written at once if there would be more input than this to replay.
+MAX_REPLAY_BYTES = 2**18
+
+_MAX_RECENT_ENTRIES = 1000
 _RECENT_US = RECENT_S * SECOND_US
+_SWEEP_INTERVAL_S = 1
+# After this many failures in a row, the fault may be in the stay's state. A new monitor takes over if it does better.
+_MAX_FAILURES = 3
+# A time on the monotonic clock that has always passed.
+_AT_ONCE = 0.0
 
-
-@dataclass
-class CheckpointedMonitor:
-    name: str
-    monitor: BedMonitor
-    # None while the written state is up to date.
-    save_at: float | None = None
-    saved_at: float = field(default_factory=time.monotonic)
-    unsaved_bytes: int = 0
-    recent_us: deque[int] = field(default_factory=lambda: deque(maxlen=_MOST_RECENT))
-
-    @classmethod
-    def restored(cls, name: str, checkpoint: Checkpoint, settings: HeartSettings) -> "CheckpointedMonitor":
-        tended = cls(name, load(checkpoint.state) if checkpoint.state else BedMonitor(Heart(settings=settings)))
-        for entry in checkpoint.entries:
-            tended._take(*load(entry))
-        # A new monitor is written at once too, so that its settings outlive a change of the site's.
-        tended.save_at = 0.0 if checkpoint.entries or not checkpoint.state else None
-        return tended
-
-    @property
-    def is_due(self) -> bool:
-        return self.save_at is not None and time.monotonic() >= self.save_at
-
-    @property
-    def is_idle(self) -> bool:
-        return self.save_at is None and time.monotonic() - self.saved_at > IDLE_S
-
-    def advance(self, delivery: StayUpdate, entry: bytes | None, writes: Commit) -> MonitorOutput:
-        findings = self._take(delivery)
-        self._note(delivery, entry, writes)
-        if self.is_due:
-            self.save(writes)
-        return findings
-
-    def _take(self, delivery: StayUpdate) -> MonitorOutput:
-        limits = delivery.stay.limits
-        findings = self.monitor.push(delivery.chunks, limits)
-        if delivery.final:
-            findings.extend(self.monitor.finish(limits))
-        self.recent_us.append(delivery.stay.latest_us or 0)
-        return findings
-
-    def _note(self, delivery: StayUpdate, entry: bytes | None, writes: Commit) -> None:
-        """Keep the delivery that was just taken. `entry` is its encoding, if it has one to itself."""
-        self.unsaved_bytes += len(entry or b"")
-        if entry is None or delivery.carried or delivery.final or self.unsaved_bytes > MOST_UNSAVED_BYTES:
-            writes.note(self.name, dump([_last_seconds(delivery)]))
-            self.save_at = 0.0
-        else:
-            writes.note(self.name, entry)
-            if self.save_at is None:
-                # At random, so that beds which began together are not all written together.
-                self.save_at = time.monotonic() + SAVE_EVERY_S * random.uniform(0.5, 1.5)
-
-    def save(self, writes: Commit) -> None:
-        while self.recent_us and self.recent_us[0] <= self.recent_us[-1] - _RECENT_US:
-            self.recent_us.popleft()
-        writes.save(self.name, dump(self.monitor), len(self.recent_us))
-        self.save_at, self.saved_at, self.unsaved_bytes = None, time.monotonic(), 0
-
-
-def _last_seconds(delivery: StayUpdate) -> StayUpdate:
-    from_us = (delivery.stay.latest_us or 0) - _RECENT_US
-    ends = [chunk.cut(chunk.count_before(from_us)) for chunk in delivery.chunks]
-    return replace(delivery, chunks=[chunk for chunk in ends if len(chunk)], carried=None)
-
-
-# Threads that compute at once only fight over the interpreter. Backfills take turns apart, so live data never waits.
-_LIVE_TURN, _BACKFILL_TURN = threading.Lock(), threading.Lock()
-# After so many running, the fault may be in the stay's state. A new monitor takes over if it does better.
-_MOST_FAILURES = 3
+# Threads that compute at the same time only compete for the GIL, so they take turns. Backfills have their own lock, so
+# that live data never waits for one.
+_LIVE_LOCK = threading.Lock()
+_BACKFILL_LOCK = threading.Lock()
 
 
 class MonitorWorker:
+    """Runs the monitors of all the stays in one partition. Making one takes the partition from its former owner."""
+
     def __init__(self, client: redis.Redis, partition: Partition, settings: HeartSettings) -> None:
-        self._client, self._partition, self._settings = client, partition, settings
-        self._samples = OwnedSamples(client, partition)
-        self._tended: dict[str, CheckpointedMonitor] = {}
-        self._failures: dict[str, int] = {}
-        # Stays that a former owner left unsaved: until they are saved, their waveforms would never expire.
-        self._inherited = unsaved_names(client, partition)
-        self._look_at = 0.0
+        self._client = client
+        self._partition = partition
+        self._settings = settings
+        self._consumer = SampleConsumer(client, partition)
+        self._monitors: dict[str, CheckpointedMonitor] = {}
+        self._failure_counts: dict[str, int] = {}
+        # The stays that a former owner left without a fresh checkpoint. Their replay logs cannot expire until then.
+        self._inherited = names_needing_replay(client, partition)
+        self._next_sweep_at = 0.0
 
     def step(self) -> bool:
-        batch, writes = self._samples.read(), Commit()
-        is_backfill = any(len(fields.get(b"data", b"")) > MOST_UNSAVED_BYTES for _, fields in batch)
-        with _BACKFILL_TURN if is_backfill else _LIVE_TURN:
-            # First, while what Redis has is all that there is.
+        """Process and commit one batch of samples, and return whether to linger before the next."""
+        batch = self._consumer.read()
+        commit = Commit()
+        is_backfill = any(len(entry_data(fields)) > MAX_REPLAY_BYTES for _, fields in batch)
+        with _BACKFILL_LOCK if is_backfill else _LIVE_LOCK:
+            # This comes first, while there is no uncommitted state and Redis has all that there is.
             if self._inherited:
-                self._adopt(self._inherited.pop())
-            taken = self._advance(batch, writes)
-            self._save_those_due(writes)
-        if writes.arguments or batch:
-            self._samples.commit(batch[:taken], writes)
-        return 0 < len(batch) == taken < BATCH and not is_backfill
+                self._load_inherited(self._inherited.pop())
+            consumed = self._process_batch(batch, commit)
+            self._sweep(commit)
+        if commit.arguments or batch:
+            self._consumer.commit(batch[:consumed], commit)
+        has_caught_up = consumed == len(batch) and 0 < len(batch) < MAX_BATCH_ENTRIES
+        return has_caught_up and not is_backfill
 
-    def _advance(self, batch: list[Entry], writes: Commit) -> int:
-        """Return how many entries were dealt with. A failure ends the batch, so that it can be undone."""
+    def _process_batch(self, batch: list[StreamEntry], commit: Commit) -> int:
+        """Process entries, and return how many were consumed.
+
+        An entry that fails becomes a dead letter. It also ends the batch, so that its effects can be undone.
+        """
         for index, (_, fields) in enumerate(batch):
-            mark, bed, stay = len(writes.arguments), fields.get(b"bed"), None
+            savepoint = commit.savepoint()
+            stay = None
             try:
-                deliveries: list[StayUpdate] = load(fields[b"data"])
-                received_us = int(fields[b"at"]) * 1_000_000 + int(fields[b"us"])
-                for delivery in deliveries:
-                    stay = delivery.stay
-                    self._deliver(delivery, fields[b"data"] if len(deliveries) == 1 else None, received_us, writes)
+                updates: list[StayUpdate] = load(fields[b"data"])
+                received_us = int(fields[b"at"]) * SECOND_US + int(fields[b"us"])
+                own_entry = fields[b"data"] if len(updates) == 1 else None
+                for update in updates:
+                    stay = update.stay
+                    self._process_update(update, own_entry, received_us, commit)
             except (FormatError, redis.RedisError):
                 raise
             except Exception as error:
-                del writes.arguments[mark:]
-                # They may be half changed. Once this commit is made, they are restored from it.
-                prefix = state_field((bed or b"").decode(errors="replace"), "")
-                self._tended = {name: item for name, item in self._tended.items() if not name.startswith(prefix)}
-                writes.set_aside(failed("monitor", stay, error), fields.get(b"data", b""))
+                commit.roll_back(savepoint)
+                # The bed's monitors may be half changed. They are restored from Redis after this commit.
+                self._evict_bed(fields.get(b"bed", b"").decode(errors="replace"))
+                commit.add_dead_letter(report_failure("monitor", stay, error), entry_data(fields))
                 self._count_failure(stay)
                 return index + 1
         return len(batch)
 
-    def _deliver(self, delivery: StayUpdate, entry: bytes | None, received_us: int, writes: Commit) -> None:
-        stay, name = delivery.stay, state_field(delivery.stay.bed, delivery.stay.id)
-        if delivery.forget:
-            self._tended.pop(name, None)
-            writes.forget(name)
+    def _process_update(self, update: StayUpdate, entry: bytes | None, received_us: int, commit: Commit) -> None:
+        """Give an update to its stay's monitor, and add the result and the fit jobs to the commit."""
+        stay = update.stay
+        name = state_field(stay.bed, stay.id)
+        if update.forget:
+            self._monitors.pop(name, None)
+            commit.delete_state(name)
             return
-        mark = len(writes.arguments)
+
+        savepoint = commit.savepoint()
         try:
-            tended = self._tend(name, delivery.carried)
-            findings = tended.advance(delivery, entry, writes)
-        except Exception as error:
-            if isinstance(error, FormatError | redis.RedisError) or self._failures.get(name, 0) < _MOST_FAILURES:
+            checkpointed = self._load_monitor(name, update.carried)
+            output = checkpointed.process(update, entry, commit)
+        except (FormatError, redis.RedisError):
+            raise
+        except Exception:
+            if self._failure_counts.get(name, 0) < _MAX_FAILURES:
                 raise
-            del writes.arguments[mark:]
-            self._tended[name] = tended = CheckpointedMonitor.restored(name, Checkpoint(b"", []), self._settings)
-            findings = tended.advance(delivery, entry, writes)
-        self._failures.pop(name, None)
-        observed = MonitorResult(stay, tended.monitor.heart.status, replace(findings, windows=[]), received_us)
-        writes.result(dump(observed))
-        for window in findings.windows:
-            writes.job(dump(FitJob(stay, window, received_us)))
+            commit.roll_back(savepoint)
+            checkpointed = CheckpointedMonitor.restore(name, Checkpoint(b"", []), self._settings)
+            self._monitors[name] = checkpointed
+            output = checkpointed.process(update, entry, commit)
+        self._failure_counts.pop(name, None)
 
-    def _tend(self, name: str, carried: bytes | None = None) -> CheckpointedMonitor:
-        if carried or name not in self._tended:
-            checkpoint = load(carried) if carried else read_checkpoint(self._client, self._partition, name)
-            self._tended[name] = CheckpointedMonitor.restored(name, checkpoint, self._settings)
-        return self._tended[name]
+        result = MonitorResult(stay, checkpointed.monitor.heart.status, replace(output, windows=[]), received_us)
+        commit.add_result(dump(result))
+        for window in output.windows:
+            commit.add_job(dump(FitJob(stay, window, received_us)))
 
-    def _adopt(self, name: str) -> None:
+    def _load_monitor(self, name: str, carried: bytes | None = None) -> "CheckpointedMonitor":
+        """Return a stay's monitor: from a checkpoint carried from another bed, or else from memory or Redis."""
+        if carried or name not in self._monitors:
+            checkpoint: Checkpoint = load(carried) if carried else read_checkpoint(self._client, self._partition, name)
+            self._monitors[name] = CheckpointedMonitor.restore(name, checkpoint, self._settings)
+        return self._monitors[name]
+
+    def _load_inherited(self, name: str) -> None:
+        """Load a monitor that a former owner left with input to replay, so that the next sweep checkpoints it."""
         try:
-            if name in self._tended or read_checkpoint(self._client, self._partition, name).entries:
-                self._tend(name)
+            if name in self._monitors or read_checkpoint(self._client, self._partition, name).entries:
+                self._load_monitor(name)
         except (FormatError, redis.RedisError):
             raise
         except Exception:
             return  # The stay's next entry will fail in the same way, and be reported.
 
+    def _evict_bed(self, bed: str) -> None:
+        prefix = state_field(bed, "")
+        self._monitors = {name: monitor for name, monitor in self._monitors.items() if not name.startswith(prefix)}
+
     def _count_failure(self, stay: Stay | None) -> None:
         if stay:
             name = state_field(stay.bed, stay.id)
-            self._failures[name] = self._failures.get(name, 0) + 1
+            self._failure_counts[name] = self._failure_counts.get(name, 0) + 1
 
-    def _save_those_due(self, writes: Commit) -> None:
-        """Also for the beds that have fallen silent, which then leave memory."""
-        if time.monotonic() < self._look_at:
+    def _sweep(self, commit: Commit) -> None:
+        """Write the checkpoints that are due, also for beds that have fallen silent, and evict idle monitors."""
+        if time.monotonic() < self._next_sweep_at:
             return
-        self._look_at = time.monotonic() + 1
-        for name, tended in list(self._tended.items()):
+        self._next_sweep_at = time.monotonic() + _SWEEP_INTERVAL_S
+        for name, checkpointed in list(self._monitors.items()):
             try:
-                if tended.is_due:
-                    tended.save(writes)
-                elif tended.is_idle:
-                    del self._tended[name]
+                if checkpointed.is_checkpoint_due:
+                    checkpointed.write_checkpoint(commit)
+                elif checkpointed.is_idle:
+                    del self._monitors[name]
             except Exception:
-                del self._tended[name]  # The stay's next entry will fail in the same way, and be reported.
+                del self._monitors[name]  # The stay's next entry will fail in the same way, and be reported.
+
+
+@dataclass
+class CheckpointedMonitor:
+    """One stay's monitor, with the timer that decides when its checkpoint is written."""
+
+    # From `state_field`.
+    name: str
+    monitor: BedMonitor
+    # By the monotonic clock. None while the last checkpoint is up to date.
+    next_checkpoint_at: float | None = None
+    last_checkpoint_at: float = field(default_factory=time.monotonic)
+    # The size of the input since the last checkpoint.
+    replay_bytes: int = 0
+    # The signal time that each entry of the replay log reaches.
+    entry_ends_us: deque[int] = field(default_factory=lambda: deque(maxlen=_MAX_RECENT_ENTRIES))
+
+    @classmethod
+    def restore(cls, name: str, checkpoint: Checkpoint, settings: HeartSettings) -> "CheckpointedMonitor":
+        """Decode a monitor, or make a new one with these settings, and replay its input."""
+        monitor: BedMonitor = load(checkpoint.state) if checkpoint.state else BedMonitor(Heart(settings=settings))
+        restored = cls(name, monitor)
+        for entry in checkpoint.entries:
+            updates: list[StayUpdate] = load(entry)
+            restored._push(*updates)
+        # A new monitor is also written at once, so that it keeps its settings if the site's settings change.
+        if checkpoint.entries or not checkpoint.state:
+            restored.next_checkpoint_at = _AT_ONCE
+        return restored
+
+    @property
+    def is_checkpoint_due(self) -> bool:
+        """Whether the monitor has changed, and the time for its checkpoint has come."""
+        return self.next_checkpoint_at is not None and time.monotonic() >= self.next_checkpoint_at
+
+    @property
+    def is_idle(self) -> bool:
+        """Whether the monitor has long been unchanged since its checkpoint, and so may leave memory."""
+        return self.next_checkpoint_at is None and time.monotonic() - self.last_checkpoint_at > IDLE_TIMEOUT_S
+
+    def process(self, update: StayUpdate, entry: bytes | None, commit: Commit) -> MonitorOutput:
+        """Give an update to the monitor, log it for replay, and write a checkpoint if one is due.
+
+        `entry` is the stream entry that holds the update, or None if that entry holds other updates too.
+        """
+        output = self._push(update)
+        self._log_input(update, entry, commit)
+        if self.is_checkpoint_due:
+            self.write_checkpoint(commit)
+        return output
+
+    def write_checkpoint(self, commit: Commit) -> None:
+        """Add the monitor's state to a commit, and trim the replay log to the recent waveforms."""
+        ends_us = self.entry_ends_us
+        while ends_us and ends_us[0] <= ends_us[-1] - _RECENT_US:
+            ends_us.popleft()
+        commit.write_checkpoint(self.name, dump(self.monitor), len(ends_us))
+        self.next_checkpoint_at = None
+        self.last_checkpoint_at = time.monotonic()
+        self.replay_bytes = 0
+
+    def _push(self, update: StayUpdate) -> MonitorOutput:
+        thresholds = update.stay.limits
+        output = self.monitor.push(update.chunks, thresholds)
+        if update.final:
+            output.extend(self.monitor.finish(thresholds))
+        self.entry_ends_us.append(update.stay.latest_us or 0)
+        return output
+
+    def _log_input(self, update: StayUpdate, entry: bytes | None, commit: Commit) -> None:
+        """Append an update to the replay log, and schedule the next checkpoint."""
+        self.replay_bytes += len(entry or b"")
+        if entry is None or update.carried or update.final or self.replay_bytes > MAX_REPLAY_BYTES:
+            # A checkpoint follows in the same commit, so only the waveforms for display are needed.
+            commit.log_input(self.name, dump([_trim_to_recent(update)]))
+            self.next_checkpoint_at = _AT_ONCE
+        else:
+            commit.log_input(self.name, entry)
+            if self.next_checkpoint_at is None:
+                # With jitter, so that beds which began together are not all written together.
+                self.next_checkpoint_at = time.monotonic() + CHECKPOINT_INTERVAL_S * random.uniform(0.5, 1.5)
+
+
+def _trim_to_recent(update: StayUpdate) -> StayUpdate:
+    """Return an update with only its last half minute of samples, and without a carried checkpoint."""
+    from_us = (update.stay.latest_us or 0) - _RECENT_US
+    tails = [chunk.cut(chunk.count_before(from_us)) for chunk in update.chunks]
+    return replace(update, chunks=[chunk for chunk in tails if len(chunk)], carried=None)
