@@ -1,4 +1,4 @@
-"""How fast the API answers with weeks of a ward in the store. Run it from the checkout.
+"""Measure the API's response times with weeks of a ward in the store. Run it from the checkout.
 
 python -m benchmarks.stored [--beds 40] [--days 14] [--postgres]
 """
@@ -14,7 +14,7 @@ from benchmarks.stored_ward import fill
 from tests.support.processes import serving
 from tests.support.servers import postgres_server
 
-CALLS = {
+REQUESTS = {
     "The ward": "/beds",
     "Its small trends": "/ward/trends",
     "A whole stay's trends, 2,000 points": "/beds/{}/trends?points=2000",
@@ -24,9 +24,9 @@ CALLS = {
 
 
 def timed_ms(server, path):
-    began = time.perf_counter()
+    started_at = time.perf_counter()
     server.api.get(path).raise_for_status()
-    return (time.perf_counter() - began) * 1000
+    return (time.perf_counter() - started_at) * 1000
 
 
 def main():
@@ -34,17 +34,17 @@ def main():
     parser.add_argument("--beds", type=int, default=40)
     parser.add_argument("--days", type=float, default=14)
     parser.add_argument("--postgres", action="store_true")
-    asked = parser.parse_args()
+    args = parser.parse_args()
     with ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
-        url = stack.enter_context(postgres_server("password")).url if asked.postgres else None
-        fill(folder / "data", asked.beds, asked.days, url)
+        url = stack.enter_context(postgres_server("password")).url if args.postgres else None
+        fill(folder / "data", args.beds, args.days, url)
         server = stack.enter_context(serving(folder, *(["--database-url", url] if url else [])))
         size_mb = server.get("/status")["storage"]["database_bytes"] / 1e6
-        print(f"{asked.beds} beds x {asked.days:g} days: {size_mb / asked.beds / asked.days:.1f} MB a bed and day")
-        for name, path in CALLS.items():
-            # Each bed once, so that no answer is one that was just given.
-            times_ms = [timed_ms(server, path.format(bed + 1)) for bed in range(asked.beds)]
+        print(f"{args.beds} beds x {args.days:g} days: {size_mb / args.beds / args.days:.1f} MB a bed and day")
+        for name, path in REQUESTS.items():
+            # Each bed is asked for once, so that no answer comes from a cache.
+            times_ms = [timed_ms(server, path.format(bed + 1)) for bed in range(args.beds)]
             print(f"{name:<38} median {statistics.median(times_ms):4.0f} ms, longest {max(times_ms):4.0f} ms")
 
 

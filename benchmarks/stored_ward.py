@@ -1,4 +1,4 @@
-"""Writes a store with weeks of a ward in it, far faster than the service could.
+"""Fill a store with weeks of a ward in it, far faster than the service could.
 
 Three simulated hours go through the real signal code, and are then repeated back in time from now.
 """
@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from neurobeat_service.data_folder import DataFolder
-from neurobeat_service.pipeline.recorder import store
+from neurobeat_service.pipeline.recorder import store_results
 from neurobeat_service.store import points, series
 from neurobeat_service.store.database import Database
 from neurobeat_service.times import now_us
@@ -30,54 +30,53 @@ PERIOD_US = PERIOD_S * SECOND_US
 
 
 def fill(data_dir, beds, days, database_url=None):
-    """Beds "1" to `beds`, each with one stay that reaches to now. Start `neurobeat serve` on the folder afterwards."""
+    """Give beds "1" to `beds` one stay each, which reaches to now. Afterwards, run `neurobeat serve` on the folder."""
     folder = DataFolder(Path(data_dir))
-    findings, fits, status = _one_period()
+    output, fits, status = _simulate_period()
     end_us = now_us() // EPOCH_US * EPOCH_US
     shifts_us = end_us - PERIOD_US * np.arange(math.ceil(days * 86_400 / PERIOD_S) + 1, 1, -1)
     with folder.held(demo=False), closing(Database(database_url or f"sqlite:///{folder.database}")) as database:
         database.migrate()
         for bed in map(str, range(1, beds + 1)):
-            key = hashlib.sha256(bed.encode()).hexdigest()[:16]
-            stay = Stay(key, bed, 1, int(shifts_us[0]) + PERIOD_US, end_us, simulated=True)
-            last = {mean.channel: replace(mean, end_us=mean.end_us + int(shifts_us[-1])) for mean in findings.means}
+            stay_id = hashlib.sha256(bed.encode()).hexdigest()[:16]
+            stay = Stay(stay_id, bed, 1, int(shifts_us[0]) + PERIOD_US, end_us, simulated=True)
+            last = {mean.channel: replace(mean, end_us=mean.end_us + int(shifts_us[-1])) for mean in output.means}
             with database.writing() as connection:
-                _write_series(connection, key, findings, shifts_us)
-                _write_windows(connection, key, fits, shifts_us)
-                store(connection, [MonitorResult(stay, status, MonitorOutput(means=list(last.values())))], end_us)
+                _write_series(connection, stay_id, output, shifts_us)
+                _write_windows(connection, stay_id, fits, shifts_us)
+                store_results(
+                    connection, [MonitorResult(stay, status, MonitorOutput(means=list(last.values())))], end_us
+                )
 
 
-def _one_period():
-    """The second period, so that windows and PRx are there from its start."""
-    simulator, monitor, findings = (
-        Simulator(SCENARIOS["plateau-waves"], span_s=2 * PERIOD_S),
-        BedMonitor(),
-        MonitorOutput(),
-    )
+def _simulate_period():
+    """Simulate two periods and return the output of the second, which has windows and PRx from its start."""
+    simulator = Simulator(SCENARIOS["plateau-waves"], span_s=2 * PERIOD_S)
+    monitor = BedMonitor()
+    output = MonitorOutput()
     for index in range(2 * PERIOD_S // 300):
-        found = monitor.push(simulator.advance(300))
+        step_output = monitor.push(simulator.advance(300))
         if index >= PERIOD_S // 300:
-            findings.extend(found)
-    return findings, [fit_window(window, "numba") for window in findings.windows], monitor.heart.status
+            output.extend(step_output)
+    return output, [fit_window(window, "numba") for window in output.windows], monitor.heart.status
 
 
-def _write_series(connection, key, findings, shifts_us):
-    columns = {
-        series.BEATS: [
-            np.concatenate(part) for part in zip(*(vars(run).values() for run in findings.beats), strict=True)
-        ][:3]
-    }
-    for name in {mean.channel for mean in findings.means}:
-        own = [(mean.end_us, mean.value, mean.supplied) for mean in findings.means if mean.channel == name]
-        columns[name] = [np.array(column) for column in zip(*own, strict=True)]
+def _write_series(connection, stay_id, output, shifts_us):
+    beat_columns = [(beats.times_us, beats.rr_ms, beats.status) for beats in output.beats]
+    columns = {series.BEATS: [np.concatenate(parts) for parts in zip(*beat_columns, strict=True)]}
+    for name in {mean.channel for mean in output.means}:
+        means = [(mean.end_us, mean.value, mean.supplied) for mean in output.means if mean.channel == name]
+        columns[name] = [np.array(column) for column in zip(*means, strict=True)]
     for name, (times_us, values, flags) in columns.items():
         repeated = np.tile(values, len(shifts_us)), np.tile(flags.astype(np.uint8), len(shifts_us))
-        points.merge(connection, key, name, points.Points(np.add.outer(shifts_us, times_us).ravel(), *repeated))
+        points.merge_into_blocks(
+            connection, stay_id, name, points.Points(np.add.outer(shifts_us, times_us).ravel(), *repeated)
+        )
 
 
-def _write_windows(connection, key, fits, shifts_us):
-    rows = series.NewRows()
+def _write_windows(connection, stay_id, fits, shifts_us):
+    rows = series.SeriesRows()
     for shift_us in shifts_us.tolist():
         for fit in fits:
-            rows.add_fit(key, replace(fit, start_us=fit.start_us + shift_us, end_us=fit.end_us + shift_us))
-    rows.store(connection)
+            rows.add_fit(stay_id, replace(fit, start_us=fit.start_us + shift_us, end_us=fit.end_us + shift_us))
+    rows.write(connection)

@@ -19,6 +19,7 @@ from tests.support.processes import free_port, started, until
 
 
 def answers(url):
+    """Return whether a Redis server replies to PING."""
     with closing(connect(url)) as client:
         return _pings(client)
 
@@ -32,6 +33,7 @@ def _pings(client):
 
 @contextmanager
 def valkey(folder):
+    """Run the built-in Valkey server in a folder, and yield its URL."""
     data = DataFolder(folder)
     with started(valkey_command(data), folder / "valkey.out"):
         url = f"unix://{data.socket}"
@@ -40,20 +42,23 @@ def valkey(folder):
 
 
 def redis_server():
+    """Return the path of the system's Redis server, or skip the test."""
     return shutil.which("redis-server") or pytest.skip("needs redis-server on the PATH")
 
 
 @contextmanager
 def redis_cluster(folder):
-    """Three nodes of Debian's Redis. Yields the URL of one, and a function that kills a node and starts it again."""
+    """Run a Redis Cluster of three nodes. Yield the URL of one, and a function that kills and restarts a node."""
     with ExitStack() as stack:
-        ports, nodes = [(free_port(), free_port()) for _ in range(3)], {}
+        ports = [(free_port(), free_port()) for _ in range(3)]
+        nodes = {}
 
         def restart(index):
             if index in nodes:
                 nodes[index].kill()
                 nodes[index].wait()
-            (home := folder / f"node{index}").mkdir(exist_ok=True)
+            home = folder / f"node{index}"
+            home.mkdir(exist_ok=True)
             address = ["--bind", "127.0.0.1", "--port", ports[index][0], "--cluster-port", ports[index][1]]
             flags = ["--cluster-enabled", "yes", "--appendonly", "yes", "--appendfsync", "always", "--save", ""]
             nodes[index] = stack.enter_context(started([redis_server(), *address, *flags], home / "log", cwd=home))
@@ -69,14 +74,17 @@ def redis_cluster(folder):
 
 
 class Postgres:
-    """A server with the user and database `neurobeat`."""
+    """A PostgreSQL server with the user and database `neurobeat`."""
 
     def __init__(self, folder, password):
         found = sorted(Path("/usr/lib/postgresql").glob("*/bin/initdb")) or [shutil.which("initdb")]
         if not found[-1]:
             pytest.skip("needs PostgreSQL's initdb")
-        self.folder, self.password, self.programs = folder, password, Path(found[-1]).resolve().parent
-        self.port, self.running = free_port(), ExitStack()
+        self.folder = folder
+        self.password = password
+        self.programs = Path(found[-1]).resolve().parent
+        self.port = free_port()
+        self.running = ExitStack()
         self.url = f"postgresql://neurobeat:{password}@127.0.0.1:{self.port}/neurobeat"
         # PostgreSQL will not run as root.
         self.options = {"cwd": folder, "user": "nobody" if os.geteuid() == 0 else None}
@@ -90,22 +98,23 @@ class Postgres:
     def start(self):
         command = [self.programs / "postgres", "-D", "data", "-k", self.folder, "-h", "127.0.0.1", "-p", self.port]
         server = self.running.enter_context(started(command, self.folder / "log", **self.options))
-        # The immediate shutdown, which is as good as a crash.
+        # SIGQUIT is the immediate shutdown, which has the same effect as a crash.
         self.running.callback(server.send_signal, signal.SIGQUIT)
-        until(lambda: self._ask("pg_isready"))
+        until(lambda: self._run_client("pg_isready"))
 
     def create(self, name):
-        """A new database's URL."""
-        assert self._ask("createdb", name)
+        """Create a database, and return its URL."""
+        assert self._run_client("createdb", name)
         return f"{self.url.rpartition('/')[0]}/{name}"
 
     @contextmanager
     def stopped(self):
+        """Stop the server while the block lasts."""
         self.running.close()
         yield
         self.start()
 
-    def _ask(self, program, *arguments):
+    def _run_client(self, program, *arguments):
         command = [self.programs / program, "-h", "127.0.0.1", "-p", str(self.port), "-U", "neurobeat", *arguments]
         return not subprocess.run(
             command, env=os.environ | {"PGPASSWORD": self.password}, capture_output=True
@@ -114,6 +123,7 @@ class Postgres:
 
 @contextmanager
 def postgres_server(password):
+    """Run a PostgreSQL server, and yield it."""
     with tempfile.TemporaryDirectory() as name:
         server = Postgres(Path(name), password)
         with server.running:
@@ -124,6 +134,6 @@ def postgres_server(password):
 
 @contextmanager
 def postgres(password):
-    """Yields the port."""
+    """Run a PostgreSQL server, and yield its port."""
     with postgres_server(password) as server:
         yield server.port

@@ -1,8 +1,8 @@
-"""A store that is filled as the recorder would, with no server."""
+"""A SQLite store that is filled by the recorder's own code, without a running service."""
 
 from dataclasses import replace
 
-from neurobeat_service.pipeline.recorder import store
+from neurobeat_service.pipeline.recorder import store_results
 from neurobeat_service.store.database import Database
 from neurobeat_streaming.core.heart import HeartStatus
 from neurobeat_streaming.core.stays.stay import Stay
@@ -13,14 +13,15 @@ STAY = Stay("a" * 16, "1", revision=1, start_us=0)
 
 
 def new_store(folder):
+    """Create an empty store in a folder."""
     database = Database(f"sqlite:///{folder}/store.sqlite")
     database.migrate()
     return database
 
 
 def filled(database, stay, findings):
-    """A window is fitted here, unless it is a fit already."""
+    """Store a monitor's output. Each window is fitted here, unless it is a fit already."""
     fits = [window if isinstance(window, WindowFit) else fit_window(window, "numba") for window in findings.windows]
-    observed = MonitorResult(stay, HeartStatus("ok", ""), replace(findings, windows=[]))
+    result = MonitorResult(stay, HeartStatus("ok", ""), replace(findings, windows=[]))
     with database.writing() as connection:
-        store(connection, [observed, *(FitResult(stay, fit) for fit in fits)], 0)
+        store_results(connection, [result, *(FitResult(stay, fit) for fit in fits)], 0)

@@ -1,6 +1,7 @@
-"""One zip file with the store and the queue.
+"""Backup and restore of the store and the Redis queues, as one zip file.
 
-The queue is read first. Whatever leaves it meanwhile is in the store by then, and storing it again changes nothing.
+The queues are read first. Whatever leaves them meanwhile is in the store by the time that it is copied, and storing a
+result twice changes nothing.
 """
 
 import json
@@ -23,60 +24,72 @@ from neurobeat_service.errors import UserError
 from neurobeat_service.store.database import Database, copy_store, is_empty
 from neurobeat_service.times import now_us, to_iso
 from neurobeat_streaming.core.codec import dump, load
-from neurobeat_streaming.transport.admin import holds_beds, put_back, take_snapshot
+from neurobeat_streaming.transport.admin import Snapshot, has_ledgers, restore_snapshot, take_snapshot
 from neurobeat_streaming.transport.client import ALL_PARTITIONS, Partition
 
 FORMAT_VERSION = 1
-_MANIFEST, _STORE = "neurobeat-backup.json", "store.sqlite"
-_LARGEST_MANIFEST, _LARGEST_SNAPSHOT = 2**16, 2**31
+
+_MANIFEST_MEMBER = "neurobeat-backup.json"
+_STORE_MEMBER = "store.sqlite"
+_MAX_MANIFEST_BYTES = 2**16
+_MAX_SNAPSHOT_BYTES = 2**31
 
 
 def back_up(path: Path, database: Database, client: redis.Redis) -> None:
-    """The file appears whole or not at all."""
+    """Write a backup. The file appears atomically, either whole or not at all."""
     manifest = {"format": FORMAT_VERSION, "time": to_iso(now_us()), "version": version("neurobeat")}
-    with _refusing(f"No backup was written to {path}"), _scratch(path.parent) as scratch:
-        with ZipFile(partial := scratch / "backup", "w", ZIP_DEFLATED, compresslevel=1) as archive:
-            archive.writestr(_MANIFEST, json.dumps(manifest))
+    with _as_user_errors(f"No backup was written to {path}"), _temporary_folder(path.parent) as scratch:
+        partial = scratch / "backup"
+        store_path = scratch / _STORE_MEMBER
+        with ZipFile(partial, "w", ZIP_DEFLATED, compresslevel=1) as archive:
+            archive.writestr(_MANIFEST_MEMBER, json.dumps(manifest))
             for partition in ALL_PARTITIONS:
-                archive.writestr(_member(partition), dump(take_snapshot(client, partition)))
-            with closing(_sqlite(scratch / _STORE)) as copy:
+                archive.writestr(_snapshot_member(partition), dump(take_snapshot(client, partition)))
+            with closing(_open_sqlite(store_path)) as copy:
                 copy_store(database, copy)
-                # Closing would do it too, but would keep quiet about a full disk and leave half a file.
-                copy.drop_old_pages()
-            archive.write(scratch / _STORE, _STORE)
-        _sync(partial)
+                # Closing does this too, but on a full disk it reports nothing and leaves half a file.
+                copy.truncate_wal()
+            archive.write(store_path, _STORE_MEMBER)
+        _fsync(partial)
         partial.replace(path)
-        # Or a power cut could undo the renaming. Not every file system can do this for a folder.
+        # Without this, a power cut could undo the rename. Not every file system can sync a folder.
         with suppress(OSError):
-            _sync(path.parent)
+            _fsync(path.parent)
 
 
 def read_manifest(path: Path) -> dict[str, object]:
-    with _refusing(f"{path} cannot be restored"), ZipFile(path) as archive:
-        manifest = dict(json.loads(_read(archive, _MANIFEST, _LARGEST_MANIFEST)))
+    """Read a backup's manifest. Raises `UserError` if the file is not a backup that this version can restore."""
+    with _as_user_errors(f"{path} cannot be restored"), ZipFile(path) as archive:
+        manifest = dict(json.loads(_read_member(archive, _MANIFEST_MEMBER, _MAX_MANIFEST_BYTES)))
     if manifest.get("format") != FORMAT_VERSION:
         raise UserError(f"{path} was written by a newer neurobeat. Upgrade to restore it.")
     return manifest
 
 
 def restore(path: Path, database: Database, client: redis.Redis, folder: Path) -> None:
-    """Into an empty store and queue. All of the backup is checked before either is written."""
-    with _refusing(f"{path} was not restored"), ZipFile(path) as archive, _scratch(folder) as scratch:
-        if holds_beds(client) or not is_empty(database):
+    """Restore a backup into an empty store and an empty Redis, using `folder` for temporary files.
+
+    The whole backup is checked before either of them is written.
+    """
+    with _as_user_errors(f"{path} was not restored"), ZipFile(path) as archive, _temporary_folder(folder) as scratch:
+        if has_ledgers(client) or not is_empty(database):
             raise UserError("There is data here already. Restore into a new data folder, database and Redis.")
-        snapshots = {item: load(_read(archive, _member(item), _LARGEST_SNAPSHOT)) for item in ALL_PARTITIONS}
-        if archive.getinfo(_STORE).file_size > shutil.disk_usage(folder).free / 2:
-            raise UserError(
-                f"{folder} needs room for the store twice: 2 x {archive.getinfo(_STORE).file_size:,} bytes."
-            )
-        with closing(_sqlite(Path(archive.extract(_STORE, scratch)))) as copy:
+        snapshots: dict[Partition, Snapshot] = {
+            partition: load(_read_member(archive, _snapshot_member(partition), _MAX_SNAPSHOT_BYTES))
+            for partition in ALL_PARTITIONS
+        }
+        store_bytes = archive.getinfo(_STORE_MEMBER).file_size
+        if store_bytes > shutil.disk_usage(folder).free / 2:
+            raise UserError(f"{folder} needs free space for two copies of the store: 2 x {store_bytes:,} bytes.")
+        store_path = Path(archive.extract(_STORE_MEMBER, scratch))
+        with closing(_open_sqlite(store_path)) as copy:
             copy.migrate()
             copy_store(copy, database)
         for partition, snapshot in snapshots.items():
-            put_back(client, partition, snapshot)
+            restore_snapshot(client, partition, snapshot)
 
 
-def _sync(path: Path) -> None:
+def _fsync(path: Path) -> None:
     descriptor = os.open(path, os.O_RDONLY)
     try:
         os.fsync(descriptor)
@@ -84,28 +97,29 @@ def _sync(path: Path) -> None:
         os.close(descriptor)
 
 
-def _member(partition: Partition) -> str:
+def _snapshot_member(partition: Partition) -> str:
     return f"queue/{partition.number}"
 
 
-def _read(archive: ZipFile, name: str, most_bytes: int) -> bytes:
-    if archive.getinfo(name).file_size > most_bytes:
+def _read_member(archive: ZipFile, name: str, max_bytes: int) -> bytes:
+    if archive.getinfo(name).file_size > max_bytes:
         raise BadZipFile
     return archive.read(name)
 
 
-def _sqlite(path: Path) -> Database:
+def _open_sqlite(path: Path) -> Database:
     return Database(URL.create("sqlite", database=str(path)))
 
 
 @contextmanager
-def _scratch(parent: Path) -> Iterator[Path]:
+def _temporary_folder(parent: Path) -> Iterator[Path]:
     with tempfile.TemporaryDirectory(prefix=".partial-", dir=parent) as name:
         yield Path(name)
 
 
 @contextmanager
-def _refusing(outcome: str) -> Iterator[None]:
+def _as_user_errors(outcome: str) -> Iterator[None]:
+    """Turn errors of files, Redis and the database into a `UserError` whose message starts with `outcome`."""
     try:
         yield
     except OSError as error:

@@ -1,8 +1,7 @@
-"""Waiting for a partition's workers.
+"""Ingest: the one entry point for samples, whichever feed brought them.
 
-The one way in for samples, whichever feed brought them.
-
-Hands samples to ingest for a feed whose sender cannot simply be told to try again.
+Live data from several beds is written to Redis in a group commit. A backfill is cut into slices and throttled, so that
+it does not delay the alerts of other beds.
 """
 
 import asyncio
@@ -10,84 +9,87 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass
+from typing import NamedTuple
 
-import anyio.to_thread
 import redis
 from anyio.to_thread import run_sync
 from sqlalchemy.exc import DBAPIError
 from sqlalchemy.exc import TimeoutError as PoolTimeoutError
 
 from neurobeat_service.times import now_us, to_iso
-from neurobeat_streaming.core.chunks import SECOND_US, Chunk, split_by_time
+from neurobeat_streaming.core.chunks import MINUTE_US, SECOND_US, Chunk, split_by_time
 from neurobeat_streaming.core.stays.ledger import IngestCounts
 from neurobeat_streaming.core.stays.stay import StayConflictError
 from neurobeat_streaming.transport.client import Partition
-from neurobeat_streaming.transport.health import has_little_to_record, increment, samples_ahead
+from neurobeat_streaming.transport.health import has_short_downstream_backlog, increment, newest_queued_position
 from neurobeat_streaming.transport.producer import (
-    BACKFILL_ROOM,
+    BACKFILL_LIMIT,
     LIVE_LIMIT,
     BacklogFullError,
     BacklogLimit,
+    LedgerUpdate,
     SampleProducer,
-    Update,
 )
 from neurobeat_streaming.transport.samples import committed_position
 
-_POLL_S = 0.01
-
-
-async def caught_up(client: redis.Redis, bed: str, timeout_s: float, *, recorder_too: bool = False) -> bool:
-    """Wait until the bed's monitor has committed all that was queued for it, and return whether it did in time."""
-    partition, deadline = Partition.of(bed), time.monotonic() + timeout_s
-    number = await run_sync(samples_ahead, client, partition)
-
-    def is_done() -> bool:
-        is_committed = committed_position(client, partition) >= number
-        return is_committed and (not recorder_too or has_little_to_record(client, partition))
-
-    # No thread is held meanwhile, so that many backfills cannot starve the live posts of them.
-    while not await run_sync(is_done):
-        if time.monotonic() > deadline:
-            return False
-        await asyncio.sleep(_POLL_S)
-    return True
-
-
-LONGEST_LIVE_US = 120 * SECOND_US
-STRETCH_US = 1800 * SECOND_US
+# Chunks that span more signal time than this are a backfill.
+MAX_LIVE_SPAN_US = 2 * MINUTE_US
+BACKFILL_SLICE_US = 30 * MINUTE_US
+# How far a sample's time may be ahead of the wall clock.
 MAX_AHEAD_S = 15 * 60
-_PATIENCE_S = 3
-_GATHERING_S = 0.02
 
-_Waiting = tuple[Update[list[IngestCounts]], asyncio.Future[None]]
+# The errors after which the same data should be sent again.
+TRANSIENT_ERRORS = (BacklogFullError, redis.RedisError, DBAPIError, PoolTimeoutError)
+
+# How long a backfill waits for the workers before it sends more.
+_THROTTLE_TIMEOUT_S = 3
+# A batch from a file is throttled if it has more values than this, however short its span.
+_MAX_UNTHROTTLED_VALUES = 50_000
+# The pause between group commits while several beds are sending.
+_LINGER_S = 0.02
+_POLL_INTERVAL_S = 0.01
+_RETRY_DELAY_S = 0.25
+
+_SampleUpdate = LedgerUpdate[list[IngestCounts]]
+
+
+class _PendingWrite(NamedTuple):
+    """Live data that waits for the next group commit."""
+
+    update: _SampleUpdate
+    done: asyncio.Future[None]
 
 
 class Ingest:
-    def __init__(self, client: redis.Redis, intake: SampleProducer, *, is_demo: bool) -> None:
-        self._client, self._intake, self._is_demo = client, intake, is_demo
-        self._waiting: list[_Waiting] = []
-        self._writing: asyncio.Task[None] | None = None
-        # Its own thread, so that slow queries never leave live data without one.
-        self._thread = ThreadPoolExecutor(1, "ingest")
+    """Checks samples, enters them in their bed's ledger, and queues them for the monitor."""
+
+    def __init__(self, client: redis.Redis, producer: SampleProducer, *, is_demo: bool) -> None:
+        self._client = client
+        self._producer = producer
+        self._is_demo = is_demo
+        self._pending: list[_PendingWrite] = []
+        self._writer_task: asyncio.Task[None] | None = None
+        # Live data has its own thread, so that slow queries cannot use up the threads that it needs.
+        self._executor = ThreadPoolExecutor(1, "ingest")
 
     async def take(
         self, bed: str, chunks: list[Chunk], *, simulated: bool = False, final: bool = False
     ) -> list[IngestCounts]:
-        """Return a tally for each chunk, once all are on disk. No chunk may be empty.
+        """Queue a bed's chunks, and return the counts for each once all are on disk. No chunk may be empty.
 
-        After a BacklogFullError or a RedisError, give the same chunks again. After a StayConflictError that is futile.
+        After a `BacklogFullError` or a `RedisError`, send the same chunks again. A `StayConflictError` is permanent.
         """
-        self._check(chunks, simulated)
-        flags = {"simulated": simulated, "final": final}
-        starts, ends = [chunk.start_us for chunk in chunks], [chunk.reached_us for chunk in chunks]
-        if not chunks or max(ends) - min(starts) <= LONGEST_LIVE_US:
-            await self._take_live(update := _entering(bed, chunks, LIVE_LIMIT, flags))
-            return _counted(update)
-        # A trial on a copy, so that a conflict is found before the first stretch is stored.
-        (await anyio.to_thread.run_sync(self._intake.ledger, bed)).enter(chunks, now_us(), **flags)
-        return await self._take_backfill(bed, chunks, flags)
+        self._validate(chunks, simulated)
+        if not chunks or _span_us(chunks) <= MAX_LIVE_SPAN_US:
+            update = _sample_update(bed, chunks, LIVE_LIMIT, simulated=simulated, final=final)
+            await self._write_live(update)
+            return _collect_counts(update)
+        # A dry run on a copy of the ledger finds any conflict before the first slice is stored.
+        ledger = await run_sync(self._producer.ledger, bed)
+        ledger.enter(chunks, now_us(), simulated=simulated, final=final)
+        return await self._write_backfill(bed, chunks, simulated=simulated, final=final)
 
-    def _check(self, chunks: list[Chunk], simulated: bool) -> None:
+    def _validate(self, chunks: list[Chunk], simulated: bool) -> None:
         if self._is_demo and not simulated:
             raise StayConflictError(
                 "This is the demo, which takes only simulated data. Use `neurobeat serve` for real data."
@@ -96,91 +98,82 @@ class Ingest:
             if is_ahead(chunk, now_us()):
                 raise StayConflictError(f"The last value of {chunk.channel} {ahead_message(now_us())}.")
 
-    async def _take_backfill(self, bed: str, chunks: list[Chunk], flags: dict[str, bool]) -> list[IngestCounts]:
-        """A stretch at a time, each once the workers are free, so that other beds' alerts pass in between."""
-        tallies, stretches, is_paced = [IngestCounts()] * len(chunks), split_by_time(chunks, STRETCH_US), True
-        for stretch in stretches:
-            # Workers that are down hold up no alert, so the rest may as well queue.
-            is_paced = is_paced and await caught_up(self._client, bed, _PATIENCE_S, recorder_too=True)
-            own = flags | {"final": flags["final"] and stretch is stretches[-1]}
-            update = _entering(bed, list(stretch.values()), BACKFILL_ROOM, own)
-            await anyio.to_thread.run_sync(self._intake.apply, [update])
-            for index, tally in zip(stretch, _counted(update), strict=True):
-                tallies[index] += tally
-        return tallies
+    async def _write_backfill(
+        self, bed: str, chunks: list[Chunk], *, simulated: bool, final: bool
+    ) -> list[IngestCounts]:
+        """Write one slice at a time, each when the workers have caught up, so that other beds get a turn."""
+        totals = [IngestCounts()] * len(chunks)
+        slices = split_by_time(chunks, BACKFILL_SLICE_US)
+        is_throttled = True
+        for pieces in slices:
+            if is_throttled:
+                # After a timeout, assume that the workers are down. No alert can be delayed then, so queue the rest.
+                is_throttled = await caught_up(self._client, bed, _THROTTLE_TIMEOUT_S, recorder_too=True)
+            is_final = final and pieces is slices[-1]
+            update = _sample_update(bed, list(pieces.values()), BACKFILL_LIMIT, simulated=simulated, final=is_final)
+            await run_sync(self._producer.apply, [update])
+            for chunk_index, counts in zip(pieces, _collect_counts(update), strict=True):
+                totals[chunk_index] += counts
+        return totals
 
-    async def _take_live(self, update: Update[list[IngestCounts]]) -> None:
+    async def _write_live(self, update: _SampleUpdate) -> None:
+        """Wait until an update has been part of a group commit, which sets its outcome."""
         loop = asyncio.get_running_loop()
-        self._waiting.append((update, done := loop.create_future()))
-        if self._writing is None:
-            self._writing = loop.create_task(self._write_waiting())
+        done = loop.create_future()
+        self._pending.append(_PendingWrite(update, done))
+        if self._writer_task is None:
+            self._writer_task = loop.create_task(self._write_pending())
         await done
 
-    async def _write_waiting(self) -> None:
-        """The beds that are waiting share one wait for the disk."""
+    async def _write_pending(self) -> None:
+        """Run group commits until nothing is pending. The beds in one commit share one fsync."""
         try:
-            while self._waiting:
+            while self._pending:
                 batch = self._next_batch()
-                await self._write(batch)
-                if self._waiting or len(batch) > 1:
-                    await asyncio.sleep(_GATHERING_S)
+                await self._commit(batch)
+                if self._pending or len(batch) > 1:
+                    await asyncio.sleep(_LINGER_S)
         finally:
-            self._writing = None
+            self._writer_task = None
 
-    def _next_batch(self) -> list[_Waiting]:
-        by_bed: dict[str, _Waiting] = {}
-        self._waiting = [item for item in self._waiting if by_bed.setdefault(item[0].bed, item) is not item]
+    def _next_batch(self) -> list[_PendingWrite]:
+        """Take the oldest pending write of each bed."""
+        by_bed: dict[str, _PendingWrite] = {}
+        deferred = []
+        for write in self._pending:
+            if write.update.bed in by_bed:
+                deferred.append(write)
+            else:
+                by_bed[write.update.bed] = write
+        self._pending = deferred
         return list(by_bed.values())
 
-    async def _write(self, batch: list[_Waiting]) -> None:
-        updates = [update for update, _ in batch]
+    async def _commit(self, batch: list[_PendingWrite]) -> None:
+        updates = [write.update for write in batch]
         try:
-            await asyncio.get_running_loop().run_in_executor(self._thread, self._intake.apply, updates)
+            await asyncio.get_running_loop().run_in_executor(self._executor, self._producer.apply, updates)
         except Exception as error:
             for update in updates:
                 update.outcome = error
-        for _, done in batch:
-            if not done.done():
-                done.set_result(None)
-
-
-def _entering(bed: str, chunks: list[Chunk], room: BacklogLimit, flags: dict[str, bool]) -> Update[list[IngestCounts]]:
-    return Update(bed, lambda ledger: ledger.enter(chunks, now_us(), **flags), room)
-
-
-def _counted(update: Update[list[IngestCounts]]) -> list[IngestCounts]:
-    tallies = update.result()
-    for outcome in ("accepted", "duplicate", "late"):
-        increment("values", outcome, sum(getattr(tally, outcome) for tally in tallies))
-    return tallies
-
-
-def is_ahead(chunk: Chunk, time_us: int) -> bool:
-    limit_us = time_us + MAX_AHEAD_S * SECOND_US
-    return chunk.end_us > limit_us and chunk.cut(len(chunk) - 1).start_us > limit_us
-
-
-def ahead_message(time_us: int) -> str:
-    limit = f"over {MAX_AHEAD_S // 60} min in the future; here it is {to_iso(time_us)}"
-    return f"would lie {limit}. Check the sender's clock and zone"
-
-
-TRANSIENT_ERRORS = (BacklogFullError, redis.RedisError, DBAPIError, PoolTimeoutError)
-
-_PAUSE_S = 0.25
-_PACING_S = 3
-_BULKY_VALUES = 50_000
+        for write in batch:
+            # The future is done already if its request was cancelled.
+            if not write.done.done():
+                write.done.set_result(None)
 
 
 @dataclass(frozen=True)
 class RetryingIngest:
-    """Waits out a full backlog or a restart of Redis, and raises one of PASSING once its patience is over."""
+    """Ingest with retries, for a feed whose sender cannot be told to try again.
+
+    It outlasts a full backlog or a restart of Redis. After its timeout, it raises one of `TRANSIENT_ERRORS`.
+    """
 
     ingest: Ingest
     client: redis.Redis
     patience_s: float = 10
 
     async def take(self, bed: str, chunks: list[Chunk], *, simulated: bool, final: bool = False) -> list[IngestCounts]:
+        """Call `Ingest.take`, and retry after transient errors."""
         deadline = time.monotonic() + self.patience_s
         while True:
             try:
@@ -188,25 +181,86 @@ class RetryingIngest:
             except TRANSIENT_ERRORS:
                 if time.monotonic() >= deadline:
                     raise
-            await asyncio.sleep(_PAUSE_S)
+            await asyncio.sleep(_RETRY_DELAY_S)
 
     async def take_batch(self, bed: str, chunks: list[Chunk], *, simulated: bool) -> IngestCounts:
-        """A file with many leads gives batches so short that they would pass for live data, and crowd it out."""
-        span_us = max(chunk.reached_us for chunk in chunks) - min(chunk.start_us for chunk in chunks)
-        if span_us <= LONGEST_LIVE_US and sum(map(len, chunks)) > _BULKY_VALUES:
+        """Queue one batch of a file, and return its total counts.
+
+        A file with many leads gives batches so short that they look like live data. They are throttled here, or they
+        would crowd out the real live data.
+        """
+        if _span_us(chunks) <= MAX_LIVE_SPAN_US and sum(map(len, chunks)) > _MAX_UNTHROTTLED_VALUES:
             with suppress(redis.RedisError):
-                await caught_up(self.client, bed, _PACING_S, recorder_too=True)
+                await caught_up(self.client, bed, _THROTTLE_TIMEOUT_S, recorder_too=True)
         return sum(await self.take(bed, chunks, simulated=simulated), IngestCounts())
 
 
-def cause_of(error: Exception) -> str:
-    if isinstance(error, BacklogFullError):
-        return "The workers are behind."
-    return f"{'Redis' if isinstance(error, redis.RedisError) else 'The database'} is not available."
+async def caught_up(client: redis.Redis, bed: str, timeout_s: float, *, recorder_too: bool = False) -> bool:
+    """Wait until the bed's monitor worker has committed all that is queued now, and return whether it did in time.
+
+    With `recorder_too`, also wait until the fitters and the recorder have only a short backlog.
+    """
+    partition = Partition.of(bed)
+    deadline = time.monotonic() + timeout_s
+    target_position = await run_sync(newest_queued_position, client, partition)
+
+    def is_done() -> bool:
+        is_committed = committed_position(client, partition) >= target_position
+        return is_committed and (not recorder_too or has_short_downstream_backlog(client, partition))
+
+    # No thread is held between polls, so that many backfills cannot use up the threads that live data needs.
+    while not await run_sync(is_done):
+        if time.monotonic() > deadline:
+            return False
+        await asyncio.sleep(_POLL_INTERVAL_S)
+    return True
+
+
+def is_ahead(chunk: Chunk, time_us: int) -> bool:
+    """Return whether a chunk's last sample is more than `MAX_AHEAD_S` after the given time."""
+    limit_us = time_us + MAX_AHEAD_S * SECOND_US
+    return chunk.end_us > limit_us and chunk.cut(len(chunk) - 1).start_us > limit_us
+
+
+def ahead_message(time_us: int) -> str:
+    """Return the rest of a sentence whose subject is a value that lies too far in the future."""
+    return (
+        f"would lie over {MAX_AHEAD_S // 60} min in the future; here it is {to_iso(time_us)}. "
+        "Check the sender's clock and zone"
+    )
 
 
 def late_message(count: int) -> str:
+    """Return the warning for values that were dropped because they came late."""
     return (
         f"{count:,} values came late, and were not used: the bed has later data, or had no stay then. "
         "Send a stay's files oldest first, and another patient's old export to a bed of its own."
     )
+
+
+def cause_of(error: Exception) -> str:
+    """Describe one of `TRANSIENT_ERRORS` in a sentence for the sender."""
+    if isinstance(error, BacklogFullError):
+        return "The workers are behind."
+    if isinstance(error, redis.RedisError):
+        return "Redis is not available."
+    return "The database is not available."
+
+
+def _span_us(chunks: list[Chunk]) -> int:
+    return max(chunk.reached_us for chunk in chunks) - min(chunk.start_us for chunk in chunks)
+
+
+def _sample_update(
+    bed: str, chunks: list[Chunk], limit: BacklogLimit, *, simulated: bool, final: bool
+) -> _SampleUpdate:
+    """Build the ledger update that enters chunks."""
+    return LedgerUpdate(bed, lambda ledger: ledger.enter(chunks, now_us(), simulated=simulated, final=final), limit)
+
+
+def _collect_counts(update: _SampleUpdate) -> list[IngestCounts]:
+    """Return an applied update's counts and add them to the metrics, or raise its error."""
+    counts_by_chunk = update.result()
+    for outcome in ("accepted", "duplicate", "late"):
+        increment("values", outcome, sum(getattr(counts, outcome) for counts in counts_by_chunk))
+    return counts_by_chunk

@@ -1,8 +1,6 @@
-"""Erasing a past stay from everywhere that it is kept.
+"""Data retention and the erasure of stays, and the API's background threads, which apply retention among other tasks.
 
-Deletes what a site has chosen not to keep. By default that is nothing.
-
-The threads that keep watch and deliver webhooks while the API runs.
+By default, nothing is deleted.
 """
 
 import logging
@@ -15,110 +13,123 @@ from dataclasses import dataclass
 import redis
 from sqlalchemy import ColumnElement, delete, select
 
-from neurobeat_service.pipeline.notify import WebhookSender, address_notices
+from neurobeat_service.pipeline.notify import WebhookSender, fan_out_webhooks
 from neurobeat_service.pipeline.watchdog import Watchdog
 from neurobeat_service.settings import Settings, Webhook
-from neurobeat_service.store import audit, points, series
-from neurobeat_service.store import stays as stays_module
+from neurobeat_service.store import audit, points, series, stays, tables
 from neurobeat_service.store.database import Database
-from neurobeat_service.store.tables import changes, stays
 from neurobeat_service.times import now_us
 from neurobeat_streaming.core.chunks import DAY_US
-from neurobeat_streaming.transport.admin import erase_traces
+from neurobeat_streaming.transport.admin import purge_stays
 from neurobeat_streaming.transport.client import Partition
-from neurobeat_streaming.transport.health import samples_ahead
+from neurobeat_streaming.transport.health import newest_queued_position
 from neurobeat_streaming.transport.producer import SampleProducer
 from neurobeat_streaming.transport.samples import committed_position
 from neurobeat_streaming.workers.runner import describe_error
 
-_LONGEST_WAIT_S = 5
+log = logging.getLogger(__name__)
 
+_RETENTION_INTERVAL_S = 600
+_WATCHDOG_INTERVAL_S = 1.0
+_WEBHOOK_INTERVAL_S = 0.25
+# With no webhooks, the fan-out only discards messages.
+_DISCARD_INTERVAL_S = 5.0
 
-def erase_stay(database: Database, client: redis.Redis, intake: SampleProducer, stay_id: str, by: str) -> None:
-    with database.reading() as connection:
-        ids = stays_module.ledger_ids(connection, stay_id)
-    # Redis first: if that fails, the stay is still listed and can be erased again.
-    for ledger in intake.ledgers():
-        if any(occupancy.stay.id in ids for occupancy in ledger.occupancies):
-            intake.update(ledger.bed, lambda fresh: fresh.forget(ids))
-            _wait_for_monitor(client, Partition.of(ledger.bed))
-    erase_traces(client, ids)
-    with database.writing() as connection:
-        if row := stays_module.get(connection, stay_id, lock=True):
-            audit.forget(connection, stay_id)
-            stays_module.erase(connection, stay_id)
-            audit.record(connection, by, "erase", row.bed, stay_id)
-    database.drop_old_pages()
-
-
-def _wait_for_monitor(client: redis.Redis, partition: Partition) -> None:
-    number, deadline = samples_ahead(client, partition), time.monotonic() + _LONGEST_WAIT_S
-    while committed_position(client, partition) < number and time.monotonic() < deadline:
-        time.sleep(0.02)
-
-
-EVERY_S = 600
+_MONITOR_TIMEOUT_S = 5
+_MONITOR_POLL_INTERVAL_S = 0.02
 
 
 @dataclass(frozen=True)
 class Retention:
+    """The site's retention policy for stays, beats and the audit trail."""
+
     settings: Settings
     database: Database
     client: redis.Redis
-    intake: SampleProducer
+    producer: SampleProducer
 
     def apply(self) -> None:
-        """A stay at a time, so that the recorder never waits long."""
+        """Delete what has expired. Each stay has its own transaction, so that the recorder never waits long."""
         if days := self.settings.keep_stays_days:
-            for stay_id in self._stays(stays.c.ended_us < _ago_us(days)):
-                erase_stay(self.database, self.client, self.intake, stay_id, "retention")
+            for stay_id in self._stay_ids(tables.stays.c.ended_us < _cutoff_us(days)):
+                erase_stay(self.database, self.client, self.producer, stay_id, "retention")
         if days := self.settings.keep_beats_days:
-            for stay_id in self._stays(stays.c.start_us < _ago_us(days)):
+            for stay_id in self._stay_ids(tables.stays.c.start_us < _cutoff_us(days)):
                 with self.database.writing() as connection:
-                    points.remove(connection, stay_id, (series.BEATS, series.MODELLED), _ago_us(days))
+                    points.remove(connection, stay_id, (series.BEATS, series.MODELLED), _cutoff_us(days))
         if days := self.settings.keep_audit_days:
             with self.database.writing() as connection:
-                connection.execute(delete(changes).where(changes.c.time_us < _ago_us(days)))
+                connection.execute(delete(tables.changes).where(tables.changes.c.time_us < _cutoff_us(days)))
 
-    def _stays(self, which: ColumnElement[bool]) -> list[str]:
+    def _stay_ids(self, condition: ColumnElement[bool]) -> list[str]:
         with self.database.reading() as connection:
-            return list(connection.scalars(select(stays.c.id).where(which)))
+            return list(connection.scalars(select(tables.stays.c.id).where(condition)))
 
 
-def _ago_us(days: float) -> int:
-    return now_us() - round(days * DAY_US)
+def erase_stay(database: Database, client: redis.Redis, producer: SampleProducer, stay_id: str, by: str) -> None:
+    """Erase a past stay from Redis and from the store, and record who did it."""
+    with database.reading() as connection:
+        ledger_ids = stays.ledger_ids(connection, stay_id)
 
+    # Redis comes first. If that fails, the stay is still listed and can be erased again.
+    for ledger in producer.ledgers():
+        if any(occupancy.stay.id in ledger_ids for occupancy in ledger.occupancies):
+            producer.update(ledger.bed, lambda current: current.forget(ledger_ids))
+            _wait_for_monitor(client, Partition.of(ledger.bed))
+    purge_stays(client, ledger_ids)
 
-log = logging.getLogger(__name__)
+    with database.writing() as connection:
+        if row := stays.get(connection, stay_id, lock=True):
+            audit.redact_stay(connection, stay_id)
+            stays.erase(connection, stay_id)
+            audit.record(connection, by, "erase", row.bed, stay_id)
+    database.truncate_wal()
 
 
 @contextmanager
 def keeping_watch(
     watchdog: Watchdog, database: Database, webhooks: list[Webhook], retention: Retention
 ) -> Iterator[None]:
+    """Run the watchdog, webhook delivery and retention in background threads while the block lasts."""
     stop = threading.Event()
+    fan_out_interval_s = _WEBHOOK_INTERVAL_S if webhooks else _DISCARD_INTERVAL_S
     tasks: list[tuple[Callable[[], object], float]] = [
-        (lambda: watchdog.look(now_us()), 1.0),
-        (lambda: address_notices(database, webhooks), 0.25 if webhooks else 5.0),
-        (retention.apply, EVERY_S),
-        *((WebhookSender(database, webhook).deliver_next, 0.25) for webhook in webhooks),
+        (lambda: watchdog.look(now_us()), _WATCHDOG_INTERVAL_S),
+        (lambda: fan_out_webhooks(database, webhooks), fan_out_interval_s),
+        (retention.apply, _RETENTION_INTERVAL_S),
+        *((WebhookSender(database, webhook).deliver_next, _WEBHOOK_INTERVAL_S) for webhook in webhooks),
     ]
-    for task, pause_s in tasks:
-        threading.Thread(target=_repeat, args=(task, pause_s, stop), daemon=True).start()
+    for task, interval_s in tasks:
+        threading.Thread(target=_run_periodically, args=(task, interval_s, stop), daemon=True).start()
     try:
         yield
     finally:
         stop.set()
 
 
-def _repeat(task: Callable[[], object], pause_s: float, stop: threading.Event) -> None:
-    """Without a pause while the task returns something true."""
+def _cutoff_us(days: float) -> int:
+    return now_us() - round(days * DAY_US)
+
+
+def _wait_for_monitor(client: redis.Redis, partition: Partition) -> None:
+    """Block until the partition's monitor worker has committed all that is queued now, or until a timeout."""
+    target_position = newest_queued_position(client, partition)
+    deadline = time.monotonic() + _MONITOR_TIMEOUT_S
+    while committed_position(client, partition) < target_position and time.monotonic() < deadline:
+        time.sleep(_MONITOR_POLL_INTERVAL_S)
+
+
+def _run_periodically(task: Callable[[], object], interval_s: float, stop: threading.Event) -> None:
+    """Repeat a task until `stop` is set, with no pause while it returns a true value. Log a repeated error once."""
     last_failure = ""
     while not stop.is_set():
         try:
-            is_busy, last_failure = bool(task()), ""
+            is_busy = bool(task())
+            last_failure = ""
         except Exception as error:
-            if describe_error(error) != last_failure:
-                log.error("Will try again. %s", last_failure := describe_error(error))
             is_busy = False
-        stop.wait(0 if is_busy else pause_s)
+            failure = describe_error(error)
+            if failure != last_failure:
+                log.error("Will try again. %s", failure)
+            last_failure = failure
+        stop.wait(0 if is_busy else interval_s)

@@ -1,14 +1,14 @@
-"""The alerts on a bed's feed and on the pipeline, which go by the wall clock.
+"""The watchdog's timer-driven checks, and the health check of the pipeline.
 
-Does what no arriving data would prompt. It runs beside the API, so it still speaks when the workers are down.
-
-Whether samples are getting through to the store.
+The watchdog raises alerts on stalled or lagging feeds, on the backlog and on dead letters. It also sends reminders,
+removes expired shelves, and releases the alerts that a backfill held back. It goes by the wall clock and runs in the
+API process, so it still works when the workers are down.
 """
 
 import time
 from collections import defaultdict
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 
 import redis
 from sqlalchemy import Connection
@@ -16,10 +16,11 @@ from sqlalchemy import Connection
 from neurobeat_service.pipeline.notify import publish_alert_changes
 from neurobeat_service.store import alerts, series, stays
 from neurobeat_service.store.database import Database
+from neurobeat_service.store.rows import AlertRow, StayRow
 from neurobeat_service.times import duration
 from neurobeat_streaming.core.alerts.alert import Alert
 from neurobeat_streaming.core.alerts.thresholds import Thresholds
-from neurobeat_streaming.core.chunks import SECOND_US
+from neurobeat_streaming.core.chunks import MINUTE_US, SECOND_US
 from neurobeat_streaming.core.stays.ledger import Ledger
 from neurobeat_streaming.transport.client import Partition
 from neurobeat_streaming.transport.dead_letters import newest_dead_letters
@@ -27,209 +28,281 @@ from neurobeat_streaming.transport.health import ROLES, Backlog, Membership, flu
 from neurobeat_streaming.transport.live import LiveStream
 from neurobeat_streaming.transport.producer import SampleProducer
 
+# The kinds of alert that the watchdog raises and ends.
 KINDS = ("feed_stalled", "feed_lagging", "pipeline_behind", "input_set_aside")
-SET_ASIDE_SHOWN_S = 15 * 60
+# The kinds of alert that come from windows, which may be further behind than the stay's other data.
+_FROM_WINDOWS = ("hrv_plateau_pattern", "hrv_shift", "volatility_loss")
+
+# `pipeline_behind` is raised when an entry has waited for BEHIND_S, and ends when the wait is below CAUGHT_UP_S.
 BEHIND_S = 30
 CAUGHT_UP_S = 10
-# One upload of an old file is no lagging feed.
-_KEEPS_COMING_US = 60 * SECOND_US
+# How long the alert on a dead letter lasts.
+DEAD_LETTER_ALERT_US = 15 * MINUTE_US
+NO_REDIS = "Redis does not answer, so no data is taken and the numbers are not live."
 
-
-def feed_alerts(ledger: Ledger, limits: Thresholds, waited_s: int, in_force: set[str], now_us: int) -> list[Alert]:
-    """Those whose condition holds now. One in force needs less to go on than it took to start."""
-    found = []
-    if waited_s >= (CAUGHT_UP_S if "pipeline_behind" in in_force else BEHIND_S):
-        found.append(_alert("pipeline_behind", behind_message(waited_s), waited_s, BEHIND_S, now_us))
-    if ledger.received_us is None:
-        return found
-    silent_s = (now_us - ledger.received_us) / SECOND_US
-    lag_s = (ledger.received_us - (ledger.newest_us or 0)) / SECOND_US
-    keeps_coming = ledger.received_us - (ledger.feeding_since_us or now_us) >= _KEEPS_COMING_US
-    if silent_s >= limits.feed_stalled_s:
-        message = f"No data has come for {duration(silent_s)}. Check the monitor's connection."
-        found.append(_alert("feed_stalled", message, silent_s, limits.feed_stalled_s, now_us))
-    elif keeps_coming and lag_s > limits.feed_lagging_s * (0.8 if "feed_lagging" in in_force else 1):
-        message = f"Data comes stamped {duration(lag_s)} ago. Check the export's delay and its time zone."
-        found.append(_alert("feed_lagging", message, lag_s, limits.feed_lagging_s, now_us))
-    return found
-
-
-def behind_message(waited_s: float) -> str:
-    return f"neurobeat is {duration(waited_s)} behind its input, so numbers and alerts come late."
-
-
-def set_aside_alert(now_us: int) -> Alert:
-    message = "neurobeat failed on some of this bed's data and set it aside. The status page says where."
-    return Alert("input_set_aside", "technical", now_us, now_us, message)
-
-
-def outage_alert(silent_s: float, now_us: int) -> Alert:
-    message = f"Redis has not answered for {duration(silent_s)}, so no data is taken and no other alert can be raised."
-    return _alert("pipeline_behind", message, silent_s, BEHIND_S, now_us)
-
-
-def _alert(kind: str, message: str, value_s: float, threshold_s: int, now_us: int) -> Alert:
-    onset_us = now_us - round(_KEEPS_COMING_US if kind == "feed_lagging" else value_s * SECOND_US)
-    duration_s = (now_us - onset_us) // SECOND_US
-    return Alert(kind, "technical", onset_us, now_us, message, None, round(value_s), threshold_s, duration_s)
-
-
-# A bed whose signal time gains less than this in so long is no backfill, but has caught up with its input.
-_WATCHED_US = 3 * SECOND_US
-_MOST_GAIN_US = 60 * SECOND_US
-# A look takes longer with each bed, so a large ward is looked at less often.
-_PAUSE_A_BED_US, _LONGEST_PAUSE_US = 10_000, 5 * SECOND_US
-_FROM_WINDOWS = ("hrv_plateau_pattern", "hrv_shift", "volatility_loss")
+# A feed can lag only after it has sent for this long. A single upload of an old file is not a lagging feed.
+_MIN_FEED_DURATION_US = MINUTE_US
+# `feed_lagging` ends when the lag has fallen to this fraction of its threshold.
+_LAG_HYSTERESIS = 0.8
+# A backfill is over when the bed's signal time has advanced by at most _MAX_LIVE_ADVANCE_US in _BACKFILL_QUIET_US.
+_BACKFILL_QUIET_US = 3 * SECOND_US
+_MAX_LIVE_ADVANCE_US = MINUTE_US
+# Checking the beds takes longer with each bed, so a large ward is checked less often.
+_CHECK_INTERVAL_PER_BED_US = 10_000
+_MAX_CHECK_INTERVAL_US = 5 * SECOND_US
+_HEALTH_CACHE_TTL_S = 1.0
 
 
 @dataclass(frozen=True)
-class _Sighting:
+class _BackfillProgress:
+    """The signal time that a stay had reached at some time of the wall clock."""
+
     wall_us: int
     signal_us: int
 
 
 class Watchdog:
-    def __init__(self, database: Database, client: redis.Redis, intake: SampleProducer) -> None:
-        self._database, self._client, self._intake, self._announcer = database, client, intake, LiveStream(client)
-        self._sightings: dict[str, _Sighting] = {}
-        self._outage_us: int | None = None
-        self._beds_due_us = 0
+    """Runs the checks that no arriving data would trigger. Several API processes may each run one."""
+
+    def __init__(self, database: Database, client: redis.Redis, producer: SampleProducer) -> None:
+        self._database = database
+        self._client = client
+        self._producer = producer
+        self._live_stream = LiveStream(client)
+        # By the id of the held alert.
+        self._backfill_progress: dict[str, _BackfillProgress] = {}
+        self._outage_start_us: int | None = None
+        self._next_bed_check_us = 0
 
     def look(self, now_us: int) -> None:
+        """Run all the checks that are due, flush the metrics, and publish the changes of alerts."""
         self.remind(now_us)
         try:
-            if now_us >= self._beds_due_us:
-                self._look_at_beds(now_us)
+            if now_us >= self._next_bed_check_us:
+                self._check_beds(now_us)
             flush_metrics(self._client)
-            self._outage_us = None
+            self._outage_start_us = None
         except redis.RedisError:
-            self._outage_us = self._outage_us or now_us
-            self._report_outage((now_us - self._outage_us) / SECOND_US, now_us)
-        publish_alert_changes(self._database, self._announcer)
+            self._outage_start_us = self._outage_start_us or now_us
+            self._report_outage((now_us - self._outage_start_us) / SECOND_US, now_us)
+        publish_alert_changes(self._database, self._live_stream)
 
-    def _report_outage(self, silent_s: float, now_us: int) -> None:
-        if silent_s < BEHIND_S:
+    def remind(self, now_us: int) -> None:
+        """Make alerts active again when their acknowledgement or their shelf has expired."""
+        with self._database.reading() as connection:
+            due_alerts = alerts.due_for_reminder(connection, now_us)
+            expired_shelves = [shelf for shelf in alerts.all_shelves(connection) if shelf.until_us <= now_us]
+        if due_alerts or expired_shelves:
+            with self._database.writing() as connection:
+                for row in due_alerts:
+                    alerts.remind(connection, row)
+                for shelf in expired_shelves:
+                    alerts.unshelve(connection, shelf.stay, shelf.kind, now_us)
+
+    def _report_outage(self, outage_s: float, now_us: int) -> None:
+        """Raise an alert on every current stay once Redis has been down for long enough."""
+        if outage_s < BEHIND_S:
             return
         with self._database.writing() as connection:
             for row in stays.current(connection):
                 if stay := stays.get(connection, row.id, lock=True):
-                    _raise_new(connection, stay, [outage_alert(silent_s, now_us)], now_us)
+                    _raise_unless_open(connection, stay, [_outage_alert(outage_s, now_us)], now_us)
 
-    def _look_at_beds(self, now_us: int) -> None:
+    def _check_beds(self, now_us: int) -> None:
         with self._database.reading() as connection:
-            joined = stays.stored_ids(connection)
-            held = alerts.held(connection, now_us)
-            technical = alerts.newest(connection, now_us, state="open", technical=True)
-        ledgers = {joined.get(item.stay.id, item.stay.id): item for item in self._intake.ledgers() if item.stay}
-        self._beds_due_us = now_us + min(len(ledgers) * _PAUSE_A_BED_US, _LONGEST_PAUSE_US)
-        self._sightings = {row.id: self._sightings[row.id] for row in held if row.id in self._sightings}
-        current = [row for row in held if self._has_caught_up(row, ledgers.get(row.stay), now_us)]
-        if current:
-            with self._database.writing() as connection:
-                for row in current:
-                    alerts.release(connection, row.id)
-        self._watch_feeds(ledgers, [row for row in technical if row.kind in KINDS], now_us)
+            joined_ids = stays.joined_ids(connection)
+            held_alerts = alerts.all_held(connection, now_us)
+            technical_alerts = alerts.newest(connection, now_us, state="open", technical=True)
+        # The ledgers of the occupied beds, by the id under which their stay is stored.
+        ledgers = {
+            joined_ids.get(ledger.stay.id, ledger.stay.id): ledger for ledger in self._producer.ledgers() if ledger.stay
+        }
+        self._next_bed_check_us = now_us + min(len(ledgers) * _CHECK_INTERVAL_PER_BED_US, _MAX_CHECK_INTERVAL_US)
+        self._release_held_alerts(ledgers, held_alerts, now_us)
+        self._check_feeds(ledgers, [row for row in technical_alerts if row.kind in KINDS], now_us)
 
-    def remind(self, now_us: int) -> None:
-        """Bring back the alerts whose acknowledgement or shelving has run out."""
-        with self._database.reading() as connection:
-            overdue = alerts.overdue(connection, now_us)
-            run_out = [shelf for shelf in alerts.all_shelves(connection) if shelf.until_us <= now_us]
-        if overdue or run_out:
+    def _release_held_alerts(self, ledgers: dict[str, Ledger], held_alerts: Sequence[AlertRow], now_us: int) -> None:
+        """Show the held alerts that still go on at the end of their stay's backfill."""
+        progress = self._backfill_progress
+        self._backfill_progress = {row.id: progress[row.id] for row in held_alerts if row.id in progress}
+        ready = [row for row in held_alerts if self._is_backfill_over(row, ledgers.get(row.stay), now_us)]
+        if ready:
             with self._database.writing() as connection:
-                for row in overdue:
-                    alerts.ask_again(connection, row)
-                for shelf in run_out:
-                    alerts.unshelve(connection, shelf.stay, shelf.kind, now_us)
+                for row in ready:
+                    alerts.release_held(connection, row.id)
 
-    def _has_caught_up(self, alert: Any, ledger: Ledger | None, now_us: int) -> bool:
+    def _is_backfill_over(self, alert: AlertRow, ledger: Ledger | None, now_us: int) -> bool:
+        """Note the progress of a held alert's stay, and return whether it has caught up with its input."""
         with self._database.reading() as connection:
             stay = stays.get(connection, alert.stay)
             if stay is None:
                 return False
             reached_us = series.last_window_us(connection, stay.id) if alert.kind in _FROM_WINDOWS else stay.latest_us
-        received_us = ledger.occupant().latest_us if ledger else None
-        before = self._sightings.setdefault(alert.id, _Sighting(now_us, reached_us or 0))
-        if (reached_us or 0) - before.signal_us > _MOST_GAIN_US:
-            self._sightings[alert.id] = _Sighting(now_us, reached_us or 0)
+        current = _BackfillProgress(now_us, reached_us or 0)
+        previous = self._backfill_progress.setdefault(alert.id, current)
+        if current.signal_us - previous.signal_us > _MAX_LIVE_ADVANCE_US:
+            self._backfill_progress[alert.id] = current
             return False
-        return now_us - before.wall_us >= _WATCHED_US and (received_us or 0) - (stay.latest_us or 0) <= _MOST_GAIN_US
+        ingested_us = ledger.occupant().latest_us if ledger else None
+        queued_us = (ingested_us or 0) - (stay.latest_us or 0)
+        return now_us - previous.wall_us >= _BACKFILL_QUIET_US and queued_us <= _MAX_LIVE_ADVANCE_US
 
-    def _watch_feeds(self, ledgers: dict[str, Ledger], open_alerts: list[Any], now_us: int) -> None:
-        backlogs, kinds = read_backlogs(self._client), defaultdict(set)
+    def _check_feeds(self, ledgers: dict[str, Ledger], open_alerts: Sequence[AlertRow], now_us: int) -> None:
+        """Raise and end the watchdog's own alerts on each occupied bed."""
+        backlogs = read_backlogs(self._client)
+        open_kinds_by_stay = defaultdict(set)
         for row in open_alerts:
-            kinds[row.stay].add(row.kind)
-        troubled = set()
+            open_kinds_by_stay[row.stay].add(row.kind)
+        stays_with_dead_letters = set()
         if any(backlog.set_aside for backlog in backlogs.values()):
-            since_us = now_us - SET_ASIDE_SHOWN_S * SECOND_US
-            troubled = {item.failure.stay for item in newest_dead_letters(self._client, since_us)}
-        for stay_id, ledger in ledgers.items():
-            in_force, waited_s = kinds[stay_id], backlogs[Partition.of(ledger.bed)].longest_wait_s
-            holding = feed_alerts(ledger, self._intake.limits(ledger), waited_s, in_force, now_us)
-            holding += [set_aside_alert(now_us)] if ledger.occupant().id in troubled else []
-            if {alert.kind for alert in holding} != in_force:
-                self._update(ledger, holding, now_us)
+            recent = newest_dead_letters(self._client, now_us - DEAD_LETTER_ALERT_US)
+            stays_with_dead_letters = {entry.failure.stay for entry in recent}
 
-    def _update(self, ledger: Ledger, holding: list[Alert], now_us: int) -> None:
+        for stay_id, ledger in ledgers.items():
+            open_kinds = open_kinds_by_stay[stay_id]
+            waited_s = backlogs[Partition.of(ledger.bed)].longest_wait_s
+            due_alerts = feed_alerts(ledger, self._producer.limits(ledger), waited_s, open_kinds, now_us)
+            if ledger.occupant().id in stays_with_dead_letters:
+                due_alerts.append(_dead_letter_alert(now_us))
+            if {alert.kind for alert in due_alerts} != open_kinds:
+                self._reconcile_alerts(ledger, due_alerts, now_us)
+
+    def _reconcile_alerts(self, ledger: Ledger, due_alerts: list[Alert], now_us: int) -> None:
+        """Raise those of the alerts that are not open yet, and end the watchdog's other alerts on this stay."""
         with self._database.writing() as connection:
             # This locks the stay, so that two API processes do not both raise an alert.
-            if (home := stays.sync_from_ledger(connection, ledger.occupant())) is None:
+            record = stays.sync_from_ledger(connection, ledger.occupant())
+            if record is None:
                 return
-            _raise_new(connection, home, holding, now_us)
-            for kind in set(KINDS) - {alert.kind for alert in holding}:
-                alerts.end_kind(connection, home.id, kind, now_us)
+            _raise_unless_open(connection, record, due_alerts, now_us)
+            for kind in set(KINDS) - {alert.kind for alert in due_alerts}:
+                alerts.end_kind(connection, record.id, kind, now_us)
 
 
-def _raise_new(connection: Connection, stay: Any, holding: list[Alert], now_us: int) -> None:
-    in_force = {row.kind for row in alerts.newest(connection, now_us, stay_id=stay.id, state="open")}
-    for alert in holding:
-        if alert.kind not in in_force and stay.ended_us is None:
-            alerts.store(connection, alerts.alert_id(stay.id, alert), stay.id, alert, None, now_us)
+def feed_alerts(
+    ledger: Ledger, thresholds: Thresholds, waited_s: int, open_kinds: set[str], now_us: int
+) -> list[Alert]:
+    """Return the alerts on a bed's feed and backlog whose condition is met now.
 
+    `waited_s` is the longest wait in the bed's partition. There is hysteresis: an alert whose kind is in `open_kinds`
+    needs less to go on than it needed to start.
+    """
+    due_alerts = []
+    max_wait_s = CAUGHT_UP_S if "pipeline_behind" in open_kinds else BEHIND_S
+    if waited_s >= max_wait_s:
+        due_alerts.append(_timed_alert("pipeline_behind", _behind_message(waited_s), waited_s, BEHIND_S, now_us))
+    if ledger.received_us is None:
+        return due_alerts
 
-_FRESH_S = 1.0
-NO_REDIS = "Redis does not answer, so no data is taken and the numbers are not live."
+    silent_s = (now_us - ledger.received_us) / SECOND_US
+    lag_s = (ledger.received_us - (ledger.newest_us or 0)) / SECOND_US
+    feed_duration_us = ledger.received_us - (ledger.feeding_since_us or now_us)
+    max_lag_s = thresholds.feed_lagging_s * (_LAG_HYSTERESIS if "feed_lagging" in open_kinds else 1)
+    if silent_s >= thresholds.feed_stalled_s:
+        message = f"No data has come for {duration(silent_s)}. Check the monitor's connection."
+        due_alerts.append(_timed_alert("feed_stalled", message, silent_s, thresholds.feed_stalled_s, now_us))
+    elif feed_duration_us >= _MIN_FEED_DURATION_US and lag_s > max_lag_s:
+        message = f"Data comes stamped {duration(lag_s)} ago. Check the export's delay and its time zone."
+        due_alerts.append(_timed_alert("feed_lagging", message, lag_s, thresholds.feed_lagging_s, now_us))
+    return due_alerts
 
 
 @dataclass(frozen=True)
 class Pipeline:
-    ok: bool
-    message: str
+    """Whether samples are being processed and stored without delay."""
+
+    ok: bool = field(
+        metadata={
+            "description": "True if Redis answers, every kind of worker is running, "
+            f"and no queued data has waited for {BEHIND_S} s or more."
+        }
+    )
+    message: str = field(
+        metadata={"description": "A sentence for people that says that data is flowing, or else what is wrong."}
+    )
 
 
 @dataclass(frozen=True)
 class PipelineHealth:
-    """Both are None if Redis did not answer."""
+    """The result of a health check. Both fields are None if Redis did not answer."""
 
+    # The names of the live workers, by role.
     workers: dict[str, list[str]] | None
     backlog: Backlog | None
 
     @property
     def pipeline(self) -> Pipeline:
+        """A summary that names the most serious fault."""
         if self.workers is None or self.backlog is None:
             return Pipeline(False, NO_REDIS)
-        if missing := [role for role, names in self.workers.items() if not names]:
-            lacks = "no new window is fitted" if missing == ["fitter"] else "numbers and alerts are not live"
-            return Pipeline(False, f"No {' or '.join(missing)} is running, so {lacks}.")
-        if (waited_s := self.backlog.longest_wait_s) >= BEHIND_S:
-            return Pipeline(False, behind_message(waited_s))
+        missing_roles = [role for role, names in self.workers.items() if not names]
+        if missing_roles:
+            effect = "no new window is fitted" if missing_roles == ["fitter"] else "numbers and alerts are not live"
+            return Pipeline(False, f"No {' or '.join(missing_roles)} is running, so {effect}.")
+        if self.backlog.longest_wait_s >= BEHIND_S:
+            return Pipeline(False, _behind_message(self.backlog.longest_wait_s))
         return Pipeline(True, "Data is flowing.")
 
 
 def check_health(client: redis.Redis) -> PipelineHealth:
+    """Read the live workers and the backlog from Redis."""
     try:
-        return PipelineHealth({role: Membership(client, role).alive() for role in ROLES}, read_backlog(client))
+        workers = {role: Membership(client, role).alive() for role in ROLES}
+        return PipelineHealth(workers, read_backlog(client))
     except redis.RedisError:
         return PipelineHealth(None, None)
 
 
 class PipelineWatch:
-    """For the ward, which many screens poll."""
+    """A short-lived cache of the health check, for the list of beds, which many screens poll."""
 
     def __init__(self, client: redis.Redis) -> None:
-        self._client, self._stale_at, self._seen = client, 0.0, Pipeline(False, NO_REDIS)
+        self._client = client
+        self._expires_at = 0.0
+        self._summary = Pipeline(False, NO_REDIS)
 
     def now(self) -> Pipeline:
-        if time.monotonic() >= self._stale_at or not self._seen.ok:
-            self._seen, self._stale_at = check_health(self._client).pipeline, time.monotonic() + _FRESH_S
-        return self._seen
+        """Return the summary of a recent health check. A fault is never cached."""
+        if time.monotonic() >= self._expires_at or not self._summary.ok:
+            self._summary = check_health(self._client).pipeline
+            self._expires_at = time.monotonic() + _HEALTH_CACHE_TTL_S
+        return self._summary
+
+
+def _raise_unless_open(
+    connection: Connection, stay: StayRow | stays.StayRecord, due_alerts: list[Alert], now_us: int
+) -> None:
+    """Store each alert, unless the stay has ended or has an open alert of that kind. The stay must be locked."""
+    open_kinds = {row.kind for row in alerts.newest(connection, now_us, stay_id=stay.id, state="open")}
+    for alert in due_alerts:
+        if alert.kind not in open_kinds and stay.ended_us is None:
+            alerts.upsert(connection, alerts.alert_id(stay.id, alert), stay.id, alert, None, now_us)
+
+
+def _behind_message(waited_s: float) -> str:
+    return f"neurobeat is {duration(waited_s)} behind its input, so numbers and alerts come late."
+
+
+def _dead_letter_alert(now_us: int) -> Alert:
+    message = "neurobeat failed on some of this bed's data and set it aside. The status page says where."
+    return Alert("input_set_aside", "technical", now_us, now_us, message)
+
+
+def _outage_alert(outage_s: float, now_us: int) -> Alert:
+    message = f"Redis has not answered for {duration(outage_s)}, so no data is taken and no other alert can be raised."
+    return _timed_alert("pipeline_behind", message, outage_s, BEHIND_S, now_us)
+
+
+def _timed_alert(kind: str, message: str, value_s: float, threshold_s: int, now_us: int) -> Alert:
+    """Build a technical alert whose value is a time. Except for a lag, that is also how long the fault has lasted."""
+    duration_us = _MIN_FEED_DURATION_US if kind == "feed_lagging" else round(value_s * SECOND_US)
+    return Alert(
+        kind,
+        "technical",
+        onset_us=now_us - duration_us,
+        raised_us=now_us,
+        message=message,
+        value=round(value_s),
+        threshold=threshold_s,
+        duration_s=duration_us // SECOND_US,
+    )

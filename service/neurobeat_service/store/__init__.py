@@ -1,1 +1,1 @@
-"""What is kept: stays, beats, means, windows and alerts, in SQLite or PostgreSQL."""
+"""The SQL store, in SQLite or PostgreSQL: stays, beats, means, windows, alerts, events, tokens and the audit trail."""

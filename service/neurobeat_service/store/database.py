@@ -1,9 +1,4 @@
-"""SQLite's settings, and the care of its write-ahead log.
-
-Connections, transactions and migrations, alike for SQLite and PostgreSQL.
-
-Copies a whole store as it is at one moment, between SQLite and PostgreSQL in any direction.
-"""
+"""Connections, transactions and migrations for SQLite and PostgreSQL, and copying a store between them."""
 
 import sqlite3
 import threading
@@ -21,104 +16,85 @@ from sqlalchemy.exc import ArgumentError, DBAPIError
 
 from neurobeat_service.errors import UserError
 
-WAIT_S = 30
-SHORT_WAIT_S = 0.3
-LOG_BYTES = 64 * 2**20
+# How long SQLite waits for a lock.
+BUSY_TIMEOUT_S = 30
+# How long truncating SQLite's write-ahead log (WAL) waits for readers.
+WAL_TRUNCATE_TIMEOUT_S = 0.3
+MAX_WAL_BYTES = 64 * 2**20
 
-
-def check_version() -> None:
-    # For RETURNING and MATERIALIZED.
-    if sqlite3.sqlite_version_info < (3, 35):
-        raise UserError(f"This Python has SQLite {sqlite3.sqlite_version}. Use one with SQLite 3.35 or later.")
-
-
-def configure(connection: sqlite3.Connection, _: object) -> None:
-    connection.execute("PRAGMA journal_mode = WAL")
-    # The queue forgets a result once it is stored, so the store must have it on disk. macOS needs both for that.
-    connection.execute("PRAGMA synchronous = FULL")
-    connection.execute("PRAGMA fullfsync = ON")
-    connection.execute("PRAGMA secure_delete = ON")
-    # The log grows while a long read lasts, and would otherwise keep that size.
-    connection.execute(f"PRAGMA journal_size_limit = {LOG_BYTES}")
-
-
-def limit_log(connection: Connection) -> None:
-    """By itself SQLite starts its log again only when nobody reads, which on a busy ward may be never."""
-    log = Path(f"{connection.engine.url.database}-wal")
-    if log.exists() and log.stat().st_size > LOG_BYTES:
-        empty_log(connection)
-
-
-def empty_log(connection: Connection) -> bool:
-    """False if a reader is in the way. No one can write meanwhile, so a long read is not waited for."""
-    connection.exec_driver_sql(f"PRAGMA busy_timeout = {SHORT_WAIT_S * 1000:.0f}")
-    try:
-        return not connection.exec_driver_sql("PRAGMA wal_checkpoint(TRUNCATE)").scalar()
-    finally:
-        connection.exec_driver_sql(f"PRAGMA busy_timeout = {WAIT_S * 1000}")
-
+_WAL_CHECK_INTERVAL_S = 10
+_WAL_TRUNCATE_ATTEMPTS = 5
+# For RETURNING and MATERIALIZED.
+_MIN_SQLITE_VERSION = (3, 35)
 
 _DRIVERS = {"sqlite": "sqlite", "postgres": "postgresql+psycopg", "postgresql": "postgresql+psycopg"}
+# The key of a PostgreSQL advisory lock. It spells "nb".
 _MIGRATION_LOCK = 0x6E62
-# By default a server that vanishes from the network is waited for a quarter of an hour or more.
-_POSTGRES_WAITS = {"connect_timeout": 5, "tcp_user_timeout": 10_000, "keepalives_idle": 5, "keepalives_interval": 2}
-# The timeout frees the locks of a frozen recorder, and outlasts a wait for Redis, which a writer may have to sit out.
-# The queue forgets a result once it is stored, so a commit must reach the disk whatever the server's default.
-_POSTGRES_WRITING = """
+# By default, the client waits 15 min or more for a server that has vanished from the network.
+_POSTGRES_TIMEOUTS = {"connect_timeout": 5, "tcp_user_timeout": 10_000, "keepalives_idle": 5, "keepalives_interval": 2}
+# The idle timeout frees the locks of a frozen recorder. It exceeds Redis's timeout, for which a writer may wait.
+# The queue drops a result once it is stored, so a commit must reach the disk whatever the server's default is.
+_POSTGRES_WRITE_SETTINGS = """
 SELECT set_config('idle_in_transaction_session_timeout', '12s', true),
     set_config('synchronous_commit', replace(current_setting('synchronous_commit'), 'off', 'on'), true)
 """
-_LOOK_AT_LOG_S = 10
-_TRIES_TO_EMPTY_LOG = 5
+# A row of `blocks` that holds beats has about 60 kB.
+_COPY_BATCH_ROWS = 500
 
 
 class Database:
+    """A connection pool for the store, which gives durable transactions in both SQLite and PostgreSQL."""
+
     def __init__(self, url: str | URL) -> None:
         url = _with_driver(url)
         self.is_sqlite = url.drivername == "sqlite"
-        options = {"timeout": WAIT_S} if self.is_sqlite else {"client_encoding": "utf8", **_POSTGRES_WAITS}
+        options = {"timeout": BUSY_TIMEOUT_S} if self.is_sqlite else {"client_encoding": "utf8", **_POSTGRES_TIMEOUTS}
         try:
-            # Parameters are hidden since they are patient data, and errors reach the log.
             self._engine = create_engine(
                 url,
                 pool_pre_ping=not self.is_sqlite,
+                # Parameters are patient data, and errors reach the log.
                 hide_parameters=True,
                 connect_args=options,
-                # Who has waited for a lock must see what its holder wrote.
+                # A transaction that has waited for a lock must see what the lock's holder wrote.
                 isolation_level=None if self.is_sqlite else "READ COMMITTED",
                 max_overflow=20,
-                json_serializer=_json_text,
+                json_serializer=_serialize_json,
                 json_deserializer=orjson.loads,
             )
         except ImportError:
             raise UserError("PostgreSQL needs its driver. Install neurobeat with the extra `postgres`.") from None
-        # SQLite has one writer, and its own wait is a poll that starves threads.
-        self._writer, self._look_at = threading.Lock(), 0.0
+        # SQLite allows one writer. It waits for its own lock by polling, which starves threads.
+        self._write_lock = threading.Lock()
+        self._next_wal_check_at = 0.0
         if self.is_sqlite:
-            check_version()
-            event.listen(self._engine, "connect", configure)
+            _check_sqlite_version()
+            event.listen(self._engine, "connect", _configure_sqlite)
 
     @contextmanager
     def reading(self) -> Iterator[Connection]:
+        """Borrow a connection for queries."""
         with self._engine.connect() as connection:
             yield connection
 
     @contextmanager
     def writing(self) -> Iterator[Connection]:
+        """Run a write transaction. It commits to disk at the end of the block, or rolls back after an error."""
         if not self.is_sqlite:
             with self._engine.begin() as connection:
-                connection.exec_driver_sql(_POSTGRES_WRITING)
+                connection.exec_driver_sql(_POSTGRES_WRITE_SETTINGS)
                 yield connection
             return
-        with self._writer, self._engine.begin() as connection:
-            if time.monotonic() >= self._look_at:
-                self._look_at = time.monotonic() + _LOOK_AT_LOG_S
-                limit_log(connection)
-            # A reader that turns writer fails at once when the file is busy. This way it waits.
+        with self._write_lock, self._engine.begin() as connection:
+            if time.monotonic() >= self._next_wal_check_at:
+                self._next_wal_check_at = time.monotonic() + _WAL_CHECK_INTERVAL_S
+                _limit_wal_size(connection)
+            # A read transaction that starts to write fails at once if the file is busy. An immediate one waits.
             connection.exec_driver_sql("BEGIN IMMEDIATE")
             yield connection
 
     def migrate(self, revision: str = "head") -> None:
+        """Upgrade the schema to an Alembic revision. Several processes may do this at the same time."""
         from alembic import command, config, util
 
         alembic = config.Config()
@@ -134,35 +110,65 @@ class Database:
         except DBAPIError as error:
             raise UserError(f"The database cannot be opened: {error.orig}") from None
 
-    def drop_old_pages(self) -> None:
-        """After an erasure: SQLite's log still holds the rows. PostgreSQL clears its own as it vacuums."""
-        for _ in range(_TRIES_TO_EMPTY_LOG if self.is_sqlite else 0):
-            with self._writer, self._engine.connect() as connection:
-                if empty_log(connection):
+    def truncate_wal(self) -> None:
+        """Try to empty SQLite's write-ahead log, which still holds deleted rows after an erasure.
+
+        This does nothing in PostgreSQL, which clears deleted rows as it vacuums.
+        """
+        if not self.is_sqlite:
+            return
+        for _ in range(_WAL_TRUNCATE_ATTEMPTS):
+            with self._write_lock, self._engine.connect() as connection:
+                if _try_truncate_wal(connection):
                     return
-            time.sleep(SHORT_WAIT_S)
+            time.sleep(WAL_TRUNCATE_TIMEOUT_S)
 
     def size_bytes(self) -> int:
-        in_sqlite = "SELECT page_count * page_size FROM pragma_page_count(), pragma_page_size()"
+        """Return the size of the database."""
+        if self.is_sqlite:
+            query = "SELECT page_count * page_size FROM pragma_page_count(), pragma_page_size()"
+        else:
+            query = "SELECT pg_database_size(current_database())"
         with self.reading() as connection:
-            return int(
-                connection.scalar(text(in_sqlite if self.is_sqlite else "SELECT pg_database_size(current_database())"))
-            )
+            return int(connection.scalar(text(query)))
 
     def close(self) -> None:
+        """Close the pool's connections."""
         self._engine.dispose()
 
 
 def insert(connection: Connection, table: Table) -> sqlite.Insert | postgresql.Insert:
-    """An insert that can say what to do on a conflict."""
+    """Build an INSERT in the connection's dialect, so that it can have an ON CONFLICT clause."""
     return sqlite.insert(table) if connection.dialect.name == "sqlite" else postgresql.insert(table)
 
 
-def _json_text(value: object) -> str:
-    return orjson.dumps(value, option=orjson.OPT_SERIALIZE_NUMPY).decode()
+def copy_store(source: Database, target: Database) -> None:
+    """Copy a consistent snapshot of a store into an empty one, which gets the source's version of the schema."""
+    with source.reading() as reader:
+        if source.is_sqlite and target.is_sqlite:
+            with target.reading() as writer:
+                _driver_connection(reader).backup(_driver_connection(writer))
+            return
+        if source.is_sqlite:
+            reader.exec_driver_sql("BEGIN")
+        else:
+            reader.execution_options(isolation_level="REPEATABLE READ")
+        target.migrate(str(MigrationContext.configure(reader).get_current_revision()))
+        with target.writing() as writer:
+            source_tables = _reflect_tables(reader)
+            for name, table in _reflect_tables(writer).items():
+                _copy_rows(reader, source_tables[name], writer, table)
+
+
+def is_empty(database: Database) -> bool:
+    """Return whether no table has a row."""
+    with database.reading() as connection:
+        tables = _reflect_tables(connection).values()
+        return not any(connection.execute(select(table).limit(1)).first() for table in tables)
 
 
 def _with_driver(url: str | URL) -> URL:
+    """Parse a database URL, and set the driver that neurobeat uses for its kind of database."""
     try:
         url = make_url(url)
         return url.set(drivername=_DRIVERS[url.get_backend_name()])
@@ -170,45 +176,59 @@ def _with_driver(url: str | URL) -> URL:
         raise UserError("The database URL must be postgresql://USER:PASSWORD@HOST/NAME or sqlite:///PATH.") from None
 
 
-# A block of beats has some 60 kB.
-_ROWS_AT_ONCE = 500
+def _serialize_json(value: object) -> str:
+    return orjson.dumps(value, option=orjson.OPT_SERIALIZE_NUMPY).decode()
 
 
-def copy_store(source: Database, target: Database) -> None:
-    """The target is empty. It gets the source's version of the tables, whatever that is."""
-    with source.reading() as reading:
-        if source.is_sqlite and target.is_sqlite:
-            with target.reading() as writing:
-                _driver(reading).backup(_driver(writing))
-            return
-        if source.is_sqlite:
-            reading.exec_driver_sql("BEGIN")
-        else:
-            reading.execution_options(isolation_level="REPEATABLE READ")
-        target.migrate(str(MigrationContext.configure(reading).get_current_revision()))
-        with target.writing() as writing:
-            sources = _tables(reading)
-            for name, table in _tables(writing).items():
-                _copy_rows(reading, sources[name], writing, table)
+def _check_sqlite_version() -> None:
+    if sqlite3.sqlite_version_info < _MIN_SQLITE_VERSION:
+        raise UserError(f"This Python has SQLite {sqlite3.sqlite_version}. Use one with SQLite 3.35 or later.")
 
 
-def is_empty(database: Database) -> bool:
-    with database.reading() as connection:
-        return not any(connection.execute(select(table).limit(1)).first() for table in _tables(connection).values())
+def _configure_sqlite(connection: sqlite3.Connection, _: object) -> None:
+    connection.execute("PRAGMA journal_mode = WAL")
+    # The queue drops a result once it is stored, so a commit must reach the disk. macOS needs both settings for that.
+    connection.execute("PRAGMA synchronous = FULL")
+    connection.execute("PRAGMA fullfsync = ON")
+    connection.execute("PRAGMA secure_delete = ON")
+    # The WAL grows while a long read lasts, and would otherwise keep that size.
+    connection.execute(f"PRAGMA journal_size_limit = {MAX_WAL_BYTES}")
 
 
-def _copy_rows(reading: Connection, source: Table, writing: Connection, target: Table) -> None:
-    for rows in reading.execute(select(source).execution_options(yield_per=_ROWS_AT_ONCE)).mappings().partitions():
-        writing.execute(target.insert(), [dict(row) for row in rows])
-    if writing.dialect.name == "postgresql" and (counted := target.autoincrement_column) is not None:
-        # Rows that bring their own numbers do not move the sequence on.
-        writing.execute(select(func.setval(func.pg_get_serial_sequence(target.name, counted.name), func.max(counted))))
+def _limit_wal_size(connection: Connection) -> None:
+    """Truncate the WAL if it is too large. SQLite restarts it only when nobody reads, which may be never."""
+    wal = Path(f"{connection.engine.url.database}-wal")
+    if wal.exists() and wal.stat().st_size > MAX_WAL_BYTES:
+        _try_truncate_wal(connection)
 
 
-def _tables(connection: Connection) -> dict[str, Table]:
-    (found := MetaData()).reflect(connection)
-    return {name: table for name, table in found.tables.items() if name != "alembic_version"}
+def _try_truncate_wal(connection: Connection) -> bool:
+    """Truncate the WAL, or return False if a reader prevents it. Writers are blocked, so the timeout is short."""
+    connection.exec_driver_sql(f"PRAGMA busy_timeout = {WAL_TRUNCATE_TIMEOUT_S * 1000:.0f}")
+    try:
+        was_busy = connection.exec_driver_sql("PRAGMA wal_checkpoint(TRUNCATE)").scalar()
+        return not was_busy
+    finally:
+        connection.exec_driver_sql(f"PRAGMA busy_timeout = {BUSY_TIMEOUT_S * 1000}")
 
 
-def _driver(connection: Connection) -> Any:
+def _copy_rows(reader: Connection, source: Table, writer: Connection, target: Table) -> None:
+    query = select(source).execution_options(yield_per=_COPY_BATCH_ROWS)
+    for rows in reader.execute(query).mappings().partitions():
+        writer.execute(target.insert(), [dict(row) for row in rows])
+    serial_column = target.autoincrement_column
+    if writer.dialect.name == "postgresql" and serial_column is not None:
+        # Rows that are inserted with their own numbers do not advance the sequence.
+        sequence = func.pg_get_serial_sequence(target.name, serial_column.name)
+        writer.execute(select(func.setval(sequence, func.max(serial_column))))
+
+
+def _reflect_tables(connection: Connection) -> dict[str, Table]:
+    """Read the definitions of the tables that a database really has, apart from Alembic's own."""
+    metadata = MetaData()
+    metadata.reflect(connection)
+    return {name: table for name, table in metadata.tables.items() if name != "alembic_version"}
+
+
+def _driver_connection(connection: Connection) -> Any:
     return connection.connection.driver_connection

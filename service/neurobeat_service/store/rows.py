@@ -1,10 +1,10 @@
 """Types of the rows that the store's queries return.
 
-They are protocols that SQLAlchemy's own rows satisfy, so reading a row costs no conversion. A test holds each equal to
-its table.
+They are protocols that SQLAlchemy's own rows satisfy, so reading a row costs no conversion. A test checks that each
+has the columns, types and nullability of its table or query.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any, Protocol
 
 
@@ -32,6 +32,14 @@ class StayRow(Row, Protocol):
     thresholds: dict[str, float]
     hrv_state: str | None
     hrv_message: str | None
+
+
+class FormerStayRow(Row, Protocol):
+    """The id of a stay that was joined to another or erased, from the table `former_stays`."""
+
+    id: str
+    stay: str | None
+    earlier_dose: float
 
 
 class LatestMeanRow(Row, Protocol):
@@ -62,6 +70,23 @@ class WindowRow(Row, Protocol):
     lfn: float | None
     hfn: float | None
     measures: dict[str, float | bool | str | None]
+
+
+class ChartedWindowRow(Row, Protocol):
+    """The charted columns of a window, from the table `windows`. It also unpacks as a tuple, in this order."""
+
+    end_us: int
+    reason: str | None
+    valid: bool
+    d: float | None
+    d_se: float | None
+    u: float | None
+    v: float | None
+    u_plus_v: float | None
+    lfn: float | None
+    hfn: float | None
+
+    def __iter__(self) -> Iterator[Any]: ...
 
 
 class AlertRow(Row, Protocol):
@@ -150,8 +175,18 @@ class TokenRow(Row, Protocol):
     sha256: str
     name: str
     role: str
-    beds: list[str]
+    # The column cannot be NULL, but it holds a JSON null for a token that is not limited to beds.
+    beds: list[str] | None
     created_us: int
     created_by: str
     expires_us: int | None
     revoked_us: int | None
+
+
+class SessionRow(Row, Protocol):
+    """A browser session, without its secret, from the table `sessions`."""
+
+    number: int
+    id: str
+    token: str
+    proof: str

@@ -1,34 +1,42 @@
-"""Beats, means and windows. Storing a row again changes nothing.
-
-The lows and highs of every current stay's last hours, in equal bins.
-"""
+"""Writing and querying a stay's beats, means and windows. Writes are idempotent."""
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
-from sqlalchemy import ColumnElement, Connection, and_, delete, func, literal, select, tuple_
+from sqlalchemy import Column, ColumnElement, Connection, Select, Table, and_, delete, func, literal, select, tuple_
 
-from neurobeat_service.store import points
+from neurobeat_service.store import points, tables
 from neurobeat_service.store.database import insert
+from neurobeat_service.store.points import PointValues
 from neurobeat_service.store.points import Span as Span
+from neurobeat_service.store.rows import ChartedWindowRow, LatestMeanRow, WindowRow
 from neurobeat_service.store.tables import CURRENT, blocks, channels, stays, windows
-from neurobeat_service.store.tables import points as rows
 from neurobeat_service.trend_table import TrendTable
 from neurobeat_streaming.core.chunks import Floats
 from neurobeat_streaming.core.heart.types import STATUSES
 from neurobeat_streaming.core.output import MonitorOutput
 from neurobeat_streaming.core.window_fit import CHARTED, WindowFit
 
-# No channel of means can have these names. The second has the few intervals that the models see otherwise.
-BEATS, MODELLED = "beats", "rr"
+# The names of two series, which no channel of means can have. BEATS has each beat's corrected RR interval. MODELLED
+# has the interval that the models use, only for the few beats where it differs.
+BEATS = "beats"
+MODELLED = "rr"
 
-Row = dict[str, Any]
+# The channels and window measures of the ward's small charts.
+CHANNELS = ("icp", "cpp", "hr", "prx")
+MEASURES = ("d", "u_plus_v", "lfn", "hfn")
+
+_CURRENT_STAY_IDS = select(stays.c.id).where(CURRENT)
+
+_ValueOrValues = TypeVar("_ValueOrValues", float, Floats)
 
 
 class BeatRow(NamedTuple):
+    """A stored beat, with the corrected RR interval that ends at it and the interval that the models use."""
+
     time_us: int
     rr_ms: float | None
     status: str
@@ -36,200 +44,245 @@ class BeatRow(NamedTuple):
 
 
 @dataclass
-class NewRows:
-    """Gathered over a batch, so that each table takes one statement.
+class SeriesRows:
+    """New rows that are collected over a batch of results, so that each table needs only one statement."""
 
-    A beat's flag is its status, and a mean's says that it was supplied.
-    """
-
-    beats: list[Row] = field(default_factory=list)
-    means: list[Row] = field(default_factory=list)
-    windows: list[Row] = field(default_factory=list)
+    # The flag of a beat is its status code.
+    beats: list[PointValues] = field(default_factory=list)
+    # The flag of a mean is 1 if the feed supplied it, and 0 if it was derived.
+    means: list[PointValues] = field(default_factory=list)
+    windows: list[dict[str, Any]] = field(default_factory=list)
 
     @classmethod
-    def joined(cls, parts: list["NewRows"]) -> "NewRows":
-        return cls(*([row for part in parts for row in getattr(part, name)] for name in ("beats", "means", "windows")))
+    def concatenate(cls, parts: list["SeriesRows"]) -> "SeriesRows":
+        """Join the rows of several stays."""
+        joined = cls()
+        for part in parts:
+            joined.beats += part.beats
+            joined.means += part.means
+            joined.windows += part.windows
+        return joined
 
     @property
     def earliest_us(self) -> int | None:
+        """The time of the earliest beat or mean."""
         return min((row["time_us"] for row in (*self.beats, *self.means)), default=None)
 
-    def add_findings(self, stay_id: str, findings: MonitorOutput, earlier_dose: float) -> None:
-        for run in findings.beats:
-            columns = run.times_us, run.rr_ms, run.status, run.modelled_ms
-            for time_us, rr_ms, code, modelled_ms in zip(*(column.tolist() for column in columns), strict=True):
-                self.beats.append(_point(stay_id, BEATS, time_us, _known(rr_ms), code))
-                if _known(modelled_ms) != _known(rr_ms):
-                    self.beats.append(_point(stay_id, MODELLED, time_us, _known(modelled_ms), 0))
-        for mean in findings.means:
-            value = mean.value + earlier_dose * (mean.channel == "icp_dose")
+    def add_output(self, stay_id: str, output: MonitorOutput, earlier_dose: float) -> None:
+        """Add a monitor's beats and means. `earlier_dose` is the ICP dose from before a join, or 0."""
+        for beats in output.beats:
+            columns = beats.times_us, beats.rr_ms, beats.status, beats.modelled_ms
+            for time_us, rr_ms, status, modelled_ms in zip(*(column.tolist() for column in columns), strict=True):
+                rr_ms = _nan_to_none(rr_ms)
+                modelled_ms = _nan_to_none(modelled_ms)
+                self.beats.append(_point(stay_id, BEATS, time_us, rr_ms, status))
+                if modelled_ms != rr_ms:
+                    self.beats.append(_point(stay_id, MODELLED, time_us, modelled_ms, 0))
+        for mean in output.means:
+            value = _add_earlier_dose(mean.value, mean.channel, earlier_dose)
             self.means.append(_point(stay_id, mean.channel, mean.end_us, value, int(mean.supplied)))
 
     def add_fit(self, stay_id: str, fit: WindowFit) -> None:
+        """Add a window. Its charted measures also get columns of their own."""
         charted = {name: fit.measures.get(name) for name in (*CHARTED, "valid")}
         self.windows.append({"stay": stay_id, **vars(fit), **charted})
 
-    def store(self, connection: Connection) -> None:
-        points.add(connection, self.beats + self.means)
-        _keep_latest(connection, self.means)
+    def write(self, connection: Connection) -> None:
+        """Write all the rows to the store."""
+        points.upsert_rows(connection, self.beats + self.means)
+        _upsert_latest_means(connection, self.means)
         if self.windows:
             connection.execute(insert(connection, windows).on_conflict_do_nothing(), self.windows)
 
 
-def _known(value: float) -> float | None:
-    return None if math.isnan(value) else value
-
-
-def _point(stay_id: str, name: str, time_us: int, value: float | None, flag: int) -> Row:
-    return {"stay": stay_id, "series": name, "time_us": time_us, "value": value, "flag": flag}
-
-
-def _keep_latest(connection: Connection, means: list[Row]) -> None:
-    last = {(row["stay"], row["series"]): row for row in sorted(means, key=lambda row: (row["time_us"], row["flag"]))}
-    rows = [
-        {"stay": stay, "channel": channel, "end_us": row["time_us"], "value": row["value"], "supplied": row["flag"] > 0}
-        for (stay, channel), row in last.items()
-    ]
-    if rows:
-        new = insert(connection, channels)
-        values = {name: new.excluded[name] for name in ("end_us", "value", "supplied")}
-        is_newer = tuple_(new.excluded.end_us, new.excluded.supplied) > tuple_(channels.c.end_us, channels.c.supplied)
-        connection.execute(
-            new.on_conflict_do_update(index_elements=channels.primary_key, set_=values, where=is_newer), rows
-        )
-
-
-def absorb(connection: Connection, later_id: str, earlier_id: str, earlier_dose: float) -> None:
-    """Give one stay's beats and means to another, whose ICP dose they carry on."""
+def move_series(connection: Connection, later_id: str, earlier_id: str, earlier_dose: float) -> None:
+    """Move a stay's beats and means to the earlier stay that it is joined to, and continue that stay's ICP dose."""
     latest = connection.execute(delete(channels).filter_by(stay=later_id).returning(channels)).all()
     for name in (BEATS, MODELLED, *(row.channel for row in latest)):
         moved = points.read(connection, later_id, name, Span())
         points.remove(connection, later_id, [name])
-        points.merge(
-            connection, earlier_id, name, replace(moved, values=moved.values + earlier_dose * (name == "icp_dose"))
-        )
-    dosed = [(row, row.value + earlier_dose * (row.channel == "icp_dose")) for row in latest]
-    _keep_latest(connection, [_point(earlier_id, row.channel, row.end_us, value, row.supplied) for row, value in dosed])
+        values = _add_earlier_dose(moved.values, name, earlier_dose)
+        points.merge_into_blocks(connection, earlier_id, name, replace(moved, values=values))
+    means = []
+    for row in latest:
+        value = _add_earlier_dose(row.value, row.channel, earlier_dose)
+        means.append(_point(earlier_id, row.channel, row.end_us, value, row.supplied))
+    _upsert_latest_means(connection, means)
 
 
-def latest_means(connection: Connection, which_stays: ColumnElement[bool]) -> Sequence[Any]:
-    return connection.execute(select(channels).where(channels.c.stay.in_(select(stays.c.id).where(which_stays)))).all()
+def latest_means(connection: Connection, stay_filter: ColumnElement[bool]) -> Sequence[LatestMeanRow]:
+    """Read the latest mean of each channel of the stays that match a filter."""
+    stay_ids = select(stays.c.id).where(stay_filter)
+    return connection.execute(select(channels).where(channels.c.stay.in_(stay_ids))).all()
 
 
-def latest_windows(connection: Connection, which_stays: ColumnElement[bool]) -> Sequence[Any]:
-    last_us = select(func.max(windows.c.end_us)).where(windows.c.stay == stays.c.id).scalar_subquery()
-    # Materialized, or a planner may walk every window of a stay to find the last.
-    heads = select(stays.c.id, last_us.label("end_us")).where(which_stays).cte().prefix_with("MATERIALIZED")
-    at_head = and_(windows.c.stay == heads.c.id, windows.c.end_us == heads.c.end_us)
-    return connection.execute(select(windows).join(heads, at_head)).all()
+def latest_mean_value(connection: Connection, stay_id: str, channel: str) -> float | None:
+    """Read the latest mean of one channel."""
+    value: float | None = connection.scalar(select(channels.c.value).filter_by(stay=stay_id, channel=channel))
+    return value
 
 
-def last_window_us(connection: Connection, stay_id: str) -> Any:
-    return connection.scalar(select(func.max(windows.c.end_us)).filter_by(stay=stay_id))
+def latest_windows(connection: Connection, stay_filter: ColumnElement[bool]) -> Sequence[WindowRow]:
+    """Read the latest window of each stay that matches a filter."""
+    last_end_us = select(func.max(windows.c.end_us)).where(windows.c.stay == stays.c.id).scalar_subquery()
+    # Without MATERIALIZED, the query planner may scan all the windows of a stay to find the last.
+    latest = select(stays.c.id, last_end_us.label("end_us")).where(stay_filter).cte().prefix_with("MATERIALIZED")
+    is_latest = and_(windows.c.stay == latest.c.id, windows.c.end_us == latest.c.end_us)
+    return connection.execute(select(windows).join(latest, is_latest)).all()
 
 
-def last_value(connection: Connection, stay_id: str, channel: str) -> Any:
-    return connection.scalar(select(channels.c.value).filter_by(stay=stay_id, channel=channel))
+def last_window_us(connection: Connection, stay_id: str) -> int | None:
+    """Return the end of a stay's latest window."""
+    end_us: int | None = connection.scalar(select(func.max(windows.c.end_us)).filter_by(stay=stay_id))
+    return end_us
 
 
-def windows_in(connection: Connection, stay_id: str, span: Span, limit: int | None = None) -> Sequence[Any]:
-    return connection.execute(_windows_query(stay_id, span, windows).limit(limit)).all()
+def windows_in(connection: Connection, stay_id: str, span: Span, limit: int | None = None) -> Sequence[WindowRow]:
+    """Read the windows that end within a span, oldest first."""
+    return connection.execute(_select_windows(stay_id, span, windows).limit(limit)).all()
 
 
-def charted_windows_in(connection: Connection, stay_id: str, span: Span) -> Sequence[Any]:
-    """Rows of the end, the reason, `valid` and then the charted measures."""
+def charted_windows_in(connection: Connection, stay_id: str, span: Span) -> Sequence[ChartedWindowRow]:
+    """Read only the charted columns of the windows that end within a span. An index covers this query."""
     columns = [windows.c[name] for name in ("end_us", "reason", "valid", *CHARTED)]
-    return connection.execute(_windows_query(stay_id, span, *columns)).all()
-
-
-def _windows_query(stay_id: str, span: Span, *columns: Any) -> Any:
-    query = select(*columns).where(windows.c.stay == stay_id, windows.c.end_us.between(span.start_us, span.end_us))
-    return query.order_by(windows.c.end_us)
+    return connection.execute(_select_windows(stay_id, span, *columns)).all()
 
 
 def beats_in(connection: Connection, stay_id: str, span: Span, limit: int | None = None) -> Sequence[BeatRow]:
-    found = points.read(connection, stay_id, BEATS, span, limit)
-    others = points.read(connection, stay_id, MODELLED, span, limit)
-    modelled_ms = dict(zip(others.times_us.tolist(), others.values.tolist(), strict=True))
+    """Read the beats within a span, oldest first."""
+    beats = points.read(connection, stay_id, BEATS, span, limit)
+    modelled = points.read(connection, stay_id, MODELLED, span, limit)
+    modelled_ms = dict(zip(modelled.times_us.tolist(), modelled.values.tolist(), strict=True))
+    columns = beats.times_us.tolist(), beats.values.tolist(), beats.flags.tolist()
     return [
-        BeatRow(time_us, _known(rr), STATUSES[code], _known(modelled_ms.get(time_us, rr)))
-        for time_us, rr, code in zip(found.times_us.tolist(), found.values.tolist(), found.flags.tolist(), strict=True)
+        BeatRow(time_us, _nan_to_none(rr_ms), STATUSES[status], _nan_to_none(modelled_ms.get(time_us, rr_ms)))
+        for time_us, rr_ms, status in zip(*columns, strict=True)
     ]
 
 
 def channels_of(connection: Connection, stay_id: str) -> list[str]:
+    """Return the sorted names of the channels for which a stay has means."""
     return sorted(connection.scalars(select(channels.c.channel).filter_by(stay=stay_id)))
 
 
 def first_mean_us(connection: Connection, stay_id: str, from_us: int) -> int | None:
-    firsts = (points.read(connection, stay_id, name, Span(from_us), 1) for name in channels_of(connection, stay_id))
-    return min((time_us for first in firsts for time_us in first.times_us.tolist()), default=None)
+    """Return the time of a stay's first mean of any channel at or after a given time."""
+    times_us: list[int] = []
+    for name in channels_of(connection, stay_id):
+        times_us += points.read(connection, stay_id, name, Span(from_us), limit=1).times_us.tolist()
+    return min(times_us, default=None)
 
 
 def trends_in(connection: Connection, stay_id: str, span: Span, names: Sequence[str] = ()) -> TrendTable:
-    """With no names, of every channel that the stay has."""
-    found = {
-        name: points.read(connection, stay_id, "" if name in (BEATS, MODELLED) else name, span)
-        for name in names or channels_of(connection, stay_id)
-    }
-    return TrendTable.of({name: (means.times_us, means.values) for name, means in found.items()})
-
-
-CHANNELS = ("icp", "cpp", "hr", "prx")
-MEASURES = ("d", "u_plus_v", "lfn", "hfn")
-_CURRENT = select(stays.c.id).where(CURRENT)
+    """Read the means of the named channels within a span. With no names, read every channel that the stay has."""
+    columns = {}
+    for name in names or channels_of(connection, stay_id):
+        # The series of beats are not channels, so their names give an empty column.
+        series_name = "" if name in (BEATS, MODELLED) else name
+        means = points.read(connection, stay_id, series_name, span)
+        columns[name] = means.times_us, means.values
+    return TrendTable.of(columns)
 
 
 @dataclass
 class Outlines:
-    """`found` has, by stay and name, a row of lows and a row of highs, with NaN in an empty bin."""
+    """The minimum and maximum of `CHANNELS` and `MEASURES` in equal time bins, for every current stay."""
 
     start_us: int
     bin_us: int
     bins: int
+    # By stay and then by name, an array with a row of minima and a row of maxima. An empty bin has NaN.
     found: dict[str, dict[str, Floats]] = field(default_factory=dict)
 
     @property
     def end_us(self) -> int:
+        """The end of the last bin."""
         return self.start_us + self.bins * self.bin_us
 
     def read(self, connection: Connection) -> None:
-        # Rows before blocks, since a row may be packed meanwhile.
-        for stay, name, *binned in connection.execute(
-            self._binned(rows.c.time_us, [rows.c.stay, rows.c.series], [rows.c.value]).where(
-                rows.c.series.in_(CHANNELS)
-            )
-        ):
-            self._add(stay, name, *binned)
+        """Fill the bins from the store."""
+        # Rows are read before blocks, since a row may be packed meanwhile.
+        self._read_rows(connection)
         self._read_blocks(connection)
-        measures = [windows.c[name] for name in MEASURES]
-        for stay, at, *extremes in connection.execute(
-            self._binned(windows.c.end_us, [windows.c.stay], measures).where(windows.c.valid)
-        ):
-            for name, low, high in zip(MEASURES, extremes[::2], extremes[1::2], strict=True):
-                self._add(stay, name, at, low, high)
+        self._read_windows(connection)
 
-    def _binned(self, time_us: Any, keys: Sequence[Any], values: Sequence[Any]) -> Any:
-        at = ((time_us - literal(self.start_us, time_us.type)) // self.bin_us).label("bin")
-        extremes = [extreme(value) for value in values for extreme in (func.min, func.max)]
-        within = keys[0].in_(_CURRENT), time_us >= self.start_us, time_us < self.end_us
-        return select(*keys, at, *extremes).where(*within).group_by(*keys, "bin")
+    def _read_rows(self, connection: Connection) -> None:
+        columns = tables.points.c
+        query = self._select_extremes(columns.time_us, [columns.stay, columns.series], [columns.value])
+        for stay_id, name, index, low, high in connection.execute(query.where(columns.series.in_(CHANNELS))):
+            self._set_bin(stay_id, name, index, low, high)
 
     def _read_blocks(self, connection: Connection) -> None:
-        within = blocks.c.start_us.between(self.start_us - points.BLOCK_US, self.end_us)
-        query = select(blocks).where(blocks.c.stay.in_(_CURRENT), blocks.c.series.in_(CHANNELS), within)
+        overlaps = blocks.c.start_us.between(self.start_us - points.BLOCK_US, self.end_us)
+        query = select(blocks).where(blocks.c.stay.in_(_CURRENT_STAY_IDS), blocks.c.series.in_(CHANNELS), overlaps)
         for row in connection.execute(query):
-            block = points.of_blocks([(row.start_us, row.points)])
+            block = points.decode_blocks([(row.start_us, row.points)])
             block = block[(block.times_us >= self.start_us) & (block.times_us < self.end_us)]
-            lows, highs = self._of(row.stay, row.series)
-            np.fmin.at(lows, at := (block.times_us - self.start_us) // self.bin_us, block.values)
-            np.fmax.at(highs, at, block.values)
+            indices = (block.times_us - self.start_us) // self.bin_us
+            lows, highs = self._array(row.stay, row.series)
+            np.fmin.at(lows, indices, block.values)
+            np.fmax.at(highs, indices, block.values)
 
-    def _add(self, stay: str, name: str, at: int, low: float | None, high: float | None) -> None:
-        outline = self._of(stay, name)
-        outline[0, at], outline[1, at] = low, high
+    def _read_windows(self, connection: Connection) -> None:
+        query = self._select_extremes(windows.c.end_us, [windows.c.stay], [windows.c[name] for name in MEASURES])
+        for stay_id, index, *extremes in connection.execute(query.where(windows.c.valid)):
+            for name, low, high in zip(MEASURES, extremes[::2], extremes[1::2], strict=True):
+                self._set_bin(stay_id, name, index, low, high)
 
-    def _of(self, stay: str, name: str) -> Floats:
-        if name not in (own := self.found.setdefault(stay, {})):
-            own[name] = np.full((2, self.bins), np.nan)
-        return own[name]
+    def _select_extremes(
+        self, time_us: Column[Any], keys: Sequence[Column[Any]], values: Sequence[Column[Any]]
+    ) -> "Select[*tuple[Any, ...]]":
+        """Build a query for the keys, the bin's index, and each value's min and max. The first key is the stay."""
+        index = ((time_us - literal(self.start_us, time_us.type)) // self.bin_us).label("bin")
+        extremes = [extreme(value) for value in values for extreme in (func.min, func.max)]
+        conditions = keys[0].in_(_CURRENT_STAY_IDS), time_us >= self.start_us, time_us < self.end_us
+        return select(*keys, index, *extremes).where(*conditions).group_by(*keys, "bin")
+
+    def _set_bin(self, stay_id: str, name: str, index: int, low: float | None, high: float | None) -> None:
+        extremes = self._array(stay_id, name)
+        extremes[0, index] = low
+        extremes[1, index] = high
+
+    def _array(self, stay_id: str, name: str) -> Floats:
+        """Return the minima and maxima of one series, which are created on first use."""
+        by_name = self.found.setdefault(stay_id, {})
+        if name not in by_name:
+            by_name[name] = np.full((2, self.bins), np.nan)
+        return by_name[name]
+
+
+def _nan_to_none(value: float) -> float | None:
+    return None if math.isnan(value) else value
+
+
+def _add_earlier_dose(value: _ValueOrValues, channel: str, earlier_dose: float) -> _ValueOrValues:
+    """Continue the ICP dose, which is cumulative, from the earlier part of a joined stay."""
+    offset = earlier_dose if channel == "icp_dose" else 0.0
+    return value + offset
+
+
+def _point(stay_id: str, name: str, time_us: int, value: float | None, flag: int) -> PointValues:
+    return {"stay": stay_id, "series": name, "time_us": time_us, "value": value, "flag": flag}
+
+
+def _upsert_latest_means(connection: Connection, means: list[PointValues]) -> None:
+    """Keep each channel's latest mean in the table `channels`. At equal times, a supplied mean wins."""
+    if not means:
+        return
+    in_order = sorted(means, key=lambda row: (row["time_us"], row["flag"]))
+    latest = {(row["stay"], row["series"]): row for row in in_order}
+    rows = [
+        {"stay": stay, "channel": channel, "end_us": row["time_us"], "value": row["value"], "supplied": row["flag"] > 0}
+        for (stay, channel), row in latest.items()
+    ]
+    statement = insert(connection, channels)
+    new = statement.excluded
+    values = {name: new[name] for name in ("end_us", "value", "supplied")}
+    is_newer = tuple_(new.end_us, new.supplied) > tuple_(channels.c.end_us, channels.c.supplied)
+    upsert = statement.on_conflict_do_update(index_elements=channels.primary_key, set_=values, where=is_newer)
+    connection.execute(upsert, rows)
+
+
+def _select_windows(stay_id: str, span: Span, *columns: Table | Column[Any]) -> "Select[*tuple[Any, ...]]":
+    query = select(*columns).where(windows.c.stay == stay_id, windows.c.end_us.between(span.start_us, span.end_us))
+    return query.order_by(windows.c.end_us)

@@ -1,6 +1,13 @@
-"""The tables as they are today. Each row has a natural key, so that a second delivery stores nothing new."""
+"""The current database schema. A change here needs a migration, and the same change in `rows`.
+
+Results have natural keys, so that storing one again adds nothing. A column named `stay` holds a stay's id, and a column
+whose name ends in `_us` holds microseconds since 1970.
+"""
 
 from sqlalchemy import JSON, BigInteger, Boolean, Column, Double, Index, Integer, LargeBinary, MetaData, Table, Text
+
+# Later than any real time, with room to spare in a 64-bit column.
+MAX_TIME_US = 2**62
 
 metadata = MetaData()
 
@@ -15,6 +22,7 @@ stays = Table(
     Column("latest_us", BigInteger),
     Column("ended_us", BigInteger),
     Column("admitted", Boolean, nullable=False),
+    # For a provisional stay, the id of the stay before the silence.
     Column("follows", Text),
     Column("simulated", Boolean, nullable=False),
     Column("thresholds", JSON, nullable=False),
@@ -22,18 +30,21 @@ stays = Table(
     Column("hrv_message", Text),
     Index("stays_by_bed", "bed"),
 )
+# The filter for stays that have not ended.
 CURRENT = stays.c.ended_us.is_(None)
 
-# Ids that results may still carry: of a stay that was joined to `stay`, or, where that is null, of one that was erased.
+# The ids of joined and erased stays, which queued results may still carry.
 former_stays = Table(
     "former_stays",
     metadata,
     Column("id", Text, primary_key=True),
+    # The stay that it was joined to. NULL marks the tombstone of an erased stay.
     Column("stay", Text),
+    # The ICP dose from before the join.
     Column("earlier_dose", Double, nullable=False),
 )
 
-# A stay's beats, and each channel's means, are a series. Its last hour or so is here, and the rest in `blocks`.
+# About the last hour of each series. A series is a stay's beats, or the means of one of its channels.
 points = Table(
     "points",
     metadata,
@@ -45,6 +56,7 @@ points = Table(
     sqlite_with_rowid=False,
 )
 
+# The older points of each series, packed into one row for each hour.
 blocks = Table(
     "blocks",
     metadata,
@@ -54,7 +66,7 @@ blocks = Table(
     Column("points", LargeBinary, nullable=False),
 )
 
-# Each channel's latest mean, so that the ward is listed without a search.
+# Each channel's latest mean, so that listing the ward needs no search.
 channels = Table(
     "channels",
     metadata,
@@ -66,7 +78,7 @@ channels = Table(
     sqlite_with_rowid=False,
 )
 
-# The charted measures stand twice, so that a whole stay is drawn from the index alone.
+# The charted measures are in `measures` and also have their own columns, so that an index covers a whole stay's chart.
 windows = Table(
     "windows",
     metadata,
@@ -88,7 +100,7 @@ windows = Table(
     Index("windows_charted", "stay", "end_us", "reason", "valid", "d", "d_se", "u", "v", "u_plus_v", "lfn", "hfn"),
 )
 
-# What the HRV alert rules remember. It commits with the windows that they have seen.
+# The state of the HRV alert rules, by the ledger's stay id. It is committed with the windows that the rules have seen.
 hrv_states = Table(
     "hrv_states",
     metadata,
@@ -116,8 +128,11 @@ alerts = Table(
     Column("confirmed_us", BigInteger),
     Column("ended_us", BigInteger),
     Column("revision", Integer, nullable=False),
+    # When the alert was first stored, by the wall clock.
     Column("learnt_us", BigInteger, nullable=False),
+    # Whether the alert notifies people: "shown", "held" or "history". See the module `alerts`.
     Column("standing", Text, nullable=False),
+    # The transactional outbox: a change that is not yet published.
     Column("news", Text),
     Column("acknowledged_us", BigInteger),
     Column("acknowledged_by", Text),
@@ -127,6 +142,7 @@ alerts = Table(
     Index("alerts_by_news", "news"),
 )
 
+# The kinds of alert that are silenced for a stay.
 shelves = Table(
     "shelves",
     metadata,
@@ -147,10 +163,11 @@ events = Table(
     Index("events_by_stay", "stay", "time_us"),
 )
 
+# The audit trail.
 changes = Table(
     "changes",
     metadata,
-    # SQLite counts only in a column declared INTEGER, which there has 64 bits.
+    # SQLite autoincrements only a column that is declared INTEGER, which has 64 bits there.
     Column("id", BigInteger().with_variant(Integer, "sqlite"), primary_key=True),
     Column("time_us", BigInteger, nullable=False),
     Column("made_by", Text, nullable=False),
@@ -162,7 +179,7 @@ changes = Table(
     sqlite_autoincrement=True,
 )
 
-# Webhook messages not yet delivered. One with no target has yet to be copied for each.
+# The webhook outbox.
 notices = Table(
     "notices",
     metadata,
@@ -171,6 +188,7 @@ notices = Table(
     Column("stay", Text, nullable=False),
     Column("priority", Text, nullable=False),
     Column("body", Text, nullable=False),
+    # A hash of the webhook's URL. NULL until the message is fanned out.
     Column("target", Text),
     Column("attempts", Integer, nullable=False),
     Column("due_us", BigInteger, nullable=False),
@@ -178,7 +196,8 @@ notices = Table(
     sqlite_autoincrement=True,
 )
 
-# Neither this nor `sessions` would let its reader in. Rows are never deleted, since the audit trail names them.
+# This table and `sessions` hold only hashes, so reading them gives no access.
+# Tokens are never deleted, since the audit trail refers to them.
 tokens = Table(
     "tokens",
     metadata,
@@ -204,7 +223,7 @@ sessions = Table(
     sqlite_autoincrement=True,
 )
 
-# A row for each file that is in the watched folder now. `name` is its path within `folder`.
+# The files in the watched folder. `FileRecord` explains the columns.
 watched_files = Table(
     "watched_files",
     metadata,

@@ -26,7 +26,7 @@ def test_a_cluster_gives_the_results_of_analyze_through_every_change(tmp_path, s
         def stream(*servers):
             batch = next(batches)
             for bed in BEDS:
-                # A channel to each API process, as a balancer might.
+                # Each channel goes to another API process, as a load balancer might send it.
                 for index, chunk in enumerate(batch):
                     with closing(Sender(servers[index % len(servers)].url, staying.token)) as sender:
                         sender.send(bed, [chunk], simulated=True)
@@ -50,7 +50,8 @@ def test_a_cluster_gives_the_results_of_analyze_through_every_change(tmp_path, s
         with postgres.stopped():
             stream(staying)
             assert "database does not answer" in staying.api.get("/readyz").json()["detail"]
-        stream(staying), stream(staying)
+        stream(staying)
+        stream(staying)
         assert next(batches, None) is None
         for bed in BEDS:
             staying.send("POST", f"/beds/{bed}/samples?simulated=true&final=true", [])
@@ -58,15 +59,15 @@ def test_a_cluster_gives_the_results_of_analyze_through_every_change(tmp_path, s
         windows = [assert_as_analyzed(staying, bed, out) for bed in BEDS]
         with staying.follow(f"beds=1&cursor={cursor}") as socket:
             messages = (json.loads(socket.recv(30)) for _ in iter(int, 1))
-            heard = (message["data"] for message in messages if message["type"] == "window")
-            assert [next(heard) for _ in windows[0]] == windows[0]
+            received = (message["data"] for message in messages if message["type"] == "window")
+            assert [next(received) for _ in windows[0]] == windows[0]
         live_through_a_stay(staying, "9")
         assert "may lose samples" not in staying.log.read_text()
-        through_a_backup(staying, storage, postgres, tmp_path)
+        check_backup_and_restore(staying, storage, postgres, tmp_path)
 
 
-def through_a_backup(server, storage, postgres, folder):
-    """From the cluster to one Valkey server, and from PostgreSQL to PostgreSQL by way of the backup's SQLite."""
+def check_backup_and_restore(server, storage, postgres, folder):
+    """Restore the cluster into one Valkey server, and PostgreSQL into another database through the backup."""
     neurobeat("backup", folder / "backup.zip", *storage)
     (folder / "valkey").mkdir()
     with valkey(folder / "valkey") as redis_url:

@@ -1,4 +1,4 @@
-"""The first tables."""
+"""The initial schema. A released migration never changes, so it does not import `tables`."""
 
 from alembic import op
 from sqlalchemy import JSON, BigInteger, Boolean, Column, Double, Index, Integer, LargeBinary, Text
@@ -8,6 +8,7 @@ down_revision = None
 
 
 def upgrade() -> None:
+    """Create all the tables and their indexes."""
     op.create_table(
         "stays",
         Column("id", Text, primary_key=True),

@@ -1,3 +1,5 @@
+"""Webhook delivery from a running service to a local receiver."""
+
 import base64
 import json
 import threading
@@ -12,7 +14,7 @@ from tests.support.signals import ago_s, levels
 SECRET = "whsec_" + base64.b64encode(b"a secret for the tests").decode()
 
 
-class Handler(BaseHTTPRequestHandler):
+class WebhookHandler(BaseHTTPRequestHandler):
     def do_POST(self):
         body, status = self.rfile.read(int(self.headers["Content-Length"])), self.server.status
         self.server.calls.append(
@@ -31,7 +33,7 @@ class Handler(BaseHTTPRequestHandler):
 
 @contextmanager
 def receiver():
-    with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
+    with ThreadingHTTPServer(("127.0.0.1", 0), WebhookHandler) as server:
         server.calls, server.status, server.done = [], 307, threading.Event()
         threading.Thread(target=server.serve_forever).start()
         try:

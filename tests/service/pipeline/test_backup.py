@@ -1,3 +1,5 @@
+"""Backup, restore and retention, through the command line and a running service."""
+
 import json
 import signal
 import stat
@@ -72,12 +74,12 @@ def test_a_stopped_service_is_backed_up_too_and_every_file_is_private(backed_up)
 def test_nothing_is_overwritten_and_no_empty_service_is_backed_up(backed_up, tmp_path):
     folder, notes = backed_up[0], tmp_path / "notes.txt"
     notes.write_text("mine")
-    for command, file, data, words in [
+    for command, file, data, expected_error in [
         ("restore", folder / "backup.zip", folder / "data", "There is data here already"),
         ("backup", notes, folder / "data", "is not a backup to replace"),
         ("backup", tmp_path / "new.zip", tmp_path / "typo", "No service has its queue"),
     ]:
-        assert words in neurobeat(command, file, "--data-dir", data, check=False).stderr
+        assert expected_error in neurobeat(command, file, "--data-dir", data, check=False).stderr
     assert [path.name for path in tmp_path.iterdir()] == ["notes.txt"]
 
 
