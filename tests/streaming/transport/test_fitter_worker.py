@@ -10,13 +10,7 @@ from neurobeat_streaming.transport import jobs
 from neurobeat_streaming.transport.dead_letters import newest_dead_letters
 from neurobeat_streaming.transport.health import read_backlog
 from neurobeat_streaming.workers.fitter import FitterWorker
-from tests.streaming.transport.pipeline_steps import (
-    PARTITION,
-    drain,
-    monitor_worker,
-    queued_results,
-    send_chunks,
-)
+from tests.streaming.transport.pipeline_steps import PARTITION, drain, monitor_worker, queued_results, send_chunks
 
 
 def test_fits_leave_in_order_and_once_though_a_fitter_stalls(client, monkeypatch):

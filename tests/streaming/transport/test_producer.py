@@ -5,12 +5,7 @@ import pytest
 from neurobeat_streaming.core.stays.stay import StayConflictError
 from neurobeat_streaming.transport.client import is_durable
 from neurobeat_streaming.transport.health import read_backlog
-from neurobeat_streaming.transport.producer import (
-    BacklogFullError,
-    BacklogLimit,
-    LedgerUpdate,
-    SampleProducer,
-)
+from neurobeat_streaming.transport.producer import BacklogFullError, BacklogLimit, LedgerUpdate, SampleProducer
 from tests.streaming.transport.pipeline_steps import monitor_worker, send_chunks
 from tests.support.signals import levels
 
