@@ -34,9 +34,11 @@ from neurobeat_service.api.routes import (
 )
 from neurobeat_service.api.routes.dashboard import add_dashboard
 from neurobeat_service.data_folder import DataFolder, admin_tokens, database_url, redis_url
+from neurobeat_service.pipeline.background import keeping_watch
+from neurobeat_service.pipeline.health import PipelineWatch
 from neurobeat_service.pipeline.ingest import Ingest
-from neurobeat_service.pipeline.retention import Retention, keeping_watch
-from neurobeat_service.pipeline.watchdog import PipelineWatch, Watchdog
+from neurobeat_service.pipeline.retention import Retention
+from neurobeat_service.pipeline.watchdog import Watchdog
 from neurobeat_service.settings import Settings
 from neurobeat_service.store.database import Database
 from neurobeat_streaming.transport.client import connect

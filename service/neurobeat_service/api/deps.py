@@ -17,8 +17,8 @@ from neurobeat_service.api.credentials import TokenCache
 from neurobeat_service.api.errors import http_error, validation_error
 from neurobeat_service.api.metrics import MetricsCollector
 from neurobeat_service.api.process_pool import ProcessPool
+from neurobeat_service.pipeline.health import PipelineWatch
 from neurobeat_service.pipeline.ingest import Ingest
-from neurobeat_service.pipeline.watchdog import PipelineWatch
 from neurobeat_service.schemas import Moment, json_bytes
 from neurobeat_service.settings import Settings
 from neurobeat_service.store import series, stays

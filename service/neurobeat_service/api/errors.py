@@ -14,7 +14,7 @@ from sqlalchemy.exc import TimeoutError as PoolTimeoutError
 from starlette.exceptions import HTTPException as StarletteHTTPException
 
 from neurobeat_streaming.core.stays.stay import StayConflictError
-from neurobeat_streaming.transport.health import increment
+from neurobeat_streaming.transport.metrics import increment
 from neurobeat_streaming.transport.producer import BacklogFullError
 
 PROBLEM_MEDIA_TYPE = "application/problem+json"

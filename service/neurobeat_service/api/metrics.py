@@ -11,14 +11,8 @@ from prometheus_client.utils import floatToGoString
 
 from neurobeat_service.store import stays, webhook_outbox
 from neurobeat_service.store.database import Database
-from neurobeat_streaming.transport.health import (
-    HISTOGRAM_BOUNDS_S,
-    ROLES,
-    Membership,
-    flush_metrics,
-    read_backlog,
-    read_metrics,
-)
+from neurobeat_streaming.transport.health import ROLES, Membership, read_backlog
+from neurobeat_streaming.transport.metrics import HISTOGRAM_BOUNDS_S, flush_metrics, read_metrics
 
 # Each counter's label and help text.
 _COUNTERS = {

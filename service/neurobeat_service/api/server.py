@@ -14,7 +14,7 @@ from neurobeat_service.api.app import create_app
 from neurobeat_service.api.uvicorn_limits import LimitedHttpProtocol, LimitedWebSocketProtocol
 from neurobeat_service.settings import Settings
 from neurobeat_service.tls import server_context
-from neurobeat_streaming.transport.health import increment
+from neurobeat_streaming.transport.metrics import increment
 
 # While a query's thread computes, each read and write of the event loop waits this long for the GIL.
 _GIL_SWITCH_INTERVAL_S = 0.0002

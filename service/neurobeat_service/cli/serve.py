@@ -236,7 +236,7 @@ def feeds(fd: Annotated[int | None, Option(help="The file descriptor of the list
     settings = load_settings(None)
     _init_process("feeds", settings)
     stop = _stop_on_signal()
-    from neurobeat_service.feeds.main import run_feeds
+    from neurobeat_service.feeds.process import run_feeds
 
     run_feeds(settings, fd, stop)
 

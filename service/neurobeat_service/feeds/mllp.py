@@ -14,7 +14,7 @@ from ipaddress import IPv6Address, ip_address, ip_network
 from typing import Literal
 
 from neurobeat_service.feeds.bed_names import BedNameError, resolve_bed
-from neurobeat_service.feeds.common import Hl7Refusal, Hl7Sender
+from neurobeat_service.feeds.heartbeat import Hl7Refusal, Hl7Sender
 from neurobeat_service.pipeline.ingest import TRANSIENT_ERRORS, RetryingIngest, cause_of
 from neurobeat_service.settings import Settings
 from neurobeat_service.times import now_us
@@ -25,7 +25,7 @@ from neurobeat_streaming.readers.hl7.mllp_frames import MAX_FRAME_BYTES, MllpDec
 from neurobeat_streaming.readers.hl7.observations import Hl7Warnings, ObxGroup, group_by_location, parse_observations
 from neurobeat_streaming.readers.hl7.waveforms import ObservationAligner
 from neurobeat_streaming.readers.options import zone_of
-from neurobeat_streaming.transport.health import increment
+from neurobeat_streaming.transport.metrics import increment
 
 log = logging.getLogger(__name__)
 

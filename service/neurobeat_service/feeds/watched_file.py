@@ -15,7 +15,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, TypeVar
 
-from neurobeat_service.feeds.common import mark_events, unmarked_message
+from neurobeat_service.feeds.file_events import mark_events, unmarked_message
 from neurobeat_service.feeds.folder_listing import sanitize_text
 from neurobeat_service.pipeline.ingest import TRANSIENT_ERRORS, RetryingIngest
 from neurobeat_service.store.database import Database

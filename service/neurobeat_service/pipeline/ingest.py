@@ -21,7 +21,8 @@ from neurobeat_streaming.core.chunks import MINUTE_US, SECOND_US, Chunk, split_b
 from neurobeat_streaming.core.stays.ledger import IngestCounts
 from neurobeat_streaming.core.stays.stay import StayConflictError
 from neurobeat_streaming.transport.client import Partition
-from neurobeat_streaming.transport.health import has_short_downstream_backlog, increment, newest_queued_position
+from neurobeat_streaming.transport.health import has_short_downstream_backlog, newest_queued_position
+from neurobeat_streaming.transport.metrics import increment
 from neurobeat_streaming.transport.producer import (
     BACKFILL_LIMIT,
     LIVE_LIMIT,

@@ -26,7 +26,7 @@ from neurobeat_streaming.core.chunks import SECOND_US
 from neurobeat_streaming.core.codec import FormatError, dump, load
 from neurobeat_streaming.core.heart.types import HeartStatus
 from neurobeat_streaming.core.stays.stay import Stay
-from neurobeat_streaming.transport import health
+from neurobeat_streaming.transport import metrics
 from neurobeat_streaming.transport.client import Partition, entry_data
 from neurobeat_streaming.transport.dead_letters import add_dead_letter
 from neurobeat_streaming.transport.live import LiveEvent, LiveStream
@@ -282,7 +282,7 @@ def _observe_latency(groups: list[StayResults]) -> None:
     for group in groups:
         received_us = min(result.received_us for result in group.results)
         if received_us:
-            health.observe("latency", max(published_us - received_us, 0) / SECOND_US)
+            metrics.observe("latency", max(published_us - received_us, 0) / SECOND_US)
 
 
 def _is_backfill(batch: ResultBatch) -> bool:

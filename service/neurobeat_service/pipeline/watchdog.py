@@ -1,44 +1,42 @@
-"""The watchdog's timer-driven checks, and the health check of the pipeline.
+"""The watchdog: timer-driven checks that no arriving data would trigger.
 
 The watchdog raises alerts on stalled or lagging feeds, on the backlog and on dead letters. It also sends reminders,
 removes expired shelves, and releases the alerts that a backfill held back. It goes by the wall clock and runs in the
 API process, so it still works when the workers are down.
 """
 
-import time
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import redis
 from sqlalchemy import Connection
 
+from neurobeat_service.pipeline.health import BEHIND_S, behind_message
 from neurobeat_service.pipeline.notify import publish_alert_changes
 from neurobeat_service.store import alerts, series, stays
 from neurobeat_service.store.database import Database
 from neurobeat_service.store.rows import AlertRow, StayRow
 from neurobeat_service.times import duration
 from neurobeat_streaming.core.alerts.alert import Alert
+from neurobeat_streaming.core.alerts.kinds import ALERT_KINDS
 from neurobeat_streaming.core.alerts.thresholds import Thresholds
 from neurobeat_streaming.core.chunks import MINUTE_US, SECOND_US
 from neurobeat_streaming.core.stays.ledger import Ledger
 from neurobeat_streaming.transport.client import Partition
 from neurobeat_streaming.transport.dead_letters import newest_dead_letters
-from neurobeat_streaming.transport.health import ROLES, Backlog, Membership, flush_metrics, read_backlog, read_backlogs
+from neurobeat_streaming.transport.health import read_backlogs
 from neurobeat_streaming.transport.live import LiveStream
+from neurobeat_streaming.transport.metrics import flush_metrics
 from neurobeat_streaming.transport.producer import SampleProducer
 
 # The kinds of alert that the watchdog raises and ends.
-KINDS = ("feed_stalled", "feed_lagging", "pipeline_behind", "input_set_aside")
-# The kinds of alert that come from windows, which may be further behind than the stay's other data.
-_FROM_WINDOWS = ("hrv_plateau_pattern", "hrv_shift", "volatility_loss")
+KINDS = {name for name, kind in ALERT_KINDS.items() if kind.source == "clock"}
 
-# `pipeline_behind` is raised when an entry has waited for BEHIND_S, and ends when the wait is below CAUGHT_UP_S.
-BEHIND_S = 30
+# `pipeline_behind` ends when the longest wait is below this.
 CAUGHT_UP_S = 10
 # How long the alert on a dead letter lasts.
 DEAD_LETTER_ALERT_US = 15 * MINUTE_US
-NO_REDIS = "Redis does not answer, so no data is taken and the numbers are not live."
 
 # A feed can lag only after it has sent for this long. A single upload of an old file is not a lagging feed.
 _MIN_FEED_DURATION_US = MINUTE_US
@@ -50,7 +48,6 @@ _MAX_LIVE_ADVANCE_US = MINUTE_US
 # Checking the beds takes longer with each bed, so a large ward is checked less often.
 _CHECK_INTERVAL_PER_BED_US = 10_000
 _MAX_CHECK_INTERVAL_US = 5 * SECOND_US
-_HEALTH_CACHE_TTL_S = 1.0
 
 
 @dataclass(frozen=True)
@@ -137,7 +134,9 @@ class Watchdog:
             stay = stays.get(connection, alert.stay)
             if stay is None:
                 return False
-            reached_us = series.last_window_us(connection, stay.id) if alert.kind in _FROM_WINDOWS else stay.latest_us
+            # Windows may be further behind than the stay's other data.
+            is_from_windows = ALERT_KINDS[alert.kind].source == "windows"
+            reached_us = series.last_window_us(connection, stay.id) if is_from_windows else stay.latest_us
         current = _BackfillProgress(now_us, reached_us or 0)
         previous = self._backfill_progress.setdefault(alert.id, current)
         if current.signal_us - previous.signal_us > _MAX_LIVE_ADVANCE_US:
@@ -175,7 +174,7 @@ class Watchdog:
             if record is None:
                 return
             _raise_unless_open(connection, record, due_alerts, now_us)
-            for kind in set(KINDS) - {alert.kind for alert in due_alerts}:
+            for kind in KINDS - {alert.kind for alert in due_alerts}:
                 alerts.end_kind(connection, record.id, kind, now_us)
 
 
@@ -190,7 +189,7 @@ def feed_alerts(
     due_alerts = []
     max_wait_s = CAUGHT_UP_S if "pipeline_behind" in open_kinds else BEHIND_S
     if waited_s >= max_wait_s:
-        due_alerts.append(_timed_alert("pipeline_behind", _behind_message(waited_s), waited_s, BEHIND_S, now_us))
+        due_alerts.append(_timed_alert("pipeline_behind", behind_message(waited_s), waited_s, BEHIND_S, now_us))
     if ledger.received_us is None:
         return due_alerts
 
@@ -207,68 +206,6 @@ def feed_alerts(
     return due_alerts
 
 
-@dataclass(frozen=True)
-class Pipeline:
-    """Whether samples are being processed and stored without delay."""
-
-    ok: bool = field(
-        metadata={
-            "description": "True if Redis answers, every kind of worker is running, "
-            f"and no queued data has waited for {BEHIND_S} s or more."
-        }
-    )
-    message: str = field(
-        metadata={"description": "A sentence for people that says that data is flowing, or else what is wrong."}
-    )
-
-
-@dataclass(frozen=True)
-class PipelineHealth:
-    """The result of a health check. Both fields are None if Redis did not answer."""
-
-    # The names of the live workers, by role.
-    workers: dict[str, list[str]] | None
-    backlog: Backlog | None
-
-    @property
-    def pipeline(self) -> Pipeline:
-        """A summary that names the most serious fault."""
-        if self.workers is None or self.backlog is None:
-            return Pipeline(False, NO_REDIS)
-        missing_roles = [role for role, names in self.workers.items() if not names]
-        if missing_roles:
-            effect = "no new window is fitted" if missing_roles == ["fitter"] else "numbers and alerts are not live"
-            return Pipeline(False, f"No {' or '.join(missing_roles)} is running, so {effect}.")
-        if self.backlog.longest_wait_s >= BEHIND_S:
-            return Pipeline(False, _behind_message(self.backlog.longest_wait_s))
-        return Pipeline(True, "Data is flowing.")
-
-
-def check_health(client: redis.Redis) -> PipelineHealth:
-    """Read the live workers and the backlog from Redis."""
-    try:
-        workers = {role: Membership(client, role).alive() for role in ROLES}
-        return PipelineHealth(workers, read_backlog(client))
-    except redis.RedisError:
-        return PipelineHealth(None, None)
-
-
-class PipelineWatch:
-    """A short-lived cache of the health check, for the list of beds, which many screens poll."""
-
-    def __init__(self, client: redis.Redis) -> None:
-        self._client = client
-        self._expires_at = 0.0
-        self._summary = Pipeline(False, NO_REDIS)
-
-    def now(self) -> Pipeline:
-        """Return the summary of a recent health check. A fault is never cached."""
-        if time.monotonic() >= self._expires_at or not self._summary.ok:
-            self._summary = check_health(self._client).pipeline
-            self._expires_at = time.monotonic() + _HEALTH_CACHE_TTL_S
-        return self._summary
-
-
 def _raise_unless_open(
     connection: Connection, stay: StayRow | stays.StayRecord, due_alerts: list[Alert], now_us: int
 ) -> None:
@@ -277,10 +214,6 @@ def _raise_unless_open(
     for alert in due_alerts:
         if alert.kind not in open_kinds and stay.ended_us is None:
             alerts.upsert(connection, alerts.alert_id(stay.id, alert), stay.id, alert, None, now_us)
-
-
-def _behind_message(waited_s: float) -> str:
-    return f"neurobeat is {duration(waited_s)} behind its input, so numbers and alerts come late."
 
 
 def _dead_letter_alert(now_us: int) -> Alert:

@@ -4,7 +4,7 @@ They are protocols that SQLAlchemy's own rows satisfy, so reading a row costs no
 has the columns, types and nullability of its table or query.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any, Protocol
 
 
@@ -70,23 +70,6 @@ class WindowRow(Row, Protocol):
     lfn: float | None
     hfn: float | None
     measures: dict[str, float | bool | str | None]
-
-
-class ChartedWindowRow(Row, Protocol):
-    """The charted columns of a window, from the table `windows`. It also unpacks as a tuple, in this order."""
-
-    end_us: int
-    reason: str | None
-    valid: bool
-    d: float | None
-    d_se: float | None
-    u: float | None
-    v: float | None
-    u_plus_v: float | None
-    lfn: float | None
-    hfn: float | None
-
-    def __iter__(self) -> Iterator[Any]: ...
 
 
 class AlertRow(Row, Protocol):

@@ -12,23 +12,21 @@ from neurobeat_service.store import points, tables
 from neurobeat_service.store.database import insert
 from neurobeat_service.store.points import PointValues
 from neurobeat_service.store.points import Span as Span
-from neurobeat_service.store.rows import ChartedWindowRow, LatestMeanRow, WindowRow
+from neurobeat_service.store.rows import LatestMeanRow, WindowRow
 from neurobeat_service.store.tables import CURRENT, blocks, channels, stays, windows
 from neurobeat_service.trend_table import TrendTable
+from neurobeat_streaming.core.channels import TILE_CHANNELS
 from neurobeat_streaming.core.chunks import Floats
 from neurobeat_streaming.core.heart.types import STATUSES
 from neurobeat_streaming.core.output import MonitorOutput
-from neurobeat_streaming.core.window_fit import CHARTED, WindowFit
+from neurobeat_streaming.core.window_fit import CHARTED_MEASURES, MEASURES, TILE_MEASURES, WindowFit
 
 # The names of two series, which no channel of means can have. BEATS has each beat's corrected RR interval. MODELLED
 # has the interval that the models use, only for the few beats where it differs.
 BEATS = "beats"
 MODELLED = "rr"
 
-# The channels and window measures of the ward's small charts.
-CHANNELS = ("icp", "cpp", "hr", "prx")
-MEASURES = ("d", "u_plus_v", "lfn", "hfn")
-
+_INDEXED_MEASURES = [name for name in MEASURES if name in windows.c]
 _CURRENT_STAY_IDS = select(stays.c.id).where(CURRENT)
 
 _ValueOrValues = TypeVar("_ValueOrValues", float, Floats)
@@ -83,9 +81,9 @@ class SeriesRows:
             self.means.append(_point(stay_id, mean.channel, mean.end_us, value, int(mean.supplied)))
 
     def add_fit(self, stay_id: str, fit: WindowFit) -> None:
-        """Add a window. Its charted measures also get columns of their own."""
-        charted = {name: fit.measures.get(name) for name in (*CHARTED, "valid")}
-        self.windows.append({"stay": stay_id, **vars(fit), **charted})
+        """Add a window. The measures that have a column of their own are stored there too."""
+        indexed = {name: fit.measures.get(name) for name in _INDEXED_MEASURES}
+        self.windows.append({"stay": stay_id, **vars(fit), **indexed})
 
     def write(self, connection: Connection) -> None:
         """Write all the rows to the store."""
@@ -142,9 +140,9 @@ def windows_in(connection: Connection, stay_id: str, span: Span, limit: int | No
     return connection.execute(_select_windows(stay_id, span, windows).limit(limit)).all()
 
 
-def charted_windows_in(connection: Connection, stay_id: str, span: Span) -> Sequence[ChartedWindowRow]:
-    """Read only the charted columns of the windows that end within a span. An index covers this query."""
-    columns = [windows.c[name] for name in ("end_us", "reason", "valid", *CHARTED)]
+def charted_windows_in(connection: Connection, stay_id: str, span: Span) -> Sequence[Sequence[Any]]:
+    """Read the windows that end within a span, as tuples of `end_us`, `reason`, `valid` and `CHARTED_MEASURES`."""
+    columns = [windows.c.end_us, windows.c.reason, windows.c.valid, *map(_measure_column, CHARTED_MEASURES)]
     return connection.execute(_select_windows(stay_id, span, *columns)).all()
 
 
@@ -186,7 +184,7 @@ def trends_in(connection: Connection, stay_id: str, span: Span, names: Sequence[
 
 @dataclass
 class Outlines:
-    """The minimum and maximum of `CHANNELS` and `MEASURES` in equal time bins, for every current stay."""
+    """The minimum and maximum of `TILE_CHANNELS` and `TILE_MEASURES` in equal time bins, for every current stay."""
 
     start_us: int
     bin_us: int
@@ -209,12 +207,12 @@ class Outlines:
     def _read_rows(self, connection: Connection) -> None:
         columns = tables.points.c
         query = self._select_extremes(columns.time_us, [columns.stay, columns.series], [columns.value])
-        for stay_id, name, index, low, high in connection.execute(query.where(columns.series.in_(CHANNELS))):
+        for stay_id, name, index, low, high in connection.execute(query.where(columns.series.in_(TILE_CHANNELS))):
             self._set_bin(stay_id, name, index, low, high)
 
     def _read_blocks(self, connection: Connection) -> None:
         overlaps = blocks.c.start_us.between(self.start_us - points.BLOCK_US, self.end_us)
-        query = select(blocks).where(blocks.c.stay.in_(_CURRENT_STAY_IDS), blocks.c.series.in_(CHANNELS), overlaps)
+        query = select(blocks).where(blocks.c.stay.in_(_CURRENT_STAY_IDS), blocks.c.series.in_(TILE_CHANNELS), overlaps)
         for row in connection.execute(query):
             block = points.decode_blocks([(row.start_us, row.points)])
             block = block[(block.times_us >= self.start_us) & (block.times_us < self.end_us)]
@@ -224,13 +222,14 @@ class Outlines:
             np.fmax.at(highs, indices, block.values)
 
     def _read_windows(self, connection: Connection) -> None:
-        query = self._select_extremes(windows.c.end_us, [windows.c.stay], [windows.c[name] for name in MEASURES])
+        measures = [_measure_column(name) for name in TILE_MEASURES]
+        query = self._select_extremes(windows.c.end_us, [windows.c.stay], measures)
         for stay_id, index, *extremes in connection.execute(query.where(windows.c.valid)):
-            for name, low, high in zip(MEASURES, extremes[::2], extremes[1::2], strict=True):
+            for name, low, high in zip(TILE_MEASURES, extremes[::2], extremes[1::2], strict=True):
                 self._set_bin(stay_id, name, index, low, high)
 
     def _select_extremes(
-        self, time_us: Column[Any], keys: Sequence[Column[Any]], values: Sequence[Column[Any]]
+        self, time_us: Column[Any], keys: Sequence[Column[Any]], values: Sequence[ColumnElement[Any]]
     ) -> "Select[*tuple[Any, ...]]":
         """Build a query for the keys, the bin's index, and each value's min and max. The first key is the stay."""
         index = ((time_us - literal(self.start_us, time_us.type)) // self.bin_us).label("bin")
@@ -249,6 +248,11 @@ class Outlines:
         if name not in by_name:
             by_name[name] = np.full((2, self.bins), np.nan)
         return by_name[name]
+
+
+def _measure_column(name: str) -> ColumnElement[Any]:
+    """A numeric measure in a query: its own column, which an index covers, or else its value in the JSON column."""
+    return windows.c[name] if name in _INDEXED_MEASURES else windows.c.measures[name].as_float()
 
 
 def _nan_to_none(value: float) -> float | None:
@@ -283,6 +287,6 @@ def _upsert_latest_means(connection: Connection, means: list[PointValues]) -> No
     connection.execute(upsert, rows)
 
 
-def _select_windows(stay_id: str, span: Span, *columns: Table | Column[Any]) -> "Select[*tuple[Any, ...]]":
+def _select_windows(stay_id: str, span: Span, *columns: Table | ColumnElement[Any]) -> "Select[*tuple[Any, ...]]":
     query = select(*columns).where(windows.c.stay == stay_id, windows.c.end_us.between(span.start_us, span.end_us))
     return query.order_by(windows.c.end_us)

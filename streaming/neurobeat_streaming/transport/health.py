@@ -1,19 +1,11 @@
-"""The health of the pipeline as Redis sees it: backlogs, worker heartbeats and metrics.
+"""The health of the pipeline as Redis sees it: the backlog of each stream, and the workers' heartbeats."""
 
-Each process counts its metrics in memory and flushes them to Redis, so that any API process can report on all of them.
-"""
-
-import bisect
-import threading
-from collections import Counter
 from dataclasses import dataclass, field
-from typing import Any
 
 import redis
 
 from neurobeat_streaming.transport.client import (
     ALL_PARTITIONS,
-    METRICS_KEY,
     Partition,
     eval_command,
     execute,
@@ -25,7 +17,6 @@ from neurobeat_streaming.transport.client import (
 ROLES = ("monitor", "fitter", "recorder")
 # A worker with no heartbeat for this long counts as dead.
 HEARTBEAT_TIMEOUT_S = 6
-HISTOGRAM_BOUNDS_S = (0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 5.0, 15.0, 60.0, float("inf"))
 
 _STREAMS = ("samples", "jobs", "results", "set_aside")
 _SHORT_BACKLOG_ENTRIES = 200
@@ -58,10 +49,6 @@ if name then
 end
 return redis.call('ZRANGEBYSCORE', members, now - timeout, now + timeout)
 """
-_INCREMENT_LUA = "for i = 1, #ARGV, 2 do redis.call('HINCRBYFLOAT', KEYS[1], ARGV[i], ARGV[i + 1]) end"
-
-_metrics_lock = threading.Lock()
-_unflushed_metrics: Counter[str] = Counter()
 
 
 @dataclass(frozen=True)
@@ -129,43 +116,3 @@ class Membership:
     def _run_script(self, *own_name: str) -> list[str]:
         names = execute(self._client, eval_command(_HEARTBEAT_LUA, [self._key], HEARTBEAT_TIMEOUT_S, *own_name))
         return sorted(name.decode() for name in names)
-
-
-def increment(name: str, label: str, amount: float = 1) -> None:
-    """Add to a counter metric. The amount reaches Redis with the next flush."""
-    if amount:
-        with _metrics_lock:
-            _unflushed_metrics[f"{name} {label}"] += amount  # type: ignore[assignment]
-
-
-def observe(name: str, seconds: float) -> None:
-    """Add a duration to a histogram metric."""
-    bucket = bisect.bisect_left(HISTOGRAM_BOUNDS_S, seconds)
-    increment(name, str(HISTOGRAM_BOUNDS_S[bucket]))
-    increment(name, "sum", seconds)
-
-
-def flush_metrics(client: redis.Redis) -> None:
-    """Add this process's metrics to the totals in Redis. After an error, they are kept for the next flush."""
-    with _metrics_lock:
-        amounts = _unflushed_metrics.copy()
-        _unflushed_metrics.clear()
-    if not amounts:
-        return
-    arguments = [part for pair in amounts.items() for part in pair]
-    try:
-        execute(client, eval_command(_INCREMENT_LUA, [METRICS_KEY], *arguments))
-    except redis.RedisError:
-        with _metrics_lock:
-            _unflushed_metrics.update(amounts)
-        raise
-
-
-def read_metrics(client: redis.Redis) -> dict[str, dict[str, float]]:
-    """Read the totals of all processes, by metric name and then by label."""
-    totals: Any = client.hgetall(METRICS_KEY)
-    metrics: dict[str, dict[str, float]] = {}
-    for key, amount in totals.items():
-        name, _, label = key.decode().partition(" ")
-        metrics.setdefault(name, {})[label] = float(amount)
-    return metrics

@@ -6,7 +6,7 @@ import redis
 
 from neurobeat_streaming.core.codec import FormatError, dump, load
 from neurobeat_streaming.core.window_fit import fit_window, unfitted
-from neurobeat_streaming.transport import health
+from neurobeat_streaming.transport import metrics
 from neurobeat_streaming.transport.client import Partition, entry_data
 from neurobeat_streaming.transport.dead_letters import add_dead_letter
 from neurobeat_streaming.transport.jobs import FitJobQueue
@@ -45,7 +45,7 @@ class FitterWorker:
         started_s = time.thread_time()
         try:
             fit = fit_window(job.window, self._engine)
-            health.observe("fit", time.thread_time() - started_s)
+            metrics.observe("fit", time.thread_time() - started_s)
         except Exception as error:
             fit = unfitted(job.window, "fit_failed")
             add_dead_letter(self._client, self._partition, report_failure("fitter", job.stay, error), entry)

@@ -18,7 +18,8 @@ from neurobeat_streaming.core.codec import FormatError
 from neurobeat_streaming.core.stays.stay import Stay
 from neurobeat_streaming.transport.client import ALL_PARTITIONS, Partition
 from neurobeat_streaming.transport.dead_letters import DeadLetter
-from neurobeat_streaming.transport.health import Membership, flush_metrics, increment
+from neurobeat_streaming.transport.health import Membership
+from neurobeat_streaming.transport.metrics import flush_metrics, increment
 from neurobeat_streaming.transport.samples import OwnershipLostError
 
 log = logging.getLogger(__name__)

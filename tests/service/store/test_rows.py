@@ -6,7 +6,7 @@ from typing import get_args, get_origin, get_type_hints
 import pytest
 from sqlalchemy import JSON
 
-from neurobeat_service.store import alerts, rows, series, tables
+from neurobeat_service.store import alerts, rows, tables
 from neurobeat_service.store.points import PointValues
 from neurobeat_service.store.watched_files import FileRecord
 
@@ -65,24 +65,10 @@ def test_an_alert_with_its_bed_equals_its_query():
     assert alerts._select_with_bed(0).selected_columns.keys() == [name for name, _, _ in expected]
 
 
-def test_a_charted_window_equals_its_query():
-    class QueryRecorder:
-        def execute(self, query):
-            self.query = query
-            return self
-
-        def all(self):
-            return []
-
-    connection = QueryRecorder()
-    series.charted_windows_in(connection, "a", series.Span())
-    assert declared(rows.ChartedWindowRow) == actual(connection.query.selected_columns)
-
-
 def test_a_file_record_has_the_columns_of_its_table():
     assert list(get_type_hints(FileRecord)) == tables.watched_files.columns.keys()
 
 
 def test_every_protocol_is_checked():
     protocols = {value for value in vars(rows).values() if isinstance(value, type) and rows.Row in value.__mro__}
-    assert protocols - set(TABLES) == {rows.Row, rows.BedAlertRow, rows.ChartedWindowRow}
+    assert protocols - set(TABLES) == {rows.Row, rows.BedAlertRow}

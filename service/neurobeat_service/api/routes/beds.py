@@ -15,7 +15,7 @@ from pydantic import BaseModel, Field
 from neurobeat_service.api.deps import AppState, Context, CurrentStay, json_response
 from neurobeat_service.api.pagination import Page
 from neurobeat_service.api.routes.alerts import Shelf
-from neurobeat_service.pipeline.watchdog import NO_REDIS, Pipeline
+from neurobeat_service.pipeline.health import NO_REDIS, Pipeline
 from neurobeat_service.schemas import Alert, Stay, Window, window_document
 from neurobeat_service.store import alerts, series, stays
 from neurobeat_service.store.rows import BedAlertRow, LatestMeanRow, ShelfRow, StayRow, WindowRow

@@ -16,7 +16,8 @@ from starlette.requests import ClientDisconnect
 from neurobeat_service.api.deps import AppState, BedFilter, BedId, Context, UserName
 from neurobeat_service.api.pagination import DEFAULT_PAGE_SIZE, Page, PageSize, TimeIdCursor, paginate, parse_cursor
 from neurobeat_service.api.routes.samples import Receipt
-from neurobeat_service.feeds.common import Hl7Sender, last_pulse, mark_events, unmarked_message
+from neurobeat_service.feeds.file_events import mark_events, unmarked_message
+from neurobeat_service.feeds.heartbeat import Hl7Sender, last_pulse
 from neurobeat_service.feeds.upload_convert import Converted, convert, with_query_names
 from neurobeat_service.feeds.uploads import Storing, clear_leftovers, spool, upload_folder
 from neurobeat_service.pipeline.ingest import TRANSIENT_ERRORS, RetryingIngest, cause_of, late_message

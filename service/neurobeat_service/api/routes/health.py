@@ -12,7 +12,7 @@ from sqlalchemy import select
 from sqlalchemy.exc import SQLAlchemyError
 
 from neurobeat_service.api.deps import AppState, Context
-from neurobeat_service.pipeline.watchdog import Pipeline, check_health
+from neurobeat_service.pipeline.health import Pipeline, check_health
 from neurobeat_service.store import stays, tables, webhook_outbox
 from neurobeat_service.times import now_us, to_datetime
 from neurobeat_streaming.transport.dead_letters import newest_dead_letters

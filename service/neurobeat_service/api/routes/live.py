@@ -13,8 +13,8 @@ from starlette.status import WS_1013_TRY_AGAIN_LATER
 from neurobeat_service.api.deps import AppState, Context
 from neurobeat_service.api.errors import problem_response
 from neurobeat_streaming.core.stays.stay import BED_PATTERN
-from neurobeat_streaming.transport.health import increment
 from neurobeat_streaming.transport.live import CURSOR, CursorLostError
+from neurobeat_streaming.transport.metrics import increment
 
 # The close code that tells a client to reload its data over REST.
 RELOAD = 4410

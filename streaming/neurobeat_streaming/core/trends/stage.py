@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 
-from neurobeat_streaming.core.channels import unit_of
+from neurobeat_streaming.core.channels import CHANNELS, unit_of
 from neurobeat_streaming.core.chunks import SECOND_US, Samples
 from neurobeat_streaming.core.codec import saved
 from neurobeat_streaming.core.heart.types import HeartOutput
@@ -12,21 +12,13 @@ from neurobeat_streaming.core.trends.grid import MAX_WAIT_US, WAIT_US, EpochMean
 from neurobeat_streaming.core.trends.joins import SourceSelector
 from neurobeat_streaming.core.trends.means import ChannelMeans, CleanedMeans
 
-# The channels that are computed unless the feed supplies them.
-UNITS: dict[str, str | None] = {
-    "hr": "/min",
-    "cpp": "mmHg",
-    "amp": "mmHg",
-    "prx": None,
-    "rap": None,
-    "cppopt": "mmHg",
-    "icp_dose": "mmHg·h",
-}
+# The units of the channels that are computed unless the feed supplies them.
+UNITS: dict[str, str | None] = {name: channel.display.unit for name, channel in CHANNELS.items() if channel.computed}
 
 
 def trend_unit(channel: str) -> str | None:
     """Return the unit of a computed or measured channel, or None if it has no known unit."""
-    return UNITS.get(channel) or unit_of(channel)
+    return CHANNELS[channel].display.unit if channel in CHANNELS else unit_of(channel)
 
 
 @saved(name="Trends")

@@ -7,19 +7,14 @@ sends over a hundred measures, so only those that are listed here or mapped with
 import re
 from contextlib import suppress
 
-from neurobeat_streaming.core.channels import ChannelError, channel_name, is_ecg
+from neurobeat_streaming.core.channels import CHANNELS, ChannelError, channel_name, is_ecg
 from neurobeat_streaming.readers.hl7.message import Hl7Segment
 from neurobeat_streaming.readers.options import ReadOptions
 
-_LABELS = {
-    "hr": "147842 MDC_ECG_HEART_RATE MDC_ECG_CARD_BEAT_RATE 8867-4 HR",
-    "icp": "60956-0 ICP ICPM ICP_M ICP_MEAN",
-    "abp": "8478-0 ABP ART MAP ABPM ABP_M ABP_MEAN ARTM ART_M ART_MEAN",
-    "cpp": "153604 MDC_PRESS_CEREB_PERF 61017-0 CPP",
-    "etco2": "151708 MDC_CONC_AWAY_CO2_ET MDC_AWAY_CO2_ET ETCO2",
-    "pbto2": "PBTO2",
-    "spo2": "150456 MDC_PULS_OXIM_SAT_O2 SPO2",
-    "pleth": "150452 MDC_PULS_OXIM_PLETH PLETH",
+_CODES = {name: channel.hl7_codes for name, channel in CHANNELS.items()} | {
+    # These are stored as sent, and have no row in the table of channels.
+    "spo2": ("150456", "MDC_PULS_OXIM_SAT_O2", "SPO2"),
+    "pleth": ("150452", "MDC_PULS_OXIM_PLETH", "PLETH"),
 }
 # The MDC code of an ECG lead is that of MDC_ECG_ELEC_POTL plus the lead's offset.
 _MDC_ECG_CODE = 131328
@@ -58,7 +53,7 @@ _UNITS = {label: unit for unit, labels in _UNIT_LABELS.items() for label in labe
 
 def _index_channels() -> dict[str, str]:
     """Map every known code and label to its channel."""
-    channels = {label: channel for channel, labels in _LABELS.items() for label in labels.split()}
+    channels = {code: channel for channel, codes in _CODES.items() for code in codes}
     for lead, offset in _LEAD_OFFSETS.items():
         for label in (str(_MDC_ECG_CODE + offset), f"MDC_ECG_ELEC_POTL{lead}"):
             channels[label] = f"ecg{lead.lower()}"
@@ -69,7 +64,7 @@ def _index_channels() -> dict[str, str]:
     return channels
 
 
-_CHANNELS = _index_channels()
+_CHANNEL_BY_CODE = _index_channels()
 
 
 def is_waveform(obx: Hl7Segment) -> bool:
@@ -118,7 +113,7 @@ def observation_unit(obx: Hl7Segment) -> str:
 def _known_channel(obx: Hl7Segment) -> str | None:
     """Look OBX-3 up by its code, and then by its text."""
     code, text, coding_system = (component.upper() for component in obx.components(3, 3))
-    if channel := _CHANNELS.get(_with_underscores(code)) or _CHANNELS.get(code):
+    if channel := _CHANNEL_BY_CODE.get(_with_underscores(code)) or _CHANNEL_BY_CODE.get(code):
         return channel
     # An unknown standard code is another measure, whatever its text says. For example, a cuff's mean may say MAP.
     if coding_system in _STANDARD_CODING_SYSTEMS and not text.startswith("MDC_"):
@@ -127,7 +122,7 @@ def _known_channel(obx: Hl7Segment) -> str | None:
         lead = channel_name((text or code).replace("MDC_ECG_ELEC_POTL", "ECG"))
         if is_waveform(obx) and is_ecg(lead):
             return lead
-    return _CHANNELS.get(_with_underscores(text))
+    return _CHANNEL_BY_CODE.get(_with_underscores(text))
 
 
 def _with_underscores(label: str) -> str:

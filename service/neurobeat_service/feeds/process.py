@@ -8,7 +8,7 @@ from contextlib import AsyncExitStack, closing, suppress
 import redis
 
 from neurobeat_service.data_folder import database_url, redis_url
-from neurobeat_service.feeds.common import HEARTBEAT_INTERVAL_S, FeedHeartbeat, write_heartbeat
+from neurobeat_service.feeds.heartbeat import HEARTBEAT_INTERVAL_S, FeedHeartbeat, write_heartbeat
 from neurobeat_service.feeds.mllp import Hl7Receiver, MllpLimits, MllpServer, SenderRegistry
 from neurobeat_service.feeds.watched_file import WatchedFileReader
 from neurobeat_service.feeds.watcher import FolderWatcher
@@ -16,7 +16,7 @@ from neurobeat_service.pipeline.ingest import Ingest, RetryingIngest
 from neurobeat_service.settings import Settings
 from neurobeat_service.store.database import Database
 from neurobeat_streaming.transport.client import connect
-from neurobeat_streaming.transport.health import flush_metrics
+from neurobeat_streaming.transport.metrics import flush_metrics
 from neurobeat_streaming.transport.producer import SampleProducer
 
 

@@ -1,7 +1,6 @@
-"""What the feeds share with the API: the feed process's heartbeat in Redis, and the marking of a file's events."""
+"""The heartbeat of the feed process: its status in Redis, which the API reads."""
 
 import socket
-from collections.abc import Sequence
 from datetime import datetime
 from typing import Any, Literal
 
@@ -9,17 +8,7 @@ import redis
 from pydantic import BaseModel, Field, ValidationError
 
 from neurobeat_service.data_folder import DataFolder
-from neurobeat_service.pipeline.ingest import MAX_AHEAD_S
-from neurobeat_service.research.events import kind_of
 from neurobeat_service.settings import Settings
-from neurobeat_service.store import stays
-from neurobeat_service.store.database import Database
-from neurobeat_service.store.events import add_event
-from neurobeat_service.times import duration, now_us
-from neurobeat_streaming.core.chunks import SECOND_US
-from neurobeat_streaming.core.stays.ledger import Ledger
-from neurobeat_streaming.readers.errors import counted
-from neurobeat_streaming.readers.source import Mark
 
 HEARTBEAT_INTERVAL_S = 1.0
 HEARTBEAT_TTL_S = 15
@@ -80,35 +69,6 @@ def last_pulse(client: redis.Redis, settings: Settings) -> FeedHeartbeat | None:
         return None
 
 
-def mark_events(database: Database, ledger: Ledger, marks: Sequence[Mark], by: str) -> int:
-    """Mark a file's events on the stays that held the bed at their times, and return how many were within a stay.
-
-    Marking an event again changes nothing.
-    """
-    marked_count = 0
-    for occupancy in ledger.occupancies:
-        until_us = min(occupancy.until_us, now_us() + MAX_AHEAD_S * SECOND_US)
-        stay_marks = [mark for mark in marks if occupancy.from_us <= mark.start_us < until_us]
-        if not stay_marks:
-            continue
-        with database.writing() as connection:
-            if stay := stays.sync_from_ledger(connection, occupancy.stay):
-                for mark in stay_marks:
-                    add_event(connection, stay.id, mark.start_us, kind_of(mark.name), _event_note(mark), by)
-                marked_count += len(stay_marks)
-    return marked_count
-
-
-def unmarked_message(count: int) -> str:
-    """Return the message for events that were outside every stay."""
-    return f"Not marked: {counted(count, 'event')} from a time when no stay held the bed."
-
-
 def _heartbeat_key(settings: Settings) -> str:
     # Several services may share one Redis.
     return f"neurobeat:feeds:{socket.gethostname()}-{DataFolder(settings.data_dir).fingerprint}"
-
-
-def _event_note(mark: Mark) -> str:
-    duration_s = ((mark.end_us or mark.start_us) - mark.start_us) / SECOND_US
-    return f"{mark.name}, for {duration(duration_s)}" if duration_s > 0 else mark.name
