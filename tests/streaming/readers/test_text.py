@@ -1,3 +1,5 @@
+"""RR lists, beat times and single ECG columns give the same data, however the file was saved."""
+
 import tracemalloc
 from datetime import UTC, datetime, timedelta
 from zoneinfo import ZoneInfo
@@ -23,11 +25,11 @@ def rows(template, **more):
     return "".join(template.format(**field, **{k: v(field) for k, v in more.items()}) + "\n" for field in fields)
 
 
-def stamped(spelling, start, zone=UTC, separator=","):
+def timestamped_rows(time_format, start, zone=UTC, delimiter=","):
     def stamp(field):
-        return (start + timedelta(seconds=field["t"])).astimezone(zone).strftime(spelling)
+        return (start + timedelta(seconds=field["t"])).astimezone(zone).strftime(time_format)
 
-    return rows("{stamp}" + separator + "{ms}", stamp=stamp)
+    return rows("{stamp}" + delimiter + "{ms}", stamp=stamp)
 
 
 def column(values, template="{}"):
@@ -76,10 +78,10 @@ RR_LISTS = {
     "beat times with a decimal comma": ("0.000\n" + rows("{t:.3f}")).replace(".", ","),
     "beat times with thousands": "4000.0\n" + rows('"{late:,.3f}"', late=lambda field: field["t"] + 4000),
     "beat times among other marks": "0,N\n0.1,+\n" + rows("{t},N"),
-    "midnight": stamped("%H:%M:%S.%f", datetime(2026, 1, 5, 23, 58, tzinfo=UTC)),
-    "dates that could be either way": stamped("%d/%m/%Y %H:%M:%S", datetime(2026, 3, 4, tzinfo=UTC)),
+    "midnight": timestamped_rows("%H:%M:%S.%f", datetime(2026, 1, 5, 23, 58, tzinfo=UTC)),
+    "dates that could be either way": timestamped_rows("%d/%m/%Y %H:%M:%S", datetime(2026, 3, 4, tzinfo=UTC)),
 }
-SAVINGS = {
+FILE_VARIANTS = {
     "byte-order mark": lambda text: text.encode("utf-8-sig"),
     "UTF-16": lambda text: text.encode("utf-16"),
     "UTF-16 with no mark": lambda text: text.encode("utf-16-be"),
@@ -107,11 +109,13 @@ def test_every_form_of_rr_list_gives_the_same_beats(saved, form):
     assert (recording.has_clock, recording.duration_us) == (False, ENDS_MS[-1] * 1000)
 
 
-@pytest.mark.parametrize("saving", SAVINGS)
-def test_the_way_a_file_was_saved_changes_nothing(saved, saving):
+@pytest.mark.parametrize("variant", FILE_VARIANTS)
+def test_the_way_a_file_was_saved_changes_nothing(saved, variant):
     for form in ("ms", "heading", "start time", "time last", "decimal comma", "beat times"):
-        assert np.array_equal(np.rint(np.diff(read(saved(SAVINGS[saving](RR_LISTS[form])))[1]["beats"]) * 1e3), RR_MS)
-    assert np.array_equal(read(saved(SAVINGS[saving](column(ECG_MV))), rate_hz=250)[1]["ecg"], ECG_MV)
+        assert np.array_equal(
+            np.rint(np.diff(read(saved(FILE_VARIANTS[variant](RR_LISTS[form])))[1]["beats"]) * 1e3), RR_MS
+        )
+    assert np.array_equal(read(saved(FILE_VARIANTS[variant](column(ECG_MV))), rate_hz=250)[1]["ecg"], ECG_MV)
 
 
 @pytest.mark.parametrize(
@@ -141,7 +145,7 @@ def test_removed_rows_stay_a_gap(saved, template):
 
 
 @pytest.mark.parametrize(
-    "spelling",
+    "time_format",
     [
         "%Y-%m-%dT%H:%M:%S.%f",
         "%Y-%m-%d %H:%M:%S.%f%z",
@@ -151,9 +155,11 @@ def test_removed_rows_stay_a_gap(saved, template):
     ],
 )
 @pytest.mark.parametrize("day", [(3, 29), (10, 25)])
-def test_dated_rows_give_a_clock_and_pass_a_clock_change(saved, spelling, day):
+def test_dated_rows_give_a_clock_and_pass_a_clock_change(saved, time_format, day):
     start = datetime(2026, *day, 0, 58, tzinfo=UTC)
-    recording, values = read(saved(stamped(spelling, start, ZoneInfo("Europe/Berlin"))), timezone="Europe/Berlin")
+    recording, values = read(
+        saved(timestamped_rows(time_format, start, ZoneInfo("Europe/Berlin"))), timezone="Europe/Berlin"
+    )
     assert recording.start_us == pytest.approx(start.timestamp() * 1e6, abs=1)
     assert len(values["beats"]) == len(RR_MS) + 1
 
@@ -166,7 +172,7 @@ def test_serial_days_give_a_clock_and_pass_a_clock_change(saved):
 
 
 def test_an_rr_list_honours_the_flags(saved):
-    path = saved("When,HR,P2\n" + stamped("%d/%m/%Y %X.%f,70", datetime(2026, 4, 3, tzinfo=UTC)))
+    path = saved("When,HR,P2\n" + timestamped_rows("%d/%m/%Y %X.%f,70", datetime(2026, 4, 3, tzinfo=UTC)))
     recording, values = read(path, dates="day-first", channels={"P2": "rr"}, units={"P2": "ms"})
     assert recording.start_us == pytest.approx(datetime(2026, 4, 3, tzinfo=UTC).timestamp() * 1e6, rel=0, abs=1)
     assert len(values["beats"]) == len(RR_MS) + 1
@@ -254,6 +260,6 @@ def with_line(text, number, line):
     ],
     ids=lambda value: str(value)[:20],
 )
-def test_a_doubtful_file_is_refused_with_its_place_and_cause(saved, text, rate_hz, words):
+def test_an_invalid_file_is_refused_with_its_place_and_cause(saved, text, rate_hz, words):
     with pytest.raises(ReadError, match=rf"file\.txt.*{words}"):
         read(saved(text), rate_hz=rate_hz)

@@ -1,10 +1,6 @@
-"""Splits a line into cells, and reads a cell as a number.
+"""The cells of a delimited text file: text decoding, splitting a line, and parsing numbers and column headings.
 
-The one place where bytes become text. Numbers are ASCII in every code page, so a wrong guess only affects titles.
-
-Finds what parts the cells of a text file. The hard case is the comma, which may be a decimal mark.
-
-What a column's heading says that the column holds.
+Numbers are ASCII in every code page, so a wrong guess at the encoding affects only titles and headings.
 """
 
 import codecs
@@ -20,119 +16,207 @@ from io import TextIOWrapper
 from pathlib import Path
 from typing import TextIO
 
-import numpy as np
-
 from neurobeat_streaming.core.channels import ChannelError, channel_name, is_ecg, split_label, unit_of
 from neurobeat_streaming.readers.labels import name_of
 from neurobeat_streaming.readers.options import ReadOptions
-from neurobeat_streaming.readers.tabular.datetimes import is_stamp
 from neurobeat_streaming.readers.timezones import TIME_UNITS_US
 
-SPACES = " "  # As a separator: any run of white space.
-PADDING: dict[str | None, str] = {",": ";", ";": ","}
+ENCODING_SAMPLE_BYTES = 4096
+WHITESPACE = " "  # As a delimiter, this stands for any run of white space.
+# For each delimiter, the character with which a spreadsheet that expects the other one pads the rows.
+ROW_PADDING: dict[str | None, str] = {",": ";", ";": ","}
 
-_SHEET_ERROR = r"#(?:N/A|[A-Z/0]{3,6}[!?])"
-_MISSING = re.compile(
-    rf"|[-+]?(nan|inf(inity)?)|n/?a|null|none|-{{1,3}}|\?|{_SHEET_ERROR}|-?1[.,]#(qnan|ind|inf)0*", re.IGNORECASE
-)
-_COMMENT = re.compile(rf'(?:^[ \t"]*|\s)(?!{_SHEET_ERROR})#|^[ \t"]*(?:%|//)')
-_TIDY = str.maketrans({"\u2212": "-", "\u2013": "-"} | dict.fromkeys("\ufeff\u200b\0\x1a"))
-_NUMBER = re.compile(r"([-+]?(?:\d+(?:[.,]\d*)?|[.,]\d+)(?:[eE][-+]?\d+)?)(?: ?m?s)?", re.ASCII)
-_GROUPED = re.compile(
-    r"(?P<whole>[-+]?[1-9]\d{0,2}(?P<mark>[., '\u2019])\d{3}((?P=mark)\d{3})*)(?P<rest>(?!(?P=mark))[.,]\d+)?"
-)
-_LONGEST_QUOTED_LINE = 100_000  # The csv module refuses cells not much longer.
-
-
-def tidied(line: str) -> str:
-    """The line in plain characters and without its comment. Empty if it holds nothing else."""
-    if not (line.isascii() and line.isprintable()):
-        line = unicodedata.normalize("NFKC", line).translate(_TIDY)
-    if ("#" in line or "%" in line or "//" in line) and (comment := _COMMENT.search(line)):
-        line = line[: comment.start()]
-    return line if line.strip(" \t\f\v,;|") else ""
-
-
-def split(line: str, separator: str | None) -> list[str]:
-    """With no separator the line is one cell."""
-    # A spreadsheet that was opened with the wrong separator pads rows with its own, or saves each as one cell.
-    line = line.rstrip(PADDING.get(separator, ""))
-    if separator is None:
-        cells = [line]
-    elif '"' in line and len(line) < _LONGEST_QUOTED_LINE:
-        line = " ".join(line.split()) if separator == SPACES else line
-        cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
-        if len(cells) == 1 and separator in cells[0] and len(cells[0]) < len(line):
-            cells = next(csv.reader(cells, delimiter=separator, skipinitialspace=True))
-    else:
-        cells = line.split(None if separator == SPACES else separator)
-    return [cell.strip().removeprefix("=").strip("\"'").strip() for cell in cells]
-
-
-@lru_cache(maxsize=1 << 13)  # A layout is judged in several passes over the same cells.
-def number(cell: str, thousands: str = "") -> float | None:
-    """NaN for a missing value and None for text. In 1,024 or 1.024 the mark is decimal unless it is in `thousands`."""
-    if (grouped := _GROUPED.fullmatch(cell)) and (grouped["mark"] in thousands or not _NUMBER.fullmatch(cell)):
-        cell = grouped["whole"].replace(grouped["mark"], "") + (grouped["rest"] or "")
-    if plain := _NUMBER.fullmatch(cell):
-        return float(plain[1].replace(",", "."))
-    return math.nan if _MISSING.fullmatch(cell) else None
-
-
-def is_number(cell: str) -> bool:
-    return (value := number(cell)) is not None and not math.isnan(value)
-
-
-def thousands_marks(cells: list[str]) -> str:
-    """The marks that this column shows to part thousands: beside 0.5 the comma, and beside 987 either mark."""
-    numbers = [cell.lstrip("+-") for cell in cells if is_number(cell)]
-    if decimals := {mark for cell in numbers if (mark := _decimal_mark(cell))}:
-        return "".join({".", ","} - decimals)
-    return ".," if max((len(cell) for cell in numbers if cell.isdigit()), default=0) == 3 else ""
-
-
-def _decimal_mark(cell: str) -> str:
-    """The mark in this number that cannot be a thousands mark, if there is one."""
-    if grouped := _GROUPED.fullmatch(cell):
-        return (grouped["rest"] or "")[:1]
-    return next((mark for mark in ".," if mark in cell), "")
-
-
-_HEAD_BYTES = 4096
-# UTF-32 comes first, as its little-endian mark starts with that of UTF-16.
-_MARKS = {
+# UTF-32 comes first, because its little-endian byte-order mark starts with that of UTF-16.
+_BOM_ENCODINGS = {
     codecs.BOM_UTF32_LE: "utf-32-le",
     codecs.BOM_UTF32_BE: "utf-32-be",
     codecs.BOM_UTF16_LE: "utf-16-le",
     codecs.BOM_UTF16_BE: "utf-16-be",
     codecs.BOM_UTF8: "utf-8",
 }
-_CONTROL = re.compile(r"[\x00-\x08\x0e-\x19\x1c-\x1f]")
+_CONTROL_CHARACTER = re.compile(r"[\x00-\x08\x0e-\x19\x1c-\x1f]")
+_PLAIN_CHARACTERS = str.maketrans({"\u2212": "-", "\u2013": "-"} | dict.fromkeys("\ufeff\u200b\0\x1a"))
+_MAX_QUOTED_LINE_CHARS = 100_000  # The csv module refuses cells that are not much longer than this.
+
+_SPREADSHEET_ERROR = r"#(?:N/A|[A-Z/0]{3,6}[!?])"
+_MISSING_VALUE = re.compile(
+    rf"|[-+]?(nan|inf(inity)?)|n/?a|null|none|-{{1,3}}|\?|{_SPREADSHEET_ERROR}|-?1[.,]#(qnan|ind|inf)0*", re.IGNORECASE
+)
+_COMMENT_START = re.compile(rf'(?:^[ \t"]*|\s)(?!{_SPREADSHEET_ERROR})#|^[ \t"]*(?:%|//)')
+_NUMBER = re.compile(r"([-+]?(?:\d+(?:[.,]\d*)?|[.,]\d+)(?:[eE][-+]?\d+)?)(?: ?m?s)?", re.ASCII)
+_GROUPED_NUMBER = re.compile(
+    r"(?P<whole>[-+]?[1-9]\d{0,2}(?P<mark>[., '\u2019])\d{3}((?P=mark)\d{3})*)(?P<rest>(?!(?P=mark))[.,]\d+)?"
+)
+
+_MAX_HEADING_CHARS = 200
+# Patterns for the names of seconds and of milliseconds, and the length of each unit in seconds.
+_INTERVAL_UNITS_S = {names: unit_us / 1e6 for names, unit_us in TIME_UNITS_US.items() if unit_us in (1e6, 1e3)}
+_HEADING_UNIT = re.compile(rf"\s*[(\[](.*)[)\]]$|(?:^|[ _,/]+)(?:in )?({'|'.join(_INTERVAL_UNITS_S)}|[muμ]v)$")
+_OTHER_SIGNAL_NAMES = r"pleth|ppg|resp\w*|spo2|eeg\w*|emg\w*|eda|temp\w*|cvp|pap|bp|sbp|dbp|prx|amp|cbf|pulse|bpm"
+_GENERIC_NAMES = ("data", "value", "values", "int", "is")
+
+
+class Holds(Enum):
+    """What a column holds, according to its heading."""
+
+    RR = auto()
+    TIMES = auto()
+    SAMPLE_NUMBERS = auto()
+    ECG = auto()
+    OTHER_SIGNAL = auto()
+    UNKNOWN = auto()
+
+
+_NAME_PATTERNS = {
+    Holds.RR: r"(r_?r|n_?n|ibi|inter_?beat|beat_to_beat)?_?(is?|s|int|intervals?|data|values?)?(?<=..)",
+    Holds.TIMES: r"(beat|r|r_?peak|peak|qrs|elapsed|date)?_?(t|times?|time_?stamps?)|beats|seconds",
+    Holds.SAMPLE_NUMBERS: r"(beat|r|r_?peak|peak|qrs)?_?(samples?|index|indices|idx|locs?)",
+}
+
+
+@dataclass(frozen=True)
+class ColumnHeading:
+    """A parsed column heading."""
+
+    holds: Holds
+    name: str
+    unit: str | None
+
+    @property
+    def unit_s(self) -> float | None:
+        """The stated unit in seconds, if it is s or ms."""
+        for names, unit_s in _INTERVAL_UNITS_S.items():
+            if re.fullmatch(names, self.unit or ""):
+                return unit_s
+        return None
+
+
+def detect_encoding(head: bytes) -> tuple[str, int]:
+    """Return the encoding of a file that starts with `head`, and the length of its byte-order mark."""
+    for bom, encoding in _BOM_ENCODINGS.items():
+        if head.startswith(bom):
+            return encoding, len(bom)
+    return _guess_encoding(head), 0
 
 
 def open_decoded(path: Path) -> TextIO:
+    """Open a text file in its detected encoding, after its byte-order mark."""
     with path.open("rb") as file:
-        codec, mark_bytes = codec_of(file.read(_HEAD_BYTES))
-    (file := path.open("rb")).seek(mark_bytes)
-    return TextIOWrapper(file, codec, errors="replace")
+        encoding, bom_bytes = detect_encoding(file.read(ENCODING_SAMPLE_BYTES))
+    file = path.open("rb")
+    file.seek(bom_bytes)
+    return TextIOWrapper(file, encoding, errors="replace")
 
 
 def decoded(head: bytes) -> str:
-    codec, mark_bytes = codec_of(head)
-    return head[mark_bytes:].decode(codec, "replace")
+    """Decode the first bytes of a file in their detected encoding."""
+    encoding, bom_bytes = detect_encoding(head)
+    return head[bom_bytes:].decode(encoding, "replace")
 
 
 def is_text(head: bytes) -> bool:
+    """Whether the first bytes of a file are text."""
     # A logger that loses power leaves zeros at the end of its file.
-    return bool(text := decoded(head).rstrip("\0")) and not _CONTROL.search(text)
+    text = decoded(head).rstrip("\0")
+    return bool(text) and not _CONTROL_CHARACTER.search(text)
 
 
-def codec_of(head: bytes) -> tuple[str, int]:
-    """And the length of the file's byte-order mark."""
-    return next(((codec, len(mark)) for mark, codec in _MARKS.items() if head.startswith(mark)), (_unmarked(head), 0))
+def clean_line(line: str) -> str:
+    """Normalise a line's characters and remove its comment. The result is empty if only delimiters are left."""
+    if not (line.isascii() and line.isprintable()):
+        line = unicodedata.normalize("NFKC", line).translate(_PLAIN_CHARACTERS)
+    if ("#" in line or "%" in line or "//" in line) and (comment := _COMMENT_START.search(line)):
+        line = line[: comment.start()]
+    return line if line.strip(" \t\f\v,;|") else ""
 
 
-def _unmarked(head: bytes) -> str:
+def split_cells(line: str, delimiter: str | None) -> list[str]:
+    """Split a line into cells, without their quotes and spaces. With no delimiter, the line is one cell."""
+    # A spreadsheet that opened the file with the wrong delimiter pads each row with its own, or saves it as one cell.
+    line = line.rstrip(ROW_PADDING.get(delimiter, ""))
+    if delimiter is None:
+        cells = [line]
+    elif '"' in line and len(line) < _MAX_QUOTED_LINE_CHARS:
+        if delimiter == WHITESPACE:
+            line = " ".join(line.split())
+        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+        is_quoted_row = len(cells) == 1 and delimiter in cells[0] and len(cells[0]) < len(line)
+        if is_quoted_row:
+            cells = next(csv.reader(cells, delimiter=delimiter, skipinitialspace=True))
+    else:
+        cells = line.split(None if delimiter == WHITESPACE else delimiter)
+    return [cell.strip().removeprefix("=").strip("\"'").strip() for cell in cells]
+
+
+def pad_row(cells: list[str], width: int) -> list[str]:
+    """Add empty cells to a row that has fewer than `width`."""
+    return cells + [""] * (width - len(cells))
+
+
+@lru_cache(maxsize=1 << 13)  # Sniffing a layout takes several passes over the same cells.
+def number(cell: str, thousands: str = "") -> float | None:
+    """Parse a cell as a number. The result is NaN for a missing value, and None for text.
+
+    The mark in 1,024 or 1.024 is a decimal mark, unless it is one of the characters in `thousands`.
+    """
+    grouped = _GROUPED_NUMBER.fullmatch(cell)
+    if grouped and (grouped["mark"] in thousands or not _NUMBER.fullmatch(cell)):
+        cell = grouped["whole"].replace(grouped["mark"], "") + (grouped["rest"] or "")
+    if plain := _NUMBER.fullmatch(cell):
+        return float(plain[1].replace(",", "."))
+    return math.nan if _MISSING_VALUE.fullmatch(cell) else None
+
+
+def is_number(cell: str) -> bool:
+    """Whether a cell holds a number, and not text or a missing value."""
+    value = number(cell)
+    return value is not None and not math.isnan(value)
+
+
+def thousands_marks(cells: list[str]) -> str:
+    """Infer which marks separate thousands in a column.
+
+    In a column that has 0.5, the comma does. In one that has 987 and no decimals, both the comma and the point do.
+    """
+    unsigned = [cell.lstrip("+-") for cell in cells if is_number(cell)]
+    decimal_marks = {mark for cell in unsigned if (mark := _decimal_mark(cell))}
+    if decimal_marks:
+        return "".join({".", ","} - decimal_marks)
+    max_digits = max((len(cell) for cell in unsigned if cell.isdigit()), default=0)
+    return ".," if max_digits == 3 else ""
+
+
+def mostly(flags: Iterable[object], share: float = 0.5) -> bool:
+    """Whether more than `share` of the flags are true."""
+    truths = list(map(bool, flags))
+    return sum(truths) > share * len(truths)
+
+
+def heading_of(text: str) -> ColumnHeading:
+    """Parse a column heading into a name and a unit, and classify it.
+
+    The whole heading must be a known name with an optional unit, because a title may mention anything.
+    """
+    text = text[:_MAX_HEADING_CHARS].casefold().strip()
+    unit = ""
+    if unit_match := _HEADING_UNIT.search(text):
+        unit = (unit_match[1] or unit_match[2] or "").strip()
+        text = text[: unit_match.start()]
+    name = re.sub(r"\W+", "_", text).strip("_")
+    return ColumnHeading(_classify_heading(name, unit), name, unit or None)
+
+
+def is_signal_heading(heading: str, options: ReadOptions) -> bool:
+    """Whether --channel names the column, or its heading is that of a known signal."""
+    label = split_label(heading)[0]
+    name = name_of(label, options) or ""
+    # A single i or v is more often a counter or a term of a model than an ECG lead.
+    is_known = unit_of(name) and name not in ("rr", "beats") and len(label) > 1 and "rr" not in name
+    return bool(options.name_for(label) or is_known or re.fullmatch(_OTHER_SIGNAL_NAMES, name))
+
+
+def _guess_encoding(head: bytes) -> str:
+    """Guess the encoding of a file that has no byte-order mark."""
     body = head.rstrip(b"\0")
     for encoding, high_bytes in (("utf-16-le", body[1::2]), ("utf-16-be", body[::2])):
         if high_bytes.count(0) > 0.7 * len(high_bytes):
@@ -144,147 +228,24 @@ def _unmarked(head: bytes) -> str:
     return "utf-8"
 
 
-_DECIMAL_COMMA = re.compile(r"[-+]?\d+,\d+([eE][-+]?\d+)?|[\d:]+,\d{1,3}")
-_TIMED = re.compile(r"\d+\.\d{3},\d+")
-_PAIR = re.compile(r"(-?\d{1,15}),(\d{1,15}(?:\.\d+)?)")
-_BEAT = re.compile(r"(\d{1,15}(?:\.\d+)?),([1-9]\d{2,3})")
+def _decimal_mark(cell: str) -> str:
+    """Return the mark in a number that cannot be a thousands separator, or an empty string."""
+    if grouped := _GROUPED_NUMBER.fullmatch(cell):
+        return (grouped["rest"] or "")[:1]
+    return next((mark for mark in ".," if mark in cell), "")
 
 
-def mostly(flags: Iterable[object], share: float = 0.5) -> bool:
-    counted = list(map(bool, flags))
-    return sum(counted) > share * len(counted)
-
-
-def separator_of(lines: list[str], top: list[str]) -> str | None:
-    """None for a single column. `lines` is a sample of the rows, and `top` holds any heading."""
-    if _is_padded(lines):
-        return ","
-    for separator in "\t;|":
-        if mostly(separator in line for line in lines):
-            return separator
-    if mostly((number(split(line, None)[0]) is not None for line in lines), 0.7):
-        numbers = [line.strip() for line in lines if number(line.strip()) is not None]
-        if not _are_spaced_pairs(numbers) and not _are_comma_pairs(numbers, top) and not _are_beats(lines):
-            return None
-    if mostly(map(_is_spaced, lines)):
-        return SPACES
-    return "," if mostly("," in line for line in lines) else None
-
-
-def _is_padded(lines: list[str]) -> bool:
-    """Whether semicolons stand only at the ends of rows with commas."""
-    rows = [line.rstrip(";") for line in lines if line.endswith(";")]
-    has_commas = mostly("," in row and number(row.strip('" ')) is None and not is_stamp(row) for row in rows)
-    return len(rows) > len(lines) / 2 and has_commas and not any(re.search(r"[;\t|]", row) for row in rows)
-
-
-def _are_beats(lines: list[str]) -> bool:
-    """Whether rows such as 12.345,812 are a time and the interval that it ends or starts, and not one number."""
-    pairs = [pair for line in lines if (pair := _BEAT.fullmatch(line.strip('" ')))]
-    if len(pairs) < max(0.9 * len(lines), 3):
-        return False
-    times, intervals = np.array([pair.groups() for pair in pairs], np.float64).T
-    steps = np.abs(np.diff(times))
-    fits = (np.abs(unit * steps - beside) < 2 for unit in (1, 1000) for beside in (intervals[1:], intervals[:-1]))
-    return any(map(mostly, fits))
-
-
-def _is_spaced(line: str) -> bool:
-    cells = split(line, SPACES)
-    is_dated = ":" in line and line.count(",") == 1
-    return len(cells) > 1 and not any(
-        "," in cell and (is_dated or not _DECIMAL_COMMA.fullmatch(cell)) for cell in cells
-    )
-
-
-def _are_spaced_pairs(rows: list[str]) -> bool:
-    """Whether rows such as 12 812 are two numbers. With a space between thousands, the first part would not rise."""
-    return (
-        mostly((re.fullmatch(r"\S+ +[\d.,]+", row) for row in rows), 0.98) and len({row.split()[0] for row in rows}) > 3
-    )
-
-
-def _are_comma_pairs(rows: list[str], top: list[str]) -> bool:
-    """Whether rows such as 12,812 are two numbers, and not one with a decimal comma."""
-    if mostly(_TIMED.fullmatch(row) for row in rows) and any(map(_names_two_columns, top)):
-        return True
-    pairs = [pair for pair in map(_PAIR.fullmatch, rows) if pair]
-    if len(pairs) < max(len(rows), 2):
-        return False
-    if any("." in row for row in rows):
-        return True
-    if any(re.match(r"0\d", pair[2]) for pair in pairs):
-        return False
-    left, right = np.array([pair.groups() for pair in pairs], np.float64).T
-    steps = np.diff(left)
-    # The whole part of a decimal hardly moves while its digits jump about; a count or a time keeps rising.
-    counts = mostly(steps >= 0, 0.95) and mostly(steps > 0, 0.3)
-    both_smooth = mostly(steps != 0, 0.3) and np.diff(right).std() < 0.7 * right.std()
-    return bool(counts or both_smooth or any(map(_names_two_columns, top)))
-
-
-def _names_two_columns(line: str) -> bool:
-    return bool(re.fullmatch(r"[A-Za-z][^\s,]*,[A-Za-z][^\s,]{2,}|\w+,(?i:rr)", line.replace('"', "").strip()))
-
-
-class Holds(Enum):
-    RR = auto()
-    TIMES = auto()
-    SAMPLE_NUMBERS = auto()
-    ECG = auto()
-    OTHER_SIGNAL = auto()
-    UNKNOWN = auto()
-
-
-@dataclass(frozen=True)
-class Heading:
-    holds: Holds
-    name: str
-    unit: str | None
-
-    @property
-    def unit_s(self) -> float | None:
-        return next((size for names, size in _TIME_UNITS.items() if re.fullmatch(names, self.unit or "")), None)
-
-
-_TIME_UNITS = {names: size_us / 1e6 for names, size_us in TIME_UNITS_US.items() if size_us in (1e6, 1e3)}
-_UNIT = re.compile(rf"\s*[(\[](.*)[)\]]$|(?:^|[ _,/]+)(?:in )?({'|'.join(_TIME_UNITS)}|[muμ]v)$")
-_NAMES = {
-    Holds.RR: r"(r_?r|n_?n|ibi|inter_?beat|beat_to_beat)?_?(is?|s|int|intervals?|data|values?)?(?<=..)",
-    Holds.TIMES: r"(beat|r|r_?peak|peak|qrs|elapsed|date)?_?(t|times?|time_?stamps?)|beats|seconds",
-    Holds.SAMPLE_NUMBERS: r"(beat|r|r_?peak|peak|qrs)?_?(samples?|index|indices|idx|locs?)",
-}
-_OTHER_SIGNALS = r"pleth|ppg|resp\w*|spo2|eeg\w*|emg\w*|eda|temp\w*|cvp|pap|bp|sbp|dbp|prx|amp|cbf|pulse|bpm"
-
-
-def heading_of(text: str) -> Heading:
-    """Only a heading that is wholly a name and a unit is believed: a title may mention anything."""
-    text = text[:200].casefold().strip()
-    unit = _UNIT.search(text)
-    name = re.sub(r"\W+", "_", text[: unit.start()] if unit else text).strip("_")
-    stated = (unit[1] or unit[2] or "").strip() if unit else ""
-    return Heading(_holds(name, stated), name, stated or None)
-
-
-def is_signal(heading: str, options: ReadOptions) -> bool:
-    """Whether --channel names the column, or its heading is that of a signal that we know."""
-    label = split_label(heading)[0]
-    name = name_of(label, options) or ""
-    # A lone i or v is more often a counter or a model's term than a lead.
-    is_known = unit_of(name) and name not in ("rr", "beats") and len(label) > 1 and "rr" not in name
-    return bool(options.name_for(label) or is_known or re.fullmatch(_OTHER_SIGNALS, name))
-
-
-def _holds(name: str, unit: str) -> Holds:
-    for holds, pattern in _NAMES.items():
-        if re.fullmatch(pattern, name) and name not in ("data", "value", "values", "int", "is"):
-            return holds
+def _classify_heading(name: str, unit: str) -> Holds:
+    for content, pattern in _NAME_PATTERNS.items():
+        if re.fullmatch(pattern, name) and name not in _GENERIC_NAMES:
+            return content
     try:
         channel = channel_name(name)
     except ChannelError:
         channel = ""
-    if (is_ecg(channel) and re.fullmatch(r"ecg(_\w{1,5})?", channel) and "rr" not in channel) or unit.endswith("v"):
+    is_lead = is_ecg(channel) and re.fullmatch(r"ecg(_\w{1,5})?", channel) and "rr" not in channel
+    if is_lead or unit.endswith("v"):
         return Holds.ECG
-    if (unit_of(channel) and not is_ecg(channel)) or re.fullmatch(_OTHER_SIGNALS, channel):
+    if (unit_of(channel) and not is_ecg(channel)) or re.fullmatch(_OTHER_SIGNAL_NAMES, channel):
         return Holds.OTHER_SIGNAL
     return Holds.UNKNOWN

@@ -1,9 +1,4 @@
-"""Finds the columns of a text table that hold its times.
-
-How a text table writes its times.
-
-Decides which columns of a text table hold its times, and which its signals.
-"""
+"""Schema inference for a text table of signals: which columns hold its times, in what form, and which its signals."""
 
 import re
 from collections.abc import Sequence
@@ -15,302 +10,378 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from neurobeat_streaming.core.channels import is_ecg, split_label
-from neurobeat_streaming.core.chunks import Floats
+from neurobeat_streaming.core.channels import split_label
+from neurobeat_streaming.core.chunks import DAY_US, HOUR_US, Floats
 from neurobeat_streaming.readers.errors import counted, quoted, read_error
-from neurobeat_streaming.readers.labels import identifies, name_of, says_nothing
+from neurobeat_streaming.readers.labels import identifies, says_nothing
 from neurobeat_streaming.readers.options import DATES_ADVICE, ReadOptions
-from neurobeat_streaming.readers.tabular.blocks import sampled_lines
-from neurobeat_streaming.readers.tabular.cells import is_signal, number, split, thousands_marks, tidied
+from neurobeat_streaming.readers.tabular.blocks import sample_lines
+from neurobeat_streaming.readers.tabular.cells import (
+    clean_line,
+    is_signal_heading,
+    number,
+    pad_row,
+    split_cells,
+    thousands_marks,
+)
 from neurobeat_streaming.readers.tabular.datetimes import (
+    date_format_notes,
     date_spelling,
     is_ambiguous,
     is_date,
-    is_stamp,
-    spelling_notes,
+    is_timestamp,
+    parse_timestamps_us,
     stamp_of,
-    stamps_us,
     with_time,
 )
-from neurobeat_streaming.readers.tabular.signals import Label
-from neurobeat_streaming.readers.tabular.sniff import Kind, Layout
+from neurobeat_streaming.readers.tabular.signals import Label, has_ecg_label
+from neurobeat_streaming.readers.tabular.sniff import ColumnType, TextLayout
 from neurobeat_streaming.readers.tabular.time_axis import (
+    MAX_MAGNITUDE,
     RowError,
     Scale,
     Timing,
     has_day_steps,
-    is_row_label,
+    is_row_number_label,
     is_time_label,
-    is_utc,
+    is_utc_label,
     scale_of,
     unit_us_of,
 )
-from neurobeat_streaming.readers.timezones import DAY_US, EXCEL_1970, UNIX_TIMES_S
+from neurobeat_streaming.readers.timezones import EXCEL_1970, UNIX_TIMES_S
 
-_SERIAL_DATES = (33_000, 135_000)  # From 1990 to 2269.
-_FIELD = re.compile(r"year|month|day|hours?|min(ute)?s?|sec(ond)?s?", re.IGNORECASE)
+_SAMPLE_CELLS = 2400
+_MIN_SAMPLE_ROWS = 50
+_NUMBER_FORMAT_ROWS = 150
+_MAX_SIGNALS = 512
+_MIN_SERIAL_DATE = 33_000  # In 1990.
+_MAX_SERIAL_DATE = 135_000  # In 2269.
+_TIME_FIELD = re.compile(r"year|month|day|hours?|min(ute)?s?|sec(ond)?s?", re.IGNORECASE)
 _MIDNIGHT = re.compile(r" 00:00(:00(\.0+)?)?$")
 
 
-def time_places(
-    layout: Layout, headings: list[str], cells: list[list[str]], numbers: list[Floats], options: ReadOptions
-) -> list[int]:
-    """A column of times, perhaps after one of dates. Raises RowError."""
-    if sum(bool(_FIELD.fullmatch(heading)) for heading in headings) > 2 and not any(map(_is_whole_time, headings)):
-        raise RowError("its times are spread over a column for each field. Join them, as in 2026-01-05 08:00:00.")
-    usable = [index for index, heading in enumerate(headings) if not identifies(heading)]
-    changing = [index for index in usable if len(set(cells[index])) > 1 or is_time_label(headings[index])]
-    written = [index for index in usable if is_date(_MIDNIGHT.sub("", layout.columns[index].example))]
-    serial = [index for index in usable if _are_serial_dates(headings[index], numbers[index])]
-    if stamped := [index for index in changing or usable if layout.columns[index].kind is Kind.STAMP]:
-        place = min(stamped, key=lambda index: (not is_time_label(headings[index]), index in written))
-        dates = [index for index in written + serial if index != place]
-        return [*dates[:1], place] if is_stamp(f"2026-01-05 {layout.columns[place].example}") else [place]
-    numeric = [index for index in usable if layout.columns[index].kind is Kind.NUMBER]
-    fractions = [index for index in numeric if _are_day_fractions(headings[index], numbers[index])]
-    if fractions and (dates := written + serial):
-        return [dates[0], fractions[0]]
-    if any(index not in serial and is_time_label(split_label(headings[index])[0]) for index in numeric):
-        numeric = [index for index in numeric if index not in serial]
-    rising = [index for index in numeric if _rises(numbers[index]) and not is_signal(headings[index], options)]
-    headed = [index for index in numeric if is_time_label(split_label(headings[index])[0])]
-    # Of two, the one that gives a clock.
-    headed.sort(key=lambda index: "date" not in headings[index].casefold() and not numbers[index][0] > UNIX_TIMES_S[0])
-    unheaded = [i for i in rising if i < 2 and not (is_row_label(headings[i]) and counts_rows(numbers[i]))]
-    unread = [i for i in usable if layout.columns[i].kind is Kind.TEXT and is_time_label(headings[i])]
-    return ([index for index in headed if index in rising] or headed or unread or unheaded)[:1]
-
-
-def _is_whole_time(heading: str) -> bool:
-    return is_time_label(split_label(heading)[0]) and not _FIELD.fullmatch(heading)
-
-
-def _rises(values: Floats) -> bool:
-    steps = np.diff(values[np.abs(values) < 1e30])
-    return bool(
-        len(steps) and np.mean(steps < 0) < 0.01 and np.mean(steps > 0) > 0 and len(steps) > 0.9 * len(values) - 1
-    )
-
-
-def counts_rows(values: Floats) -> bool:
-    return len(values) > 1 and bool(np.all(values[1:] == values[:-1] + 1))
-
-
-def texts_and_numbers(places: list[int], layout: Layout, numbers: list[Floats]) -> tuple[list[int], list[int]]:
-    """A date or a time may be spelled in digits alone. With no time beside it, 20260125 is more likely a count."""
-    texts = [
-        place
-        for place in places
-        if is_stamp(example := layout.columns[place].example)
-        or (is_date(example) and len(places) > 1)
-        or np.isnan(numbers[place]).all()
-    ]
-    return texts, [place for place in places if place not in texts]
-
-
-def _are_serial_dates(heading: str, values: Floats) -> bool:
-    days = values[~np.isnan(values)]
-    is_named = not heading or is_time_label(split_label(heading)[0])
-    is_dates = np.all((days > _SERIAL_DATES[0]) & (days < _SERIAL_DATES[1]) & (days == np.rint(days)))
-    return bool(is_named and is_dates and len(days) > 1 and np.mean(days[1:] == days[:-1]) >= 0.5)
-
-
-def _are_day_fractions(heading: str, values: Floats) -> bool:
-    """Seconds that have elapsed start near 0, and take other steps."""
-    parts = values[~np.isnan(values)]
-    is_named = not heading or is_time_label(heading)
-    if not (is_named and len(parts) and parts.min() >= 0 and parts.max() <= 1):
-        return False
-    return has_day_steps(parts) or bool(heading and parts[0] > 0.01)
-
-
-_HOUR_US = DAY_US // 24
-
-
 @dataclass(frozen=True)
-class TimeCells:
-    """The places of a time, or of a date and a time. Each holds text or a number, and together they add up."""
+class TimeColumns:
+    """The column of a table's times, or the two of its dates and times, which add up. Bookmarks store these fields."""
 
-    texts: list[int]
-    numbers: list[int]
-    scale: Scale
-    spelling: str | None = None
-    starts_with_hours: bool = True
+    texts: list[int]  # The indices of those that hold text.
+    numbers: list[int]  # The indices of those that hold numbers.
+    scale: Scale  # Of the numbers.
+    spelling: str | None = None  # The date format of the text.
+    starts_with_hours: bool = True  # Whether 08:15 is hours and minutes, and not minutes and seconds.
 
     @property
-    def places(self) -> list[int]:
+    def columns(self) -> list[int]:
+        """The indices of all the time columns."""
         return self.texts + self.numbers
 
     def stamps_us(self, numbers: Sequence[Floats], texts: NDArray[np.bytes_] | None) -> Floats:
-        """From each column of numbers, and from the texts of each row as one. NaN where there is no time."""
-        parts = [self.scale.stamps_us(reduce(np.add, numbers))] if numbers else []
+        """Compute the stamps from each numeric column and from each row's joined text. An invalid one is NaN."""
+        terms_us = [self.scale.stamps_us(reduce(np.add, numbers))] if numbers else []
         if texts is not None:
-            parts.append(stamps_us(texts, self.spelling, starts_with_hours=self.starts_with_hours))
-        return reduce(np.add, parts)
-
-
-def joined(row: Sequence[str], places: list[int]) -> str:
-    return " ".join([row[place] for place in places]).strip()
-
-
-def text_times(
-    texts: list[int], numbers: list[int], heading: str, rows: list[list[str]], options: ReadOptions
-) -> tuple[TimeCells, Timing, list[str]]:
-    """`numbers` may place a serial date, or a time as part of a day. `rows` reach the file's end. Raises RowError."""
-    cells = [with_time(joined(row, texts)) for row in rows]
-    if not (stamp := next(filter(None, map(stamp_of, cells)), None)):
-        raise RowError("its times are in no known spelling. Write them as 2026-01-05 08:00:00.")
-    is_local = not stamp["offset"] and not is_utc(heading)
-    if not stamp["date"] and numbers:
-        return TimeCells(texts, numbers, Scale(DAY_US, EXCEL_1970)), Timing("text", True, is_local), []
-    if not stamp["date"]:
-        has_hours = bool(stamp["hours"] or stamp["half"]) or (not stamp["fraction"] and _has_hours(heading, options))
-        timing = Timing("text", has_clock=False, wrap_us=DAY_US if has_hours else _HOUR_US)
-        return TimeCells(texts, [], Scale(), starts_with_hours=has_hours), timing, []
-    if not (spelling := date_spelling(cells, options.dates)):
-        if is_ambiguous(cells):
-            raise RowError(
-                f"nothing shows whether {quoted(stamp['date'])} has its day or its month first. {DATES_ADVICE}"
-            )
-        raise RowError("its dates are in no known spelling. Write them as 2026-01-05.")
-    timing = Timing("days" if numbers else "text", has_clock=True, is_local=is_local)
-    notes = spelling_notes(stamp.string, spelling, options.dates)
-    return TimeCells(texts, numbers, Scale(DAY_US), spelling), timing, notes
-
-
-def _has_hours(heading: str, options: ReadOptions) -> bool:
-    unit_us = unit_us_of(options.unit_for(heading or "1"))
-    if not unit_us and not any(form in heading.casefold() for form in ("h:mm", "m:ss")):
-        advice = f"Give --unit {heading or '1'}=h or =min, for the first of them."
-        raise RowError(f"its times have two fields, which may be hours and minutes or minutes and seconds. {advice}")
-    return unit_us == _HOUR_US if unit_us else "h:mm" in heading.casefold()
-
-
-_JUDGED_CELLS = 2400
-_MOST_SIGNALS = 512
+            terms_us.append(parse_timestamps_us(texts, self.spelling, starts_with_hours=self.starts_with_hours))
+        return reduce(np.add, terms_us)
 
 
 @dataclass(frozen=True)
-class Shape:
-    """`signals` are places in a row, each with its label. Text in one of `strict` is an error; elsewhere, no value."""
+class TableSchema:
+    """All that is needed to parse the rows of a signal table. Bookmarks store these fields."""
 
-    separator: str | None
+    separator: str | None  # The delimiter.
     width: int
-    first_line: int
+    first_line: int  # The number of header lines.
     has_decimal_comma: bool
-    thousands: str
-    time: TimeCells | None
-    signals: list[int]
-    labels: list[Label]
-    strict: list[int]
+    thousands: str  # The marks that separate thousands.
+    time: TimeColumns | None
+    signals: list[int]  # The indices of the signal columns.
+    labels: list[Label]  # One for each signal column.
+    strict: list[int]  # The signal columns in which text is an error. In the others it is a missing value.
     is_icm: bool
     simulated: bool
 
+    @property
+    def decimal_mark(self) -> str:
+        """The comma or the point."""
+        return "," if self.has_decimal_comma else "."
 
-def shape_of(
-    path: Path, lines: Sequence[str], layout: Layout, options: ReadOptions
-) -> tuple[Shape, Timing | None, list[str]]:
-    """`lines` are the file's first. Raises RowError."""
+
+@dataclass(frozen=True, eq=False)
+class _SampledColumn:
+    """A column's heading, and its cells in the first rows."""
+
+    index: int
+    heading: str
+    type: ColumnType
+    example: str
+    cells: list[str]
+    numbers: Floats  # NaN where a cell is not a number.
+
+    @property
+    def label(self) -> str:
+        """The heading, or the column's number if it has none."""
+        return self.heading or str(self.index + 1)
+
+    @property
+    def has_time_label(self) -> bool:
+        return is_time_label(split_label(self.heading)[0])
+
+    @property
+    def is_row_numbers(self) -> bool:
+        return is_row_number_label(self.heading) and _counts_up(self.numbers)
+
+
+def infer_schema(
+    path: Path, head_lines: Sequence[str], layout: TextLayout, options: ReadOptions
+) -> tuple[TableSchema, Timing | None, list[str]]:
+    """Infer a table's schema and time axis from its first lines, and return them with notes. Raises RowError."""
     width = len(layout.columns)
-    rows = _rows(lines[layout.first : layout.first + max(_JUDGED_CELLS // width, 50)], layout)
-    cells = [[row[index] for row in rows] for index in range(width)]
-    numeric = [cells[index][:150] for index, column in enumerate(layout.columns) if column.kind is Kind.NUMBER]
-    thousands = _thousands(numeric)
-    numbers = [np.array([number(cell, thousands) for cell in column], np.float64) for column in cells]
-    headings = _headings(layout, numbers[0])
-    _check_wide(path, layout, cells, options)
-    places = time_places(layout, headings, cells, numbers, options)
-    signals, notes = _signals(path, layout, headings, numbers, places, options)
-    labels = [split_label(headings[index] or str(index + 1)) for index in signals]
-    time, timing = None, None
-    if places:
-        has_ecg = any(is_ecg(name_of(label, options) or "") for label, _ in labels)
-        heading, (texts, counts) = headings[places[-1]], texts_and_numbers(places, layout, numbers)
-        if texts:
-            later = _rows(list(chain(lines[layout.first :: 200], sampled_lines(path))), layout)
-            time, timing, remarks = text_times(
-                texts, counts, heading, rows[:: len(rows) // 50 + 1] + rows[-1:] + later, options
+    data_lines = head_lines[layout.header_lines :]
+    rows = _split_rows(data_lines[: max(_SAMPLE_CELLS // width, _MIN_SAMPLE_ROWS)], layout)
+    number_cells = [
+        [row[index] for row in rows[:_NUMBER_FORMAT_ROWS]]
+        for index, column in enumerate(layout.columns)
+        if column.type is ColumnType.NUMBER
+    ]
+    thousands = _table_thousands_marks(number_cells)
+    columns = _sample_columns(rows, layout, thousands)
+    _check_wide_format(path, columns, options)
+    times = _find_time_columns(columns, options)
+    signals, notes = _find_signal_columns(path, columns, times, options)
+    labels = [split_label(column.label) for column in signals]
+
+    time_columns = None
+    time_axis = None
+    if times:
+        text_indices = [column.index for column in times if _holds_text(column, is_one_of_two=len(times) > 1)]
+        number_indices = [column.index for column in times if column.index not in text_indices]
+        if text_indices:
+            # The order of day and month may show only far down the file.
+            later_rows = _split_rows([*data_lines[::200], *sample_lines(path)], layout)
+            spread_rows = rows[:: len(rows) // 50 + 1] + rows[-1:] + later_rows
+            time_columns, time_axis, time_notes = _infer_text_times(
+                text_indices, number_indices, times[-1].heading, spread_rows, options
             )
         else:
-            heading = f"date {heading}" if len(counts) > 1 else heading or str(counts[0] + 1)
-            total = np.sum([numbers[place] for place in counts], axis=0)
-            scale, timing, remarks = scale_of(heading, total, numbers[signals[0]], has_ecg, options)
-            time = TimeCells([], counts, scale)
-        notes += remarks
-    shape = Shape(
-        separator=layout.separator,
+            heading = f"date {times[-1].heading}" if len(times) > 1 else times[0].label
+            total = np.sum([column.numbers for column in times], axis=0)
+            has_ecg = has_ecg_label(labels, options)
+            scale, time_axis, time_notes = scale_of(heading, total, signals[0].numbers, has_ecg, options)
+            time_columns = TimeColumns([], number_indices, scale)
+        notes += time_notes
+
+    schema = TableSchema(
+        separator=layout.delimiter,
         width=width,
-        first_line=layout.first,
-        has_decimal_comma="," not in thousands and any("," in cell for cell in chain(*numeric)),
+        first_line=layout.header_lines,
+        has_decimal_comma="," not in thousands and any("," in cell for cell in chain(*number_cells)),
         thousands=thousands,
-        time=time,
-        signals=signals,
+        time=time_columns,
+        signals=[column.index for column in signals],
         labels=labels,
-        strict=[index for index in signals if not headings[index] or is_signal(headings[index], options)],
-        is_icm=bool(places) and split_label(headings[places[0]])[0].casefold() == "datetime",
-        simulated=any(re.match(r"\W*simulated", line, re.IGNORECASE) for line in lines[: layout.first]),
+        strict=[column.index for column in signals if not column.heading or is_signal_heading(column.heading, options)],
+        is_icm=bool(times) and split_label(times[0].heading)[0].casefold() == "datetime",
+        simulated=any(re.match(r"\W*simulated", line, re.IGNORECASE) for line in head_lines[: layout.header_lines]),
     )
-    return (
-        shape,
-        timing,
-        notes + ([f"Passed over: {counted(layout.titles, 'line')} of text at its top."] * bool(layout.titles)),
-    )
+    return schema, time_axis, notes + layout.title_notes()
 
 
-def _rows(lines: Sequence[str], layout: Layout) -> list[list[str]]:
+def join_cells(row: Sequence[str], columns: list[int]) -> str:
+    """Join some of a row's cells, such as its date and its time, with spaces."""
+    return " ".join([row[column] for column in columns]).strip()
+
+
+def _split_rows(lines: Sequence[str], layout: TextLayout) -> list[list[str]]:
     width = len(layout.columns)
-    return [(split(line, layout.separator) + [""] * width)[:width] for line in map(tidied, lines) if line]
+    return [pad_row(split_cells(line, layout.delimiter), width)[:width] for line in map(clean_line, lines) if line]
 
 
-def _thousands(columns: list[list[str]]) -> str:
-    """A decimal mark in any column holds for all. With none, 1.024 is a thousand only in a column that has 987."""
-    if len(marks := thousands_marks(list(chain(*columns)))) < 2:
+def _table_thousands_marks(columns: list[list[str]]) -> str:
+    """Infer the thousands marks of a whole table.
+
+    A decimal mark in any column holds for all. With none, 1.024 is over a thousand only if its own column has 987.
+    """
+    marks = thousands_marks(list(chain(*columns)))
+    if len(marks) < 2:
         return marks
     return marks if any(thousands_marks(cells) and re.search("[.,]", "".join(cells)) for cells in columns) else ""
 
 
-def _check_wide(path: Path, layout: Layout, cells: list[list[str]], options: ReadOptions) -> None:
-    """Rows of time, signal and value would be read as one signal that jumps about."""
-    for index, column in enumerate(layout.columns):
-        names = set(cells[index]) if column.kind is Kind.TEXT and all(cells[index]) else ()
-        if sum(is_signal(name, options) for name in names) > 1:
-            raise read_error(
-                path, f"column {index + 1} names a signal for each row. Give each signal a column of its own."
-            )
-
-
-def _headings(layout: Layout, first_column: Floats) -> list[str]:
+def _sample_columns(rows: list[list[str]], layout: TextLayout, thousands: str) -> list[_SampledColumn]:
+    cells = [[row[index] for row in rows] for index in range(len(layout.columns))]
+    numbers = [np.array([number(cell, thousands) for cell in column], np.float64) for column in cells]
     headings = [column.heading for column in layout.columns]
     # R writes no heading for its row numbers, not even an empty one.
-    is_shifted = headings[0] and not headings[-1] and layout.columns[-1].kind is Kind.NUMBER
-    return ["", *headings[:-1]] if is_shifted and counts_rows(first_column) else headings
+    lacks_last_heading = headings[0] and not headings[-1] and layout.columns[-1].type is ColumnType.NUMBER
+    if lacks_last_heading and _counts_up(numbers[0]):
+        headings = ["", *headings[:-1]]
+    return [
+        _SampledColumn(index, headings[index], column.type, column.example, cells[index], numbers[index])
+        for index, column in enumerate(layout.columns)
+    ]
 
 
-def _signals(
-    path: Path, layout: Layout, headings: list[str], numbers: list[Floats], times: list[int], options: ReadOptions
-) -> tuple[list[int], list[str]]:
-    signals, unused, has_headings = [], [], any(headings)
-    for index, (column, heading) in enumerate(zip(layout.columns, headings, strict=True)):
-        label = heading or str(index + 1)
-        is_order = is_time_label(split_label(label)[0]) or (is_row_label(heading) and counts_rows(numbers[index]))
-        if index in times or options.name_for(label) == "" or (not heading and column.kind is Kind.EMPTY):
+def _counts_up(values: Floats) -> bool:
+    return len(values) > 1 and bool(np.all(values[1:] == values[:-1] + 1))
+
+
+def _check_wide_format(path: Path, columns: list[_SampledColumn], options: ReadOptions) -> None:
+    """Refuse the long format, with rows of time, signal and value. It would be read as one signal that jumps about."""
+    for column in columns:
+        if column.type is not ColumnType.TEXT or not all(column.cells):
             continue
-        if options.name_for(label) or is_signal(heading, options):
-            signals.append(index)
-        elif (
-            identifies(heading)
-            or column.kind in (Kind.TEXT, Kind.STAMP)
-            or (has_headings and not heading and not is_order)
-        ):
-            unused.append(str(index + 1))
-        elif not is_order:
-            signals.append(index)
-    if not 0 < len(signals) <= _MOST_SIGNALS:
-        raise read_error(
-            path, f"it has {counted(len(signals), 'column')} of signals. From 1 to {_MOST_SIGNALS} are read."
-        )
-    labels = [split_label(headings[index] or str(index + 1))[0] for index in signals]
+        if sum(is_signal_heading(name, options) for name in set(column.cells)) > 1:
+            reason = f"column {column.index + 1} names a signal for each row. Give each signal a column of its own."
+            raise read_error(path, reason)
+
+
+def _find_time_columns(columns: list[_SampledColumn], options: ReadOptions) -> list[_SampledColumn]:
+    """Return the column of times, perhaps after one of dates, or none. Raises RowError."""
+    fields = [column for column in columns if _TIME_FIELD.fullmatch(column.heading)]
+    has_whole_time = any(column.has_time_label and not _TIME_FIELD.fullmatch(column.heading) for column in columns)
+    if len(fields) > 2 and not has_whole_time:
+        raise RowError("its times are spread over a column for each field. Join them, as in 2026-01-05 08:00:00.")
+
+    usable = [column for column in columns if not identifies(column.heading)]
+    text_dates = [column for column in usable if is_date(_MIDNIGHT.sub("", column.example))]
+    serial_dates = [column for column in usable if _holds_serial_dates(column)]
+    dates = text_dates + serial_dates
+
+    varying = [column for column in usable if len(set(column.cells)) > 1 or is_time_label(column.heading)]
+    if timestamps := [column for column in varying or usable if column.type is ColumnType.TIMESTAMP]:
+        # The best has a heading for time, and is not a date at midnight.
+        time = min(timestamps, key=lambda column: (not is_time_label(column.heading), column in text_dates))
+        lacks_date = is_timestamp(f"2026-01-05 {time.example}")
+        other_dates = [column for column in dates if column is not time]
+        return [*other_dates[:1], time] if lacks_date else [time]
+
+    numeric = [column for column in usable if column.type is ColumnType.NUMBER]
+    day_fractions = [column for column in numeric if _holds_day_fractions(column)]
+    if day_fractions and dates:
+        return [dates[0], day_fractions[0]]
+
+    if any(column.has_time_label and column not in serial_dates for column in numeric):
+        numeric = [column for column in numeric if column not in serial_dates]
+    rising = [column for column in numeric if _rises(column.numbers) and not is_signal_heading(column.heading, options)]
+    # Of two columns with a heading for time, the one that gives a clock comes first.
+    headed = sorted((column for column in numeric if column.has_time_label), key=_lacks_clock)
+    headed_rising = [column for column in headed if column in rising]
+    unparsed = [column for column in usable if column.type is ColumnType.TEXT and is_time_label(column.heading)]
+    unheaded = [column for column in rising if column.index < 2 and not column.is_row_numbers]
+    return (headed_rising or headed or unparsed or unheaded)[:1]
+
+
+def _lacks_clock(column: _SampledColumn) -> bool:
+    return "date" not in column.heading.casefold() and not column.numbers[0] > UNIX_TIMES_S[0]
+
+
+def _rises(values: Floats) -> bool:
+    """Whether nearly all the values are present, and they rise and hardly ever fall."""
+    steps = np.diff(values[np.abs(values) < MAX_MAGNITUDE])
+    if not len(steps):
+        return False
+    return bool(np.mean(steps < 0) < 0.01 and np.mean(steps > 0) > 0 and len(steps) > 0.9 * len(values) - 1)
+
+
+def _holds_serial_dates(column: _SampledColumn) -> bool:
+    """Whether a column holds whole serial days, which mostly repeat from row to row."""
+    days = column.numbers[~np.isnan(column.numbers)]
+    if (column.heading and not column.has_time_label) or len(days) < 2:
+        return False
+    are_dates = np.all((days > _MIN_SERIAL_DATE) & (days < _MAX_SERIAL_DATE) & (days == np.rint(days)))
+    return bool(are_dates and np.mean(days[1:] == days[:-1]) >= 0.5)
+
+
+def _holds_day_fractions(column: _SampledColumn) -> bool:
+    """Whether a column holds times as fractions of a day. Elapsed seconds start near 0, and take other steps."""
+    fractions = column.numbers[~np.isnan(column.numbers)]
+    may_be_time = not column.heading or is_time_label(column.heading)
+    if not (may_be_time and len(fractions) and fractions.min() >= 0 and fractions.max() <= 1):
+        return False
+    return has_day_steps(fractions) or bool(column.heading and fractions[0] > 0.01)
+
+
+def _holds_text(column: _SampledColumn, *, is_one_of_two: bool) -> bool:
+    """Whether a time column is parsed as text, which it may be even if it has only digits.
+
+    With no column of times beside it, 20260125 is more likely a count than a date.
+    """
+    if is_timestamp(column.example) or (is_one_of_two and is_date(column.example)):
+        return True
+    return bool(np.isnan(column.numbers).all())
+
+
+def _infer_text_times(
+    text_columns: list[int], number_columns: list[int], heading: str, rows: list[list[str]], options: ReadOptions
+) -> tuple[TimeColumns, Timing, list[str]]:
+    """Infer the format of times that are written as text, from rows that reach the file's end. Raises RowError.
+
+    `number_columns` may hold a serial date, or a time as a fraction of a day.
+    """
+    cells = [with_time(join_cells(row, text_columns)) for row in rows]
+    stamp = next(filter(None, map(stamp_of, cells)), None)
+    if not stamp:
+        raise RowError("its times are in no known spelling. Write them as 2026-01-05 08:00:00.")
+    is_local = not stamp["offset"] and not is_utc_label(heading)
+
+    if not stamp["date"] and number_columns:
+        time_axis = Timing("text", has_clock=True, is_local=is_local)
+        return TimeColumns(text_columns, number_columns, Scale(DAY_US, EXCEL_1970)), time_axis, []
+    if not stamp["date"]:
+        shows_hours = bool(stamp["hours"] or stamp["am_pm"])
+        has_hours = shows_hours or (not stamp["fraction"] and _starts_with_hours(heading, options))
+        time_axis = Timing("text", has_clock=False, wrap_us=DAY_US if has_hours else HOUR_US)
+        return TimeColumns(text_columns, [], Scale(), starts_with_hours=has_hours), time_axis, []
+
+    date_format = date_spelling(cells, options.dates)
+    if not date_format:
+        if is_ambiguous(cells):
+            reason = f"nothing shows whether {quoted(stamp['date'])} has its day or its month first"
+            raise RowError(f"{reason}. {DATES_ADVICE}")
+        raise RowError("its dates are in no known spelling. Write them as 2026-01-05.")
+    time_axis = Timing("days" if number_columns else "text", has_clock=True, is_local=is_local)
+    notes = date_format_notes(stamp.string, date_format, options.dates)
+    return TimeColumns(text_columns, number_columns, Scale(DAY_US), date_format), time_axis, notes
+
+
+def _starts_with_hours(heading: str, options: ReadOptions) -> bool:
+    """Whether times with two fields start with hours, according to --unit or the heading. Raises RowError."""
+    if unit_us := unit_us_of(options.unit_for(heading or "1")):
+        return unit_us == HOUR_US
+    if "h:mm" in heading.casefold():
+        return True
+    if "m:ss" in heading.casefold():
+        return False
+    advice = f"Give --unit {heading or '1'}=h or =min, for the first of them."
+    raise RowError(f"its times have two fields, which may be hours and minutes or minutes and seconds. {advice}")
+
+
+def _find_signal_columns(
+    path: Path, columns: list[_SampledColumn], times: list[_SampledColumn], options: ReadOptions
+) -> tuple[list[_SampledColumn], list[str]]:
+    """Return the columns that hold signals, and a note on any that are not read."""
+    has_headings = any(column.heading for column in columns)
+    signals = []
+    unused = []
+    for column in columns:
+        given_name = options.name_for(column.label)
+        if column in times or given_name == "" or (not column.heading and column.type is ColumnType.EMPTY):
+            continue
+        only_orders_rows = column.has_time_label or column.is_row_numbers
+        is_text = column.type in (ColumnType.TEXT, ColumnType.TIMESTAMP)
+        lacks_heading = has_headings and not column.heading
+        if given_name or is_signal_heading(column.heading, options):
+            signals.append(column)
+        elif identifies(column.heading) or is_text or (lacks_heading and not only_orders_rows):
+            unused.append(str(column.index + 1))
+        elif not only_orders_rows:
+            signals.append(column)
+
+    if not 0 < len(signals) <= _MAX_SIGNALS:
+        reason = f"it has {counted(len(signals), 'column')} of signals. From 1 to {_MAX_SIGNALS} are read."
+        raise read_error(path, reason)
+    labels = [split_label(column.label)[0] for column in signals]
     if len(labels) > 1 and all(says_nothing(label) and not options.name_for(label) for label in labels):
         advice = f"Head them, or name them as in --channel {quoted(labels[0])}=ecg."
         raise read_error(path, f"its {len(labels)} columns of values do not say what they are. {advice}")
-    return signals, [f"Not read, as it is text or no signal: column {', '.join(unused)}."] if unused else []
+    notes = [f"Not read, as it is text or no signal: column {', '.join(unused)}."] if unused else []
+    return signals, notes

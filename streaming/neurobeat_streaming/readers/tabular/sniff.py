@@ -1,11 +1,8 @@
-"""Works out from the first lines of a text file how its rows are laid out.
-
-Tells a table of signals from a list of beats or one bare column, by its headings.
-"""
+"""Layout sniffing: the delimiter, header and column types of a text file, and whether it is a table or a list."""
 
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from enum import Enum, auto
 from pathlib import Path
@@ -13,233 +10,346 @@ from pathlib import Path
 import numpy as np
 
 from neurobeat_streaming.core.channels import is_ecg, split_label, unit_of
+from neurobeat_streaming.readers.errors import counted
 from neurobeat_streaming.readers.labels import name_of
 from neurobeat_streaming.readers.options import ReadOptions
-from neurobeat_streaming.readers.tabular.blocks import Lines
+from neurobeat_streaming.readers.tabular.blocks import read_blocks, split_lines
 from neurobeat_streaming.readers.tabular.cells import (
-    SPACES,
+    WHITESPACE,
     Holds,
+    clean_line,
     heading_of,
     is_number,
-    is_signal,
+    is_signal_heading,
     mostly,
     number,
-    separator_of,
-    split,
+    pad_row,
+    split_cells,
     thousands_marks,
-    tidied,
 )
-from neurobeat_streaming.readers.tabular.datetimes import date_spelling, is_date, is_stamp, with_time
+from neurobeat_streaming.readers.tabular.datetimes import date_spelling, is_date, is_timestamp, with_time
+from neurobeat_streaming.readers.tabular.delimiter import detect_delimiter
 from neurobeat_streaming.readers.tabular.time_axis import is_time_label
+from neurobeat_streaming.readers.tabular.truncation import is_truncated
 
-_RUNS, _RUN_LINES, _SHORTEST_RUN = 8, 150, 20
-_RUN_CHARACTERS = 1500
+_LIST_BLOCK_CHARS = 1 << 19
+_MAX_LINE_CHARS = _LIST_BLOCK_CHARS + (1 << 22)  # A whole list may be on one line.
+_REFERENCE_LINES = 200
+_PEEK_BYTES = 4096
+_MAX_LIST_COLUMNS = 32
+_MAX_LIST_HEADING_CHARS = 80
+
+_TOP_LINES = 50  # Headings are looked for in this many lines.
+_SAMPLE_RUNS = 8
+_RUN_CHARS = 1500
+_MIN_RUN_LINES = 20
+_MAX_RUN_LINES = 150
+
 _UNIT = re.compile(
     r"[(\[].*[)\]]|m?s(ec)?|(milli)?seconds|[muµμ]?v|min|days?|bpm|-|%|°c|a\.?u\.?|units?|mm[ _]?hg|kpa|cm ?h2o"
     r"|\w*/(min|s)|[dmy]{2,4}[-/.].*|hh?:mm.*",
     re.IGNORECASE,
 )
-_SIGNALS = {Holds.ECG, Holds.OTHER_SIGNAL, Holds.RR}
-_PANDAS_HEADING = ["", *map(str, range(8))]  # Its start is also an empty line as a spreadsheet saves it.
+_SIGNAL_CONTENTS = {Holds.ECG, Holds.OTHER_SIGNAL, Holds.RR}
+# The default headings of pandas. The first cell alone is also how a spreadsheet saves an empty line.
+_PANDAS_HEADINGS = ["", *map(str, range(8))]
+# Values in this range are respiratory rates. They are not RR intervals in either s or ms.
+_MIN_BREATHS_PER_MIN = 3
+_MAX_BREATHS_PER_MIN = 180
 
 
-class Kind(Enum):
+class ColumnType(Enum):
+    """What most of a column's cells are."""
+
     NUMBER = auto()
-    STAMP = auto()
+    TIMESTAMP = auto()
     TEXT = auto()
     EMPTY = auto()
 
 
 @dataclass(frozen=True)
-class Column:
-    kind: Kind
+class TextColumn:
+    """What a sample of the rows shows about one column."""
+
+    type: ColumnType
     heading: str
-    thousands: str
-    date_spelling: str | None
-    example: str
+    thousands: str  # The marks that separate thousands.
+    date_format: str | None
+    example: str  # A typical cell.
 
 
 @dataclass(frozen=True)
-class Layout:
-    """The rows start at the line with index `first`. Above them are `titles` lines that are not headings."""
+class TextLayout:
+    """How the rows of a text file are laid out."""
 
-    separator: str | None
-    columns: list[Column]
-    first: int
-    titles: int
+    delimiter: str | None  # None for a single column.
+    columns: list[TextColumn]
+    header_lines: int  # All the lines above the first row.
+    title_lines: int  # Those of them that are text, and not headings.
 
-
-def layout_of(lines: Sequence[str], dates: str | None) -> Layout | None:
-    """None if the lines are not rows with a number in them."""
-    judged = [line for line in map(tidied, _spread(lines)) if re.search(r"\d", line)]
-    separator = separator_of(judged, [tidied(line) for line in lines[:50]])
-    rows = [row for row in (split(line, separator) for line in judged) if any(map(is_number, row)) or _is_dated(row)]
-    if len(rows) <= len(judged) / 10:
-        return None
-    width = Counter(map(len, rows)).most_common(1)[0][0]
-    heading, headed = _time_heading(lines, separator)
-    if headed > width:
-        # Spreadsheets leave out the empty cells at the end of a row.
-        width, rows = headed, [_padded(row, headed) for row in rows]
-    cells = [list(column) for column in zip(*(row for row in rows if len(row) == width), strict=True)]
-    kinds = [_kind(column) for column in cells]
-    starts = (
-        index
-        for index, line in enumerate(map(tidied, lines))
-        if line and _fits(_padded(split(line, separator), headed), kinds)
-    )
-    if (Kind.NUMBER not in kinds and (Kind.STAMP not in kinds or not headed)) or (first := next(starts, None)) is None:
-        return None
-    if headed == width:
-        # Below such a heading, a line with numbers is a row, even a faulty one.
-        first = next(
-            (at for at in range(heading + 1, first) if any(map(is_number, split(lines[at], separator)))), first
-        )
-    headings, titles = _headings(lines[:first], separator, width)
-    headings = _over_split_stamp(headings, kinds, cells)
-    return Layout(separator, [_column(*one, dates) for one in zip(kinds, headings, cells, strict=True)], first, titles)
+    def title_notes(self) -> list[str]:
+        """Describe the title lines, which are skipped."""
+        return [f"Passed over: {counted(self.title_lines, 'line')} of text at its top."] if self.title_lines else []
 
 
-def _over_split_stamp(headings: list[str], kinds: list[Kind], cells: list[list[str]]) -> list[str]:
-    """Where the separator also parts a date from its time, one heading stands for both."""
-    if headings[-1] or kinds[-1] is Kind.EMPTY:
-        return headings
-    for at, following in enumerate(headings[1:-1]):
-        is_pair = kinds[at + 1] is Kind.STAMP and is_date(cells[at][len(cells[at]) // 2])
-        if is_pair and not is_time_label(split_label(following)[0]):
-            return [*headings[: at + 1], "time", *headings[at + 1 : -1]]
-    return headings
+def sniff_file(path: Path, options: ReadOptions) -> tuple[list[str], TextLayout | None]:
+    """Return the first lines of a file and their layout, which is None if they are not rows of numbers."""
+    lines = _complete_lines(next(read_list_blocks(path), b""))
+    return lines, _sniff_layout(lines, options.dates)
 
 
-def _is_dated(row: list[str]) -> bool:
-    return len(row) > 1 and is_stamp(row[0])
-
-
-def _time_heading(lines: Sequence[str], separator: str | None) -> tuple[int, int]:
-    """The index of a line of headings that starts with one for the time, and their number."""
-    starts = [at for at, line in enumerate(lines[:50]) if re.match(r"(?i)\W*(date)? ?time", line)]
-    rows = {at: split(tidied(lines[at]), separator) for at in starts if separator not in (None, SPACES)}
-    widths = [(at, len(row)) for at, row in rows.items() if all(cell[:1].isalpha() for cell in row)]
-    return max(widths, key=lambda found: found[1], default=(0, 0))
-
-
-def _padded(row: list[str], width: int) -> list[str]:
-    return row + [""] * (width - len(row))
-
-
-def _spread(lines: Sequence[str]) -> list[str]:
-    """A few runs of adjacent lines from all over, so that no long title or flat start decides alone."""
-    run = min(max(_RUN_CHARACTERS * len(lines) // (sum(map(len, lines)) + 1), _SHORTEST_RUN), _RUN_LINES)
-    if len(lines) <= _RUNS * run:
-        return list(lines)
-    starts = np.linspace(0, len(lines) - run, _RUNS).astype(int)
-    return [line for start in starts for line in lines[start : start + run]]
-
-
-def _kind(cells: list[str]) -> Kind:
-    if not (filled := [cell for cell in cells if is_number(cell) or number(cell) is None]):
-        return Kind.EMPTY
-    if mostly(map(is_number, filled)):
-        return Kind.NUMBER
-    return Kind.STAMP if mostly(map(is_stamp, filled)) else Kind.TEXT
-
-
-def _column(kind: Kind, heading: str, cells: list[str], dates: str | None) -> Column:
-    spelling = date_spelling(cells, dates) if kind is Kind.STAMP else None
-    filled = [cell for cell in cells if _is_value(cell)] or list(filter(None, cells)) or [""]
-    return Column(kind, heading, thousands_marks(cells), spelling, filled[len(filled) // 2])
-
-
-def _is_value(cell: str) -> bool:
-    return (value := number(cell)) is None or value > 0
-
-
-def _fits(row: list[str], kinds: list[Kind]) -> bool:
-    """Whether this is the first row, even a faulty one: only lines that are plainly no row are passed over."""
-    cells = list(zip(row, kinds, strict=False))
-    numbers = [cell for cell, kind in cells if kind is Kind.NUMBER]
-    if any(row[len(kinds) :]) or len(numbers) < kinds.count(Kind.NUMBER) or row == _PANDAS_HEADING[: len(row)]:
-        return False
-    if len(kinds) == 1:
-        return number(row[0]) is not None and row[0] not in ("-", "--", "---")
-    if any(kind is Kind.STAMP and is_stamp(with_time(cell)) for cell, kind in cells):
+def is_signal_table(layout: TextLayout, options: ReadOptions) -> bool:
+    """Whether the headings show a table of signals, and not a list. It is False if only the values can tell."""
+    columns = {column.heading or str(index + 1): column for index, column in enumerate(layout.columns)}
+    names = [
+        name_of(split_label(heading)[0], options) or "" for heading in columns if is_signal_heading(heading, options)
+    ]
+    signals = [name for name in names if name not in ("rr", "beats")]
+    labels = {split_label(column.heading)[0].casefold() for column in layout.columns}
+    has_numbers = any(column.type is ColumnType.NUMBER for column in layout.columns)
+    if len(layout.columns) > _MAX_LIST_COLUMNS or not has_numbers:
         return True
-    has_words = any(number(cell) is None and not re.match(r"\W*\d", cell) for cell in numbers)
-    return Kind.STAMP not in kinds and any(map(is_number, numbers)) and not has_words
+    if any(map(is_ecg, signals)):
+        return len(layout.columns) > 1
+    if "datetime" in labels and any(unit_of(name) == "mmHg" for name in signals):
+        return True
+    if any(_is_rr_column(options.name_for(heading) or heading, column) for heading, column in columns.items()):
+        return False
+    is_export = len(columns) > 1 and ("datetime" in labels or "elapsed_s" in labels)
+    return bool(signals) or is_export
 
 
-def _headings(above: Sequence[str], separator: str | None, width: int) -> tuple[list[str], int]:
-    """The last line above the rows names the columns if it has as many cells; so do the last two, with units."""
-    lines = [line for line in above if re.search(r"\w", line)]
-    while len(lines) > 1 and not tidied(lines[-1]) and not _is_split(lines[-1], separator):
-        lines.pop()  # A comment below the headings.
-    rows = [_heading_cells(line, separator, width) for line in lines[-2:]]
-    used = [rows[-1]] if rows and rows[-1] else []
-    if used and len(rows) == 2 and rows[0] and _are_units(*rows):
-        used = [rows[0], [f"[{cell}]" if cell[:1] not in "([" else cell for cell in used[0]]]
-    headings = [" ".join(row[index] for row in used).strip() for index in range(width)]
-    return headings, sum(bool(tidied(line)) for line in lines[: len(lines) - len(used)])
+def read_list_blocks(path: Path) -> Iterator[bytes]:
+    """Read the blocks of a file that may be a list. A list on a single line is transposed to one value a line."""
+    blocks = _read_short_blocks(path)
+    first_block = next(blocks, b"")
+    transposed = _transpose_single_line(first_block)
+    if transposed is None:
+        yield first_block
+    elif (second_block := next(blocks, None)) is None:
+        yield transposed
+    else:
+        yield from (first_block, second_block)
+    yield from blocks
 
 
-def _heading_cells(line: str, separator: str | None, width: int) -> list[str]:
-    line = tidied(re.sub(r" #(?=['\"]?[,;\t])", " number", line.lstrip("#%/ ")))
-    if separator == SPACES:
+def last_lines(text: bytes) -> list[str]:
+    """Return the last whole lines of a list's text, with which a last line that has no line end is compared."""
+    lines = text.rsplit(b"\n", _REFERENCE_LINES + 1)[-_REFERENCE_LINES - 1 : -1]
+    return [line.decode(errors="replace") for line in lines]
+
+
+def _read_short_blocks(path: Path) -> Iterator[bytes]:
+    """Cut a file's blocks to the same number of characters in every encoding, so that all give the same layout."""
+    text = ""
+    for block in read_blocks(path, max_line_chars=_MAX_LINE_CHARS):
+        text += block.text.decode(errors="replace")
+        while end := text.find("\n", _LIST_BLOCK_CHARS) + 1:
+            yield text[:end].encode()
+            text = text[end:]
+    if text:
+        last_start = text.rfind("\n") + 1
+        has_last_line = bool(clean_line(text[last_start:]))
+        yield (text if has_last_line else text[:last_start]).encode()
+
+
+def _complete_lines(block: bytes) -> list[str]:
+    """Split a block into lines. A last line with no line end is included unless it is truncated."""
+    lines = split_lines(block)
+    last_line = block[block.rfind(b"\n") + 1 :].decode(errors="replace")
+    if last_line and not is_truncated(last_line, lines[-_REFERENCE_LINES:], None):
+        lines.append(last_line)
+    return lines
+
+
+def _transpose_single_line(block: bytes) -> bytes | None:
+    """If the block is one long line of numbers below an optional heading, put each number on a line of its own."""
+    if sum(bool(line.strip()) for line in split_lines(block[:_PEEK_BYTES])) > 2:
+        return None  # This is the usual case, which needs no look at the whole block.
+    lines = _complete_lines(block)
+    filled = [line for line in lines if line.strip()]
+    if not 0 < len(filled) <= 2 or (len(filled) == 2 and len(filled[0]) > _MAX_LIST_HEADING_CHARS):
+        return None
+    row = filled[-1].strip(" \t[],;")
+    if re.search("[;\t]", row):
+        cells = re.split(r"\s*[;\t]\s*", row)
+    elif " " in row:
+        cells = re.split(r",\s+|\s+", row)
+    else:
+        cells = row.split(",")
+    if len(cells) <= _MAX_LIST_COLUMNS or not all(map(is_number, cells[: _MAX_LIST_COLUMNS + 1])):
+        return None
+    # A truncated last line stays, so that the parser reports it.
+    truncated_line = block[block.rfind(b"\n") + 1 :] if len(lines) == block.count(b"\n") else b""
+    return "\n".join([*filled[:-1], *cells, ""]).encode() + truncated_line
+
+
+def _sniff_layout(lines: Sequence[str], date_order: str | None) -> TextLayout | None:
+    sample = [line for line in map(clean_line, _sample_runs(lines)) if re.search(r"\d", line)]
+    delimiter = detect_delimiter(sample, [clean_line(line) for line in lines[:_TOP_LINES]])
+    rows = [split_cells(line, delimiter) for line in sample]
+    rows = [row for row in rows if any(map(is_number, row)) or (len(row) > 1 and is_timestamp(row[0]))]
+    if len(rows) <= len(sample) / 10:
+        return None
+
+    width = Counter(map(len, rows)).most_common(1)[0][0]
+    heading_index, heading_width = _find_time_heading(lines, delimiter)
+    if heading_width > width:
+        # Spreadsheets leave out the empty cells at the end of a row.
+        width = heading_width
+        rows = [pad_row(row, width) for row in rows]
+    column_cells = [list(cells) for cells in zip(*(row for row in rows if len(row) == width), strict=True)]
+    types = [_infer_type(cells) for cells in column_cells]
+    has_headed_times = ColumnType.TIMESTAMP in types and heading_width > 0
+    if ColumnType.NUMBER not in types and not has_headed_times:
+        return None
+
+    row_indices = (
+        index
+        for index, line in enumerate(map(clean_line, lines))
+        if line and _is_data_row(pad_row(split_cells(line, delimiter), heading_width), types)
+    )
+    first_row = next(row_indices, None)
+    if first_row is None:
+        return None
+    if heading_width == width:
+        # Below such a heading, a line with numbers is a row, even a faulty one.
+        for index in range(heading_index + 1, first_row):
+            if any(map(is_number, split_cells(lines[index], delimiter))):
+                first_row = index
+                break
+
+    headings, title_lines = _read_headings(lines[:first_row], delimiter, width)
+    headings = _insert_time_heading(headings, types, column_cells)
+    columns = [
+        _describe_column(column_type, heading, cells, date_order)
+        for column_type, heading, cells in zip(types, headings, column_cells, strict=True)
+    ]
+    return TextLayout(delimiter, columns, first_row, title_lines)
+
+
+def _sample_runs(lines: Sequence[str]) -> list[str]:
+    """Take a few runs of adjacent lines from all over, so that no long title or flat start decides alone."""
+    run_lines = _RUN_CHARS * len(lines) // (sum(map(len, lines)) + 1)
+    run_lines = min(max(run_lines, _MIN_RUN_LINES), _MAX_RUN_LINES)
+    if len(lines) <= _SAMPLE_RUNS * run_lines:
+        return list(lines)
+    starts = np.linspace(0, len(lines) - run_lines, _SAMPLE_RUNS).astype(int)
+    return [line for start in starts for line in lines[start : start + run_lines]]
+
+
+def _find_time_heading(lines: Sequence[str], delimiter: str | None) -> tuple[int, int]:
+    """Return the index and the width of the widest line of headings that starts with one for the time, or zeros."""
+    if delimiter in (None, WHITESPACE):
+        return 0, 0
+    found_index, found_width = 0, 0
+    for index, line in enumerate(lines[:_TOP_LINES]):
+        if re.match(r"(?i)\W*(date)? ?time", line):
+            cells = split_cells(clean_line(line), delimiter)
+            if len(cells) > found_width and all(cell[:1].isalpha() for cell in cells):
+                found_index, found_width = index, len(cells)
+    return found_index, found_width
+
+
+def _infer_type(cells: list[str]) -> ColumnType:
+    filled = [cell for cell in cells if is_number(cell) or number(cell) is None]
+    if not filled:
+        return ColumnType.EMPTY
+    if mostly(map(is_number, filled)):
+        return ColumnType.NUMBER
+    return ColumnType.TIMESTAMP if mostly(map(is_timestamp, filled)) else ColumnType.TEXT
+
+
+def _describe_column(column_type: ColumnType, heading: str, cells: list[str], date_order: str | None) -> TextColumn:
+    date_format = date_spelling(cells, date_order) if column_type is ColumnType.TIMESTAMP else None
+    examples = list(filter(_is_text_or_positive, cells)) or list(filter(None, cells)) or [""]
+    return TextColumn(column_type, heading, thousands_marks(cells), date_format, examples[len(examples) // 2])
+
+
+def _is_text_or_positive(cell: str) -> bool:
+    value = number(cell)
+    return value is None or value > 0
+
+
+def _is_data_row(row: list[str], types: list[ColumnType]) -> bool:
+    """Whether a line could be the first row, even a faulty one. Only lines that are clearly not rows are skipped."""
+    typed_cells = list(zip(row, types, strict=False))
+    number_cells = [cell for cell, column_type in typed_cells if column_type is ColumnType.NUMBER]
+    has_wrong_width = any(row[len(types) :]) or len(number_cells) < types.count(ColumnType.NUMBER)
+    if has_wrong_width or row == _PANDAS_HEADINGS[: len(row)]:
+        return False
+    if len(types) == 1:
+        return number(row[0]) is not None and row[0] not in ("-", "--", "---")
+    if ColumnType.TIMESTAMP in types:
+        return any(is_timestamp(with_time(cell)) for cell, kind in typed_cells if kind is ColumnType.TIMESTAMP)
+    has_words = any(number(cell) is None and not re.match(r"\W*\d", cell) for cell in number_cells)
+    return any(map(is_number, number_cells)) and not has_words
+
+
+def _read_headings(header: Sequence[str], delimiter: str | None, width: int) -> tuple[list[str], int]:
+    """Return the heading of each column, and the number of title lines.
+
+    The last line of the header names the columns if it has the right number of cells. If it holds units, then the
+    line above it holds the names.
+    """
+    lines = [line for line in header if re.search(r"\w", line)]
+    while len(lines) > 1 and not clean_line(lines[-1]) and not _has_delimiter(lines[-1], delimiter):
+        lines.pop()  # This is a comment below the headings.
+    rows = [_split_headings(line, delimiter, width) for line in lines[-2:]]
+    if not rows or not rows[-1]:
+        heading_rows = []
+    elif len(rows) == 2 and rows[0] and _is_units_row(rows[1], rows[0]):
+        units = [cell if cell[:1] in "([" else f"[{cell}]" for cell in rows[1]]
+        heading_rows = [rows[0], units]
+    else:
+        heading_rows = [rows[-1]]
+    headings = [" ".join(row[index] for row in heading_rows).strip() for index in range(width)]
+    titles = [line for line in lines[: len(lines) - len(heading_rows)] if clean_line(line)]
+    return headings, len(titles)
+
+
+def _split_headings(line: str, delimiter: str | None, width: int) -> list[str]:
+    """Split a line into `width` headings. Return none if it cannot be a line of headings."""
+    # The line may be commented out, and the # in "sample #" starts no comment.
+    line = clean_line(re.sub(r" #(?=['\"]?[,;\t])", " number", line.lstrip("#%/ ")))
+    if delimiter == WHITESPACE:
         line = re.sub(r" (?=[(\[])", "", line)
-    cells = split(line, separator)
+    cells = split_cells(line, delimiter)
     if len(cells) < width - 1 or any(cells[width:]) or any(is_number(cell) and len(cell) > 1 for cell in cells):
         return []
     return [*cells, ""][:width]
 
 
-def _is_split(line: str, separator: str | None) -> bool:
-    return separator in (None, SPACES) or str(separator) in line
+def _has_delimiter(line: str, delimiter: str | None) -> bool:
+    return delimiter is None or delimiter == WHITESPACE or delimiter in line
 
 
-def _are_units(above: list[str], cells: list[str]) -> bool:
-    """Most are units that we know, or they name nothing while a full line above them names a signal."""
-    named_above, named = ({heading_of(cell).holds for cell in row if not _is_unit(cell)} for row in (above, cells))
-    is_below_names = len(above) > 1 and all(above) and named_above & _SIGNALS and not named & {*_SIGNALS, Holds.TIMES}
-    return mostly(map(_is_unit, filter(None, cells))) or bool(is_below_names)
-
-
-def _is_unit(cell: str) -> bool:
-    return bool(_UNIT.fullmatch(cell))
-
-
-_MOST_IN_A_LIST = 32
-_BREATHS_A_MINUTE = (3, 180)  # RR in neither s nor ms.
-
-
-def first_lines(path: Path, options: ReadOptions) -> tuple[list[str], Layout | None]:
-    lines = next(iter(Lines(path)), [])
-    return lines, layout_of(lines, options.dates)
-
-
-def is_table(layout: Layout, options: ReadOptions) -> bool:
-    """False also where only the values can tell."""
-    columns = {column.heading or str(index + 1): column for index, column in enumerate(layout.columns)}
-    names = {heading: name_of(split_label(heading)[0], options) or "" for heading in columns}
-    signals = [
-        names[heading] for heading in columns if is_signal(heading, options) and names[heading] not in ("rr", "beats")
-    ]
-    if len(layout.columns) > _MOST_IN_A_LIST or all(column.kind is not Kind.NUMBER for column in layout.columns):
+def _is_units_row(cells: list[str], cells_above: list[str]) -> bool:
+    """Whether most cells are known units, or they name nothing while a full line above them names a signal."""
+    if mostly(_UNIT.fullmatch(cell) for cell in cells if cell):
         return True
-    if any(map(is_ecg, signals)):
-        return len(layout.columns) > 1
-    if "datetime" in _labels(layout) and any(unit_of(name) == "mmHg" for name in signals):
-        return True
-    if any(_is_rr(options.name_for(heading) or heading, column) for heading, column in columns.items()):
-        return False
-    is_export = len(columns) > 1 and not {"datetime", "elapsed_s"}.isdisjoint(_labels(layout))
-    return bool(signals) or is_export
+    above_names_signal = len(cells_above) > 1 and all(cells_above) and _named_contents(cells_above) & _SIGNAL_CONTENTS
+    return bool(above_names_signal) and not _named_contents(cells) & {*_SIGNAL_CONTENTS, Holds.TIMES}
 
 
-def _labels(layout: Layout) -> list[str]:
-    return [split_label(column.heading)[0].casefold() for column in layout.columns]
+def _named_contents(cells: list[str]) -> set[Holds]:
+    return {heading_of(cell).holds for cell in cells if not _UNIT.fullmatch(cell)}
 
 
-def _is_rr(heading: str, column: Column) -> bool:
-    """ICM+ heads its breathing rate RR."""
+def _insert_time_heading(headings: list[str], types: list[ColumnType], column_cells: list[list[str]]) -> list[str]:
+    """Add a heading where the delimiter also separates a date from its time, so that one heading stood for both."""
+    if headings[-1] or types[-1] is ColumnType.EMPTY:
+        return headings
+    for index in range(1, len(headings) - 1):
+        cells_before = column_cells[index - 1]
+        follows_date = types[index] is ColumnType.TIMESTAMP and is_date(cells_before[len(cells_before) // 2])
+        if follows_date and not is_time_label(split_label(headings[index])[0]):
+            return [*headings[:index], "time", *headings[index:-1]]
+    return headings
+
+
+def _is_rr_column(heading: str, column: TextColumn) -> bool:
+    """Whether a column holds RR intervals. ICM+ gives its respiratory rate the heading RR too."""
     value = number(column.example, column.thousands) or 0
-    is_breathing = value <= 0 or _BREATHS_A_MINUTE[0] < value < _BREATHS_A_MINUTE[1]
-    return heading_of(heading).holds is Holds.RR and column.kind is Kind.NUMBER and not is_breathing
+    is_respiratory_rate = value <= 0 or _MIN_BREATHS_PER_MIN < value < _MAX_BREATHS_PER_MIN
+    return heading_of(heading).holds is Holds.RR and column.type is ColumnType.NUMBER and not is_respiratory_rate

@@ -1,6 +1,6 @@
-"""One column of ECG, at the rate that --rate gives.
+"""The reader of text files, which decides whether a file is a signal table, a list of beats or one column of ECG.
 
-Decides what a text file holds. Where its heading, its values and --rate do not agree, it asks.
+Where the headings, the values and --rate do not agree, it raises an error that asks the user.
 """
 
 from dataclasses import dataclass
@@ -10,56 +10,50 @@ import numpy as np
 
 from neurobeat_streaming.core.channels import ChannelError, check_rate, split_label, unit_factor
 from neurobeat_streaming.core.chunks import Floats
-from neurobeat_streaming.readers.errors import counted, read_error
+from neurobeat_streaming.readers.errors import ReadError, counted, read_error
 from neurobeat_streaming.readers.options import ReadOptions
 from neurobeat_streaming.readers.source import Channel, Source, sampled_part
-from neurobeat_streaming.readers.tabular.cells import Heading, Holds, heading_of
+from neurobeat_streaming.readers.tabular.cells import ColumnHeading, Holds, heading_of
 from neurobeat_streaming.readers.tabular.datetimes import has_zone
-from neurobeat_streaming.readers.tabular.list_parser import Table, read_table
+from neurobeat_streaming.readers.tabular.list_rows import ParsedList, read_list
 from neurobeat_streaming.readers.tabular.rr_lists import (
-    excerpts_of,
     interval_unit_s,
-    is_own_beats,
-    is_waveform,
-    keeps_rising,
+    is_beats_export,
     open_beat_times,
-    open_own_beats,
+    open_beats_export,
     open_rr_list,
 )
-from neurobeat_streaming.readers.tabular.sniff import Kind, first_lines, is_table
+from neurobeat_streaming.readers.tabular.sniff import ColumnType, is_signal_table, sniff_file
+from neurobeat_streaming.readers.tabular.waveform import is_waveform
+
+_EXCERPT_COUNT = 9
+_EXCERPT_ROWS = 8192
+_MAX_LABEL_CODE = 50
+_MAX_DISTINCT_LABEL_CODES = 12
 
 
-def open_ecg_column(table: Table, column: int, heading: Heading, options: ReadOptions) -> Source:
-    rate_hz, is_headed = options.rate_hz or 0.0, heading.holds is Holds.ECG
-    label = table.layout.columns[column].heading if is_headed else ""
-    unit = (
-        options.unit_for(label or str(column + 1)) or options.unit_for("ecg") or (heading.unit if is_headed else None)
-    )
-    try:
-        check_rate("ecg", rate_hz)
-    except ChannelError as error:
-        raise read_error(table.path, f"--rate is out of range: {error}") from error
-    try:
-        factor = unit_factor("ecg", unit)
-    except ChannelError as error:
-        raise read_error(table.path, f"the heading cannot be used: {error}") from error
+def open_text(path: Path, options: ReadOptions) -> Source:
+    """Open a text file of numbers, whatever it holds."""
+    head_lines, layout = sniff_file(path, options)
+    if layout is None:
+        raise read_error(path, "it holds no rows of numbers. Name a table of signals, an ECG column or an RR list.")
+    if is_beats_export(path, [column.heading for column in layout.columns]):
+        return _open_beats_export(read_list(path, layout, options))
+    if not is_signal_table(layout, options) and (source := _open_list(read_list(path, layout, options), options)):
+        return source
+    from neurobeat_streaming.readers.tabular.table_rows import open_table
 
-    channels = [Channel("ecg", factor, label or str(column + 1), unit)]
-    part = sampled_part(0, rate_hz, range(len(table.rows)), channels, lambda *rows: [table.rows.column(column, *rows)])
-    notes = [] if unit else ["It states no unit, and was taken as ECG in mV."]
-    if table.blank_lines:
-        notes.append(f"Passed over: {counted(table.blank_lines, 'blank line')}. Write NaN for a missing sample.")
-    return Source(table.path, "ECG column", [part], part.duration_us, [*notes, *table.notes])
+    return open_table(path, head_lines, layout, options)
 
 
 @dataclass(frozen=True)
-class _Numbers:
-    """A numeric column and a sample of its values."""
+class _ColumnSample:
+    """A numeric column of a list, and a sample of its values."""
 
     index: int
-    heading: Heading
-    excerpts: list[Floats]
-    length: int
+    heading: ColumnHeading
+    excerpts: list[Floats]  # Runs of consecutive values from all over the column, without the missing ones.
+    row_count: int
 
     @property
     def values(self) -> Floats:
@@ -70,112 +64,147 @@ class _Numbers:
         return np.concatenate([np.diff(excerpt) for excerpt in self.excerpts])
 
     @property
-    def counts_rows(self) -> bool:
-        return bool(len(self.steps) and np.all(self.steps == 1) and np.ptp(self.values) == self.length - 1)
+    def is_row_counter(self) -> bool:
+        steps = self.steps
+        return bool(len(steps) and np.all(steps == 1) and np.ptp(self.values) == self.row_count - 1)
 
     @property
-    def in_range(self) -> bool:
+    def is_in_rr_range(self) -> bool:
         return interval_unit_s(self.values) is not None
 
     @property
     def is_times(self) -> bool:
-        if not keeps_rising(self.excerpts):
+        """Whether the values keep rising, as times or row numbers do."""
+        steps = self.steps
+        if not (len(steps) and np.mean(steps < 0) < 0.02 and np.mean(steps > 0) > 0.25):
             return False
-        # A few intervals can rise by chance, but only by little.
-        return len(self.steps) > 30 or not self.in_range or bool(np.median(self.steps) > 0.05 * np.median(self.values))
+        # A few RR intervals can rise by chance, but only by a little.
+        return len(steps) > 30 or not self.is_in_rr_range or bool(np.median(steps) > 0.05 * np.median(self.values))
+
+    @property
+    def is_label_codes(self) -> bool:
+        """Whether the values are a few small integers, such as the codes of beat types."""
+        values = self.values
+        are_small_integers = np.all(values == np.round(values)) and np.all(np.abs(values) < _MAX_LABEL_CODE)
+        return bool(are_small_integers and len(np.unique(values)) <= _MAX_DISTINCT_LABEL_CODES)
 
 
-def open_text(path: Path, options: ReadOptions) -> Source:
-    lines, layout = first_lines(path, options)
-    if layout is None:
-        raise read_error(path, "it holds no rows of numbers. Name a table of signals, an ECG column or an RR list.")
-    if is_own_beats(path, [column.heading for column in layout.columns]):
-        return _open_own_beats(read_table(path, layout, options))
-    if not is_table(layout, options) and (source := _open_list(read_table(path, layout, options), options)):
-        return source
-    from neurobeat_streaming.readers.tabular.parser import open_table
-
-    return open_table(path, lines, layout, options)
+def _open_beats_export(parsed: ParsedList) -> Source:
+    # A spreadsheet may have saved the times again without their date or their zone.
+    time_column = parsed.layout.columns[0]
+    has_clock = time_column.date_format and has_zone(time_column.example)
+    elapsed_s = parsed.rows.column(1)
+    times_s = parsed.rows.column(0) if has_clock else np.full_like(elapsed_s, np.nan)
+    return open_beats_export(parsed.path, times_s, elapsed_s)
 
 
-def _open_own_beats(table: Table) -> Source:
-    # A spreadsheet may have saved the times again with no date, or with no zone.
-    clock, elapsed_s = table.layout.columns[0], table.rows.column(1)
-    is_dated = clock.date_spelling and has_zone(clock.example)
-    return open_own_beats(table.path, table.rows.column(0) if is_dated else elapsed_s * np.nan, elapsed_s)
-
-
-def _open_list(table: Table, options: ReadOptions) -> Source | None:
-    """None if it turns out to be a table of signals."""
-    numbers = [
-        _Numbers(
-            index, heading_of(_mapped(column.heading, index, options)), excerpts_of(table.rows, index), len(table.rows)
-        )
-        for index, column in enumerate(table.layout.columns)
-        if column.kind is Kind.NUMBER
-    ]
-    times = [column for column in numbers if column.is_times]
-    values = [column for column in numbers if not column.is_times]
+def _open_list(parsed: ParsedList, options: ReadOptions) -> Source | None:
+    """Open beat times, RR intervals or one column of ECG. Return None if the values show a table of signals."""
+    types = [column.type for column in parsed.layout.columns]
+    timestamp_columns = [index for index, kind in enumerate(types) if kind is ColumnType.TIMESTAMP]
+    samples = [_sample_column(parsed, index, options) for index, kind in enumerate(types) if kind is ColumnType.NUMBER]
+    times = [sample for sample in samples if sample.is_times]
+    values = [sample for sample in samples if not sample.is_times]
     if not values:
-        chosen = next((column for column in times if not column.counts_rows), times[-1])
-        if _stamp_columns(table) and chosen.heading.name and chosen.heading.holds is Holds.UNKNOWN:
+        chosen = next((sample for sample in times if not sample.is_row_counter), times[-1])
+        if timestamp_columns and chosen.heading.name and chosen.heading.holds is Holds.UNKNOWN:
             return None
-        return open_beat_times(table, chosen.index, chosen.heading, options)
-    clocks = _stamp_columns(table) + [column.index for column in times if not column.counts_rows]
-    if rr := _rr_column(table, values, options, is_alone=len(values) == 1 and not clocks):
-        return open_rr_list(table, rr.index, rr.heading, clocks, options)
-    if len(values) > 1 or clocks:
+        return open_beat_times(parsed, chosen.index, chosen.heading, options)
+
+    time_columns = timestamp_columns + [sample.index for sample in times if not sample.is_row_counter]
+    is_single_column = len(values) == 1 and not time_columns
+    if rr := _find_rr_column(parsed.path, values, options, is_single_column=is_single_column):
+        return open_rr_list(parsed, rr.index, rr.heading, time_columns, options)
+    if not is_single_column:
         return None
-    return open_ecg_column(table, values[0].index, _ecg_heading(table, values[0], options), options)
-
-
-def _mapped(heading: str, index: int, options: ReadOptions) -> str:
-    """The heading as --channel and --unit would have it."""
-    label, unit = split_label(heading or str(index + 1))
-    name, given = options.name_for(label), options.unit_for(label)
-    return f"{name or label} [{given or unit or ''}]" if name or given else heading
-
-
-def _stamp_columns(table: Table) -> list[int]:
-    return [index for index, column in enumerate(table.layout.columns) if column.kind is Kind.STAMP]
-
-
-def _rr_column(table: Table, values: list[_Numbers], options: ReadOptions, *, is_alone: bool) -> _Numbers | None:
-    if headed := [column for column in values if column.heading.holds is Holds.RR]:
-        return headed[0]
-    if any(column.heading.holds is Holds.ECG for column in values):
-        return None
-    likely = [column for column in values if column.heading.holds is not Holds.OTHER_SIGNAL and column.in_range]
-    # Beside RR, a column of a few small codes is a label; any other might be a second signal.
-    rivals = [column for column in values if len(values) > 1 and not _is_codes(column) and not column.in_range]
-    if len(likely) > 1:
-        likely = [column for column in likely if not _is_codes(column)]
-    if len(likely) != 1 or (waveform := is_waveform(likely[0].excerpts)):
-        return None
-    if not all(_is_heart_rate(rival, likely[0]) for rival in rivals):
-        return None
-    if options.rate_hz and is_alone:
-        if waveform is None:
-            return None
-        raise read_error(
-            table.path, "it looks like RR intervals, so leave out --rate. If it is ECG, add 'ecg' as its first line."
-        )
-    return likely[0]
-
-
-def _is_codes(column: _Numbers) -> bool:
-    values = column.values
-    return bool(np.all(values == np.round(values)) and np.all(np.abs(values) < 50) and len(np.unique(values)) <= 12)
-
-
-def _is_heart_rate(column: _Numbers, rr: _Numbers) -> bool:
-    return bool(54 < np.median(column.values) * np.median(rr.values) * (interval_unit_s(rr.values) or 0) < 66)
-
-
-def _ecg_heading(table: Table, column: _Numbers, options: ReadOptions) -> Heading:
     if options.rate_hz is None:
-        is_plain = column.heading.holds is Holds.ECG or is_waveform(column.excerpts)
-        what = "it looks like ECG" if is_plain else "its values are not RR intervals in s or ms"
-        advice = " If it is an RR list, add 'rr' as its first line." if column.in_range else ""
-        raise read_error(table.path, f"{what}. To read it as ECG, give its samples per second with --rate.{advice}")
-    return column.heading
+        raise _missing_rate_error(parsed.path, values[0])
+    return _open_ecg_column(parsed, values[0], options.rate_hz, options)
+
+
+def _sample_column(parsed: ParsedList, index: int, options: ReadOptions) -> _ColumnSample:
+    row_count = len(parsed.rows)
+    starts = np.unique(np.linspace(0, max(row_count - _EXCERPT_ROWS, 0), _EXCERPT_COUNT).astype(int))
+    runs = (parsed.rows.column(index, start, start + _EXCERPT_ROWS) for start in starts)
+    heading = heading_of(_apply_flags(parsed.layout.columns[index].heading, index, options))
+    return _ColumnSample(index, heading, [run[np.isfinite(run)] for run in runs], row_count)
+
+
+def _apply_flags(heading: str, index: int, options: ReadOptions) -> str:
+    """Rewrite a heading with the name that --channel gives and the unit that --unit gives."""
+    label, unit = split_label(heading or str(index + 1))
+    given_name = options.name_for(label)
+    given_unit = options.unit_for(label)
+    if not given_name and not given_unit:
+        return heading
+    return f"{given_name or label} [{given_unit or unit or ''}]"
+
+
+def _find_rr_column(
+    path: Path, samples: list[_ColumnSample], options: ReadOptions, *, is_single_column: bool
+) -> _ColumnSample | None:
+    """Find the column of RR intervals, by its heading or else by its values."""
+    for sample in samples:
+        if sample.heading.holds is Holds.RR:
+            return sample
+    if any(sample.heading.holds is Holds.ECG for sample in samples):
+        return None
+    candidates = [one for one in samples if one.heading.holds is not Holds.OTHER_SIGNAL and one.is_in_rr_range]
+    if len(candidates) > 1:
+        candidates = [sample for sample in candidates if not sample.is_label_codes]
+    if len(candidates) != 1:
+        return None
+    rr = candidates[0]
+    looks_like_ecg = is_waveform(rr.excerpts)
+    if looks_like_ecg:
+        return None
+    # Beside RR there may be labels and the heart rate. Any other column might be a second signal.
+    others = [sample for sample in samples if not sample.is_in_rr_range and not sample.is_label_codes]
+    if not all(_is_heart_rate(sample, rr) for sample in others):
+        return None
+    if options.rate_hz and is_single_column:
+        if looks_like_ecg is None:
+            return None
+        reason = "it looks like RR intervals, so leave out --rate. If it is ECG, add 'ecg' as its first line."
+        raise read_error(path, reason)
+    return rr
+
+
+def _is_heart_rate(sample: _ColumnSample, rr: _ColumnSample) -> bool:
+    """Whether a column is the heart rate in bpm. Its product with RR in seconds is then about 60."""
+    product = np.median(sample.values) * np.median(rr.values) * (interval_unit_s(rr.values) or 0)
+    return bool(54 < product < 66)
+
+
+def _missing_rate_error(path: Path, sample: _ColumnSample) -> ReadError:
+    looks_like_ecg = sample.heading.holds is Holds.ECG or is_waveform(sample.excerpts)
+    finding = "it looks like ECG" if looks_like_ecg else "its values are not RR intervals in s or ms"
+    advice = " If it is an RR list, add 'rr' as its first line." if sample.is_in_rr_range else ""
+    return read_error(path, f"{finding}. To read it as ECG, give its samples per second with --rate.{advice}")
+
+
+def _open_ecg_column(parsed: ParsedList, sample: _ColumnSample, rate_hz: float, options: ReadOptions) -> Source:
+    index = sample.index
+    label = str(index + 1)
+    stated_unit = None
+    if sample.heading.holds is Holds.ECG:
+        label = parsed.layout.columns[index].heading or label
+        stated_unit = sample.heading.unit
+    unit = options.unit_for(label) or options.unit_for("ecg") or stated_unit
+    try:
+        check_rate("ecg", rate_hz)
+    except ChannelError as error:
+        raise read_error(parsed.path, f"--rate is out of range: {error}") from error
+    try:
+        factor = unit_factor("ecg", unit)
+    except ChannelError as error:
+        raise read_error(parsed.path, f"the heading cannot be used: {error}") from error
+
+    def fetch(first: int, stop: int) -> list[Floats]:
+        return [parsed.rows.column(index, first, stop)]
+
+    part = sampled_part(0, rate_hz, range(len(parsed.rows)), [Channel("ecg", factor, label, unit)], fetch)
+    notes = [] if unit else ["It states no unit, and was taken as ECG in mV."]
+    if parsed.blank_lines:
+        notes.append(f"Passed over: {counted(parsed.blank_lines, 'blank line')}. Write NaN for a missing sample.")
+    return Source(parsed.path, "ECG column", [part], part.duration_us, [*notes, *parsed.notes])

@@ -21,7 +21,7 @@ def semicolons(text):
     return text.replace(",", ";").replace(".", ",")
 
 
-SAVINGS = {
+FILE_VARIANTS = {
     **{name: lambda text, name=name: text.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32")},
     "code page": lambda text: f"Größe\n{text}".encode("cp1252"),
     "semicolons": semicolons,
@@ -59,10 +59,10 @@ SAVINGS = {
 }
 
 
-@pytest.mark.parametrize("saving", SAVINGS)
+@pytest.mark.parametrize("variant", FILE_VARIANTS)
 @pytest.mark.parametrize("clean", [EXPORT, DATED], ids=["serial", "dated"])
-def test_the_way_a_table_was_saved_changes_nothing(saved, saving, clean):
-    recording, values = read(saved(SAVINGS[saving](clean), "upload"))
+def test_the_way_a_table_was_saved_changes_nothing(saved, variant, clean):
+    recording, values = read(saved(FILE_VARIANTS[variant](clean), "upload"))
     assert recording.channels == ("ecg", "icp")
     assert np.array_equal(values["ecg"], ECG)
     assert np.array_equal(values["icp"], ICP)
