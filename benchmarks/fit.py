@@ -1,4 +1,4 @@
-"""Time `fit` beside the same method on statsmodels and arch: real windows, one core, one run.
+"""Time `fit` against the same method in statsmodels and arch, on real windows, with one core and in one run.
 
 python benchmarks/fit.py [DATA_FOLDER]
 """
@@ -15,11 +15,11 @@ from pathlib import Path
 import numpy as np
 
 from neurobeat_models import DEFAULTS, engine_arch, fit, measure, warm_up
-from neurobeat_models.arfima_garch import fit_with
+from neurobeat_models.arfima_garch import fit_arfima_garch
 from neurobeat_models.series import standardised
 
-# The libraries at their quickest. The arch engine itself searches from several starts, and takes longer.
-ONE_START = engine_arch.LIBRARIES._replace(fit_volatility=partial(engine_arch.fit_volatility, starts={}))
+# The libraries at their fastest, with one starting point. The arch engine itself uses several, and takes longer.
+ONE_START = engine_arch.ARCH_ENGINE._replace(fit_volatility=partial(engine_arch.fit_volatility, starts={}))
 
 
 def data_folder():
@@ -33,8 +33,8 @@ def real_windows():
 
 
 def fit_on_libraries(rr_ms):
-    with engine_arch.guarded():
-        return fit_with(standardised(rr_ms, DEFAULTS.fewest_beats), DEFAULTS, ONE_START)
+    with engine_arch.library_context():
+        return fit_arfima_garch(standardised(rr_ms, DEFAULTS.fewest_beats), DEFAULTS, ONE_START)
 
 
 def cpu_ms(function, windows):
@@ -52,10 +52,10 @@ def main():
     print(f"{'beats':>6} {'windows':>8} {'libraries':>10} {'fit':>7} {'ratio':>6} {'measure':>8}")
     for beats in (1024, 2048):
         chosen = [window for window in windows if len(window) == beats]
-        # Taking turns spreads any change in the machine's load over all three.
-        turns = [chosen[start : start + 14] for start in range(0, len(chosen), 14)]
-        times = [[cpu_ms(function, turn) for function in (fit_on_libraries, fit, measure)] for turn in turns]
-        theirs, ours, measured = np.average(times, axis=0, weights=[len(turn) for turn in turns])
+        # Interleaving small batches spreads any change in the machine's load over all three functions.
+        batches = [chosen[start : start + 14] for start in range(0, len(chosen), 14)]
+        times = [[cpu_ms(function, batch) for function in (fit_on_libraries, fit, measure)] for batch in batches]
+        theirs, ours, measured = np.average(times, axis=0, weights=[len(batch) for batch in batches])
         print(f"{beats:6} {len(chosen):8} {theirs:10.0f} {ours:7.2f} {theirs / ours:6.0f} {measured:8.2f}")
 
 

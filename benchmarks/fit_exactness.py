@@ -1,4 +1,4 @@
-"""The compiled fit beside statsmodels and arch, on the reference windows and on more cut from 24-hour records.
+"""Compare the numba engine with statsmodels and arch, on the reference windows and on windows from 24-hour records.
 
 python benchmarks/fit_exactness.py [DATA_FOLDER]
 """
@@ -12,21 +12,21 @@ import wfdb
 
 from neurobeat_models import DEFAULTS, ModelError, engine_arch, fit
 from neurobeat_models.arfima import fit_arfima
-from neurobeat_models.engine_numba import COMPILED
+from neurobeat_models.engine_numba import NUMBA_ENGINE
 from neurobeat_models.series import standardised
 
-WINDOWS_A_RECORD = 6
+WINDOWS_PER_RECORD = 6
 
 
 def holter_windows():
-    """Windows of normal beats alone, from random places."""
+    """Yield windows that contain only normal beats, from random positions in each record."""
     random = np.random.default_rng(2)
     for header in sorted((data_folder() / "holter").glob("*.hea")):
-        marks = wfdb.rdann(str(header.with_suffix("")), "ecg")
-        rr_ms, normal = np.diff(marks.sample) * 1000 / marks.fs, np.array(marks.symbol) == "N"
+        annotations = wfdb.rdann(str(header.with_suffix("")), "ecg")
+        rr_ms, normal = np.diff(annotations.sample) * 1000 / annotations.fs, np.array(annotations.symbol) == "N"
         starts = random.permutation(np.arange(0, len(rr_ms) - 1024, 1024))
         clean = [start for start in starts if normal[start : start + 1025].all()]
-        yield from (rr_ms[start : start + 1024] for start in clean[:WINDOWS_A_RECORD])
+        yield from (rr_ms[start : start + 1024] for start in clean[:WINDOWS_PER_RECORD])
 
 
 def both_fits(windows):
@@ -40,29 +40,30 @@ def compare_fits(windows):
     pairs = list(both_fits(windows))
     print(f"  arch converges on {len(pairs)}")
 
-    def gaps(name):
+    def differences(name):
         return np.array([float(getattr(ours, name)) - float(getattr(theirs, name)) for ours, theirs in pairs])
 
-    print(f"  largest difference in d {np.abs(gaps('d')).max():.0e}, in d_vlf {np.abs(gaps('d_vlf')).max():.0e}")
-    print(f"  equal: p {np.mean(gaps('p') == 0):.1%}, valid {np.mean(gaps('valid') == 0):.1%}")
-    print(f"  u + v within 0.02: {np.mean(np.abs(gaps('u_plus_v')) <= 0.02):.1%}")
-    gains = gaps("log_likelihood")
+    max_d, max_d_vlf = (np.abs(differences(name)).max() for name in ("d", "d_vlf"))
+    print(f"  largest difference in d {max_d:.0e}, in d_vlf {max_d_vlf:.0e}")
+    print(f"  equal: p {np.mean(differences('p') == 0):.1%}, valid {np.mean(differences('valid') == 0):.1%}")
+    print(f"  u + v within 0.02: {np.mean(np.abs(differences('u_plus_v')) <= 0.02):.1%}")
+    gains = differences("log_likelihood")
     print(
         f"  log-likelihood over 0.01 lower than arch's {np.mean(gains < -0.01):.1%}, higher {np.mean(gains > 0.01):.1%}"
     )
 
 
-def egarch_gaps(windows):
-    for mean in (fit_arfima(standardised(window, 256), DEFAULTS, COMPILED) for window in windows):
-        if mean.heteroscedastic:
-            ours = COMPILED.fit_volatility(mean.autoregression, "egarch")
-            with suppress(ModelError), engine_arch.guarded():
-                theirs = ONE_START.fit_volatility(mean.autoregression, "egarch")
+def egarch_differences(windows):
+    for arfima in (fit_arfima(standardised(window, 256), DEFAULTS, NUMBA_ENGINE) for window in windows):
+        if arfima.heteroscedastic:
+            ours = NUMBA_ENGINE.fit_volatility(arfima.autoregression, "egarch")
+            with suppress(ModelError), engine_arch.library_context():
+                theirs = ONE_START.fit_volatility(arfima.autoregression, "egarch")
                 yield ours.xi - theirs.xi, ours.log_likelihood - theirs.log_likelihood
 
 
 def compare_egarch(windows):
-    xi, gains = np.array(list(egarch_gaps(windows))).T
+    xi, gains = np.array(list(egarch_differences(windows))).T
     print(f"  EGARCH on the {len(xi)} with volatility that arch fits: xi within 0.01 {np.mean(np.abs(xi) <= 0.01):.1%}")
     print(f"  log-likelihood over 0.1 lower than arch's {np.mean(gains < -0.1):.1%}, higher {np.mean(gains > 0.1):.1%}")
 

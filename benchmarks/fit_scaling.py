@@ -1,4 +1,4 @@
-"""How the cost of `fit` grows with the number of beats, and what a new process pays before its first fit.
+"""Measure how the time of `fit` grows with the number of beats, and the start-up time of a new process.
 
 python benchmarks/fit_scaling.py
 """
@@ -30,7 +30,7 @@ def cpu_ms(windows):
 
 
 def process_times(code, cache):
-    """Wall and CPU time of a new process. They differ on a busy machine."""
+    """Return the wall time and the CPU time of a new process. They differ on a busy machine."""
     before = os.times()
     subprocess.run([sys.executable, "-c", code], env={**os.environ, "NUMBA_CACHE_DIR": cache}, check=True)
     spent = os.times_result(now - then for now, then in zip(os.times(), before, strict=True))

@@ -1,5 +1,6 @@
 from .arfima_garch import Fit, fit
-from .classic_hrv import ArFit, ClassicMeasures, classic_measures, fit_ar
+from .classic_hrv import ClassicMeasures, classic_measures
+from .detrended_ar import ArFit, fit_ar
 from .egarch import EgarchFit, fit_egarch
 from .errors import ModelError
 from .measures import Measures

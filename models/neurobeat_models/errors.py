@@ -1,6 +1,6 @@
-"""Why a series got no fit."""
+"""The errors that are raised when a series cannot be fitted."""
 
-PREDICTABLE = "The intervals follow an exact pattern, which leaves no random variation to model."
+EXACT_PATTERN_MESSAGE = "The intervals follow an exact pattern, which leaves no random variation to model."
 
 
 class ModelError(ValueError):
@@ -8,4 +8,4 @@ class ModelError(ValueError):
 
 
 class ConvergenceError(ModelError):
-    """An iteration failed on this series, where another engine may succeed."""
+    """An iterative method did not converge on this series. Another engine may succeed."""

@@ -1,26 +1,27 @@
-"""Small symmetric systems, solved in place.
+"""Linear algebra kernels: the Cholesky factorisation of small matrices, and inner products of long series.
 
-Sums of products over long series: the loops in which a fit spends its time.
+A fit spends most of its time in the inner products.
 """
 
 import math
 
 import numpy as np
 
-from neurobeat_models.jit import vectorised
+from neurobeat_models.jit import compiled_simd
 from neurobeat_models.series import Floats
 
-_SINGULAR = 1e-12
+# A matrix counts as singular if a pivot is no more than this fraction of its diagonal element.
+_MIN_RELATIVE_PIVOT = 1e-12
 
 
-@vectorised
-def factorise(matrix: Floats) -> bool:
-    """Overwrite the lower triangle with its Cholesky factor. False if the matrix is singular to rounding."""
+@compiled_simd
+def cholesky(matrix: Floats) -> bool:
+    """Overwrite the lower triangle with the Cholesky factor L. Return False if the matrix is numerically singular."""
     for j in range(len(matrix)):
         pivot = matrix[j, j]
         for k in range(j):
             pivot -= matrix[j, k] * matrix[j, k]
-        if not pivot > _SINGULAR * matrix[j, j]:
+        if not pivot > _MIN_RELATIVE_PIVOT * matrix[j, j]:
             return False
         matrix[j, j] = math.sqrt(pivot)
         inverse = 1 / matrix[j, j]
@@ -32,107 +33,113 @@ def factorise(matrix: Floats) -> bool:
     return True
 
 
-@vectorised
-def solve_transposed(factor: Floats, vector: Floats) -> None:
-    """Divide by the transpose of the factor's leading block, of the vector's size."""
+@compiled_simd
+def cholesky_solve(factor: Floats, vector: Floats) -> None:
+    """Solve L L' x = vector in place, where L is the Cholesky `factor`."""
+    for i in range(len(vector)):
+        value = vector[i]
+        for k in range(i):
+            value -= factor[i, k] * vector[k]
+        vector[i] = value / factor[i, i]
+    back_substitute(factor, vector)
+
+
+@compiled_simd
+def back_substitute(factor: Floats, vector: Floats) -> None:
+    """Solve L' x = vector in place, where L is the leading block of the Cholesky `factor` with the vector's size."""
     for i in range(len(vector) - 1, -1, -1):
         value = vector[i] = vector[i] / factor[i, i]
         for k in range(i):
             vector[k] -= factor[i, k] * value
 
 
-@vectorised
-def solve(factor: Floats, vector: Floats) -> None:
-    """Divide by the matrix whose factor this is."""
-    for i in range(len(vector)):
-        value = vector[i]
-        for k in range(i):
-            value -= factor[i, k] * vector[k]
-        vector[i] = value / factor[i, i]
-    solve_transposed(factor, vector)
-
-
-@vectorised
-def total(values: Floats) -> float:
-    """`values.sum()`, which numba is slow to compile."""
+@compiled_simd
+def array_sum(values: Floats) -> float:
+    """Return the sum of the values. numba is slow to compile `values.sum()`."""
     result = 0.0
     for t in range(len(values)):
         result += values[t]
     return result
 
 
-@vectorised
+@compiled_simd
 def dot(left: Floats, right: Floats) -> float:
-    """The inner product over the length of `left`."""
+    """Return the inner product over the length of `left`. `right` may be longer."""
     result = 0.0
     for t in range(len(left)):
         result += left[t] * right[t]
     return result
 
 
-@vectorised
-def four_dots(left: Floats, a: Floats, b: Floats, c: Floats, d: Floats) -> tuple[float, float, float, float]:
-    """Four inner products for one reading of `left`."""
-    with_a = with_b = with_c = with_d = 0.0
-    for t in range(len(left)):
-        with_a += left[t] * a[t]
-        with_b += left[t] * b[t]
-        with_c += left[t] * c[t]
-        with_d += left[t] * d[t]
-    return with_a, with_b, with_c, with_d
-
-
-@vectorised
+@compiled_simd
 def correlate(weights: Floats, series: Floats, out: Floats) -> None:
-    """Set out[k] to the inner product of `weights` with the stretch of `series` that ends k before its end."""
+    """Compute the cross-correlation of `weights` with `series` at lags 0 to len(out) - 1.
+
+    The two are aligned at their ends: out[k] is the inner product of `weights` with the slice of `series` that ends
+    k values before the end.
+    """
     start = len(series) - len(weights)
-    fours = len(out) - len(out) % 4
-    for k in range(0, fours, 4):
-        at = start - k
-        out[k], out[k + 1], out[k + 2], out[k + 3] = four_dots(
-            weights, series[at:], series[at - 1 :], series[at - 2 :], series[at - 3 :]
+    unrolled = len(out) - len(out) % 4
+    for k in range(0, unrolled, 4):
+        first = start - k
+        out[k], out[k + 1], out[k + 2], out[k + 3] = _dot4(
+            weights, series[first:], series[first - 1 :], series[first - 2 :], series[first - 3 :]
         )
-    for k in range(fours, len(out)):
+    for k in range(unrolled, len(out)):
         out[k] = dot(weights, series[start - k :])
 
 
-@vectorised
-def lagged_products(series: Floats, lags: int) -> Floats:
-    """Inner products between the series at lags 0 to `lags`, all over the sample that has every lag."""
-    products = np.empty((lags + 1, lags + 1))
-    correlate(series[lags:], series, products[0])
+@compiled_simd
+def lagged_gram_matrix(series: Floats, lags: int) -> Floats:
+    """Return the inner products between the series at lags 0 to `lags`, over the sample that has every lag."""
+    gram = np.empty((lags + 1, lags + 1))
+    correlate(series[lags:], series, gram[0])
     for i in range(lags):
-        products[i + 1, 0] = products[0, i + 1]
+        gram[i + 1, 0] = gram[0, i + 1]
         for j in range(lags):
-            # One more lag on both sides gains a term at the start and loses one at the end.
-            gained = series[lags - 1 - i] * series[lags - 1 - j]
-            products[i + 1, j + 1] = products[i, j] + gained - series[-1 - i] * series[-1 - j]
-    return products
+            # One more lag on both sides adds a term at the start of the sum and removes one at the end.
+            added = series[lags - 1 - i] * series[lags - 1 - j]
+            gram[i + 1, j + 1] = gram[i, j] + added - series[-1 - i] * series[-1 - j]
+    return gram
 
 
-@vectorised
-def add_row_products(rows: Floats, weight: float, products: Floats) -> None:
-    """Add `weight * rows @ rows.T` to the symmetric matrix `products`."""
+@compiled_simd
+def add_gram_matrix(rows: Floats, weight: float, out: Floats) -> None:
+    """Add `weight * rows @ rows.T` to the symmetric matrix `out`, of which only the lower triangle is read."""
     for i in range(len(rows)):
         for j in range(0, i + 1, 4):
-            four = four_dots(rows[i], rows[j], rows[min(j + 1, i)], rows[min(j + 2, i)], rows[min(j + 3, i)])
+            products = _dot4(rows[i], rows[j], rows[min(j + 1, i)], rows[min(j + 2, i)], rows[min(j + 3, i)])
             for k in range(j, min(j + 4, i + 1)):
-                products[i, k] = products[k, i] = products[i, k] + weight * four[k - j]
+                out[i, k] = out[k, i] = out[i, k] + weight * products[k - j]
 
 
-@vectorised
-def prediction_errors(series: Floats, phi: Floats, out: Floats) -> None:
-    """Set `out` to what the autoregression `phi` leaves unexplained at the end of the series."""
+@compiled_simd
+def ar_residuals(series: Floats, phi: Floats, out: Floats) -> None:
+    """Set `out` to the AR residuals y[t] - phi[0] y[t-1] - ... - phi[p-1] y[t-p] of the last len(out) values."""
     start = len(series) - len(out)
-    fours = len(phi) - len(phi) % 4
-    now = series[start:]
+    unrolled = len(phi) - len(phi) % 4
+    current = series[start:]
     for t in range(len(out)):
-        out[t] = now[t]
-    for k in range(0, fours, 4):
-        past, a, b, c, d = series[start - k - 4 :], phi[k], phi[k + 1], phi[k + 2], phi[k + 3]
+        out[t] = current[t]
+    for k in range(0, unrolled, 4):
+        lagged = series[start - k - 4 :]
+        a, b, c, d = phi[k], phi[k + 1], phi[k + 2], phi[k + 3]
         for t in range(len(out)):
-            out[t] -= a * past[t + 3] + b * past[t + 2] + c * past[t + 1] + d * past[t]
-    for k in range(fours, len(phi)):
-        past, a = series[start - k - 1 :], phi[k]
+            out[t] -= a * lagged[t + 3] + b * lagged[t + 2] + c * lagged[t + 1] + d * lagged[t]
+    for k in range(unrolled, len(phi)):
+        lagged = series[start - k - 1 :]
+        a = phi[k]
         for t in range(len(out)):
-            out[t] -= a * past[t]
+            out[t] -= a * lagged[t]
+
+
+@compiled_simd
+def _dot4(left: Floats, a: Floats, b: Floats, c: Floats, d: Floats) -> tuple[float, float, float, float]:
+    """Return the inner products of `left` with four arrays, reading `left` only once."""
+    dot_a = dot_b = dot_c = dot_d = 0.0
+    for t in range(len(left)):
+        dot_a += left[t] * a[t]
+        dot_b += left[t] * b[t]
+        dot_c += left[t] * c[t]
+        dot_d += left[t] * d[t]
+    return dot_a, dot_b, dot_c, dot_d

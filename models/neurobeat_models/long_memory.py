@@ -1,8 +1,6 @@
-"""The local Whittle estimator of long memory.
+"""Long memory: the local Whittle estimator of d, and the fractional difference (1 - B)^d.
 
-The chapter's rule for d, which may lie above 0.5 and above 1.
-
-The fractional difference (1 - B) ** d.
+A series with long memory d has a spectral density that is proportional to f^(-2d) near the frequency f = 0.
 """
 
 import math
@@ -13,79 +11,102 @@ from scipy.fft import irfft, next_fast_len, rfft
 
 from neurobeat_models.engine import Engine
 from neurobeat_models.errors import ModelError
-from neurobeat_models.jit import vectorised
+from neurobeat_models.jit import compiled_simd
 from neurobeat_models.series import Complexes, Floats
 from neurobeat_models.settings import FitSettings
 
-WIDEST_D = 5.0
-"""The search's range on either side of 0. Only a series with next to no noise reaches it."""
+# The search for d covers -MAX_ABS_D to MAX_ABS_D. Only a series with almost no noise reaches these bounds.
+MAX_ABS_D = 5.0
+_BOUND_MARGIN = 0.01
+_MAX_NEWTON_ITERATIONS = 60
+_NEWTON_TOLERANCE = 1e-6
 
 
-@vectorised
+class LongMemory(NamedTuple):
+    """The two local Whittle estimates of d, with their standard errors."""
+
+    d: float
+    d_se: float
+    d_vlf: float  # From the very low frequencies (VLF) only.
+    d_vlf_se: float
+    differenced: bool  # Whether `d` was estimated from the differenced series.
+
+
+def estimate_long_memory(series: Floats, settings: FitSettings, engine: Engine) -> LongMemory:
+    """Estimate d by the rule of Almeida et al. (2017), which allows values above 0.5 and above 1.
+
+    If the ADF test does not reject a unit root, d is 1 plus the d of the differenced series. If it does, or if that
+    series is overdifferenced, d is estimated from the original series.
+    """
+    transform = rfft(series)
+    d_vlf, d_vlf_se = _estimate_d(transform, len(series), settings.vlf_bandwidth, engine)
+    if engine.has_unit_root(series, settings.significance):
+        differences = series[1:] - series[:-1]
+        d, d_se = _estimate_d(rfft(differences), len(differences), settings.bandwidth, engine)
+        if d > settings.overdifferenced_d:
+            return LongMemory(1 + d, d_se, d_vlf, d_vlf_se, differenced=True)
+    d, d_se = _estimate_d(transform, len(series), settings.bandwidth, engine)
+    return LongMemory(d, d_se, d_vlf, d_vlf_se, differenced=False)
+
+
+@compiled_simd
 def local_whittle(transform: Complexes) -> float:
-    """The d that best fits a series' Fourier transform at these lowest frequencies above 0, by Newton's method."""
-    power, logs = np.empty(len(transform)), np.empty(len(transform))
-    centre = math.lgamma(len(power) + 1.0) / len(power)
-    for j in range(len(power)):
-        power[j] = transform[j].real * transform[j].real + transform[j].imag * transform[j].imag
-        logs[j] = 2 * (math.log(j + 1.0) - centre)
-    low, d, high = -WIDEST_D, 0.5, WIDEST_D
-    for _ in range(60):
-        total = first = second = 0.0
-        for j in range(len(power)):
-            weight = power[j] * math.exp(d * logs[j])
-            total += weight
-            first += weight * logs[j]
-            second += weight * logs[j] * logs[j]
-        slope = first / total
-        step = slope / (second / total - slope * slope)
-        if abs(step) < 1e-6:
+    """Return the local Whittle estimate of d, given the Fourier transform at the lowest m frequencies above 0.
+
+    With the periodogram I[j] for j = 1 to m, the estimate minimises
+
+        R(d) = log(mean(j^(2d) I[j])) - 2d mean(log j)
+
+    R is convex. It is minimised by Newton's method, with bisection whenever a step would leave the bracket.
+    """
+    periodogram = np.empty(len(transform))
+    log_weights = np.empty(len(transform))  # 2 (log j - mean(log j))
+    mean_log_j = math.lgamma(len(periodogram) + 1.0) / len(periodogram)
+    for j in range(len(periodogram)):
+        periodogram[j] = transform[j].real * transform[j].real + transform[j].imag * transform[j].imag
+        log_weights[j] = 2 * (math.log(j + 1.0) - mean_log_j)
+
+    low, d, high = -MAX_ABS_D, 0.5, MAX_ABS_D
+    for _ in range(_MAX_NEWTON_ITERATIONS):
+        total = first_moment = second_moment = 0.0
+        for j in range(len(periodogram)):
+            term = periodogram[j] * math.exp(d * log_weights[j])
+            total += term
+            first_moment += term * log_weights[j]
+            second_moment += term * log_weights[j] * log_weights[j]
+        gradient = first_moment / total
+        hessian = second_moment / total - gradient * gradient
+        step = gradient / hessian
+        if abs(step) < _NEWTON_TOLERANCE:
             return d - step
-        low, high = (low, d) if slope > 0 else (d, high)
+        low, high = (low, d) if gradient > 0 else (d, high)
         d = d - step if low < d - step < high else (low + high) / 2
     return d
 
 
-class Memory(NamedTuple):
-    d: float
-    d_se: float
-    d_vlf: float
-    d_vlf_se: float
-    differenced: bool
-
-
-def estimate_memory(series: Floats, settings: FitSettings, engine: Engine) -> Memory:
-    """Estimate d on the differences where a unit root stands, and otherwise on the series."""
-    transform = rfft(series)
-    vlf = _estimate(transform, len(series), settings.vlf_bandwidth, engine)
-    if engine.has_unit_root(series, settings.significance):
-        d, d_se = _estimate(rfft(series[1:] - series[:-1]), len(series) - 1, settings.bandwidth, engine)
-        if d > settings.overdifferenced_d:
-            return Memory(1 + d, d_se, *vlf, differenced=True)
-    return Memory(*_estimate(transform, len(series), settings.bandwidth, engine), *vlf, differenced=False)
-
-
-def _estimate(transform: Complexes, beats: int, bandwidth: float, engine: Engine) -> tuple[float, float]:
-    frequencies = math.floor(beats**bandwidth + 1e-9)  # 1024 ** 0.8 is 256 however the platform rounds.
-    d = engine.local_whittle(transform[1 : frequencies + 1])
-    if not abs(d) < WIDEST_D - 0.01:
-        raise ModelError("The intervals have next to no random variation at low frequencies, so d is undefined.")
-    return d, 0.5 / math.sqrt(frequencies)
-
-
 def fractional_difference(series: Floats, d: float) -> Floats:
-    """Apply the filter, truncated at the start of the series. A negative d integrates."""
-    transforms = rfft(_beside_weights(series, float(d), size := 2 * next_fast_len(len(series), real=True)))
-    filtered: Floats = irfft(transforms[0] * transforms[1], size)[: len(series)]
+    """Apply the filter (1 - B)^d by FFT convolution, truncated at the start of the series. A negative d integrates."""
+    fft_size = 2 * next_fast_len(len(series), real=True)
+    transforms = rfft(_stack_series_and_filter(series, float(d), fft_size))
+    filtered: Floats = irfft(transforms[0] * transforms[1], fft_size)[: len(series)]
     return filtered
 
 
-@vectorised
-def _beside_weights(series: Floats, d: float, size: int) -> Floats:
-    """The series and the filter's weights as two padded rows, which one call transforms together."""
-    rows = np.zeros((2, size))
-    weight = 1.0
+def _estimate_d(transform: Complexes, beats: int, bandwidth: float, engine: Engine) -> tuple[float, float]:
+    """Return the local Whittle estimate from the lowest beats ** bandwidth frequencies, and its standard error."""
+    frequency_count = math.floor(beats**bandwidth + 1e-9)  # 1024 ** 0.8 must give 256 however the platform rounds.
+    d = engine.local_whittle(transform[1 : frequency_count + 1])
+    if not abs(d) < MAX_ABS_D - _BOUND_MARGIN:
+        raise ModelError("The intervals have next to no random variation at low frequencies, so d is undefined.")
+    return d, 0.5 / math.sqrt(frequency_count)
+
+
+@compiled_simd
+def _stack_series_and_filter(series: Floats, d: float, fft_size: int) -> Floats:
+    """Return the series and the coefficients of (1 - B)^d as two zero-padded rows, for one FFT call to transform."""
+    rows = np.zeros((2, fft_size))
+    coefficient = 1.0
     for k in range(len(series)):
-        rows[0, k], rows[1, k] = series[k], weight
-        weight *= (k - d) / (k + 1)
+        rows[0, k], rows[1, k] = series[k], coefficient
+        coefficient *= (k - d) / (k + 1)
     return rows

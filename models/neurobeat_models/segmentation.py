@@ -1,4 +1,9 @@
-"""Adaptive segmentation: cuts a long recording where AIC prefers two ARFIMA models to one."""
+"""Adaptive segmentation: change-point detection that cuts a long recording where AIC prefers two ARFIMA models to one.
+
+The cuts minimise the sum over the segments of
+
+    AIC = n log(residual variance) + 2 (p + 3)
+"""
 
 import math
 from bisect import bisect_left, bisect_right
@@ -8,60 +13,77 @@ from itertools import pairwise
 
 from numpy.typing import ArrayLike
 
-from neurobeat_models.arfima import fit_mean
-from neurobeat_models.engine_numba import COMPILED
+from neurobeat_models.arfima import estimate_arfima
+from neurobeat_models.engine_numba import NUMBA_ENGINE
 from neurobeat_models.errors import ModelError
 from neurobeat_models.series import Floats, standardised
 from neurobeat_models.settings import DEFAULTS, FitSettings
 
-Cost = Callable[[int, int], float]
+# The cost of the segment between a start index and a stop index.
+SegmentCost = Callable[[int, int], float]
 
-_FINEST_STEP = 8
+_MIN_STEP_BEATS = 8
 
 
 def adaptive_segments(
     rr_ms: ArrayLike, settings: FitSettings = DEFAULTS, *, shortest: int = 512, longest: int = 3000
 ) -> list[slice]:
-    """Consecutive slices that cover the intervals, each of `shortest` to `longest` beats."""
+    """Divide RR intervals into consecutive segments of `shortest` to `longest` beats, and return their slices.
+
+    The search finds the best cuts on a coarse grid, refines each cut, and then chooses among both sets of cuts.
+    """
     if shortest < settings.fewest_beats or longest < 2 * shortest:
-        wanted = f"`shortest` must be {settings.fewest_beats} or more, and `longest` at least twice that"
-        raise ValueError(f"{wanted}; they are {shortest} and {longest}.")
-    series, step = standardised(rr_ms, shortest).values, math.ceil(shortest / 2)
-    cost = cache(partial(_aic, series, settings))
-    coarse = _cheapest_edges([*range(0, len(series), step), len(series)], shortest, longest, cost)
-    moved = [_refined(coarse[k - 1], coarse[k], coarse[k + 1], step // 2, cost) for k in range(1, len(coarse) - 1)]
-    edges = _cheapest_edges(sorted({*coarse, *moved}), shortest, longest, cost)
-    return [slice(start, stop) for start, stop in pairwise(edges)]
+        requirement = f"`shortest` must be {settings.fewest_beats} or more, and `longest` at least twice that"
+        raise ValueError(f"{requirement}; they are {shortest} and {longest}.")
+    series = standardised(rr_ms, shortest).values
+    cost = cache(partial(_segment_aic, series, settings))
+
+    grid_step = math.ceil(shortest / 2)
+    grid = [*range(0, len(series), grid_step), len(series)]
+    coarse = _optimal_partition(grid, shortest, longest, cost)
+    refined = [
+        _refine_cut(coarse[k - 1], coarse[k], coarse[k + 1], grid_step // 2, cost) for k in range(1, len(coarse) - 1)
+    ]
+    cuts = _optimal_partition(sorted({*coarse, *refined}), shortest, longest, cost)
+    return [slice(start, stop) for start, stop in pairwise(cuts)]
 
 
-def _cheapest_edges(grid: list[int], shortest: int, longest: int, cost: Cost) -> list[int]:
-    """The best of all partitions at these points, by dynamic programming."""
-    best = {0: (0.0, 0)}
-    for stop in grid:
-        starts = grid[bisect_left(grid, stop - longest) : bisect_right(grid, stop - shortest)]
-        if options := [(best[start][0] + cost(start, stop), start) for start in starts if start in best]:
+def _optimal_partition(candidates: list[int], min_beats: int, max_beats: int, cost: SegmentCost) -> list[int]:
+    """Return the candidate cuts with the lowest total cost, by dynamic programming. Both ends are included."""
+    best = {0: (0.0, 0)}  # For each cut, the lowest total cost up to it, and the cut before it.
+    for stop in candidates:
+        starts = candidates[bisect_left(candidates, stop - max_beats) : bisect_right(candidates, stop - min_beats)]
+        options = [(best[start][0] + cost(start, stop), start) for start in starts if start in best]
+        if options:
             best[stop] = min(options)
-    edges = [grid[-1]]
-    while edges[-1]:
-        edges.append(best[edges[-1]][1])
-    return edges[::-1]
+    cuts = [candidates[-1]]
+    while cuts[-1] != 0:
+        _, previous = best[cuts[-1]]
+        cuts.append(previous)
+    return cuts[::-1]
 
 
-def _refined(start: int, edge: int, stop: int, step: int, cost: Cost) -> int:
-    """Move an edge off the grid, in ever smaller steps."""
-    best = cost(start, edge) + cost(edge, stop), edge
-    while step >= _FINEST_STEP:
-        best = min(best, *((cost(start, to) + cost(to, stop), to) for to in (best[1] - step, best[1] + step)))
+def _refine_cut(start: int, cut: int, stop: int, step: int, cost: SegmentCost) -> int:
+    """Move a cut between two segments to lower their cost, by a local search that halves its step each time."""
+
+    def total_cost(position: int) -> float:
+        return cost(start, position) + cost(position, stop)
+
+    while step >= _MIN_STEP_BEATS:
+        _, cut = min((total_cost(position), position) for position in (cut, cut - step, cut + step))
         step //= 2
-    return best[1]
+    return cut
 
 
-def _aic(series: Floats, settings: FitSettings, start: int, stop: int) -> float:
-    # The beats held back come from before the segment, so that every partition scores the same beats.
-    stretch = series[max(start - settings.orders[1], 0) : stop]
+def _segment_aic(series: Floats, settings: FitSettings, start: int, stop: int) -> float:
+    """Return the AIC of an ARFIMA(p, d, 0) model of series[start:stop]."""
+    # The first lagged values come from before the segment, so that every partition is scored on the same beats.
+    max_order = settings.orders[1]
+    values = series[max(start - max_order, 0) : stop]
     try:
-        own = standardised(stretch - stretch.mean(), len(stretch))
-        mean = fit_mean(own, settings, COMPILED)[1]
-    except ModelError:  # Such a stretch must still belong to a segment: score it as noise as wide as the recording.
-        return (len(stretch) - settings.orders[1]) * math.log(series.var())
-    return len(mean.residuals) * math.log(mean.variance * own.unit_ms2) + 2 * (len(mean.phi) + 3)
+        segment = standardised(values - values.mean(), len(values))
+        _, ar = estimate_arfima(segment, settings, NUMBA_ENGINE)
+    except ModelError:
+        # These beats must still belong to a segment. Score them as white noise with the variance of the recording.
+        return (len(values) - max_order) * math.log(series.var())
+    return len(ar.residuals) * math.log(ar.variance * segment.unit_ms2) + 2 * (len(ar.phi) + 3)

@@ -1,68 +1,96 @@
-"""Tests on values that follow one another in time, and so resemble their neighbours."""
+"""Significance tests for a slope and for a shift in level that allow for serial correlation.
+
+They use generalised least squares (GLS) with errors that are an AR(1) process plus white noise:
+
+    y[t] = a + b x[t] + s[t] + w[t],   s[t] = rho s[t-1] + e[t]
+"""
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from neurobeat_models.series import Floats
 
-# The errors are a drift, which is AR(1), plus white noise: its autocorrelation, and its share of the variance.
-_PERSISTENCES, _SHARES = (
+# The grid of error models. Each has an AR(1) coefficient rho, and the share of the error variance that belongs to s.
+_RHO, _AR_SHARE = (
     grid.ravel() for grid in np.meshgrid([0, 0.2, 0.4, 0.55, 0.7, 0.8, 0.85, 0.9], [0.1, 0.2, 0.35, 0.5, 0.7, 0.85, 1])
 )
-# Half of chi-square's 90% point at two degrees of freedom. Simulation shows that this is enough to hold the level.
-_PLAUSIBLE_LOG_LIKELIHOOD = 2.3
+# An error model is plausible if its log-likelihood is within this margin of the best. It is half of the 90% point of
+# chi-square with two degrees of freedom. Simulation shows that this is enough to keep the significance level.
+_LOG_LIKELIHOOD_MARGIN = 2.3
+_MIN_OBSERVATIONS = 3
+_MIN_RESIDUAL_SUM_OF_SQUARES = 1e-12
 
 
 def slope_p(x: ArrayLike, y: ArrayLike) -> float:
-    """The two-sided p-value of the slope of y on x, with errors that drift. It is 1 if either is constant.
+    """Return the two-sided p-value of the slope of y on x, with autocorrelated errors. It is 1 if either is constant.
 
-    A short series says little about its own autocorrelation, and plugging in an estimate rejects far too often. So this
-    is the largest p-value of generalised least squares over every drift that the residuals leave plausible.
+    A short series says little about its own autocorrelation, and a test that plugs in an estimate rejects far too
+    often. The result is therefore the largest GLS p-value among all the error models that are plausible.
     """
     from scipy import stats
 
     pair = np.array([x, y], np.float64)
-    if pair.shape[1] < 3 or not np.ptp(pair, axis=1).all():
+    observations = pair.shape[1]
+    if observations < _MIN_OBSERVATIONS or not np.ptp(pair, axis=1).all():
         return 1.0
-    t, log_likelihood = _regressions(*stats.zscore(pair, axis=1))
-    plausible = log_likelihood >= log_likelihood.max() - _PLAUSIBLE_LOG_LIKELIHOOD
-    return float(2 * stats.t.sf(np.abs(t[plausible]).min(), pair.shape[1] - 2))
+    t_statistics, log_likelihoods = _fit_gls(*stats.zscore(pair, axis=1))
+    plausible = log_likelihoods >= log_likelihoods.max() - _LOG_LIKELIHOOD_MARGIN
+    smallest_t = np.abs(t_statistics[plausible]).min()
+    return float(2 * stats.t.sf(smallest_t, observations - 2))
 
 
 def shift_p(before: ArrayLike, after: ArrayLike) -> float:
-    """The two-sided p-value of a change in level: the larger of `slope_p` and that of an exact or rank test.
+    """Return the two-sided p-value of a shift in level between two consecutive series.
 
-    The one allows for autocorrelation, and the other for values that are far from Gaussian.
+    It is the larger of two p-values. The GLS test of a step allows for autocorrelation. The Mann-Whitney test, or
+    Fisher's exact test for booleans, allows for values that are far from Gaussian.
     """
     from scipy import stats
 
-    sides = np.asarray(before), np.asarray(after)
-    if all(side.dtype == bool for side in sides):
-        plain = stats.fisher_exact([[side.sum(), (~side).sum()] for side in sides]).pvalue
+    groups = np.asarray(before), np.asarray(after)
+    if all(group.dtype == bool for group in groups):
+        nonparametric_p = stats.fisher_exact([[group.sum(), (~group).sum()] for group in groups]).pvalue
     else:
-        plain = stats.mannwhitneyu(*sides).pvalue
-    return float(np.fmax(plain, slope_p(np.repeat([0, 1], [len(side) for side in sides]), np.concatenate(sides))))
+        nonparametric_p = stats.mannwhitneyu(*groups).pvalue
+    step = np.repeat([0, 1], [len(group) for group in groups])
+    gls_p = slope_p(step, np.concatenate(groups))
+    return float(np.fmax(nonparametric_p, gls_p))
 
 
-def _regressions(x: Floats, y: Floats) -> tuple[Floats, Floats]:
-    """The slope's t and the restricted log likelihood, under each drift."""
-    (one, x, y), log_determinant = _whitened(np.array([np.ones(len(x)), x, y]))
-    freedom, level = x.shape[1] - 2, np.vecdot(one, one)
-    x, y = (values - one * (np.vecdot(one, values) / level)[:, None] for values in (x, y))
-    spread, joint = np.vecdot(x, x), np.vecdot(x, y)
-    left = np.maximum(np.vecdot(y, y) - joint**2 / spread, 1e-12)
-    log_likelihood = -(log_determinant + np.log(level * spread) + freedom * np.log(left)) / 2
-    return joint / np.sqrt(spread * left / freedom), log_likelihood
+def _fit_gls(x: Floats, y: Floats) -> tuple[Floats, Floats]:
+    """Return the t statistic of the slope and the restricted (REML) log-likelihood, for each error model."""
+    degrees_of_freedom = len(x) - 2
+    (constant, x, y), log_determinant = _whiten(np.array([np.ones(len(x)), x, y]))
+
+    # Remove the intercept from x and y, and then regress one on the other.
+    constant_norm = np.vecdot(constant, constant)
+    x = x - constant * (np.vecdot(constant, x) / constant_norm)[:, None]
+    y = y - constant * (np.vecdot(constant, y) / constant_norm)[:, None]
+    sxx = np.vecdot(x, x)
+    sxy = np.vecdot(x, y)
+    rss = np.maximum(np.vecdot(y, y) - sxy**2 / sxx, _MIN_RESIDUAL_SUM_OF_SQUARES)
+
+    t_statistics = sxy / np.sqrt(sxx * rss / degrees_of_freedom)
+    log_likelihoods = -(log_determinant + np.log(constant_norm * sxx) + degrees_of_freedom * np.log(rss)) / 2
+    return t_statistics, log_likelihoods
 
 
-def _whitened(series: Floats) -> tuple[Floats, Floats]:
-    """Kalman's standardised innovations, by series, drift and time, and the log determinant of each covariance."""
-    white = np.empty((len(series), len(_SHARES), series.shape[1]))
-    drift, doubt, log_determinant = np.zeros(white.shape[:2]), _SHARES, np.zeros(len(_SHARES))
-    for time, values in enumerate(series.T):
-        surprise, variance = values[:, None] - drift, doubt + 1 - _SHARES
-        white[:, :, time] = surprise / np.sqrt(variance)
-        log_determinant += np.log(variance)
-        drift = _PERSISTENCES * (drift + doubt / variance * surprise)
-        doubt = _SHARES + _PERSISTENCES**2 * (doubt * (1 - doubt / variance) - _SHARES)
-    return white, log_determinant
+def _whiten(series: Floats) -> tuple[Floats, Floats]:
+    """Whiten each row of `series` under each error model, with a Kalman filter.
+
+    Return the standardised innovations, indexed by row, error model and time, and the log determinant of each error
+    model's covariance matrix.
+    """
+    whitened = np.empty((len(series), len(_AR_SHARE), series.shape[1]))
+    state = np.zeros(whitened.shape[:2])
+    state_variance = _AR_SHARE
+    log_determinant = np.zeros(len(_AR_SHARE))
+    for t, observations in enumerate(series.T):
+        innovation = observations[:, None] - state
+        innovation_variance = state_variance + 1 - _AR_SHARE
+        whitened[:, :, t] = innovation / np.sqrt(innovation_variance)
+        log_determinant += np.log(innovation_variance)
+        gain = state_variance / innovation_variance
+        state = _RHO * (state + gain * innovation)
+        state_variance = _AR_SHARE + _RHO**2 * (state_variance * (1 - gain) - _AR_SHARE)
+    return whitened, log_determinant

@@ -1,11 +1,13 @@
-"""The choices that the papers make or leave open."""
+"""Settings of the fit: bandwidths, AR orders, test levels, detrending and frequency bands."""
 
 from dataclasses import dataclass
+
+_MIN_BEATS = 256
 
 
 @dataclass(frozen=True)
 class Bands:
-    """Edges of the frequency bands. LF runs from the first to the second, HF from the second to the third."""
+    """The edges of the low-frequency (LF) and high-frequency (HF) bands. LF ends where HF begins."""
 
     lf_from_hz: float = 0.04
     hf_from_hz: float = 0.15
@@ -17,6 +19,7 @@ class Bands:
 
     @property
     def edges_hz(self) -> tuple[float, float, float]:
+        """The three edges in rising order."""
         return self.lf_from_hz, self.hf_from_hz, self.hf_to_hz
 
 
@@ -24,30 +27,30 @@ class Bands:
 class FitSettings:
     """Settings of the method. The defaults are the published ones."""
 
+    # The local Whittle estimate `d` uses the lowest n ** bandwidth Fourier frequencies of n beats.
     bandwidth: float = 0.8
-    """`d` comes from the lowest n ** bandwidth Fourier frequencies."""
+    # The same exponent for `d_vlf`.
     vlf_bandwidth: float = 0.5
-    """The same for `d_vlf`."""
+    # If the differenced series has a d at or below this value, d is estimated from the original series instead.
     overdifferenced_d: float = -0.45
-    """Differences whose d is at or under this are set aside for the series itself."""
+    # The minimum and maximum AR order.
     orders: tuple[int, int] = (6, 36)
-    """Lowest and highest AR order."""
+    # The minimum and maximum order of the short forward-backward AR model in the classic measures.
     short_orders: tuple[int, int] = (6, 20)
-    """The same for the forward-backward AR among the classic measures."""
+    # The significance level of the ADF, Ljung-Box and leverage tests.
     significance: float = 0.05
-    """Level of the unit-root, Ljung-Box and leverage tests."""
+    # The degrees of freedom of the Ljung-Box tests. A test of AR(p) residuals uses p more lags than this.
     ljung_box_lags: int = 20
-    """Lags of the Ljung-Box tests, beyond the AR order where residuals are tested."""
+    # If u + v is at least this value, the residuals' sample variance scales the spectrum instead of u0 / (1 - u - v).
     near_integrated: float = 0.98
-    """From this u + v on, spectra are scaled by the residuals' sample variance in place of u0 / (1 - u - v)."""
+    # Lambda of the smoothness-priors detrending for the AR comparator.
     smoothness: float = 50.0
-    """Lambda of the smoothness-priors detrending before the AR comparator."""
+    # Lambda of the detrending for the Welch spectrum and the short AR model.
     classic_smoothness: float = 500.0
-    """The same before Welch's spectrum and the forward-backward AR."""
     bands: Bands = Bands()
 
     def __post_init__(self) -> None:
-        rules = {
+        checks = {
             "bandwidth": (0.3 <= self.bandwidth <= 0.85, "from 0.3 to 0.85"),
             "vlf_bandwidth": (0.3 <= self.vlf_bandwidth <= 0.85, "from 0.3 to 0.85"),
             "overdifferenced_d": (-1 <= self.overdifferenced_d <= 0, "from -1 to 0"),
@@ -59,14 +62,14 @@ class FitSettings:
             "smoothness": (0 < self.smoothness <= 1e5, "above 0 and at most 100,000"),
             "classic_smoothness": (0 < self.classic_smoothness <= 1e5, "above 0 and at most 100,000"),
         }
-        for name, (holds, wanted) in rules.items():
-            if not holds:
-                raise ValueError(f"{name} must be {wanted}, not {getattr(self, name)}.")
+        for name, (is_valid, requirement) in checks.items():
+            if not is_valid:
+                raise ValueError(f"{name} must be {requirement}, not {getattr(self, name)}.")
 
     @property
     def fewest_beats(self) -> int:
-        """The shortest series that is fitted."""
-        return max(256, 4 * (self.orders[1] + self.ljung_box_lags))
+        """The minimum number of intervals that a fit needs."""
+        return max(_MIN_BEATS, 4 * (self.orders[1] + self.ljung_box_lags))
 
 
 DEFAULTS = FitSettings()

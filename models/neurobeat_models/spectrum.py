@@ -1,188 +1,233 @@
-"""Power by frequency band.
+"""The parametric spectrum of an ARFIMA model, its poles, and its power in the LF and HF bands.
 
-The spectrum of an ARFIMA model, split among its poles or integrated whole.
+With the innovation variance s2, the sampling rate fs and z = exp(-2 pi i f / fs), the one-sided spectral density is
 
-The poles of an autoregression by Aberth's iteration, which takes p ** 2 steps where eigenvalues take p ** 3.
+    S(f) = (2 s2 / fs) |1 - z|^(-2d) / |phi(z)|^2
+
+Band powers come either from the residues of the poles, or from the area under S.
 """
 
 import cmath
 import math
 from bisect import bisect_left
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from neurobeat_models.errors import ConvergenceError
-from neurobeat_models.jit import vectorised
+from neurobeat_models.jit import compiled_simd
 from neurobeat_models.series import Complexes, Floats
 from neurobeat_models.settings import Bands
+
+_GAUSS_NODES, _GAUSS_WEIGHTS = (tuple(values.tolist()) for values in np.polynomial.legendre.leggauss(4))
+_MIN_HALF_WIDTH_RAD = 1e-9  # Of one quadrature interval.
+
+_INITIAL_POLE_RADIUS = 0.9
+_MAX_ABERTH_ITERATIONS = 100
+_SQUARED_STEP_TOLERANCE = 1e-18
 
 
 @dataclass(frozen=True)
 class BandPowers:
-    """Power in the LF and HF bands and in total, in ms², and the usual ratios. NaN where one is undefined."""
+    """The power in the LF and HF bands and in total, in ms², and the usual ratios. An undefined value is NaN."""
 
     lf: float = math.nan
     hf: float = math.nan
     tp: float = math.nan
-    lfn: float = math.nan
-    """LF as a fraction of all power above LF's lower edge."""
-    hfn: float = math.nan
+    lfn: float = math.nan  # LF as a fraction of all the power above the lower edge of LF.
+    hfn: float = math.nan  # HF as a fraction of the same power.
     lf_hf: float = math.nan
 
 
-def band_powers(lf: float, hf: float, above: float, total: float, unit_ms2: float) -> BandPowers:
-    """From the power in LF, in HF, above HF and in total."""
-    # A pole's share can be negative, and with it a band's sum. A power cannot.
-    lf, hf, above = max(lf, 0.0), max(hf, 0.0), max(above, 0.0)
-    ratios = _ratio(lf, lf + hf + above), _ratio(hf, lf + hf + above), _ratio(lf, hf)
-    return BandPowers(lf * unit_ms2, hf * unit_ms2, total * unit_ms2, *ratios)
-
-
-def _ratio(part: float, whole: float) -> float:
-    return part / whole if whole > 0 else math.nan
-
-
-_NODES, _WEIGHTS = (tuple(values.tolist()) for values in np.polynomial.legendre.leggauss(4))
+def band_powers(lf: float, hf: float, above_hf: float, total: float, unit_ms2: float) -> BandPowers:
+    """Convert powers in units of `unit_ms2` to ms², and add the normalised powers and the LF/HF ratio."""
+    # The residue of a pole can be negative, and so can the sum in a band. A power cannot.
+    lf = max(lf, 0.0)
+    hf = max(hf, 0.0)
+    above_vlf = lf + hf + max(above_hf, 0.0)
+    return BandPowers(
+        lf=lf * unit_ms2,
+        hf=hf * unit_ms2,
+        tp=total * unit_ms2,
+        lfn=_ratio(lf, above_vlf),
+        hfn=_ratio(hf, above_vlf),
+        lf_hf=_ratio(lf, hf),
+    )
 
 
 @dataclass(frozen=True, eq=False)
 class Spectrum:
-    """A fitted model's one-sided spectrum, from 0 Hz to half of the heart rate."""
+    """The one-sided spectrum of a fitted model, from 0 Hz to half of the heart rate."""
 
-    poles: Complexes
-    """Of the AR part, all within the unit circle."""
-    innovation_ms2: float
+    poles: Complexes  # The poles of the AR part, all within the unit circle.
+    innovation_ms2: float  # The variance of the residuals.
     d: float
-    rate_hz: float
+    rate_hz: float  # The mean heart rate, taken as the sampling rate.
 
     @classmethod
-    def of(cls, poles: Complexes, innovation_ms2: float, d: float, rate_hz: float) -> "Spectrum":
-        """Mirror any pole outside the unit circle, which keeps the spectrum and gives the AR part a variance."""
-        inside = poles.tolist()
-        for k, pole in enumerate(inside):
+    def from_poles(cls, poles: Complexes, innovation_ms2: float, d: float, rate_hz: float) -> "Spectrum":
+        """Build a spectrum, reflecting each unstable pole into the unit circle.
+
+        The reflection keeps the density unchanged, and gives the AR part a finite variance.
+        """
+        stable_poles = poles.tolist()
+        for k, pole in enumerate(stable_poles):
             if abs(pole) > 1:
-                inside[k], innovation_ms2 = 1 / pole.conjugate(), innovation_ms2 / abs(pole) ** 2
-        return cls(np.array(inside), innovation_ms2, d, rate_hz)
+                stable_poles[k] = 1 / pole.conjugate()
+                innovation_ms2 = innovation_ms2 / abs(pole) ** 2
+        return cls(np.array(stable_poles), innovation_ms2, d, rate_hz)
 
     @property
     def pole_hz(self) -> Floats:
-        """Each pole's frequency. The two of a conjugate pair have the same."""
+        """The frequency of each pole. The two poles of a conjugate pair have the same frequency."""
         return np.abs(np.angle(self.poles)) * (self.rate_hz / (2 * math.pi))
 
     @property
     def pole_ms2(self) -> Floats:
-        """Each pole's share of the AR part's variance."""
+        """Each pole's share of the variance of the AR part."""
         return _residues(self.poles).real * self.innovation_ms2
 
     def density(self, frequencies_hz: ArrayLike) -> Floats:
-        """The whole model's density in ms²/Hz. It is infinite at 0 Hz where d is positive."""
+        """Return the spectral density of the whole model in ms²/Hz. It is infinite at 0 Hz if d is positive."""
         with np.errstate(divide="ignore"):
-            memory: Floats = np.abs(1 - self._delay(frequencies_hz)) ** (-2 * self.d)
-        return self.ar_density(frequencies_hz) * memory
+            long_memory_gain: Floats = np.abs(1 - self._unit_delay(frequencies_hz)) ** (-2 * self.d)
+        return self.ar_density(frequencies_hz) * long_memory_gain
 
     def ar_density(self, frequencies_hz: ArrayLike) -> Floats:
-        """The density with the long memory removed, in ms²/Hz."""
-        distances: Floats = np.abs(1 - np.multiply.outer(self._delay(frequencies_hz), self.poles)).prod(axis=-1)
-        return 2 * self.innovation_ms2 / self.rate_hz / distances**2
+        """Return the spectral density with the long memory removed, in ms²/Hz."""
+        delayed_poles = np.multiply.outer(self._unit_delay(frequencies_hz), self.poles)
+        abs_phi: Floats = np.abs(1 - delayed_poles).prod(axis=-1)
+        return 2 * self.innovation_ms2 / self.rate_hz / abs_phi**2
 
     def components(self, frequencies_hz: ArrayLike) -> Floats:
-        """Each pole's part of `ar_density`, in a row for each pole. The rows sum to it."""
-        turned = np.multiply.outer(self._delay(frequencies_hz), self.poles)
-        parts: Floats = (_residues(self.poles) * (1 + turned) / (1 - turned)).real.T
-        return 2 * self.innovation_ms2 / self.rate_hz * parts
+        """Decompose `ar_density` into one row for each pole. The rows sum to it."""
+        delayed_poles = np.multiply.outer(self._unit_delay(frequencies_hz), self.poles)
+        components: Floats = (_residues(self.poles) * (1 + delayed_poles) / (1 - delayed_poles)).real.T
+        return 2 * self.innovation_ms2 / self.rate_hz * components
 
     def pole_powers(self, bands: Bands) -> BandPowers:
-        """Band powers of the AR part, each pole's share going to the band that it lies in."""
+        """Return the band powers of the AR part. Each pole's share goes to the band that contains its frequency."""
         if math.isnan(self.rate_hz):
             return BandPowers()
-        sums, edges = [0.0] * 4, self._angles(bands.edges_hz)
+        edges_rad = self._to_radians(bands.edges_hz)
+        powers = [0.0] * 4
         for pole, residue in zip(self.poles.tolist(), _residues(self.poles).tolist(), strict=True):
-            sums[bisect_left(edges, abs(cmath.phase(pole)))] += residue.real
-        return band_powers(sums[1], sums[2], sums[3], sum(sums), self.innovation_ms2)
+            band = bisect_left(edges_rad, abs(cmath.phase(pole)))
+            powers[band] += residue.real
+        _, lf, hf, above_hf = powers
+        return band_powers(lf, hf, above_hf, sum(powers), self.innovation_ms2)
 
     def integrated_powers(self, bands: Bands) -> BandPowers:
-        """Band powers of the whole model. There is no total, which is infinite from d = 0.5 on."""
+        """Return the band powers of the whole model, as areas under its density.
+
+        The total power is NaN, because it is infinite for d of 0.5 or more.
+        """
         if math.isnan(self.rate_hz):
             return BandPowers()
-        edges = [min(angle, math.pi) for angle in self._angles((*bands.edges_hz, math.inf))]
-        lf, hf, above = (_integral(self.poles, self.d, edges[k], edges[k + 1]) / math.pi for k in range(3))
-        return band_powers(lf, hf, above, math.nan, self.innovation_ms2)
+        edges_rad = [min(angle, math.pi) for angle in self._to_radians((*bands.edges_hz, math.inf))]
+        lf, hf, above_hf = (
+            _integrate_density(self.poles, self.d, start, end) / math.pi for start, end in pairwise(edges_rad)
+        )
+        return band_powers(lf, hf, above_hf, math.nan, self.innovation_ms2)
 
-    def _angles(self, frequencies_hz: tuple[float, ...]) -> list[float]:
+    def _to_radians(self, frequencies_hz: tuple[float, ...]) -> list[float]:
+        """Convert frequencies to radians per beat."""
         return [2 * math.pi * frequency / self.rate_hz for frequency in frequencies_hz]
 
-    def _delay(self, frequencies_hz: ArrayLike) -> Complexes:
+    def _unit_delay(self, frequencies_hz: ArrayLike) -> Complexes:
+        """Return z, the frequency response of a delay of one beat."""
         delay: Complexes = np.exp(-2j * math.pi / self.rate_hz * np.asarray(frequencies_hz, dtype=np.float64))
         return delay
 
 
-@vectorised
+@compiled_simd
+def find_poles(phi: Floats) -> Complexes:
+    """Return the poles of an AR model, which are the roots of z^p - phi[0] z^(p-1) - ... - phi[p-1].
+
+    This is Aberth's method. It takes of the order of p^2 operations, where an eigenvalue method takes p^3.
+    """
+    order = len(phi)
+    real = np.empty(order)
+    imag = np.empty(order)
+    squared_step = np.empty(order)
+    for k in range(order):
+        angle = (2 * math.pi * k + 1) / order  # No starting point is real, and no two are conjugate.
+        real[k] = _INITIAL_POLE_RADIUS * math.cos(angle)
+        imag[k] = _INITIAL_POLE_RADIUS * math.sin(angle)
+        squared_step[k] = 1.0
+    poles = np.empty(order, np.complex128)
+    for _ in range(_MAX_ABERTH_ITERATIONS):
+        converged = True
+        for k in range(order):
+            if not squared_step[k] < _SQUARED_STEP_TOLERANCE:
+                step = _aberth_step(phi, real, imag, complex(real[k], imag[k]))
+                real[k], imag[k] = real[k] - step.real, imag[k] - step.imag
+                poles[k], squared_step[k] = complex(real[k], imag[k]), step.real * step.real + step.imag * step.imag
+                converged = False
+        if converged:
+            return poles
+    raise ConvergenceError("The search for the poles of the autoregression did not converge.")
+
+
+@compiled_simd
+def _aberth_step(phi: Floats, real: Floats, imag: Floats, z: complex) -> complex:
+    """Return the correction to the root estimate z: P(z) / (P'(z) - P(z) sum(1 / (z - other estimate)))."""
+    value, derivative = 1 + 0j, 0j
+    for k in range(len(phi)):  # Horner's scheme.
+        value, derivative = value * z - phi[k], derivative * z + value
+    sum_real = sum_imag = 0.0
+    for k in range(len(phi)):
+        dx = z.real - real[k]
+        dy = z.imag - imag[k]
+        inverse_square = 1 / (dx * dx + dy * dy + 1e-300)  # The tiny constant makes the term of z itself 0.
+        sum_real += dx * inverse_square
+        sum_imag -= dy * inverse_square
+    divisor = derivative - value * complex(sum_real, sum_imag)
+    return value * divisor.conjugate() * (1 / (divisor.real * divisor.real + divisor.imag * divisor.imag))
+
+
+@compiled_simd
 def _residues(poles: Complexes) -> Complexes:
-    """What each pole adds to the variance of an autoregression whose innovations have variance 1."""
+    """Return each pole's contribution to the variance of an AR process whose innovations have variance 1."""
     residues = np.empty(len(poles), np.complex128)
     for k in range(len(poles)):
-        above, below = 1 + 0j, 1 - poles[k] * poles[k]
+        numerator = 1 + 0j
+        divisor = 1 - poles[k] * poles[k]
         for j in range(len(poles)):
             if j != k:
-                above *= poles[k]
-                below *= (poles[k] - poles[j]) * (1 - poles[k] * poles[j])
-        residues[k] = above * below.conjugate() * (1 / (below.real * below.real + below.imag * below.imag))
+                numerator *= poles[k]
+                divisor *= (poles[k] - poles[j]) * (1 - poles[k] * poles[j])
+        residues[k] = (
+            numerator * divisor.conjugate() * (1 / (divisor.real * divisor.real + divisor.imag * divisor.imag))
+        )
     return residues
 
 
-@vectorised
-def _integral(poles: Complexes, d: float, start: float, end: float) -> float:
-    """Gauss quadrature between two angles, in steps that shrink near a pole: a ventilator's peak is very narrow."""
+@compiled_simd
+def _integrate_density(poles: Complexes, d: float, start: float, end: float) -> float:
+    """Integrate |1 - z|^(-2d) / |phi(z)|^2 between two angles in radians, by Gauss-Legendre quadrature.
+
+    The intervals shrink near a pole and near 0, because a peak such as that of a ventilator is very narrow.
+    """
     total = 0.0
     while start < end:
-        cosine, sine, nearest = math.cos(start), math.sin(start), start * start
+        cosine, sine = math.cos(start), math.sin(start)
+        min_squared_distance = start * start
         for pole in poles:
-            nearest = min(nearest, (cosine - pole.real) ** 2 + (sine - pole.imag) ** 2)
-        half = min(max(0.25 * math.sqrt(nearest), 1e-9), (end - start) / 2)
-        for k in range(len(_NODES)):
-            angle = start + half * (1 + _NODES[k])
-            cosine, sine, distances = math.cos(angle), math.sin(angle), 1.0
+            min_squared_distance = min(min_squared_distance, (cosine - pole.real) ** 2 + (sine - pole.imag) ** 2)
+        half_width = min(max(0.25 * math.sqrt(min_squared_distance), _MIN_HALF_WIDTH_RAD), (end - start) / 2)
+        for k in range(len(_GAUSS_NODES)):
+            angle = start + half_width * (1 + _GAUSS_NODES[k])
+            cosine, sine = math.cos(angle), math.sin(angle)
+            squared_phi = 1.0
             for pole in poles:
-                distances *= (cosine - pole.real) ** 2 + (sine - pole.imag) ** 2
-            total += half * _WEIGHTS[k] * ((1 - cosine) ** 2 + sine * sine) ** -d / distances
-        start += 2 * half
+                squared_phi *= (cosine - pole.real) ** 2 + (sine - pole.imag) ** 2
+            total += half_width * _GAUSS_WEIGHTS[k] * ((1 - cosine) ** 2 + sine * sine) ** -d / squared_phi
+        start += 2 * half_width
     return total
 
 
-@vectorised
-def find_poles(phi: Floats) -> Complexes:
-    """The roots of z ** p - phi[0] z ** (p - 1) - ... - phi[p - 1]."""
-    order = len(phi)
-    real, imaginary, moved = np.empty(order), np.empty(order), np.empty(order)
-    for k in range(order):
-        angle = (2 * math.pi * k + 1) / order  # Off the real axis, and no two conjugate.
-        real[k], imaginary[k], moved[k] = 0.9 * math.cos(angle), 0.9 * math.sin(angle), 1.0
-    poles = np.empty(order, np.complex128)
-    for _ in range(100):
-        settled = True
-        for k in range(order):
-            if not moved[k] < 1e-18:
-                step = _aberth_step(phi, real, imaginary, complex(real[k], imaginary[k]))
-                real[k], imaginary[k] = real[k] - step.real, imaginary[k] - step.imag
-                poles[k], moved[k] = complex(real[k], imaginary[k]), step.real * step.real + step.imag * step.imag
-                settled = False
-        if settled:
-            return poles
-    raise ConvergenceError("The poles of the autoregression could not be told apart.")
-
-
-@vectorised
-def _aberth_step(phi: Floats, real: Floats, imaginary: Floats, z: complex) -> complex:
-    value, slope = 1 + 0j, 0j
-    for k in range(len(phi)):
-        value, slope = value * z - phi[k], slope * z + value
-    push_real = push_imaginary = 0.0
-    for k in range(len(phi)):
-        across, up = z.real - real[k], z.imag - imaginary[k]
-        nearness = 1 / (across * across + up * up + 1e-300)  # The root's own term comes to 0.
-        push_real += across * nearness
-        push_imaginary -= up * nearness
-    divisor = slope - value * complex(push_real, push_imaginary)
-    return value * divisor.conjugate() * (1 / (divisor.real * divisor.real + divisor.imag * divisor.imag))
+def _ratio(numerator: float, denominator: float) -> float:
+    return numerator / denominator if denominator > 0 else math.nan

@@ -4,7 +4,7 @@ import pytest
 
 from neurobeat_models import DEFAULTS, simulate
 from neurobeat_models.arfima import fit_arfima
-from neurobeat_models.engine_numba import COMPILED
+from neurobeat_models.engine_numba import NUMBA_ENGINE
 from neurobeat_models.series import standardised
 
 
@@ -28,6 +28,6 @@ def rr_ms():
 
 
 @pytest.fixture(scope="session")
-def mean_model():
-    """The least-squares autoregression that the volatility models start from."""
-    return lambda rr_ms: fit_arfima(standardised(rr_ms, 256), DEFAULTS, COMPILED).autoregression
+def least_squares_ar():
+    """A function that returns the least-squares autoregression that the volatility models start from."""
+    return lambda rr_ms: fit_arfima(standardised(rr_ms, 256), DEFAULTS, NUMBA_ENGINE).autoregression

@@ -5,10 +5,10 @@ from scipy.special import binom
 from statsmodels.tsa.stattools import acf, adfuller
 
 from neurobeat_models import DEFAULTS, engine_arch, fit, simulate
-from neurobeat_models.autoregression import autoregressions
+from neurobeat_models.autoregression import fit_autoregressions
 from neurobeat_models.diagnostics import autocorrelations, dickey_fuller, has_unit_root, ljung_box
-from neurobeat_models.engine_numba import COMPILED
-from neurobeat_models.long_memory import estimate_memory, fractional_difference, local_whittle
+from neurobeat_models.engine_numba import NUMBA_ENGINE
+from neurobeat_models.long_memory import estimate_long_memory, fractional_difference, local_whittle
 
 
 @pytest.fixture(params=[(256, -0.3), (777, 0.4), (1024, 0.8), (600, 1.3)], ids=str)
@@ -24,7 +24,7 @@ def test_unit_root_test_matches_statsmodels(series):
         assert has_unit_root(series, level) == (theirs.pvalue > level)
 
 
-def test_unit_root_stands_exactly_where_its_p_value_says():
+def test_unit_root_decision_follows_the_p_value():
     series = simulate(1024, d=0.7, mean_ms=0, seed=3)
     p = adfuller(series, result_object=True).pvalue
     assert has_unit_root(series, p * 0.999)
@@ -36,9 +36,9 @@ def test_whittle_matches_a_general_minimiser(series):
     assert local_whittle(transform) == pytest.approx(engine_arch.local_whittle(transform), abs=1e-6)
 
 
-def test_overdifferenced_series_is_estimated_as_it_is():
+def test_overdifferenced_d_is_estimated_from_the_original_series():
     series = simulate(1024, d=0.1, mean_ms=0, seed=1)
-    memory = estimate_memory(series, DEFAULTS, COMPILED._replace(has_unit_root=lambda *_: True))
+    memory = estimate_long_memory(series, DEFAULTS, NUMBA_ENGINE._replace(has_unit_root=lambda *_: True))
     assert not memory.differenced
     assert memory.d == pytest.approx(0.1, abs=0.08)
 
@@ -53,17 +53,17 @@ def test_fractional_difference_is_the_truncated_binomial_filter(series):
 
 @pytest.mark.parametrize("orders", [(6, 36), (1, 3), (9, 9)])
 def test_autoregression_matches_statsmodels(series, orders):
-    ours, theirs = next(autoregressions(series, orders)), engine_arch.select_autoregression(series, orders)
+    ours, theirs = next(fit_autoregressions(series, orders)), engine_arch.select_autoregression(series, orders)
     np.testing.assert_allclose(ours.phi, theirs.phi, atol=1e-8)
     np.testing.assert_allclose(ours.residuals, theirs.residuals, atol=1e-7)
 
 
 def test_forward_backward_fits_match_stacked_least_squares(series):
-    stretches = np.lib.stride_tricks.sliding_window_view(series, 21)
-    both = np.vstack((stretches[:, ::-1], stretches))
+    lag_matrix = np.lib.stride_tricks.sliding_window_view(series, 21)
+    both = np.vstack((lag_matrix[:, ::-1], lag_matrix))
     solutions = {p: np.linalg.lstsq(both[:, 1 : p + 1], both[:, 0])[:2] for p in range(6, 21)}
-    ranked = sorted(solutions, key=lambda p: len(stretches) * np.log(solutions[p][1][0]) + 2 * p)
-    for ours, p in zip(autoregressions(series, (6, 20), backward_too=True), ranked, strict=True):
+    ranked = sorted(solutions, key=lambda p: len(lag_matrix) * np.log(solutions[p][1][0]) + 2 * p)
+    for ours, p in zip(fit_autoregressions(series, (6, 20), forward_backward=True), ranked, strict=True):
         np.testing.assert_allclose(ours.phi, solutions[p][0], atol=1e-8)
 
 

@@ -7,13 +7,13 @@ from scipy.signal import welch
 from statsmodels.tsa.filters.hp_filter import hpfilter
 
 from neurobeat_models import classic_measures, engine_arch, fit_ar, simulate
-from neurobeat_models.classic_hrv import without_trend
-from neurobeat_models.series import Series
+from neurobeat_models.detrended_ar import detrend
+from neurobeat_models.series import StandardisedSeries
 
 
 @pytest.mark.parametrize("smoothness", [1, 50, 500])
 def test_detrending_matches_the_hodrick_prescott_filter(rr_ms, smoothness):
-    ours = without_trend(Series(rr_ms - 800, 800, 1), smoothness).values
+    ours = detrend(StandardisedSeries(rr_ms - 800, 800, 1), smoothness).values
     np.testing.assert_allclose(ours, hpfilter(rr_ms - 800, smoothness**2)[0], atol=1e-6)
 
 
@@ -25,9 +25,9 @@ def test_comparator_matches_statsmodels(rr_ms):
 
 
 def test_time_domain_measures_follow_their_definitions(rr_ms):
-    result, steps = classic_measures(rr_ms), np.diff(rr_ms)
-    wanted = rr_ms.mean(), rr_ms.std(ddof=1), steps.std(ddof=1), np.sqrt(np.mean(steps**2))
-    assert (result.mean_rr_ms, result.sdnn_ms, result.sdsd_ms, result.rmssd_ms) == pytest.approx(wanted)
+    result, differences = classic_measures(rr_ms), np.diff(rr_ms)
+    expected = rr_ms.mean(), rr_ms.std(ddof=1), differences.std(ddof=1), np.sqrt(np.mean(differences**2))
+    assert (result.mean_rr_ms, result.sdnn_ms, result.sdsd_ms, result.rmssd_ms) == pytest.approx(expected)
 
 
 def test_successive_differences_use_adjacent_measured_intervals_only(rr_ms):
@@ -65,7 +65,7 @@ def test_welch_matches_scipy(rr_ms, beats):
         assert found == pytest.approx(trapezoid(np.interp(fine, hz, density), fine), rel=5e-3)
 
 
-def test_short_autoregression_finds_the_breath_in_five_minutes():
+def test_short_autoregression_finds_the_breathing_peak_in_five_minutes():
     result = classic_measures(simulate(375, phi=(0.3, -0.85), seed=1))
     assert result.short_ar.valid
     assert 6 <= result.short_ar.p <= 20

@@ -3,7 +3,7 @@ import subprocess
 import sys
 
 KERNEL = """
-from neurobeat_models.compiling import compiled
+from neurobeat_models.jit import compiled
 {imports}
 
 @compiled

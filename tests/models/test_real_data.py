@@ -5,8 +5,9 @@ from scipy.optimize import minimize_scalar
 from scipy.stats import spearmanr
 
 from neurobeat_models import FitSettings, engine_arch, fit, measure
-from neurobeat_models.garch.likelihood import ROWS, Problem
-from neurobeat_models.garch.optimize import climb, fit_volatility
+from neurobeat_models.garch.bfgs import minimize_bfgs
+from neurobeat_models.garch.likelihood import TABLE_ROWS, LikelihoodWorkspace
+from neurobeat_models.garch.optimize import fit_volatility
 
 
 @pytest.fixture(scope="module")
@@ -39,31 +40,31 @@ def test_no_real_window_needs_the_fallback(found):
     assert set(found("engine")) == {"numba"}
 
 
-def test_likelihood_is_never_under_that_of_arch(windows, expected, mean_model):
+def test_likelihood_is_never_under_that_of_arch(windows, expected, least_squares_ar):
     gains = []
     for name in expected.index[expected.squared_residual_p < 0.05]:
-        mean = mean_model(windows[name])
-        with engine_arch.guarded():
-            theirs = engine_arch.fit_volatility(mean, "garch", starts={})
-        gains.append(fit_volatility(mean, "garch").log_likelihood - theirs.log_likelihood)
+        ar = least_squares_ar(windows[name])
+        with engine_arch.library_context():
+            theirs = engine_arch.fit_volatility(ar, "garch", starts={})
+        gains.append(fit_volatility(ar, "garch").log_likelihood - theirs.log_likelihood)
     assert np.mean(np.array(gains) >= -0.01) >= 0.99
     assert np.median(np.abs(gains)) < 1e-3  # The two likelihoods are the same function.
 
 
-def test_egarch_agrees_with_arch(windows, expected, mean_model):
+def test_egarch_agrees_with_arch(windows, expected, least_squares_ar):
     gaps = []
     for name in expected.index[expected.squared_residual_p < 0.05][::6]:
-        mean = mean_model(windows[name])
-        with engine_arch.guarded():
-            theirs = engine_arch.fit_volatility(mean, "egarch", starts={})
-        ours = fit_volatility(mean, "egarch")
+        ar = least_squares_ar(windows[name])
+        with engine_arch.library_context():
+            theirs = engine_arch.fit_volatility(ar, "egarch", starts={})
+        ours = fit_volatility(ar, "egarch")
         gaps.append((ours.xi - theirs.xi, ours.log_likelihood - theirs.log_likelihood))
     xi, gains = np.array(gaps).T
     assert np.mean(np.abs(xi) < 0.01) >= 0.85
     assert np.mean(gains > -0.1) >= 0.9
 
 
-def test_whole_spectrum_ranks_windows_as_welch_does(windows):
+def test_full_spectrum_ranks_windows_as_welch_does(windows):
     rows = [measure(window) for window in windows.values()]
     assert spearmanr([row.lfn_full for row in rows], [row.welch_lfn for row in rows]).statistic > 0.95
 
@@ -74,9 +75,11 @@ def test_dem_gbp_gives_the_published_coefficients(real_data):
     def fitted(mean):
         # The benchmark has a mean and no autoregression: one lag, pinned at 0, and the mean searched outside.
         residuals = returns - mean
-        problem = Problem(np.append(0, residuals), 1, np.mean(residuals**2), np.empty((ROWS, len(returns))))
-        point, bounds = np.array([0, 0.02, 0.9, 0.2]), np.array([[0, 1e-8, 0, 0], [0, 10, 1, 1]])
-        return climb(problem, point, bounds, 1e-10, np.full(4, np.inf))[0], point[1:]
+        workspace = LikelihoodWorkspace(
+            np.append(0, residuals), 1, np.mean(residuals**2), np.empty((TABLE_ROWS, len(returns)))
+        )
+        params, bounds = np.array([0, 0.02, 0.9, 0.2]), np.array([[0, 1e-8, 0, 0], [0, 10, 1, 1]])
+        return minimize_bfgs(workspace, params, bounds, 1e-10, np.full(4, np.inf))[0], params[1:]
 
     best = minimize_scalar(lambda mean: fitted(mean)[0], bounds=(-0.1, 0.1), options={"xatol": 1e-7})
     u0, persistence, share = fitted(best.x)[1]

@@ -6,18 +6,18 @@ import pytest
 from neurobeat_models import ModelError, adaptive_segments, simulate
 
 
-def joined(first, second):
+def join_continuously(first, second):
     return np.concatenate((first, second - second[0] + first[-1]))
 
 
 @pytest.mark.parametrize("change", [{"d": 0.9}, {"d": 0.3, "innovation_ms": 20}, {"d": 0.3, "phi": (0, -0.7)}], ids=str)
-def test_break_is_found_where_the_model_changes(change):
+def test_change_point_is_found_where_the_model_changes(change):
     for seed in range(5):
-        rr_ms = joined(simulate(1400, d=0.3, seed=seed), simulate(1300, seed=seed + 50, **change))
+        rr_ms = join_continuously(simulate(1400, d=0.3, seed=seed), simulate(1300, seed=seed + 50, **change))
         assert min(abs(segment.start - 1400) for segment in adaptive_segments(rr_ms)) <= 64
 
 
-def test_steady_series_is_seldom_cut():
+def test_series_without_a_change_point_is_seldom_cut():
     assert np.mean([len(adaptive_segments(simulate(2800, d=0.6, seed=seed))) == 1 for seed in range(20)]) >= 0.7
 
 
@@ -29,7 +29,7 @@ def test_segments_cover_the_series_within_their_limits(beats, shortest, longest)
     assert all(shortest <= segment.stop - segment.start <= longest for segment in segments)
 
 
-def test_long_flat_stretch_does_not_stop_the_segmentation():
+def test_long_constant_run_does_not_stop_the_segmentation():
     rr_ms = np.concatenate((simulate(1000, d=0.4, seed=1), np.full(7000, 800), simulate(1000, d=0.4, seed=2)))
     assert sum(len(rr_ms[segment]) for segment in adaptive_segments(rr_ms)) == 9000
 

@@ -68,7 +68,7 @@ def test_densities_match_the_filter_and_components_sum_to_them(rr_ms):
 
 @pytest.mark.parametrize("radius", [0.5, 0.95, 0.9999])
 @pytest.mark.parametrize("d", [-0.2, 0.4, 1.2])
-def test_whole_spectrum_is_integrated_exactly_however_narrow_its_peak(radius, d):
+def test_full_spectrum_is_integrated_exactly_however_narrow_its_peak(radius, d):
     spectrum = Spectrum(poles_at((0.1, 0.8), (0.27, radius)), 9.0, d, 1.25)
     edges = (0.04, 0.15), (0.15, 0.4), (0.4, 0.625)
     lf, hf, above = (quad(spectrum.density, *band, points=[0.27], limit=200)[0] for band in edges)
@@ -76,11 +76,11 @@ def test_whole_spectrum_is_integrated_exactly_however_narrow_its_peak(radius, d)
     assert (powers.lf, powers.hf, powers.lfn) == pytest.approx((lf, hf, lf / (lf + hf + above)), rel=1e-5)
 
 
-def test_unstable_pole_is_mirrored_without_changing_the_spectrum():
+def test_unstable_pole_is_reflected_without_changing_the_spectrum():
     poles, hz = poles_at((0.1, 1.02), (0.3, 0.8)), np.linspace(0, 0.6, 20)
-    mirrored = Spectrum.of(poles, 4.0, 0.0, 1.25)
-    np.testing.assert_allclose(mirrored.ar_density(hz), Spectrum(poles, 4.0, 0.0, 1.25).ar_density(hz))
-    assert mirrored.pole_ms2.sum() == pytest.approx(quad(mirrored.ar_density, 0, 0.625, points=[0.1])[0])
+    reflected = Spectrum.from_poles(poles, 4.0, 0.0, 1.25)
+    np.testing.assert_allclose(reflected.ar_density(hz), Spectrum(poles, 4.0, 0.0, 1.25).ar_density(hz))
+    assert reflected.pole_ms2.sum() == pytest.approx(quad(reflected.ar_density, 0, 0.625, points=[0.1])[0])
 
 
 def test_near_integrated_variance_is_scaled_by_the_residuals(rr_ms):

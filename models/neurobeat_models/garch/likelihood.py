@@ -1,13 +1,15 @@
-"""Each model's variance recursion, with the derivatives of one step.
+"""The GARCH likelihood and the EGARCH likelihood: variance recursions, negative log-likelihood, gradient and Hessian.
 
-A recursion reads the residuals from a table with a column for each beat, and fills in the other rows. Gradients and
-standard errors follow from those rows alone, in the same way for every model.
+For AR residuals e[t] with conditional variances h[t], the Gaussian negative log-likelihood without its constant is
 
-The Gaussian likelihood of an autoregression with changing variance, and its derivatives.
+    sum(log h[t] + e[t]^2 / h[t]) / 2
 
-A point is the AR coefficients followed by the variance's parameters: three for GARCH, four for EGARCH.
+A parameter vector `params` holds the AR coefficients, followed by three variance parameters for GARCH or four for
+EGARCH. ARCH and the constant variance are special cases of GARCH.
 
-The covariance of the estimates, robust to shocks that are not Gaussian (Bollerslev and Wooldridge's sandwich).
+The functions share a table with one column for each beat. A variance recursion reads the residuals from it, and fills
+in the other rows with the derivatives of one step. The gradient and the standard errors follow from those rows alone,
+in the same way for every model.
 """
 
 import math
@@ -15,222 +17,231 @@ from typing import NamedTuple
 
 import numpy as np
 
-from neurobeat_models.jit import vectorised
-from neurobeat_models.linalg import (
-    add_row_products,
-    correlate,
-    dot,
-    factorise,
-    lagged_products,
-    prediction_errors,
-    solve,
-)
+from neurobeat_models.jit import compiled_simd
+from neurobeat_models.linalg import ar_residuals, correlate, dot, lagged_gram_matrix
 from neurobeat_models.series import Floats
 
-RESIDUAL = 0
-PRECISION = 1  # 1 / variance
-CARRY = 2  # Derivative of the next log variance by this one
-PUSH = 3  # Derivative of the next log variance by this residual
-SPARE = 4
-DIRECT = 5  # From here on, a row for each parameter: derivative of this log variance, given the previous beat
-ROWS = DIRECT + 4
+# The rows of the table.
+RESIDUAL = 0  # e[t]
+PRECISION = 1  # 1 / h[t]
+D_LOG_VARIANCE = 2  # The partial derivative of log h[t+1] with respect to log h[t].
+D_RESIDUAL = 3  # The partial derivative of log h[t+1] with respect to e[t].
+SCRATCH = 4
+D_PARAMS = 5  # The first of one row for each variance parameter: the derivative of log h[t], given beat t - 1.
+TABLE_ROWS = D_PARAMS + 4
 
-MEAN_ABSOLUTE_SHOCK = math.sqrt(2 / math.pi)
-_WILDEST_LOG_VARIANCE = 40.0
+MEAN_ABS_NORMAL = math.sqrt(2 / math.pi)  # The mean of |z| for a standard normal z.
 
-
-@vectorised
-def garch_recursion(parameters: Floats, first_variance: float, table: Floats) -> float:
-    """Run GARCH(1, 1) and return the sum of log variances.
-
-    The parameters are u0, u + v and u's share of that sum, so that every constraint is a plain bound.
-    """
-    u0, persistence, share = parameters[0], parameters[1], parameters[2]
-    u, v = share * persistence, (1 - share) * persistence
-    residual, variance, precision = table[RESIDUAL], table[SPARE], table[PRECISION]
-    for t in range(len(residual) - 1):
-        variance[t + 1] = u0 + u * residual[t] * residual[t]
-    latest = variance[0] = u0 + persistence * first_variance
-    for t in range(1, len(residual)):
-        latest = variance[t] = variance[t] + v * latest
-
-    by_u0, by_persistence, by_share = table[DIRECT], table[DIRECT + 1], table[DIRECT + 2]
-    for t in range(len(residual)):
-        precision[t] = by_u0[t] = 1 / variance[t]
-    by_persistence[0], by_share[0] = first_variance * precision[0], 0.0
-    for t in range(len(residual) - 1):
-        excess = residual[t] * residual[t] - variance[t]
-        by_persistence[t + 1] = (variance[t] + share * excess) * precision[t + 1]
-        by_share[t + 1] = persistence * excess * precision[t + 1]
-    carry, push = table[CARRY], table[PUSH]
-    for t in range(len(residual) - 1):
-        carry[t] = v * variance[t] * precision[t + 1]
-        push[t] = 2 * u * residual[t] * precision[t + 1]
-    return sum_of_logs(variance)
+_GARCH_PARAM_COUNT = 3
+_MAX_ABS_LOG_VARIANCE = 40.0
+# The product of this many variances cannot underflow, because each is at least 1e-8.
+_LOG_BLOCK_SIZE = 32
 
 
-@vectorised
-def egarch_recursion(parameters: Floats, first_variance: float, table: Floats) -> float:
-    """Run EGARCH(1, 1) with the parameters u0, u, v and xi, and return the sum of log variances."""
-    u0, u, v, xi = parameters[0], parameters[1], parameters[2], parameters[3]
-    residual, precision, carry, push = table[RESIDUAL], table[PRECISION], table[CARRY], table[PUSH]
-    by_u0, by_u, by_v, by_xi = table[DIRECT], table[DIRECT + 1], table[DIRECT + 2], table[DIRECT + 3]
-    log_variance, inverse_sd, floor = table[SPARE], precision, u0 - u * MEAN_ABSOLUTE_SHOCK
-    for t in range(len(residual)):
-        push[t] = u * abs(residual[t]) + xi * residual[t]
-    by_u[0], by_v[0], by_xi[0] = 0.0, math.log(first_variance), 0.0
-    latest = u0 + v * by_v[0]
-    for t in range(len(residual)):  # Each step waits for the last one's exponential, so all else is done apart.
-        if not abs(latest) < _WILDEST_LOG_VARIANCE:
-            return math.inf
-        log_variance[t], inverse_sd[t] = latest, math.exp(-0.5 * latest)
-        latest = floor + v * latest + push[t] * inverse_sd[t]
-    for t in range(len(residual) - 1):
-        shock = residual[t] * inverse_sd[t]
-        by_u[t + 1], by_v[t + 1], by_xi[t + 1] = abs(shock) - MEAN_ABSOLUTE_SHOCK, log_variance[t], shock
-    for t in range(len(residual)):
-        carry[t] = v - 0.5 * push[t] * inverse_sd[t]
-        push[t] = (xi + u * math.copysign(1.0, residual[t])) * inverse_sd[t]
-    total = 0.0
-    for t in range(len(residual)):
-        by_u0[t], precision[t] = 1.0, inverse_sd[t] * inverse_sd[t]
-        total += log_variance[t]
-    return total
+class LikelihoodWorkspace(NamedTuple):
+    """The data of one fit, and the table in which its likelihood is computed."""
 
-
-@vectorised
-def sum_of_logs(values: Floats) -> float:
-    """With one logarithm for each block of values."""
-    total = 0.0
-    for start in range(0, len(values), 32):  # The product of 32 variances cannot underflow: each is 1e-8 or more.
-        block, product = values[start : start + 32], 1.0
-        for t in range(len(block)):
-            product *= block[t]
-        total += math.log(product)
-    return total
-
-
-class Problem(NamedTuple):
     series: Floats
-    order: int
-    first_variance: float
-    table: Floats
-    """Describes the point at which `misfit` was last called; the other functions read it."""
+    order: int  # The AR order.
+    backcast: float  # The variance before the first beat.
+    table: Floats  # `neg_log_likelihood` fills it in, and the derivatives at the same parameters read it.
 
 
-@vectorised
-def misfit(problem: Problem, point: Floats) -> float:
-    """Minus the log-likelihood, without its constant."""
-    series, order, first_variance, table = problem
-    residual, precision = table[RESIDUAL], table[PRECISION]
-    prediction_errors(series, point[:order], residual)
-    if len(point) - order == 3:
-        total = garch_recursion(point[order:], first_variance, table)
+@compiled_simd
+def neg_log_likelihood(workspace: LikelihoodWorkspace, params: Floats) -> float:
+    """Return the negative log-likelihood without its constant, and fill in the table for these parameters."""
+    series, order, backcast, table = workspace
+    residual = table[RESIDUAL]
+    precision = table[PRECISION]
+    ar_residuals(series, params[:order], residual)
+    if len(params) - order == _GARCH_PARAM_COUNT:
+        total = garch_recursion(params[order:], backcast, table)
     else:
-        total = egarch_recursion(point[order:], first_variance, table)
+        total = egarch_recursion(params[order:], backcast, table)
     for t in range(len(residual)):
         total += residual[t] * residual[t] * precision[t]
     return total / 2
 
 
-@vectorised
-def gradient(problem: Problem, out: Floats) -> None:
-    """Set `out` to the misfit's gradient, by one pass backward through the beats."""
-    series, order, _, table = problem
-    residual, precision, carry, push = table[RESIDUAL], table[PRECISION], table[CARRY], table[PUSH]
-    effect = table[SPARE]  # First of each log variance on the misfit, then of each residual.
-    for t in range(len(effect)):
-        effect[t] = 0.5 - 0.5 * residual[t] * residual[t] * precision[t]
-    later = effect[-1]
-    for t in range(len(effect) - 2, -1, -1):
-        later = effect[t] = effect[t] + carry[t] * later
+@compiled_simd
+def garch_recursion(variance_params: Floats, backcast: float, table: Floats) -> float:
+    """Run the GARCH(1, 1) variance recursion, fill in the table, and return the sum of log h[t].
+
+        h[t] = u0 + u e[t-1]^2 + v h[t-1]
+
+    The parameters are u0, the persistence u + v and the share u / (u + v), so that all constraints are simple bounds.
+    """
+    u0, persistence, share = variance_params[0], variance_params[1], variance_params[2]
+    u = share * persistence
+    v = (1 - share) * persistence
+    residual = table[RESIDUAL]
+    variance = table[SCRATCH]
+    precision = table[PRECISION]
+    for t in range(len(residual) - 1):
+        variance[t + 1] = u0 + u * residual[t] * residual[t]
+    previous = variance[0] = u0 + persistence * backcast
+    for t in range(1, len(residual)):
+        previous = variance[t] = variance[t] + v * previous
+
+    d_u0 = table[D_PARAMS]
+    d_persistence = table[D_PARAMS + 1]
+    d_share = table[D_PARAMS + 2]
+    for t in range(len(residual)):
+        precision[t] = d_u0[t] = 1 / variance[t]
+    d_persistence[0] = backcast * precision[0]
+    d_share[0] = 0.0
+    for t in range(len(residual) - 1):
+        excess = residual[t] * residual[t] - variance[t]
+        d_persistence[t + 1] = (variance[t] + share * excess) * precision[t + 1]
+        d_share[t + 1] = persistence * excess * precision[t + 1]
+
+    d_log_variance = table[D_LOG_VARIANCE]
+    d_residual = table[D_RESIDUAL]
+    for t in range(len(residual) - 1):
+        d_log_variance[t] = v * variance[t] * precision[t + 1]
+        d_residual[t] = 2 * u * residual[t] * precision[t + 1]
+    return sum_of_logs(variance)
+
+
+@compiled_simd
+def egarch_recursion(variance_params: Floats, backcast: float, table: Floats) -> float:
+    """Run the EGARCH(1, 1) variance recursion, fill in the table, and return the sum of log h[t].
+
+        log h[t] = u0 + v log h[t-1] + u (|z[t-1]| - sqrt(2 / pi)) + xi z[t-1],   z = e / sqrt(h)
+
+    The parameters are u0, u, v and xi. The result is infinite if the recursion diverges.
+    """
+    u0, u, v, xi = variance_params[0], variance_params[1], variance_params[2], variance_params[3]
+    residual = table[RESIDUAL]
+    precision = table[PRECISION]
+    d_log_variance = table[D_LOG_VARIANCE]
+    d_residual = table[D_RESIDUAL]
+    d_u0 = table[D_PARAMS]
+    d_u = table[D_PARAMS + 1]
+    d_v = table[D_PARAMS + 2]
+    d_xi = table[D_PARAMS + 3]
+    log_variance = table[SCRATCH]
+    # These two use rows whose final values are written only at the end.
+    inverse_sd = precision
+    news_impact = d_residual
+
+    intercept = u0 - u * MEAN_ABS_NORMAL
+    for t in range(len(residual)):
+        news_impact[t] = u * abs(residual[t]) + xi * residual[t]
+    d_u[0], d_v[0], d_xi[0] = 0.0, math.log(backcast), 0.0
+    current = u0 + v * d_v[0]
+    # Each step must wait for the exponential of the step before, so all other work is done in separate loops.
+    for t in range(len(residual)):
+        if not abs(current) < _MAX_ABS_LOG_VARIANCE:
+            return math.inf
+        log_variance[t], inverse_sd[t] = current, math.exp(-0.5 * current)
+        current = intercept + v * current + news_impact[t] * inverse_sd[t]
+
+    for t in range(len(residual) - 1):
+        z = residual[t] * inverse_sd[t]
+        d_u[t + 1], d_v[t + 1], d_xi[t + 1] = abs(z) - MEAN_ABS_NORMAL, log_variance[t], z
+    for t in range(len(residual)):
+        d_log_variance[t] = v - 0.5 * news_impact[t] * inverse_sd[t]
+        d_residual[t] = (xi + u * math.copysign(1.0, residual[t])) * inverse_sd[t]
+    total = 0.0
+    for t in range(len(residual)):
+        d_u0[t], precision[t] = 1.0, inverse_sd[t] * inverse_sd[t]
+        total += log_variance[t]
+    return total
+
+
+@compiled_simd
+def gradient(workspace: LikelihoodWorkspace, out: Floats) -> None:
+    """Set `out` to the gradient of the negative log-likelihood at the parameters that were last evaluated.
+
+    This is reverse-mode differentiation: one pass backward through the beats serves all parameters.
+    """
+    series, order, _, table = workspace
+    residual = table[RESIDUAL]
+    precision = table[PRECISION]
+    d_log_variance = table[D_LOG_VARIANCE]
+    d_residual = table[D_RESIDUAL]
+
+    # First, `adjoint` is the derivative of the objective with respect to each log variance.
+    adjoint = table[SCRATCH]
+    for t in range(len(adjoint)):
+        adjoint[t] = 0.5 - 0.5 * residual[t] * residual[t] * precision[t]
+    following = adjoint[-1]
+    for t in range(len(adjoint) - 2, -1, -1):
+        following = adjoint[t] = adjoint[t] + d_log_variance[t] * following
     for k in range(order, len(out)):
-        out[k] = dot(effect, table[DIRECT + k - order])
-    for t in range(len(effect) - 1):
-        effect[t] = -residual[t] * precision[t] - push[t] * effect[t + 1]
-    effect[-1] = -residual[-1] * precision[-1]
-    correlate(effect, series[:-1], out[:order])
+        out[k] = dot(adjoint, table[D_PARAMS + k - order])
+
+    # Then it is minus the derivative with respect to each residual, which gives the gradient of the AR coefficients.
+    for t in range(len(adjoint) - 1):
+        adjoint[t] = -residual[t] * precision[t] - d_residual[t] * adjoint[t + 1]
+    adjoint[-1] = -residual[-1] * precision[-1]
+    correlate(adjoint, series[:-1], out[:order])
 
 
-@vectorised
-def rough_curvature(problem: Problem, size: int) -> Floats:
-    """A guess at the misfit's Hessian. It costs one pass, and BFGS needs no more steps than from the expected one."""
-    series, order, _, table = problem
-    curvature, among_lags = np.zeros((size, size)), lagged_products(series[:-1], order - 1)
-    precision, carry, previous = table[PRECISION], table[CARRY], series[len(series) - table.shape[1] - 1 :]
-    weighted = 0.0
+@compiled_simd
+def approximate_hessian(workspace: LikelihoodWorkspace, param_count: int) -> Floats:
+    """Return a block-diagonal approximation to the Hessian at the parameters that were last evaluated.
+
+    BFGS starts from it. It costs only one pass, and BFGS needs no more steps than from the expected Hessian.
+    """
+    series, order, _, table = workspace
+    hessian = np.zeros((param_count, param_count))
+    lag_gram = lagged_gram_matrix(series[:-1], order - 1)
+    precision = table[PRECISION]
+    d_log_variance = table[D_LOG_VARIANCE]
+    lag_one = series[len(series) - table.shape[1] - 1 :]
+
+    # The AR block is the Gram matrix of the lags, scaled by a weighted mean of the precision.
+    weighted_sum = 0.0
     for t in range(len(precision)):
-        weighted += precision[t] * previous[t] * previous[t]
+        weighted_sum += precision[t] * lag_one[t] * lag_one[t]
     for i in range(order):
         for j in range(order):
-            curvature[i, j] = among_lags[i, j] * (1.25 * weighted / among_lags[0, 0])
-    rows = np.empty((size - order, len(carry)))
-    for k in range(len(rows)):
-        rows[k, 0] = latest = table[DIRECT + k, 0]
-        for t in range(len(carry) - 1):
-            rows[k, t + 1] = latest = table[DIRECT + k, t + 1] + carry[t] * latest
+            hessian[i, j] = lag_gram[i, j] * (1.25 * weighted_sum / lag_gram[0, 0])
+
+    # The variance block is the expected Hessian, from the derivatives of the log variances.
+    jacobian = np.empty((param_count - order, len(d_log_variance)))
+    for k in range(len(jacobian)):
+        jacobian[k, 0] = previous = table[D_PARAMS + k, 0]
+        for t in range(len(d_log_variance) - 1):
+            jacobian[k, t + 1] = previous = table[D_PARAMS + k, t + 1] + d_log_variance[t] * previous
         for j in range(k + 1):
-            curvature[order + k, order + j] = curvature[order + j, order + k] = dot(rows[k], rows[j]) / 2
-    return curvature
+            hessian[order + k, order + j] = hessian[order + j, order + k] = dot(jacobian[k], jacobian[j]) / 2
+    return hessian
 
 
-def robust_covariance(problem: Problem, size: int) -> Floats:
-    """The covariance of the first `size` coordinates of the point last evaluated. NaN if they are not identified."""
-    information, spread = np.zeros((size, size)), np.zeros((size, size))
-    _sum_over_beats(problem, log_variance_derivatives(problem, size), information, spread)
-    if not factorise(information):
-        return np.full((size, size), math.nan)
-    return _divided(_divided(spread, information), information)
-
-
-@vectorised
-def log_variance_derivatives(problem: Problem, size: int) -> Floats:
-    """Of each beat's log variance, in a row for each coordinate of the point."""
-    series, order, _, table = problem
-    beats, carry, push = table.shape[1], table[CARRY], table[PUSH]
-    rows = np.empty((size, beats))
+@compiled_simd
+def log_variance_derivatives(workspace: LikelihoodWorkspace, param_count: int) -> Floats:
+    """Return the total derivatives of log h[t], with a row for each parameter and a column for each beat."""
+    series, order, _, table = workspace
+    beats = table.shape[1]
+    d_log_variance = table[D_LOG_VARIANCE]
+    d_residual = table[D_RESIDUAL]
+    jacobian = np.empty((param_count, beats))
     for k in range(order):
-        row, lagged = rows[k], series[len(series) - beats - k - 1 :]
+        row = jacobian[k]
+        lagged = series[len(series) - beats - k - 1 :]
         row[0] = 0.0
         for t in range(beats - 1):
-            row[t + 1] = -push[t] * lagged[t]
-    for k in range(order, size):
+            row[t + 1] = -d_residual[t] * lagged[t]
+    for k in range(order, param_count):
         for t in range(beats):
-            rows[k, t] = table[DIRECT + k - order, t]
+            jacobian[k, t] = table[D_PARAMS + k - order, t]
     for t in range(beats - 1):
-        for k in range(size):
-            rows[k, t + 1] += carry[t] * rows[k, t]
-    return rows
+        for k in range(param_count):
+            jacobian[k, t + 1] += d_log_variance[t] * jacobian[k, t]
+    return jacobian
 
 
-@vectorised
-def _sum_over_beats(problem: Problem, rows: Floats, information: Floats, spread: Floats) -> None:
-    """Add up the expected Hessian and the scores' outer products. Uses up `rows`, the log variance's derivatives."""
-    series, order, _, table = problem
-    beats, residual, precision = table.shape[1], table[RESIDUAL], table[PRECISION]
-    add_row_products(rows, 0.5, information)
-    weighted, products = np.empty(beats), np.empty(order)
-    for k in range(len(rows)):
-        row = rows[k]
-        for t in range(beats):
-            row[t] *= 0.5 * (residual[t] * residual[t] * precision[t] - 1)
-    for k in range(order):
-        row, lagged = rows[k], series[len(series) - beats - k - 1 :]
-        for t in range(beats):
-            weighted[t] = precision[t] * lagged[t]
-            row[t] += residual[t] * weighted[t]
-        correlate(weighted, series[:-1], products[: k + 1])
-        for j in range(k + 1):
-            information[k, j] += products[j]
-    add_row_products(rows, 1.0, spread)
-
-
-@vectorised
-def _divided(matrix: Floats, factor: Floats) -> Floats:
-    """The transpose of `matrix` over the symmetric matrix whose factor is given. Overwrites `matrix`."""
-    quotient = np.empty((len(matrix), len(matrix)))
-    for i in range(len(matrix)):
-        solve(factor, matrix[i])
-        for j in range(len(matrix)):
-            quotient[j, i] = matrix[i, j]
-    return quotient
+@compiled_simd
+def sum_of_logs(variances: Floats) -> float:
+    """Return the sum of the logarithms. For speed, it takes one logarithm of the product of each block of values."""
+    total = 0.0
+    for start in range(0, len(variances), _LOG_BLOCK_SIZE):
+        block = variances[start : start + _LOG_BLOCK_SIZE]
+        product = 1.0
+        for t in range(len(block)):
+            product *= block[t]
+        total += math.log(product)
+    return total

@@ -1,4 +1,12 @@
-"""What both engines are asked for and give back, so that they fit the same models."""
+"""The variance models, their starting values and their result type, which both engines share.
+
+With the residual e, its conditional variance h and the standardised residual z = e / sqrt(h), the models are:
+
+    constant   h[t] = u0
+    arch       h[t] = u0 + u e[t-1]^2
+    garch      h[t] = u0 + u e[t-1]^2 + v h[t-1]
+    egarch     log h[t] = u0 + v log h[t-1] + u (|z[t-1]| - sqrt(2 / pi)) + xi z[t-1]
+"""
 
 from collections.abc import Callable
 from typing import Literal, NamedTuple
@@ -8,20 +16,25 @@ import numpy as np
 from neurobeat_models.linalg import dot
 from neurobeat_models.series import Floats
 
-Model = Literal["constant", "arch", "garch", "egarch"]
+VarianceModel = Literal["constant", "arch", "garch", "egarch"]
 
-STARTS: dict[Model, tuple[tuple[float, float], ...]] = {
+# Pairs of (u, v) for the optimiser to start from. The likelihood often has one maximum at low v and another at high v.
+STARTING_VALUES: dict[VarianceModel, tuple[tuple[float, float], ...]] = {
     "arch": ((0.2, 0.0),),
     "garch": ((0.1, 0.75), (0.2, 0.1), (0.02, 0.97), (0.2, 0.5), (0.6, 0.1)),
     "egarch": ((0.15, 0.95), (0.3, 0.2)),
 }
-"""Values of u and v to search from. The likelihood often has a peak at low v and another at high v."""
+MIN_VARIANCE = 1e-8
 
-_FADING = 0.94 ** np.arange(75) * (1 - 0.94) / (1 - 0.94**75)
+_BACKCAST_BEATS = 75
+_BACKCAST_DECAY = 0.94
+_BACKCAST_WEIGHTS = (
+    _BACKCAST_DECAY ** np.arange(_BACKCAST_BEATS) * (1 - _BACKCAST_DECAY) / (1 - _BACKCAST_DECAY**_BACKCAST_BEATS)
+)
 
 
-class Volatility(NamedTuple):
-    """A joint fit of mean and variance, to a series whose least-squares residuals have variance 1."""
+class VolatilityFit(NamedTuple):
+    """A joint fit of the AR coefficients and a variance model, to a series whose AR residuals have variance 1."""
 
     phi: Floats
     u0: float
@@ -30,15 +43,19 @@ class Volatility(NamedTuple):
     xi: float
     log_likelihood: float
     residuals: Floats
-    variances: Floats
+    variances: Floats  # The conditional variance of each residual.
+    # Computes the covariance matrix of phi, followed by those of u0, u, v and xi that the model has.
     covariance: Callable[[], Floats]
-    """Works out the covariance of phi and then the model's own among u0, u, v and xi."""
 
     @property
-    def squared_shocks(self) -> Floats:
+    def squared_standardised_residuals(self) -> Floats:
+        """z^2 = e^2 / h, which is uncorrelated if the variance model is adequate."""
         return self.residuals**2 / self.variances
 
 
-def first_variance(residuals: Floats) -> float:
-    """The variance before the first beat: a fading mean of the first squared residuals, as in arch."""
-    return max(dot(_FADING, residuals[: len(_FADING)] ** 2), 1e-8)
+def backcast_variance(residuals: Floats) -> float:
+    """Estimate the variance before the first beat, which starts the variance recursion.
+
+    As in the arch package, it is an exponentially weighted mean of the first squared residuals.
+    """
+    return max(dot(_BACKCAST_WEIGHTS, residuals[:_BACKCAST_BEATS] ** 2), MIN_VARIANCE)

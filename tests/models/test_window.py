@@ -40,13 +40,13 @@ print([models.measure(models.simulate(1500, d=0.7, u=0.2, v=0.7, seed=seed)) for
 """
 
 
-def failing_on(*models):
-    def failing(mean, model):
+def engine_failing_on(*models):
+    def failing(ar, model):
         if model in models:
-            raise ConvergenceError("no peak")
-        return fit_volatility(mean, model)
+            raise ConvergenceError("did not converge")
+        return fit_volatility(ar, model)
 
-    return engine_numba.COMPILED._replace(fit_volatility=failing)
+    return engine_numba.NUMBA_ENGINE._replace(fit_volatility=failing)
 
 
 @pytest.fixture(scope="module")
@@ -57,7 +57,7 @@ def new_process():
 
 
 @pytest.fixture(scope="module")
-def short():
+def short_rr_ms():
     return simulate(500, d=0.6, u=0.3, v=0.6, seed=3)
 
 
@@ -73,7 +73,7 @@ def test_another_process_gives_the_same_bits(new_process):
     assert new_process[2] == repr([measure(simulate(1500, d=0.7, u=0.2, v=0.7, seed=seed)) for seed in range(20)])
 
 
-def test_threads_and_neighbours_change_nothing():
+def test_results_do_not_depend_on_threads_or_on_the_order_of_windows():
     windows = [simulate(1024 + 64 * seed, d=0.7, u=0.2, v=0.7, seed=seed) for seed in range(16)]
     alone = [repr(measure(window)) for window in windows]
     with ThreadPoolExecutor(4) as pool:
@@ -100,47 +100,47 @@ def test_measures_repeat_the_separate_fits(rr_ms):
     assert (row.short_ar_p, row.short_ar_tp) == (classic.short_ar.p, classic.short_ar.powers.tp)
 
 
-def test_arch_engine_gives_the_same_row(short):
-    ours, theirs = vars(measure(short)), vars(measure(short, engine="arch"))
+def test_arch_engine_gives_the_same_row(short_rr_ms):
+    ours, theirs = vars(measure(short_rr_ms)), vars(measure(short_rr_ms, engine="arch"))
     assert (ours.pop("engine"), theirs.pop("engine")) == ("numba", "arch")
     assert ours.pop("model_class") == theirs.pop("model_class") == "garch"
     assert ours == pytest.approx(theirs, rel=0.01, abs=2e-3, nan_ok=True)
     assert list(map(type, ours.values())) == list(map(type, theirs.values()))
 
 
-def test_arch_takes_over_where_the_compiled_fit_fails(short, monkeypatch):
-    wanted = fit(short)
-    monkeypatch.setattr(engine_numba, "COMPILED", failing_on("garch"))
-    result = fit(short)
+def test_arch_takes_over_where_the_compiled_fit_fails(short_rr_ms, monkeypatch):
+    expected = fit(short_rr_ms)
+    monkeypatch.setattr(engine_numba, "NUMBA_ENGINE", engine_failing_on("garch"))
+    result = fit(short_rr_ms)
     assert result.engine == "arch"
-    assert (result.u, result.v) == pytest.approx((wanted.u, wanted.v), abs=1e-3)
+    assert (result.u, result.v) == pytest.approx((expected.u, expected.v), abs=1e-3)
 
 
-def test_arch_engine_keeps_u_plus_v_at_most_one(mean_model):
+def test_arch_engine_keeps_u_plus_v_at_most_one(least_squares_ar):
     growing = simulate(400, mean_ms=0, seed=1) * 1.01 ** np.arange(400)
-    with engine_arch.guarded():
-        result = engine_arch.fit_volatility(mean_model(growing), "garch", starts={})
+    with engine_arch.library_context():
+        result = engine_arch.fit_volatility(least_squares_ar(growing), "garch", starts={})
     assert 0.999 < result.u + result.v <= 1
 
 
-def test_failed_egarch_costs_only_its_own_fields(short, monkeypatch):
-    wanted = measure(short)
-    monkeypatch.setattr(engine_numba, "COMPILED", failing_on("egarch"))
-    row = measure(short)
-    assert (row.engine, row.d, row.u, row.leverage) == ("numba", wanted.d, wanted.u, False)
+def test_failed_egarch_costs_only_its_own_fields(short_rr_ms, monkeypatch):
+    expected = measure(short_rr_ms)
+    monkeypatch.setattr(engine_numba, "NUMBA_ENGINE", engine_failing_on("egarch"))
+    row = measure(short_rr_ms)
+    assert (row.engine, row.d, row.u, row.leverage) == ("numba", expected.d, expected.u, False)
     assert np.isnan(row.xi)
 
 
-def test_unknown_engine_is_refused(short):
+def test_unknown_engine_is_refused(short_rr_ms):
     with pytest.raises(ValueError, match="'gpu'"):
-        fit(short, engine="gpu")
+        fit(short_rr_ms, engine="gpu")
 
 
 def test_autocorrelations_show_the_clustering_that_garch_removes(rr_ms):
     result = fit(rr_ms)
-    left = result.autocorrelations(10)
-    np.testing.assert_allclose(left.residuals, acf(result.residuals_ms, nlags=10)[1:], atol=1e-12)
-    assert left.squared_residuals.mean() > left.limit > left.squared_shocks.mean()
+    acfs = result.autocorrelations(10)
+    np.testing.assert_allclose(acfs.residuals, acf(result.residuals_ms, nlags=10)[1:], atol=1e-12)
+    assert acfs.squared_residuals.mean() > acfs.limit > acfs.squared_shocks.mean()
 
 
 def test_results_print_a_summary(rr_ms):

@@ -17,7 +17,7 @@ from neurobeat_models import (
 BEATS = np.arange(1024)
 
 
-def essentials(result):
+def key_estimates(result):
     return result.d, result.d_vlf, result.p, result.u, result.v
 
 
@@ -26,32 +26,32 @@ def essentials(result):
     [
         list,
         tuple,
-        lambda whole: whole.astype(np.int16),
-        lambda whole: whole.astype(np.float32),
-        lambda whole: np.repeat(whole, 2)[::2],
-        lambda whole: pd.Series(whole, index=BEATS + 7),
-        lambda whole: pd.Series(whole).astype("Int64"),
-        lambda whole: pd.to_timedelta(whole, unit="ms"),
+        lambda values: values.astype(np.int16),
+        lambda values: values.astype(np.float32),
+        lambda values: np.repeat(values, 2)[::2],
+        lambda values: pd.Series(values, index=BEATS + 7),
+        lambda values: pd.Series(values).astype("Int64"),
+        lambda values: pd.to_timedelta(values, unit="ms"),
     ],
 )
 def test_any_container_of_numbers_gives_the_same_fit(rr_ms, convert):
-    assert essentials(fit(convert(rr_ms.round()))) == essentials(fit(rr_ms.round()))
+    assert key_estimates(fit(convert(rr_ms.round()))) == key_estimates(fit(rr_ms.round()))
 
 
 @pytest.mark.parametrize(
     ("scale", "offset"), [(1e-200, 0), (1e-6, 0), (1e6, 0), (1e200, 0), (1, 1e7), (1, -800), (3, -1e4)]
 )
 def test_scale_and_offset_change_none_of_d_u_and_v(rr_ms, scale, offset):
-    assert essentials(measure(rr_ms * scale + offset)) == pytest.approx(essentials(fit(rr_ms)), abs=1e-6)
+    assert key_estimates(measure(rr_ms * scale + offset)) == pytest.approx(key_estimates(fit(rr_ms)), abs=1e-6)
 
 
 @pytest.mark.parametrize("unit", [1, 1000])
 @pytest.mark.parametrize("as_times", [False, True])
 def test_seconds_and_beat_times_give_the_same_measures(rr_ms, unit, as_times):
     given = (np.cumsum(np.append(5000, rr_ms)) if as_times else rr_ms) / unit
-    found, wanted = vars(measure(given)), vars(measure(rr_ms))
+    found, expected = vars(measure(given)), vars(measure(rr_ms))
     assert found == {
-        name: pytest.approx(value, rel=1e-5) if type(value) is float else value for name, value in wanted.items()
+        name: pytest.approx(value, rel=1e-5) if type(value) is float else value for name, value in expected.items()
     }
 
 
@@ -91,7 +91,7 @@ def test_exact_pattern_gets_no_fit(series):
 
 
 @pytest.mark.parametrize("damaged", [0, 500, 1023, slice(0, 600), slice(400, None)], ids=str)
-def test_outliers_and_flat_stretches_still_give_numbers(rr_ms, damaged):
+def test_outliers_and_flat_segments_still_give_numbers(rr_ms, damaged):
     series = rr_ms.copy()
     series[damaged] = 800 if isinstance(damaged, slice) else 3000
     row = measure(series)
@@ -108,7 +108,7 @@ def test_shortest_series_is_fitted():
 @pytest.mark.parametrize(
     "wrong", [{"bandwidth": 1}, {"orders": (0, 5)}, {"orders": (9, 6)}, {"significance": 5}, {"smoothness": -1}]
 )
-def test_senseless_setting_is_refused_by_name(wrong):
+def test_invalid_setting_is_refused_by_name(wrong):
     with pytest.raises(ValueError, match=next(iter(wrong))):
         FitSettings(**wrong)
 
