@@ -8,6 +8,7 @@ import math
 import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from io import StringIO
 from itertools import islice
 from pathlib import Path
 
@@ -107,8 +108,7 @@ class ListFormat(RowFormat[Floats]):
             return None  # A comment could pass for a label.
         if self.delimiter != ",":
             content = content.replace(",", ".")
-        lines = content.split("\n")
-        lines.pop()
+        lines = StringIO(content)  # This splits lazily, so a failed attempt stops at the first odd line.
         delimiter = None if self.delimiter == WHITESPACE else self.delimiter
         try:
             values = np.loadtxt(
@@ -117,10 +117,10 @@ class ListFormat(RowFormat[Floats]):
         except ValueError:
             return None
         # An unclosed quote would swallow lines.
-        has_lost_lines = '"' in content and len(values) != sum(map(bool, lines))
+        has_lost_lines = '"' in content and len(values) != sum(map(bool, content.split("\n")))
         if has_lost_lines or values.shape[1] != len(self._columns):
             return None
-        return BulkRows(values, len(lines))
+        return BulkRows(values, content.count("\n"))
 
     def parse_lines(self, lines: list[str], first_line_number: int) -> Floats | None:
         """Parse each line with `parse_row`."""
