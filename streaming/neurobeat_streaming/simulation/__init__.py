@@ -1,4 +1,4 @@
-"""Simulated patients: ECG, ICP and arterial pressure whose RR intervals follow a chosen ARFIMA-GARCH."""
+"""A patient simulator: ECG, ICP and arterial pressure, with RR intervals from a chosen ARFIMA-GARCH model."""
 
 from neurobeat_streaming.simulation.scenarios import SCENARIOS, Scenario
 from neurobeat_streaming.simulation.simulator import Simulator

@@ -1,244 +1,182 @@
-"""Draws one ECG lead, in mV, around exact beat times.
-
-Draws ICP and arterial pressure, in mmHg: a level, slow waves, breathing and a pulse for every beat.
-
-The ARFIMA filter that turns shocks of unit variance into RR deviations of unit SDNN.
-
-Beat times whose intervals follow the story's ARFIMA-GARCH.
-"""
+"""Synthetic ECG, ICP and arterial pressure waveforms for given beat times."""
 
 import math
-from collections.abc import Iterator
-from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
 from neurobeat_streaming.core.chunks import Floats
-from neurobeat_streaming.simulation.scenarios import BREATHING_HZ, Physiology, Story
-
-# Each wave is a bell: its centre after the beat in s, its SD in s, and its height in mV.
-_QRS = ((-0.030, 0.008, -0.10), (0.0, 0.010, 1.10), (0.032, 0.009, -0.22))
-_P = (-0.17, 0.022, 0.12)
-_T = (0.28, 0.048, 0.30)
-_REACH_SD = 5
+from neurobeat_streaming.simulation.scenarios import BREATHING_HZ, Story
 
 
-class Ecg:
-    def __init__(self, story: Story, rate_hz: float, random: np.random.Generator) -> None:
-        self._story = story
+class _EcgWave(NamedTuple):
+    """One wave of the ECG, as a Gaussian curve."""
+
+    delay_s: float  # From the R peak to the centre of the wave.
+    sd_s: float
+    height_mv: float
+
+
+_QRS_WAVES = (_EcgWave(-0.030, 0.008, -0.10), _EcgWave(0.0, 0.010, 1.10), _EcgWave(0.032, 0.009, -0.22))
+_P_WAVE = _EcgWave(-0.17, 0.022, 0.12)
+_T_WAVE = _EcgWave(0.28, 0.048, 0.30)
+_GAUSSIAN_CUTOFF_SD = 5
+
+_MIN_WAVEFORM_RATE_HZ = 10.0
+_PULSE_DELAY_S = 0.12
+_PULSE_PHASES = np.linspace(0, 1, 257)  # The fraction of the beat that has passed.
+_SLOW_WAVE_COUNT = 24
+_MIN_SLOW_WAVE_PERIOD_S = 25
+_MAX_SLOW_WAVE_PERIOD_S = 300
+
+
+class EcgGenerator:
+    """Generates one ECG lead in mV, with P, QRS and T waves at the exact beat times, baseline wander and noise."""
+
+    def __init__(self, timeline: Story, rate_hz: float, rng: np.random.Generator) -> None:
+        self._timeline = timeline
         self._rate_hz = rate_hz
-        self._random = random
+        self._rng = rng
 
-    def draw(self, times_s: Floats, beats_s: Floats) -> Floats:
-        """`beats_s` must reach a few seconds past both ends of `times_s`."""
-        state = self._story.at(float(times_s[0]))
-        ecg = self._complexes(times_s, beats_s) + state.wander_mv * _wander(times_s)
-        ecg += state.noise_uv / 1000 * self._random.standard_normal(len(times_s))
+    def generate(self, times_s: Floats, beats_s: Floats) -> Floats:
+        """Return the ECG at `times_s`. `beats_s` must extend a few seconds beyond both ends of `times_s`."""
+        state = self._timeline.state_at(float(times_s[0]))
+        ecg = self._pqrst_waves(times_s, beats_s) + state.wander_mv * _baseline_wander(times_s)
+        ecg += state.noise_uv / 1000 * self._rng.standard_normal(len(times_s))
+
         seconds = np.arange(math.floor(times_s[0]), math.floor(times_s[-1]) + 1, dtype=np.float64)
-        states = self._story.over(seconds)
+        states = self._timeline.states_at(seconds)
         if np.any(states.fibrillation):
-            ecg += _held(states.fibrillation, times_s) * _fibrillatory_waves(times_s)
+            ecg += _zero_order_hold(states.fibrillation, times_s) * _fibrillatory_waves(times_s)
         if np.any(states.lead_off):
-            ecg[_held(states.lead_off, times_s) > 0.5] = 0.0
+            ecg[_zero_order_hold(states.lead_off, times_s) > 0.5] = 0.0
         return ecg
 
-    def _complexes(self, times_s: Floats, beats_s: Floats) -> Floats:
-        states = self._story.over(beats_s)
-        size = 1 + 0.05 * np.sin(2 * np.pi * BREATHING_HZ * beats_s)
-        stretch = np.sqrt(60 / np.asarray(states.heart_rate_bpm))  # Bazett's rule for QT, and PR likewise.
+    def _pqrst_waves(self, times_s: Floats, beats_s: Floats) -> Floats:
+        states = self._timeline.states_at(beats_s)
+        breathing_gain = 1 + 0.05 * np.sin(2 * np.pi * BREATHING_HZ * beats_s)
+        p_gain = breathing_gain * (1 - states.fibrillation)  # Atrial fibrillation has no P waves.
+        time_scale = np.sqrt(60 / np.asarray(states.heart_rate_bpm))  # Bazett's formula for QT, applied to PR too.
+
         ecg = np.zeros(len(times_s))
-        for delay_s, width_s, height_mv in _QRS:
-            ecg += self._bells(times_s, beats_s + delay_s, np.full(len(beats_s), width_s), height_mv * size)
-        for (delay_s, width_s, height_mv), scale in ((_P, size * (1 - states.fibrillation)), (_T, size)):
-            ecg += self._bells(times_s, beats_s + delay_s * stretch, width_s * stretch, height_mv * scale)
+        for wave in _QRS_WAVES:
+            sds_s = np.full(len(beats_s), wave.sd_s)
+            ecg += self._sum_gaussians(times_s, beats_s + wave.delay_s, sds_s, wave.height_mv * breathing_gain)
+        for wave, gain in ((_P_WAVE, p_gain), (_T_WAVE, breathing_gain)):
+            centres_s = beats_s + wave.delay_s * time_scale
+            ecg += self._sum_gaussians(times_s, centres_s, wave.sd_s * time_scale, wave.height_mv * gain)
         return ecg
 
-    def _bells(self, times_s: Floats, centres_s: Floats, widths_s: Floats, heights: Floats) -> Floats:
+    def _sum_gaussians(self, times_s: Floats, centres_s: Floats, sds_s: Floats, heights_mv: Floats) -> Floats:
+        """Return the sum of Gaussian curves at `times_s`. Each is evaluated only near its centre."""
         centres = (centres_s - times_s[0])[:, None] * self._rate_hz
-        widths = widths_s[:, None] * self._rate_hz
-        reach = math.ceil(_REACH_SD * widths.max())
-        samples = np.rint(centres).astype(np.int64) + np.arange(-reach, reach + 1)
-        values = heights[:, None] * np.exp(-0.5 * ((samples - centres) / widths) ** 2)
-        # One spare bin at each end takes whatever falls outside.
-        bins = np.clip(samples + 1, 0, len(times_s) + 1)
-        return np.asarray(np.bincount(bins.ravel(), values.ravel(), len(times_s) + 2)[1:-1], np.float64)
+        sds = sds_s[:, None] * self._rate_hz
+        radius = math.ceil(_GAUSSIAN_CUTOFF_SD * sds.max())
+        indices = np.rint(centres).astype(np.int64) + np.arange(-radius, radius + 1)
+        values = heights_mv[:, None] * np.exp(-0.5 * ((indices - centres) / sds) ** 2)
+        # One extra bin at each end collects the values that lie outside `times_s`.
+        bins = np.clip(indices + 1, 0, len(times_s) + 1)
+        sums = np.bincount(bins.ravel(), values.ravel(), len(times_s) + 2)
+        return np.asarray(sums[1:-1], np.float64)
 
 
-def _held(each_second: float | Floats, times_s: Floats) -> Floats:
-    held: Floats = np.asarray(each_second)[times_s.astype(np.int64) - math.floor(times_s[0])]
-    return held
+class Pressures:
+    """Generates ICP and arterial pressure in mmHg, as the sum of a level, slow waves, breathing and a pulse."""
+
+    def __init__(self, timeline: Story, rate_hz: float, rng: np.random.Generator) -> None:
+        self._timeline = timeline
+        self._is_waveform = rate_hz >= _MIN_WAVEFORM_RATE_HZ
+        self._rng = rng
+        self._abp_slow_waves = _SlowWaves(rng)
+        self._icp_slow_waves = _SlowWaves(rng)
+
+    def draw(self, times_s: Floats, beats_s: Floats) -> tuple[Floats, Floats]:
+        """Return ICP and arterial pressure at `times_s`.
+
+        At a sampling rate that is too low for a pulse, they are mean pressures, like the numbers on a monitor.
+        """
+        seconds = np.arange(math.floor(times_s[0]), math.floor(times_s[-1]) + 2, dtype=np.float64)
+        mean_icp, mean_abp = self._mean_pressures(seconds)
+        icp = np.interp(times_s, seconds, mean_icp)
+        abp = np.interp(times_s, seconds, mean_abp)
+        if not self._is_waveform:
+            return icp, abp
+        icp_pulsation, abp_pulsation = self._pulsations(times_s, beats_s, seconds)
+        return icp + icp_pulsation, abp + abp_pulsation
+
+    def _mean_pressures(self, seconds: Floats) -> tuple[Floats, Floats]:
+        """Return the level plus the slow waves, for ICP and for arterial pressure."""
+        states = self._timeline.states_at(seconds)
+        abp_waves = self._abp_slow_waves.at(seconds)
+        independent_waves = self._icp_slow_waves.at(seconds)
+        icp_waves = states.reactivity * abp_waves + np.sqrt(1 - states.reactivity**2) * independent_waves
+        icp_sd_mmhg = 0.4 + 0.025 * states.icp_mmhg
+        return states.icp_mmhg + icp_sd_mmhg * icp_waves, states.abp_mmhg + 2.0 * abp_waves
+
+    def _pulsations(self, times_s: Floats, beats_s: Floats, seconds: Floats) -> tuple[Floats, Floats]:
+        """Return the sum of the pulse, breathing and noise, for ICP and for arterial pressure."""
+        states = self._timeline.states_at(seconds)
+        icp_amplitude = np.interp(times_s, seconds, states.icp_pulse_mmhg)
+        abp_amplitude = np.interp(times_s, seconds, states.abp_pulse_mmhg)
+        # The ICP pulse changes its shape as ICP rises from 12 to 32 mmHg.
+        stiffness = np.interp(times_s, seconds, np.clip((states.icp_mmhg - 12) / 20, 0, 1))
+
+        phases = np.interp(times_s - _PULSE_DELAY_S, beats_s, np.arange(len(beats_s))) % 1
+        abp_pulse = np.interp(phases, _PULSE_PHASES, _ABP_PULSE)
+        compliant_pulse = np.interp(phases, _PULSE_PHASES, _COMPLIANT_ICP_PULSE)
+        stiff_pulse = np.interp(phases, _PULSE_PHASES, _STIFF_ICP_PULSE)
+        icp_pulse = compliant_pulse + stiffness * (stiff_pulse - compliant_pulse)
+
+        breathing = np.sin(2 * np.pi * BREATHING_HZ * times_s)
+        noise = self._rng.standard_normal((2, len(times_s)))
+        return (
+            icp_amplitude * (icp_pulse + 0.15 * breathing) + 0.03 * noise[0],
+            abp_amplitude * (abp_pulse + 0.05 * breathing) + 0.2 * noise[1],
+        )
 
 
-def _wander(times_s: Floats) -> Floats:
+class _SlowWaves:
+    """A sum of sines with random periods and phases, with variance 1."""
+
+    def __init__(self, rng: np.random.Generator) -> None:
+        log_periods = rng.uniform(
+            math.log(_MIN_SLOW_WAVE_PERIOD_S), math.log(_MAX_SLOW_WAVE_PERIOD_S), _SLOW_WAVE_COUNT
+        )
+        self._radians_per_s = 2 * np.pi / np.exp(log_periods)
+        self._phases = rng.uniform(0, 2 * np.pi, _SLOW_WAVE_COUNT)
+
+    def at(self, times_s: Floats) -> Floats:
+        waves: Floats = np.sin(times_s[:, None] * self._radians_per_s + self._phases).sum(axis=1)
+        return waves * math.sqrt(2 / _SLOW_WAVE_COUNT)
+
+
+def _zero_order_hold(per_second: float | Floats, times_s: Floats) -> Floats:
+    """Resample one value per second to `times_s`, by repeating each value until the next."""
+    values: Floats = np.asarray(per_second)[times_s.astype(np.int64) - math.floor(times_s[0])]
+    return values
+
+
+def _baseline_wander(times_s: Floats) -> Floats:
+    """Return breathing plus a slower sine, with a maximum of 1."""
     return 0.5 * np.sin(2 * np.pi * BREATHING_HZ * times_s + 1) + 0.5 * np.sin(2 * np.pi * 0.043 * times_s)
 
 
 def _fibrillatory_waves(times_s: Floats) -> Floats:
+    """Return the f waves of atrial fibrillation in mV, as a frequency-modulated sine around 6.3 Hz."""
     phases: Floats = 2 * np.pi * 6.3 * times_s + 4 * np.sin(2 * np.pi * 0.21 * times_s)
     return 0.04 * np.sin(phases)
 
 
-_SLOWEST_WAVEFORM_HZ = 10.0
-_PULSE_DELAY_S = 0.12
-_PHASES = np.linspace(0, 1, 257)
-
-
-def _pulse_shape(*bells: tuple[float, float, float]) -> Floats:
-    """One beat's pulse from bells of (phase, width, height), with a mean of 0 and a range of 1."""
-    shape = np.sum([height * np.exp(-0.5 * ((_PHASES - at) / width) ** 2) for at, width, height in bells], axis=0)
-    shape *= (1 - np.exp(-((_PHASES / 0.07) ** 2))) * (1 - _PHASES**4)
+def _pulse_shape(*peaks: tuple[float, float, float]) -> Floats:
+    """Return the pulse of one beat, with mean 0 and range 1, from Gaussian peaks given as (phase, SD, height)."""
+    gaussians = [height * np.exp(-0.5 * ((_PULSE_PHASES - phase) / sd) ** 2) for phase, sd, height in peaks]
+    taper = (1 - np.exp(-((_PULSE_PHASES / 0.07) ** 2))) * (1 - _PULSE_PHASES**4)  # It is 0 at both ends of the beat.
+    shape = np.sum(gaussians, axis=0) * taper
     scaled: Floats = (shape - shape[:-1].mean()) / np.ptp(shape)
     return scaled
 
 
-_ARTERIAL = _pulse_shape((0.14, 0.075, 1.0), (0.28, 0.06, 0.45), (0.48, 0.07, 0.2), (0.5, 0.28, 0.35))
-_COMPLIANT = _pulse_shape((0.13, 0.05, 1.0), (0.28, 0.06, 0.7), (0.47, 0.08, 0.4), (0.45, 0.28, 0.4))
-# As pressure rises, the second peak of the ICP pulse overtakes the first.
-_STIFF = _pulse_shape((0.13, 0.05, 0.4), (0.29, 0.09, 1.0), (0.48, 0.09, 0.45), (0.45, 0.28, 0.4))
-
-
-class _SlowWaves:
-    """A sum of sines with periods of 25 s to 5 min and unit variance."""
-
-    def __init__(self, random: np.random.Generator, count: int = 24) -> None:
-        self._radians_per_s = 2 * np.pi / np.exp(random.uniform(math.log(25), math.log(300), count))
-        self._phases = random.uniform(0, 2 * np.pi, count)
-
-    def at(self, times_s: Floats) -> Floats:
-        waves: Floats = np.sin(times_s[:, None] * self._radians_per_s + self._phases).sum(axis=1)
-        return waves * math.sqrt(2 / len(self._phases))
-
-
-class Pressures:
-    def __init__(self, story: Story, rate_hz: float, random: np.random.Generator) -> None:
-        self._story = story
-        self._is_waveform = rate_hz >= _SLOWEST_WAVEFORM_HZ
-        self._random = random
-        self._arterial_waves, self._cranial_waves = _SlowWaves(random), _SlowWaves(random)
-
-    def draw(self, times_s: Floats, beats_s: Floats) -> tuple[Floats, Floats]:
-        """ICP and arterial pressure. At a rate too low for a pulse they are means, as a monitor's numbers are."""
-        seconds = np.arange(math.floor(times_s[0]), math.floor(times_s[-1]) + 2, dtype=np.float64)
-        icp, abp = (np.interp(times_s, seconds, level) for level in self._levels(seconds))
-        if self._is_waveform:
-            icp_ripple, abp_ripple = self._ripples(times_s, beats_s, seconds)
-            return icp + icp_ripple, abp + abp_ripple
-        return icp, abp
-
-    def _levels(self, seconds: Floats) -> tuple[Floats, Floats]:
-        state = self._story.over(seconds)
-        arterial = self._arterial_waves.at(seconds)
-        cranial = state.reactivity * arterial + np.sqrt(1 - state.reactivity**2) * self._cranial_waves.at(seconds)
-        return state.icp_mmhg + (0.4 + 0.025 * state.icp_mmhg) * cranial, state.abp_mmhg + 2.0 * arterial
-
-    def _ripples(self, times_s: Floats, beats_s: Floats, seconds: Floats) -> tuple[Floats, Floats]:
-        state = self._story.over(seconds)
-        icp_pulse, abp_pulse, stiffness = (
-            np.interp(times_s, seconds, values)
-            for values in (state.icp_pulse_mmhg, state.abp_pulse_mmhg, np.clip((state.icp_mmhg - 12) / 20, 0, 1))
-        )
-        beats = np.interp(times_s - _PULSE_DELAY_S, beats_s, np.arange(len(beats_s)))
-        arterial, compliant, stiff = (np.interp(beats % 1, _PHASES, shape) for shape in (_ARTERIAL, _COMPLIANT, _STIFF))
-        breath = np.sin(2 * np.pi * BREATHING_HZ * times_s)
-        noise = self._random.standard_normal((2, len(times_s)))
-        return (
-            icp_pulse * (compliant + stiffness * (stiff - compliant) + 0.15 * breath) + 0.03 * noise[0],
-            abp_pulse * (arterial + 0.05 * breath) + 0.2 * noise[1],
-        )
-
-
-MEMORY_BEATS = 4096
-
-_SDNN_BEATS = 1024
-_AR_ORDER = 14
-_LF_HZ = 0.095
-# Letting memory fade beyond the longest window keeps the heart rate from wandering off when d is 0.5 or more.
-_FADE = 1 - 1 / 1024
-_CYCLES = np.arange(MEMORY_BEATS + 1) / (2 * MEMORY_BEATS)
-_SHIFT = np.exp(-2j * np.pi * _CYCLES)
-_LOG_DIFFERENCE = np.log(1 - _FADE * _SHIFT)
-_KEPT_BY_CENTRING = 1 - np.sinc(_SDNN_BEATS * _CYCLES) ** 2
-# The frequencies that local Whittle uses, m = n^0.8, in windows of 1024 to 2048 beats.
-_WHITTLE_BAND = (_CYCLES > 0.0005) & (_CYCLES < 0.225)
-
-
-@lru_cache(maxsize=64)
-def impulse_response(d: float, heart_rate_bpm: int, lf_gain: float) -> Floats:
-    gain = np.exp(-d * _LOG_DIFFERENCE) / np.fft.rfft(_ar_polynomial(heart_rate_bpm, lf_gain), 2 * MEMORY_BEATS)
-    variance = np.mean(np.abs(gain) ** 2 * _KEPT_BY_CENTRING)
-    response: Floats = np.fft.irfft(gain)[:MEMORY_BEATS] / np.sqrt(variance)
-    return response
-
-
-@lru_cache(maxsize=256)
-def _ar_polynomial(heart_rate_bpm: int, lf_gain: float) -> Floats:
-    """The Yule-Walker fit to a spectrum with an LF and an HF peak."""
-    covariances = np.fft.irfft(_short_memory_spectrum(60 / heart_rate_bpm, lf_gain))[: _AR_ORDER + 1]
-    lags = np.arange(_AR_ORDER)
-    return np.append(1.0, -np.linalg.solve(covariances[abs(lags[:, None] - lags)], covariances[1:]))
-
-
-def _short_memory_spectrum(rr_s: float, lf_gain: float) -> Floats:
-    peaks = 1 + 5 * lf_gain * _peak(_LF_HZ * rr_s, 0.012) + 6 * _peak(BREATHING_HZ * rr_s, 0.012)
-    # Peaks tilt the spectrum, and local Whittle reads tilt as d. A shelf at the other end sets its score to zero.
-    weights = np.log(_CYCLES[_WHITTLE_BAND])
-    weights -= weights.mean()
-    tilt = weights @ peaks[_WHITTLE_BAND]
-    shelf = _peak(0.0 if tilt > 0 else 0.22, 0.07)
-    spectrum: Floats = peaks - tilt / (weights @ shelf[_WHITTLE_BAND]) * shelf
-    return spectrum
-
-
-def _peak(centre: float, half_width: float) -> Floats:
-    return 1 / (1 + ((_CYCLES - centre) / half_width) ** 2)
-
-
-_STEP_BEATS = 32
-_SHORTEST_RR_S = 0.2
-_FIRST_BEAT_S = -6.0  # The waves of earlier beats reach into the first samples.
-
-
-def beat_times(story: Story, random: np.random.Generator) -> Iterator[Floats]:
-    """Yield the times of the beats in s, a few at a time, for ever."""
-    time_s = _FIRST_BEAT_S
-    sinus = _SinusNode(story.at(0.0), random)
-    while True:
-        state = story.at(max(time_s, 0.0))
-        rr_s = _fibrillating(state, random) if state.fibrillation > 0.5 else sinus.intervals_s(state)
-        times_s = time_s + np.cumsum(np.maximum(rr_s, _SHORTEST_RR_S))
-        time_s = float(times_s[-1])
-        yield times_s
-
-
-def _fibrillating(state: Physiology, random: np.random.Generator) -> Floats:
-    """Independent intervals: a refractory period, then a skewed wait."""
-    return 60 / state.heart_rate_bpm * (0.55 + random.gamma(4.0, 0.45 / 4, _STEP_BEATS))
-
-
-class _SinusNode:
-    def __init__(self, state: Physiology, random: np.random.Generator) -> None:
-        self._random = random
-        self._state = state
-        self._variance = 1.0
-        self._shocks = self._next_shocks(state, MEMORY_BEATS + _STEP_BEATS - 1)
-
-    def intervals_s(self, state: Physiology) -> Floats:
-        self._shocks = np.append(self._shocks[_STEP_BEATS:], self._next_shocks(state, _STEP_BEATS))
-        # A cross-fade, because a sudden new filter would put a step into RR.
-        before, after = self._filtered_s(self._state), self._filtered_s(state)
-        self._state = state
-        return before + (after - before) * np.arange(1, _STEP_BEATS + 1) / _STEP_BEATS
-
-    def _filtered_s(self, state: Physiology) -> Floats:
-        response = impulse_response(round(state.d, 3), round(state.heart_rate_bpm), round(state.lf_gain, 1))
-        deviations = np.convolve(self._shocks, response, "valid")
-        return np.asarray(60 / state.heart_rate_bpm + state.sdnn_ms / 1000 * deviations, np.float64)
-
-    def _next_shocks(self, state: Physiology, count: int) -> Floats:
-        """GARCH(1, 1) shocks whose long-run variance is 1."""
-        shocks = []
-        for draw in self._random.standard_normal(count).tolist():
-            shock = draw * math.sqrt(self._variance)
-            self._variance = 1 - state.u - state.v + state.u * shock * shock + state.v * self._variance
-            shocks.append(shock)
-        return np.array(shocks)
+_ABP_PULSE = _pulse_shape((0.14, 0.075, 1.0), (0.28, 0.06, 0.45), (0.48, 0.07, 0.2), (0.5, 0.28, 0.35))
+_COMPLIANT_ICP_PULSE = _pulse_shape((0.13, 0.05, 1.0), (0.28, 0.06, 0.7), (0.47, 0.08, 0.4), (0.45, 0.28, 0.4))
+# At high ICP, the second peak of the pulse (P2) is higher than the first (P1).
+_STIFF_ICP_PULSE = _pulse_shape((0.13, 0.05, 0.4), (0.29, 0.09, 1.0), (0.48, 0.09, 0.45), (0.45, 0.28, 0.4))

@@ -9,22 +9,22 @@ from neurobeat_streaming.simulation import SCENARIOS, Simulator
 STABLE = SCENARIOS["stable"]
 
 
-def fits_of(scenario, count=12):
+def fit_windows(scenario, count=12):
     rr_ms = 1000 * np.diff(Simulator(scenario).beat_times_s(count * 2300 * 60 / scenario.usual.heart_rate_bpm))
     windows = rr_ms[: count * 2048].reshape(count, 2048)
     return windows, [fit(window) for window in windows]
 
 
 @pytest.mark.parametrize(("ecg_rate_hz", "pressure_rate_hz"), [(250, 100), (128.5, 0.1), (1000, 1 / 90)])
-def test_the_cut_into_stretches_changes_nothing(ecg_rate_hz, pressure_rate_hz):
+def test_chunked_output_equals_whole_output(ecg_rate_hz, pressure_rate_hz):
     settings = {"start_us": 10**15, "span_s": 200, "ecg_rate_hz": ecg_rate_hz, "pressure_rate_hz": pressure_rate_hz}
-    whole, cut = (Simulator(SCENARIOS["plateau-waves"], **settings) for _ in range(2))
-    pieces = [samples for seconds in (0, 0.001, 1, 58.999, 0.37, 130, 9.63) for samples in cut.advance(seconds)]
+    whole, chunked = (Simulator(SCENARIOS["plateau-waves"], **settings) for _ in range(2))
+    chunks = [samples for seconds in (0, 0.001, 1, 58.999, 0.37, 130, 9.63) for samples in chunked.advance(seconds)]
     for samples in whole.advance(200):
-        mine = [piece for piece in pieces if piece.channel == samples.channel]
-        firsts = np.cumsum([0, *map(len, mine)])[:-1]
-        assert np.array_equal(np.concatenate([piece.values for piece in mine]), samples.values)
-        assert [piece.start_us for piece in mine] == [samples.time_us(first) for first in firsts]
+        of_channel = [chunk for chunk in chunks if chunk.channel == samples.channel]
+        firsts = np.cumsum([0, *map(len, of_channel)])[:-1]
+        assert np.array_equal(np.concatenate([chunk.values for chunk in of_channel]), samples.values)
+        assert [chunk.start_us for chunk in of_channel] == [samples.time_us(first) for first in firsts]
 
 
 def test_the_seed_chooses_the_signal():
@@ -36,19 +36,19 @@ def test_the_seed_chooses_the_signal():
 def test_memory_does_not_grow_with_time():
     simulator = Simulator(STABLE)
     tracemalloc.start()
-    held = []
+    allocated = []
     for _ in range(30):
         simulator.advance(60)
-        held.append(tracemalloc.get_traced_memory()[0])
+        allocated.append(tracemalloc.get_traced_memory()[0])
     tracemalloc.stop()
-    assert held[-1] - held[5] < 100_000  # A minute of signal is 216,000 bytes.
+    assert allocated[-1] - allocated[5] < 100_000  # A minute of signal is 216,000 bytes.
 
 
 @pytest.mark.parametrize(
     ("d", "sdnn_ms", "heart_rate_bpm"), [(0, 30, 72), (0.4, 40, 45), (0.8, 5, 100), (1.1, 30, 72), (0.4, 10, 150)]
 )
-def test_the_fit_reads_back_the_chosen_rhythm(d, sdnn_ms, heart_rate_bpm):
-    windows, fits = fits_of(STABLE.adjusted(d=d, sdnn_ms=sdnn_ms, heart_rate_bpm=heart_rate_bpm))
+def test_the_fit_recovers_the_chosen_rhythm(d, sdnn_ms, heart_rate_bpm):
+    windows, fits = fit_windows(STABLE.adjusted(d=d, sdnn_ms=sdnn_ms, heart_rate_bpm=heart_rate_bpm))
     assert np.median([result.d for result in fits]) == pytest.approx(d, abs=0.05)
     assert np.median([result.u_plus_v for result in fits]) == 0
     assert np.sqrt(windows.reshape(-1, 1024).var(axis=1).mean()) == pytest.approx(sdnn_ms, rel=0.2)
@@ -56,8 +56,8 @@ def test_the_fit_reads_back_the_chosen_rhythm(d, sdnn_ms, heart_rate_bpm):
     assert min(np.median([result.lfn for result in fits]), np.median([result.hfn for result in fits])) > 0.1
 
 
-def test_the_fit_reads_back_the_chosen_volatility():
-    _, fits = fits_of(STABLE.adjusted(u=0.15, v=0.82))
+def test_the_fit_recovers_the_chosen_volatility():
+    _, fits = fit_windows(STABLE.adjusted(u=0.15, v=0.82))
     assert np.median([(result.u, result.v) for result in fits], axis=0) == pytest.approx([0.15, 0.82], abs=0.03)
 
 
