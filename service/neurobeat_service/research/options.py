@@ -1,4 +1,7 @@
-"""What can be asked of the studies. It imports none of them, so that the API and the command line start fast."""
+"""The names and options of the studies.
+
+This module imports none of the studies, so that the API and the command line start fast.
+"""
 
 from dataclasses import dataclass
 from typing import Literal
@@ -15,7 +18,7 @@ TITLES = {
 
 @dataclass(frozen=True)
 class StudyOptions:
-    """`events` are the ids or kinds of those to study before and after."""
+    """The user's choices for the studies of one patient."""
 
-    events: tuple[str, ...] = ()
-    segments: Segments = "rolling"
+    events: tuple[str, ...] = ()  # The ids or kinds of the events to study. If empty, the study chooses a few.
+    segments: Segments = "rolling"  # The rolling windows, or adaptive segments that do not overlap.

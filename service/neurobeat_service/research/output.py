@@ -1,192 +1,118 @@
-"""What a study gives, alike for files, the report and the API.
-
-Figures as plain data, which `drawing.draw` turns into SVG in this process or another.
-
-Studies as part of an HTML page.
-"""
+"""The output of a study (notes, tables and figures) and its HTML. Files, the report and the API all use it."""
 
 import base64
 import math
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 from html import escape
-from typing import Any, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
-import numpy as np
-from numpy.typing import ArrayLike
+from pydantic import Field
 
 from neurobeat_service.files import csv_text
+from neurobeat_service.research.formatting import format_significant
 
 Cell = float | int | bool | str | None
-Row = dict[str, Any]
+TableRow = dict[str, Any]  # Cells by column name.
+Theme = Literal["light", "dark"]
+
+_MAX_HTML_ROWS = 60
 
 
 @dataclass(frozen=True)
 class Table:
-    """Tidy: a row is one observation. A missing value is None, never NaN."""
+    """A table of a study, with one observation in each row."""
 
-    name: str
-    title: str
-    columns: list[str]
-    rows: list[list[Cell]]
+    name: Annotated[str, Field(description="The table's name within its study. It is used in the URL of its CSV file.")]
+    title: Annotated[str, Field(description="A caption that says what the table holds.")]
+    columns: Annotated[
+        list[str],
+        Field(description="The column names. The ending of a name, such as `_s`, `_ms` or `_mmhg`, gives its unit."),
+    ]
+    rows: Annotated[
+        list[list[Cell]],
+        Field(description="The rows, each with one value for each column. A missing value is null, never NaN."),
+    ]
 
     @classmethod
-    def of(cls, name: str, title: str, columns: Sequence[str], rows: Iterable[Row]) -> Self:
-        """From rows by column name, which may lack some columns and have others."""
-        return cls(name, title, list(columns), [[_plain(row.get(column)) for column in columns] for row in rows])
+    def from_rows(cls, name: str, title: str, columns: Sequence[str], rows: Iterable[TableRow]) -> Self:
+        """Build a table from dicts. A missing key gives an empty cell, and other keys are ignored."""
+        return cls(name, title, list(columns), [[_to_cell(row.get(column)) for column in columns] for row in rows])
 
     def as_csv(self) -> str:
+        """Return the table as CSV text, with a heading row."""
         return csv_text([self.columns, *self.rows])
 
 
 @dataclass(frozen=True)
 class Figure:
-    """`svg` is a whole document that needs nothing else, and `title` says in words what it shows."""
+    """A figure of a study, drawn as SVG."""
 
-    name: str
-    title: str
-    svg: str
+    name: Annotated[str, Field(description="The figure's name within its study.")]
+    title: Annotated[str, Field(description="A caption that says what the figure shows.")]
+    svg: Annotated[str, Field(description="The figure as a complete SVG document, which needs no other file.")]
 
 
 @dataclass(frozen=True)
 class Study:
-    """`notes` are plain sentences: what was found, or why there is nothing to show."""
+    """The results of one study of one patient."""
 
-    name: str
-    title: str
-    notes: list[str]
-    tables: list[Table]
-    figures: list[Figure]
+    name: Annotated[str, Field(description="The study's name, such as `plateau_waves`.")]
+    title: Annotated[str, Field(description="The study's title, for display.")]
+    notes: Annotated[
+        list[str],
+        Field(description="Paragraphs that say what the study found and how, or why there is nothing to show."),
+    ]
+    tables: Annotated[list[Table], Field(description="The study's tables. A table is present even if it has no rows.")]
+    figures: Annotated[list[Figure], Field(description="The study's figures. It is empty if none were drawn.")]
 
 
-def rows_of(table: Table) -> list[Row]:
+def table_rows(table: Table) -> list[TableRow]:
+    """Return a table's rows as dicts."""
     return [dict(zip(table.columns, row, strict=True)) for row in table.rows]
 
 
-def shown(number: float, digits: int) -> str:
-    """To that many significant digits, but a large number whole."""
-    return f"{number:.{digits}g}" if abs(number) < 10 ** (digits - 1) else f"{number:.0f}"
+def studies_html(studies: Iterable[Study]) -> str:
+    """Render studies as sections of an HTML page."""
+    return "".join(map(_study_html, studies))
 
 
-def _plain(value: Any) -> Cell:
+def _to_cell(value: Any) -> Cell:
+    """Convert a numpy scalar to a Python value, and NaN or infinity to None."""
     cell: Cell = value.item() if hasattr(value, "item") else value
     return None if isinstance(cell, float) and not math.isfinite(cell) else cell
 
 
-Theme = Literal["light", "dark"]
-Points = tuple[ArrayLike, ArrayLike]
-
-WHISKERS = "Boxes span the quartiles, and whiskers 5% to 95%."
-_MOST_DOTS = 30
-
-
-@dataclass(frozen=True)
-class Spread:
-    """Percentiles 5, 25, 50, 75 and 95. `dots` are the values themselves, where they are few."""
-
-    count: int
-    low: float
-    q1: float
-    median: float
-    q3: float
-    high: float
-    dots: list[float]
-
-
-def spread(values: ArrayLike, weights: ArrayLike | None = None) -> Spread | None:
-    """Leaves out what is None or NaN, and is None if nothing remains."""
-    numbers, levels = np.asarray(values, np.float64), [0.05, 0.25, 0.5, 0.75, 0.95]
-    if not (known := np.isfinite(numbers)).any():
-        return None
-    if weights is None:
-        marks = np.quantile(numbers[known], levels)
-    else:
-        marks = np.quantile(numbers[known], levels, weights=np.asarray(weights)[known], method="inverted_cdf")
-    low, q1, median, q3, high = marks.tolist()
-    count = int(known.sum())
-    return Spread(count, low, q1, median, q3, high, numbers[known].tolist() if count <= _MOST_DOTS else [])
-
-
-@dataclass(frozen=True, kw_only=True)
-class Panel:
-    """`ticks` name the places 0, 1, 2... along x. `levels` are dashed lines across, and `spans` are shaded."""
-
-    title: str = ""
-    x_label: str = ""
-    y_label: str = ""
-    ticks: Sequence[str] = ()
-    levels: Sequence[float] = ()
-    spans: Sequence[tuple[float, float]] = ()
-    y_range: tuple[float, float] | None = None
-    log_y: bool = False
-
-
-@dataclass(frozen=True, kw_only=True)
-class Boxes(Panel):
-    """Each series has a box, or None, at each tick. A series' name goes into the legend, unless it is empty."""
-
-    series: Mapping[str, Sequence[Spread | None]]
-
-
-@dataclass(frozen=True, kw_only=True)
-class Bars(Panel):
-    """Each series has a height, or None, at each tick. Each bar is labelled with its height."""
-
-    series: Mapping[str, Sequence[float | None]]
-
-
-@dataclass(frozen=True, kw_only=True)
-class Lines(Panel):
-    """Each series is its x and its y. None or NaN breaks a line. `faint` lines lie behind, in grey."""
-
-    series: Mapping[str, Points]
-    faint: Sequence[Points] = field(default_factory=list)
-
-
-@dataclass(frozen=True, kw_only=True)
-class Scatter(Panel):
-    series: Mapping[str, Points]
-
-
-@dataclass(frozen=True)
-class Chart:
-    """Panels in rows of `columns`, under one legend. `title` is the caption, and is not drawn."""
-
-    name: str
-    title: str
-    panels: Sequence[Boxes | Bars | Lines | Scatter]
-    columns: int = 2
-
-
-_MOST_ROWS = 60
-
-
-def studies_html(studies: Iterable[Study]) -> str:
-    return "".join(map(_study, studies))
-
-
-def _study(study: Study) -> str:
+def _study_html(study: Study) -> str:
     notes = "".join(f"<p>{escape(note)}</p>" for note in study.notes)
-    parts = "".join([*map(_figure, study.figures), *(_table(table) for table in study.tables if table.rows)])
-    return f'<section class="study"><h2>{escape(study.title)}</h2>{notes}{parts}</section>'
+    figures = "".join(map(_figure_html, study.figures))
+    tables = "".join(_table_html(table) for table in study.tables if table.rows)
+    return f'<section class="study"><h2>{escape(study.title)}</h2>{notes}{figures}{tables}</section>'
 
 
-def _figure(figure: Figure) -> str:
-    source, title = f"data:image/svg+xml;base64,{base64.b64encode(figure.svg.encode()).decode()}", escape(figure.title)
+def _figure_html(figure: Figure) -> str:
+    source = f"data:image/svg+xml;base64,{base64.b64encode(figure.svg.encode()).decode()}"
+    title = escape(figure.title)
     return f'<figure><img src="{source}" alt="{title}"><figcaption>{title}</figcaption></figure>'
 
 
-def _table(table: Table) -> str:
+def _table_html(table: Table) -> str:
+    caption = escape(table.title)
+    if len(table.rows) > _MAX_HTML_ROWS:
+        caption += f" (the first {_MAX_HTML_ROWS} of {len(table.rows):,} rows; the CSV file has all of them)"
     head = "".join(f'<th scope="col">{escape(column)}</th>' for column in table.columns)
-    rows = "".join(f"<tr>{''.join(f'<td>{_cell(cell)}</td>' for cell in row)}</tr>" for row in table.rows[:_MOST_ROWS])
-    cut = f" (the first {_MOST_ROWS} of {len(table.rows):,} rows; its CSV has all)" * (len(table.rows) > _MOST_ROWS)
-    body = f"<caption>{escape(table.title)}{cut}</caption><thead><tr>{head}</tr></thead><tbody>{rows}</tbody>"
+    rows = "".join(f"<tr>{''.join(map(_cell_html, row))}</tr>" for row in table.rows[:_MAX_HTML_ROWS])
+    body = f"<caption>{caption}</caption><thead><tr>{head}</tr></thead><tbody>{rows}</tbody>"
     return f'<div class="scroll" tabindex="0"><table>{body}</table></div>'
 
 
-def _cell(cell: Cell) -> str:
-    if isinstance(cell, bool):
-        return "yes" if cell else "no"
-    if isinstance(cell, float):
-        return shown(cell, 4)
-    return "" if cell is None else escape(str(cell))
+def _cell_html(cell: Cell) -> str:
+    if cell is None:
+        text = ""
+    elif isinstance(cell, bool):
+        text = "yes" if cell else "no"
+    elif isinstance(cell, float):
+        text = format_significant(cell, 4)
+    else:
+        text = escape(str(cell))
+    return f"<td>{text}</td>"

@@ -1,7 +1,4 @@
-"""What every study is given: one patient, from a recording or from the store.
-
-A stored stay as the subject of studies.
-"""
+"""One patient's data, as every study takes it, and its loader for a stored stay."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields
@@ -9,8 +6,8 @@ from functools import partial
 
 import numpy as np
 
-from neurobeat_service.research.events import Event
-from neurobeat_service.research.output import Row
+from neurobeat_service.research.events import MarkedEvent
+from neurobeat_service.research.output import TableRow
 from neurobeat_service.store import series, stays
 from neurobeat_service.store.database import Database
 from neurobeat_service.store.events import events_in
@@ -21,88 +18,109 @@ from neurobeat_streaming.core.heart import STATUSES, Beats, HeartSettings
 from neurobeat_streaming.core.trends.grid import EPOCH_US
 from neurobeat_streaming.core.window_fit import WindowFit
 
+# The ends of a time span that is open on that side.
+MIN_TIME_US = -(2**62)
+MAX_TIME_US = 2**62
+
+# The columns that `PatientData.time_cells` fills.
+TIME_COLUMNS = ("time", "elapsed_s", "duration_s")
+
+_STATUS_CODES = {status: code for code, status in enumerate(STATUSES)}
+_FIT_FIELDS = [field.name for field in fields(WindowFit)]
+
 
 @dataclass(frozen=True)
 class PatientData:
-    """`beats(start_us, end_us)` reads those of a span, ends included. Windows and events are in time order."""
+    """The beats, 10 s means, windows and events of one recording or stay."""
 
     start_us: int
     has_clock: bool
-    beats: Callable[[int, int], Beats]
+    read_beats: Callable[[int, int], Beats]  # Takes a start and an end in µs, and includes both.
     means: TrendTable
-    windows: Sequence[WindowFit]
-    events: Sequence[Event]
+    windows: Sequence[WindowFit]  # In time order.
+    events: Sequence[MarkedEvent]  # In time order.
     heart: HeartSettings
     engine: str
 
     @property
     def end_us(self) -> int:
-        """Where the data ends."""
+        """The time of the last mean or window."""
         ends_us = [*self.means.times_us[-1:].tolist(), *(window.end_us for window in self.windows[-1:])]
         return max([self.start_us, *ends_us])
 
-    def channel(self, name: str, start_us: int = -(2**62), end_us: int = 2**62) -> tuple[Times, Floats]:
-        """The 10 s means that end within a span, after its start, each with the time of its end."""
+    def channel(self, name: str, start_us: int = MIN_TIME_US, end_us: int = MAX_TIME_US) -> tuple[Times, Floats]:
+        """Return the end times and values of the 10 s means that end after `start_us`, up to `end_us`."""
         if name not in self.means.channels:
             return np.empty(0, np.int64), np.empty(0)
         rows = slice(*np.searchsorted(self.means.times_us, [start_us, end_us], "right"))
         values = self.means.values[rows, self.means.channels.index(name)]
-        return self.means.times_us[rows][~np.isnan(values)], values[~np.isnan(values)]
+        is_known = ~np.isnan(values)
+        return self.means.times_us[rows][is_known], values[is_known]
 
     def mean(self, name: str, start_us: int, end_us: int) -> float | None:
-        """None unless the channel covers half of the span."""
-        values = self.channel(name, start_us, end_us)[1]
-        return float(values.mean()) if 2 * len(values) * EPOCH_US >= max(end_us - start_us, 1) else None
+        """Return a channel's mean over a span, or None if it covers less than half of the span."""
+        _, values = self.channel(name, start_us, end_us)
+        covered_us = len(values) * EPOCH_US
+        return float(values.mean()) if 2 * covered_us >= max(end_us - start_us, 1) else None
 
-    def surrounds(self, event: Event) -> bool:
+    def surrounds(self, event: MarkedEvent) -> bool:
+        """Whether the data starts before the event and ends after it."""
         return self.start_us < event.start_us and event.end_us < self.end_us
 
     def elapsed_s(self, time_us: int) -> float:
+        """Convert a time to seconds from the start of the data."""
         return (time_us - self.start_us) / SECOND_US
 
-    def span(self, start_us: int, end_us: int) -> Row:
-        """The cells that place a row in time."""
-        time = to_iso(start_us) if self.has_clock else None
-        return {"time": time, "elapsed_s": self.elapsed_s(start_us), "duration_s": (end_us - start_us) / SECOND_US}
+    def time_cells(self, start_us: int, end_us: int) -> TableRow:
+        """Return the cells of `TIME_COLUMNS` for a span."""
+        return {
+            "time": to_iso(start_us) if self.has_clock else None,
+            "elapsed_s": self.elapsed_s(start_us),
+            "duration_s": (end_us - start_us) / SECOND_US,
+        }
 
-    def spoken(self, time_us: int) -> str:
+    def format_time(self, time_us: int) -> str:
+        """Format a time for a sentence: by the clock, or else as the time from the start."""
         if self.has_clock:
             return to_iso(time_us // SECOND_US * SECOND_US)
-        return duration(abs(self.elapsed_s(time_us))) + (" before the start" if time_us < self.start_us else "")
-
-
-_CODES = {status: code for code, status in enumerate(STATUSES)}
-_FIT_FIELDS = [field.name for field in fields(WindowFit)]
+        elapsed = duration(abs(self.elapsed_s(time_us)))
+        return f"{elapsed} before the start" if time_us < self.start_us else elapsed
 
 
 def patient_data_of_stay(
     database: Database, stay_id: str, repair_rule: str = "pattern", engine: str = "numba"
 ) -> PatientData:
-    """Raises LookupError if there is no such stay. Beats stay in the store until a study asks for some."""
-    whole = series.Span()
+    """Load a stored stay. Raises LookupError if there is no such stay.
+
+    Beats stay in the store until a study asks for them.
+    """
+    whole_stay = series.Span()
     with database.reading() as connection:
-        if (stay := stays.get(connection, stay_id)) is None:
+        stay = stays.get(connection, stay_id)
+        if stay is None:
             raise LookupError(f"There is no stay {stay_id}.")
-        means, windows = series.trends_in(connection, stay_id, whole), series.windows_in(connection, stay_id, whole)
-        events = events_in(connection, stay_id, whole)
+        means = series.trends_in(connection, stay_id, whole_stay)
+        windows = series.windows_in(connection, stay_id, whole_stay)
+        events = events_in(connection, stay_id, whole_stay)
     return PatientData(
         start_us=stay.start_us,
         has_clock=True,
-        beats=partial(_beats, database, stay_id),
+        read_beats=partial(read_stored_beats, database, stay_id),
         means=means,
         windows=[WindowFit(*(getattr(row, name) for name in _FIT_FIELDS)) for row in windows],
-        events=[Event(row.id, row.kind, row.time_us, row.time_us, row.note) for row in events],
+        events=[MarkedEvent(row.id, row.kind, row.time_us, row.time_us, row.note) for row in events],
         heart=HeartSettings(repair_rule=repair_rule),
         engine=engine,
     )
 
 
-def _beats(database: Database, stay_id: str, start_us: int, end_us: int) -> Beats:
+def read_stored_beats(database: Database, stay_id: str, start_us: int, end_us: int) -> Beats:
+    """Read a stay's beats in a span as arrays."""
     with database.reading() as connection:
         rows = series.beats_in(connection, stay_id, series.Span(start_us, end_us))
     return Beats(
         np.array([row.time_us for row in rows], np.int64),
         np.array([row.rr_ms for row in rows], np.float64),
-        np.array([_CODES[row.status] for row in rows], np.uint8),
+        np.array([_STATUS_CODES[row.status] for row in rows], np.uint8),
         np.array([row.modelled_ms for row in rows], np.float64),
     )

@@ -1,111 +1,170 @@
-"""Draws one panel of a chart on matplotlib's axes.
-
-Charts as SVG. The same chart gives the same bytes.
-"""
+"""Draws charts as SVG with matplotlib. The same chart always gives the same bytes."""
 
 import io
 import math
 import textwrap
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
-from neurobeat_service.research.output import Bars, Boxes, Chart, Figure, Lines, Panel, Points, Scatter, Spread, Theme
+from neurobeat_service.research.charts import AnyPanel, BarPanel, BoxPanel, BoxStats, Chart, LinePanel, Panel, XyValues
+from neurobeat_service.research.output import Figure, Theme
+from neurobeat_streaming.core.chunks import Floats
 
-_LONGEST_TEXT = 60
-_LETTERS_AN_INCH = 12
-_MOST_MARKED_POINTS = 60
-_MOST_LABELLED_BARS = 32
+_Item = TypeVar("_Item")
+
+# The layout, in inches.
+_FIGURE_WIDTH_IN = 9.0
+_AXES_HEIGHT_IN = 1.95
+_TITLE_HEIGHT_IN = 0.3
+_LEFT_MARGIN_IN = 0.78
+_TEXT_LINE_IN = 0.2
+_PADDING_IN = 0.14
+
+_CHARACTERS_PER_INCH = 12
+_LEGEND_CHARACTERS = 100  # The width of a row of the legend.
+_LEGEND_KEY_CHARACTERS = 6  # The width of a colour patch and its spacing.
+_MAX_LABEL_CHARACTERS = 60
+_MAX_WRAPPED_TICKS = 8
+_MAX_MARKED_POINTS = 60
+_MAX_LABELLED_BARS = 32
 _MARKERS = "os^Dv"
+_GOLDEN_RATIO = 0.618
 
 
 @dataclass(frozen=True)
 class Palette:
-    paper: str
-    ink: str
+    """The colours of a theme."""
+
+    background: str
+    text: str
     grid: str
     faint: str
-    series: str
+    series: str  # Colours separated by spaces.
 
-    def colour(self, names: list[str], name: str) -> str:
+    def series_colour(self, series_names: list[str], name: str) -> str:
+        """Return the colour of a series, by its position among all the series of a chart."""
         colours = self.series.split()
-        return colours[names.index(name) % len(colours)]
+        return colours[series_names.index(name) % len(colours)]
 
 
-def printable(text: str) -> str:
-    """XML has no place for control characters, nor a figure for an essay."""
-    text = "".join(letter if letter.isprintable() else " " for letter in text)
-    return text if len(text) <= _LONGEST_TEXT else text[: _LONGEST_TEXT - 1] + "…"
+# Based on the Okabe-Ito palette, whose colours can be told apart with colour blindness.
+_PALETTES = {
+    "light": Palette("#ffffff", "#1b222c", "#d9dee5", "#97a1ae", "#0072b2 #d55e00 #009e73 #b0569a #a67c00 #56b4e9"),
+    "dark": Palette("#151b24", "#e6ebf2", "#2c3644", "#6b7788", "#56b4e9 #f0913a #2fc79b #dd96c2 #f0e442 #7f8fe6"),
+}
 
 
-def fill(axes: Any, panel: Boxes | Bars | Lines | Scatter, palette: Palette, names: list[str], width_in: float) -> None:
-    """`names` are those of every series in the chart, so that each keeps its colour from panel to panel."""
-    colours = {name: palette.colour(names, name) for name in panel.series}
-    if isinstance(panel, Boxes):
-        for name, place, width, box in _side_by_side(panel):
-            _box(axes, box, place, 0.8 * width, colours[name], palette.ink)
-    elif isinstance(panel, Bars):
-        for name, place, width, height in _side_by_side(panel):
-            bar = axes.bar(place, height, 0.9 * width, color=colours[name])
-            if len(panel.ticks) <= _MOST_LABELLED_BARS:
+def draw(chart: Chart, theme: Theme = "light") -> Figure:
+    """Draw a chart as SVG."""
+    buffer = io.StringIO()
+    with matplotlib_figure(chart, theme) as figure:
+        figure.savefig(buffer, format="svg", metadata=dict.fromkeys(("Creator", "Date", "Format", "Type")))
+    document = buffer.getvalue()
+    svg_element = document[document.index("<svg") :]
+    return Figure(chart.name, chart.title, " ".join(svg_element.split()))
+
+
+def warm_up() -> None:
+    """Load matplotlib and its font, so that no later chart waits for them."""
+    draw(Chart("", "", [LinePanel(series={"a": ([0, 1], [0, 1])})]))
+
+
+@contextmanager
+def matplotlib_figure(chart: Chart, theme: Theme) -> Iterator[Any]:
+    """Build a chart as a matplotlib figure. The theme's style applies inside the context."""
+    import matplotlib
+    import matplotlib.figure
+
+    palette = _PALETTES[theme]
+    columns = min(chart.columns, len(chart.panels))
+    rows = math.ceil(len(chart.panels) / columns)
+    series_names = list(dict.fromkeys(name for panel in chart.panels for name in panel.series))
+    with matplotlib.rc_context(), warnings.catch_warnings():
+        matplotlib.rcdefaults()
+        matplotlib.rcParams.update(_rc_params(palette))
+        # Text is saved as text, so the viewer's fonts supply the glyphs that matplotlib's font lacks.
+        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+        figure = matplotlib.figure.Figure()
+        for number, panel in enumerate(chart.panels, 1):
+            axes = figure.add_subplot(rows, columns, number)
+            _draw_series(axes, panel, palette, series_names)
+            _format_axes(axes, panel, palette, _FIGURE_WIDTH_IN / columns)
+        legend_height_in = _add_legend(figure, palette, series_names)
+        _position_axes(figure, rows, columns, legend_height_in)
+        yield figure
+
+
+def _draw_series(axes: Any, panel: AnyPanel, palette: Palette, series_names: list[str]) -> None:
+    """Draw a panel's data. `series_names` covers the whole chart, so that a series has one colour in all panels."""
+    colours = {name: palette.series_colour(series_names, name) for name in panel.series}
+    if isinstance(panel, BoxPanel):
+        for name, x, width, box in _group_at_ticks(panel.series, len(panel.ticks), keep_gaps=True):
+            _draw_box(axes, box, x, 0.8 * width, colours[name], palette.text)
+    elif isinstance(panel, BarPanel):
+        for name, x, width, height in _group_at_ticks(panel.series, len(panel.ticks), keep_gaps=False):
+            bar = axes.bar(x, height, 0.9 * width, color=colours[name])
+            if len(panel.ticks) <= _MAX_LABELLED_BARS:
                 axes.bar_label(bar, fmt="%.0f", padding=2, fontsize=8.5)
-    elif isinstance(panel, Lines):
-        for points in panel.faint:
-            _line(axes, points, color=palette.faint, linewidth=0.7, markersize=2, alpha=0.7)
+    elif isinstance(panel, LinePanel):
+        for points in panel.background:
+            _draw_line(axes, points, color=palette.faint, linewidth=0.7, markersize=2, alpha=0.7)
         for name, points in panel.series.items():
-            _line(axes, points, color=colours[name], linewidth=1.4, markersize=4)
+            _draw_line(axes, points, color=colours[name], linewidth=1.4, markersize=4)
     else:
         for number, (name, points) in enumerate(panel.series.items()):
-            axes.plot(*_arrays(points), _MARKERS[number % len(_MARKERS)], color=colours[name], markersize=4, alpha=0.8)
-    _frame(axes, panel, palette, width_in)
+            marker = _MARKERS[number % len(_MARKERS)]
+            axes.plot(*_to_arrays(points), marker, color=colours[name], markersize=4, alpha=0.8)
 
 
-def _side_by_side(panel: Boxes | Bars) -> list[tuple[str, float, float, Any]]:
-    """Each item with its series, place and width. Bars close up where one is missing, and boxes keep their place."""
-    placed = []
-    for tick in range(len(panel.ticks)):
-        items = [(name, items[tick]) for name, items in panel.series.items()]
-        items = [item for item in items if item[1] is not None or isinstance(panel, Boxes)]
-        width = min(0.8 / max(len(items), 1), max(0.3, 0.05 * len(panel.ticks)))
-        placed += [
-            (name, tick + (k - (len(items) - 1) / 2) * width, width, item) for k, (name, item) in enumerate(items)
-        ]
-    return [each for each in placed if each[3] is not None]
+def _group_at_ticks(
+    series: Mapping[str, Sequence[_Item | None]], tick_count: int, *, keep_gaps: bool
+) -> Iterator[tuple[str, float, float, _Item]]:
+    """Place the bars or boxes of each tick side by side. Yields the series name, x, the width and the item."""
+    for tick in range(tick_count):
+        group = [(name, items[tick]) for name, items in series.items() if keep_gaps or items[tick] is not None]
+        width = min(0.8 / max(len(group), 1), max(0.3, 0.05 * tick_count))
+        for position, (name, item) in enumerate(group):
+            if item is not None:
+                yield name, tick + (position - (len(group) - 1) / 2) * width, width, item
 
 
-def _box(axes: Any, box: Spread, place: float, width: float, colour: str, ink: str) -> None:
-    left, right = place - width / 2, place + width / 2
-    axes.plot([place] * 5, [box.low, box.q1, math.nan, box.q3, box.high], color=colour, linewidth=1.2)
+def _draw_box(axes: Any, box: BoxStats, x: float, width: float, colour: str, median_colour: str) -> None:
+    left = x - width / 2
+    right = x + width / 2
+    axes.plot([x] * 5, [box.p5, box.q1, math.nan, box.q3, box.p95], color=colour, linewidth=1.2)
     axes.fill([left, right, right, left], [box.q1, box.q1, box.q3, box.q3], facecolor=(colour, 0.45), edgecolor=colour)
-    axes.plot([left, right], [box.median] * 2, color=ink, linewidth=1.4, solid_capstyle="butt")
+    axes.plot([left, right], [box.median] * 2, color=median_colour, linewidth=1.4, solid_capstyle="butt")
     if box.dots:
-        # The golden ratio scatters them evenly, with no random numbers.
-        offsets = ((0.5 + np.arange(len(box.dots)) * 0.618) % 1 - 0.5) * 0.6 * width
-        axes.plot(place + offsets, box.dots, "o", color=colour, markersize=2.5)
+        # Steps of the golden ratio give an even jitter without random numbers.
+        jitter = ((0.5 + np.arange(len(box.dots)) * _GOLDEN_RATIO) % 1 - 0.5) * 0.6 * width
+        axes.plot(x + jitter, box.dots, "o", color=colour, markersize=2.5)
 
 
-def _line(axes: Any, points: Points, **style: Any) -> None:
-    x, y = _arrays(points)
-    axes.plot(x, y, marker="o" if len(x) <= _MOST_MARKED_POINTS else "", **style)
+def _draw_line(axes: Any, points: XyValues, **style: str | float) -> None:
+    x, y = _to_arrays(points)
+    axes.plot(x, y, marker="o" if len(x) <= _MAX_MARKED_POINTS else "", **style)
 
 
-def _arrays(points: Points) -> list[Any]:
+def _to_arrays(points: XyValues) -> list[Floats]:
     return [np.asarray(values, np.float64) for values in points]
 
 
-def _frame(axes: Any, panel: Panel, palette: Palette, width_in: float) -> None:
-    axes.set(title=printable(panel.title), xlabel=printable(panel.x_label), ylabel=printable(panel.y_label))
+def _format_axes(axes: Any, panel: Panel, palette: Palette, width_in: float) -> None:
+    """Add the labels, the scale, the reference lines and the ticks."""
+    axes.set(title=_clean_label(panel.title), xlabel=_clean_label(panel.x_label), ylabel=_clean_label(panel.y_label))
     axes.grid(axis="y")
-    if not np.isfinite(axes.dataLim.intervaly).all():
+    data_low, data_high = axes.dataLim.intervaly
+    if not np.isfinite([data_low, data_high]).all():
         axes.text(0.5, 0.5, "No values", transform=axes.transAxes, ha="center", va="center")
         axes.set(xticks=[], yticks=[])
-    elif panel.log_y and axes.dataLim.y0 > 0 and axes.dataLim.y1 > 10 * axes.dataLim.y0:
+    elif panel.log_y and data_low > 0 and data_high > 10 * data_low:
         axes.set_yscale("log")
-        if axes.dataLim.y1 < 300 * axes.dataLim.y0:
+        if data_high < 300 * data_low:
             axes.yaxis.get_major_locator().set_params(subs=(1, 2, 5))
         axes.yaxis.set_major_formatter("{x:g}")
         axes.minorticks_off()
@@ -114,92 +173,70 @@ def _frame(axes: Any, panel: Panel, palette: Palette, width_in: float) -> None:
     for start, end in panel.spans:
         axes.axvspan(start, end, color=palette.faint, alpha=0.25, linewidth=0)
     if panel.y_range:
-        # Room for a label above the highest value, with no tick out there.
         low, high = panel.y_range
         axes.set_yticks(np.linspace(low, high, 5))
-        axes.set_ylim(low - 0.03 * (high - low) * (not isinstance(panel, Bars)), high + 0.1 * (high - low))
+        # The margin at the top has room for a label above the highest value, and has no tick.
+        bottom_margin = 0 if isinstance(panel, BarPanel) else 0.03 * (high - low)
+        axes.set_ylim(low - bottom_margin, high + 0.1 * (high - low))
     if panel.ticks:
-        _name_ticks(axes, [printable(tick) for tick in panel.ticks], width_in)
+        _set_tick_labels(axes, [_clean_label(tick) for tick in panel.ticks], width_in)
 
 
-def _name_ticks(axes: Any, ticks: list[str], width_in: float) -> None:
-    """Long names are wrapped. Short ones that are many are thinned out."""
-    room = (width_in - 0.7) * _LETTERS_AN_INCH / len(ticks)
+def _clean_label(text: str) -> str:
+    """Replace control characters, which XML forbids, and shorten a long text."""
+    text = "".join(letter if letter.isprintable() else " " for letter in text)
+    return text if len(text) <= _MAX_LABEL_CHARACTERS else text[: _MAX_LABEL_CHARACTERS - 1] + "…"
+
+
+def _set_tick_labels(axes: Any, ticks: list[str], width_in: float) -> None:
+    """Label the x axis. Long labels are wrapped, and if there are many, only every nth is shown."""
+    characters_per_tick = (width_in - 0.7) * _CHARACTERS_PER_INCH / len(ticks)
     longest_word = max((len(word) for tick in ticks for word in tick.split()), default=1)
-    step = math.ceil((longest_word + 1) / room) if len(ticks) > 8 else 1
-    labels = [textwrap.fill(tick, max(int(room * step) - 1, 3)) for tick in ticks[::step]]
-    axes.set_xticks(range(0, len(ticks), step), labels)
+    step = math.ceil((longest_word + 1) / characters_per_tick) if len(ticks) > _MAX_WRAPPED_TICKS else 1
+    line_length = max(int(characters_per_tick * step) - 1, 3)
+    axes.set_xticks(range(0, len(ticks), step), [textwrap.fill(tick, line_length) for tick in ticks[::step]])
     axes.set_xlim(-0.5, len(ticks) - 0.5)
 
 
-_WIDTH_IN, _PLOT_IN, _TITLE_IN, _LEFT_IN, _LINE_IN, _EDGE_IN = 9.0, 1.95, 0.3, 0.78, 0.2, 0.14
-# After Okabe and Ito, whose colours stay apart under colour blindness.
-_PALETTES = {
-    "light": Palette("#ffffff", "#1b222c", "#d9dee5", "#97a1ae", "#0072b2 #d55e00 #009e73 #b0569a #a67c00 #56b4e9"),
-    "dark": Palette("#151b24", "#e6ebf2", "#2c3644", "#6b7788", "#56b4e9 #f0913a #2fc79b #dd96c2 #f0e442 #7f8fe6"),
-}
-
-
-def draw(chart: Chart, theme: Theme = "light") -> Figure:
-    svg = io.StringIO()
-    with laid_out(chart, theme) as figure:
-        figure.savefig(svg, format="svg", metadata=dict.fromkeys(("Creator", "Date", "Format", "Type")))
-    text = svg.getvalue()
-    return Figure(chart.name, chart.title, " ".join(text[text.index("<svg") :].split()))
-
-
-def warm_up() -> None:
-    """Load matplotlib and its font, so that no later chart waits."""
-    draw(Chart("", "", [Lines(series={"a": ([0, 1], [0, 1])})]))
-
-
-@contextmanager
-def laid_out(chart: Chart, theme: Theme) -> Iterator[Any]:
-    """The chart as a matplotlib figure, with its style in force."""
-    import matplotlib
-    import matplotlib.figure
-
-    palette, columns = _PALETTES[theme], min(chart.columns, len(chart.panels))
-    rows = math.ceil(len(chart.panels) / columns)
-    names = list(dict.fromkeys(name for panel in chart.panels for name in panel.series))
-    with matplotlib.rc_context(), warnings.catch_warnings():
-        matplotlib.rcdefaults()
-        matplotlib.rcParams.update(_style(palette))
-        # Text stays text, so the viewer's fonts supply what matplotlib's lacks.
-        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
-        figure = matplotlib.figure.Figure()
-        for place, panel in enumerate(chart.panels, 1):
-            fill(figure.add_subplot(rows, columns, place), panel, palette, names, _WIDTH_IN / columns)
-        _space(figure, rows, columns, _add_legend(figure, palette, names))
-        yield figure
-
-
-def _add_legend(figure: Any, palette: Palette, names: list[str]) -> float:
-    """Returns its height in inches."""
+def _add_legend(figure: Any, palette: Palette, series_names: list[str]) -> float:
+    """Add a legend at the top, and return its height in inches."""
     from matplotlib.patches import Patch
 
-    if not (shown := {printable(name): Patch(color=palette.colour(names, name)) for name in names if name}):
+    patches = {
+        _clean_label(name): Patch(color=palette.series_colour(series_names, name)) for name in series_names if name
+    }
+    if not patches:
         return 0
-    across = max(min(len(shown), 100 // (max(map(len, shown)) + 6)), 1)
-    figure.legend(shown.values(), shown.keys(), loc="upper center", ncols=across, frameon=False)
-    return _EDGE_IN + _LINE_IN * math.ceil(len(shown) / across)
+    entry_characters = max(map(len, patches)) + _LEGEND_KEY_CHARACTERS
+    columns = max(min(len(patches), _LEGEND_CHARACTERS // entry_characters), 1)
+    figure.legend(patches.values(), patches.keys(), loc="upper center", ncols=columns, frameon=False)
+    return _PADDING_IN + _TEXT_LINE_IN * math.ceil(len(patches) / columns)
 
 
-def _space(figure: Any, rows: int, columns: int, legend_in: float) -> None:
-    """Margins go by counting lines of text. Matplotlib's own layouts measure it, which doubles the time to draw."""
+def _position_axes(figure: Any, rows: int, columns: int, legend_height_in: float) -> None:
+    """Size the figure and place its axes.
+
+    Margins come from counting lines of text. Matplotlib's own layouts measure the text, which doubles the time to draw.
+    """
     ticks = [label.get_text() for axes in figure.axes for label in axes.get_xticklabels()]
-    tick_lines = 1 + max((tick.count("\n") for tick in ticks), default=0)
-    below_in = _EDGE_IN + _LINE_IN * (tick_lines + any(axes.get_xlabel() for axes in figure.axes))
-    row_in = _TITLE_IN + _PLOT_IN + below_in
-    figure.set_size_inches(_WIDTH_IN, height_in := legend_in + rows * row_in)
-    for place, axes in enumerate(figure.axes):
-        row, column = divmod(place, columns)
-        left_in, bottom_in = column * _WIDTH_IN / columns + _LEFT_IN, (rows - 1 - row) * row_in + below_in
-        width_in = _WIDTH_IN / columns - _LEFT_IN - _EDGE_IN
-        axes.set_position([left_in / _WIDTH_IN, bottom_in / height_in, width_in / _WIDTH_IN, _PLOT_IN / height_in])
+    text_lines = 1 + max((tick.count("\n") for tick in ticks), default=0)
+    if any(axes.get_xlabel() for axes in figure.axes):
+        text_lines += 1
+    bottom_margin_in = _PADDING_IN + _TEXT_LINE_IN * text_lines
+    row_height_in = _TITLE_HEIGHT_IN + _AXES_HEIGHT_IN + bottom_margin_in
+    height_in = legend_height_in + rows * row_height_in
+    width_in = _FIGURE_WIDTH_IN / columns - _LEFT_MARGIN_IN - _PADDING_IN
+    figure.set_size_inches(_FIGURE_WIDTH_IN, height_in)
+    for index, axes in enumerate(figure.axes):
+        row, column = divmod(index, columns)
+        left_in = column * _FIGURE_WIDTH_IN / columns + _LEFT_MARGIN_IN
+        bottom_in = (rows - 1 - row) * row_height_in + bottom_margin_in
+        corner = [left_in / _FIGURE_WIDTH_IN, bottom_in / height_in]
+        size = [width_in / _FIGURE_WIDTH_IN, _AXES_HEIGHT_IN / height_in]
+        axes.set_position([*corner, *size])
 
 
-def _style(palette: Palette) -> Any:
+def _rc_params(palette: Palette) -> Any:
     return {
         "svg.fonttype": "none",
         "svg.hashsalt": "neurobeat",
@@ -215,6 +252,6 @@ def _style(palette: Palette) -> Any:
         "axes.formatter.useoffset": False,
         "axes.edgecolor": palette.faint,
         "grid.color": palette.grid,
-        **dict.fromkeys(("figure.facecolor", "axes.facecolor"), palette.paper),
-        **dict.fromkeys(("text.color", "axes.labelcolor", "xtick.color", "ytick.color"), palette.ink),
+        **dict.fromkeys(("figure.facecolor", "axes.facecolor"), palette.background),
+        **dict.fromkeys(("text.color", "axes.labelcolor", "xtick.color", "ytick.color"), palette.text),
     }

@@ -1,1 +1,1 @@
-"""analyze."""
+"""`neurobeat analyze`: turns one recording into tables, studies and a report."""

@@ -1,31 +1,17 @@
-"""A window's measures in a fifth of the memory of a dict, since ten days have 17,000 windows.
+"""Offline analysis: runs a recording through the `BedMonitor`, fits its windows and collects the results."""
 
-Fits windows on every core, and returns the results in order.
-
-A recording's beats, at about 9 bytes each.
-
-A recording's 10 s means, at 16 bytes each.
-
-Drives the signal code through a recording.
-
-An analysed recording as the subject of studies.
-"""
-
-import math
-from array import array
-from collections import Counter, defaultdict, deque
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections import Counter, deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ProcessPoolExecutor
 from contextlib import closing
-from dataclasses import dataclass, field, replace
-from typing import Any, get_type_hints
+from dataclasses import dataclass, field
 
 import numpy as np
 
-from neurobeat_models import Measures, warm_up
-from neurobeat_service.export.tables import USUAL_CHANNELS
+from neurobeat_models import warm_up
 from neurobeat_service.processes import core_count, process_pool
-from neurobeat_service.research.events import Event, kind_of
+from neurobeat_service.research.analyze.buffers import BeatBuffer, MeanBuffer, pack_measures
+from neurobeat_service.research.events import MarkedEvent, kind_of
 from neurobeat_service.research.patient import PatientData
 from neurobeat_service.settings import Settings
 from neurobeat_service.trend_table import TrendTable
@@ -36,174 +22,74 @@ from neurobeat_streaming.core.chunks import SECOND_US
 from neurobeat_streaming.core.heart import STATUSES, Beats, Heart, HeartSettings, Window
 from neurobeat_streaming.core.monitor import BedMonitor
 from neurobeat_streaming.core.output import MonitorOutput
-from neurobeat_streaming.core.trends.grid import Mean
-from neurobeat_streaming.core.window_fit import MEASURES, Measure, WindowFit, fit_window, unfitted
+from neurobeat_streaming.core.window_fit import WindowFit, fit_window, unfitted
 from neurobeat_streaming.readers import Recording
 
-_FLOATS = {name: place for place, name in enumerate(n for n, kind in get_type_hints(Measures).items() if kind is float)}
-_OTHERS = {name: place for place, name in enumerate(n for n in MEASURES if n not in _FLOATS)}
+_WINDOWS_PER_TASK = 16
+# A waiting task holds its windows' intervals in memory, so the reader must not run far ahead of the fits.
+_MAX_WAITING_TASKS_PER_CORE = 6
 
 
-def packed(fit: WindowFit) -> WindowFit:
-    return fit if fit.reason else replace(fit, measures=_Packed(fit.measures))
+class OfflineMonitor:
+    """Drives a `BedMonitor` through one recording. `analyze`, `cohort` and `evaluate` all use it."""
 
+    def __init__(self, settings: Settings, heart: HeartSettings | None = None) -> None:
+        self.heart = Heart(settings=heart or HeartSettings(repair_rule=settings.repair_rule))
+        self.thresholds = Thresholds(**settings.thresholds)
 
-class _Packed(Mapping[str, Measure]):
-    __slots__ = ("_floats", "_others")
-
-    def __init__(self, measures: Mapping[str, Any]) -> None:
-        self._floats = array("d", [math.nan if measures[name] is None else measures[name] for name in _FLOATS])
-        self._others: tuple[Measure, ...] = tuple(measures[name] for name in _OTHERS)
-
-    def __getitem__(self, name: str) -> Measure:
-        if name in _OTHERS:
-            return self._others[_OTHERS[name]]
-        return None if math.isnan(value := self._floats[_FLOATS[name]]) else value
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(MEASURES)
-
-    def __len__(self) -> int:
-        return len(MEASURES)
-
-
-_WINDOWS_A_TASK = 16
-# Each holds its windows' intervals, so the reader must not run far ahead of the fits.
-_WAITING_TASKS_A_CORE = 6
-
-
-class Fitters:
-    """Processes, started at the first full task. Threads would queue for the interpreter's lock."""
-
-    def __init__(self, engine: str, cores: int | None = None) -> None:
-        self._engine, self._cores = engine, cores or core_count()
-        self._pool: ProcessPoolExecutor | None = None
-        self._unsent: list[Window] = []
-        self._tasks: deque[Future[list[WindowFit]]] = deque()
-
-    def push(self, windows: list[Window]) -> Iterator[WindowFit]:
-        if self._cores == 1:
-            yield from _fit_all(windows, self._engine)
-            return
-        self._unsent += windows
-        while len(self._unsent) >= _WINDOWS_A_TASK:
-            task, self._unsent = self._unsent[:_WINDOWS_A_TASK], self._unsent[_WINDOWS_A_TASK:]
-            self._tasks.append(self._started().submit(_fit_all, task, self._engine))
-        while len(self._tasks) > _WAITING_TASKS_A_CORE * self._cores:
-            yield from self._tasks.popleft().result()
-
-    def finish(self) -> Iterator[WindowFit]:
-        last = _fit_all(self._unsent, self._engine)
-        while self._tasks:
-            yield from self._tasks.popleft().result()
-        yield from last
-
-    def close(self) -> None:
-        if self._pool:
-            self._pool.shutdown(cancel_futures=True)
-
-    def _started(self) -> ProcessPoolExecutor:
-        if self._pool is None:
-            # Here, so that the kernels compile once and a fork inherits them.
-            warm_up()
-            self._pool = process_pool(self._cores)
-        return self._pool
-
-
-def _fit_all(windows: list[Window], engine: str) -> list[WindowFit]:
-    return [packed(fit_window(window, engine)) for window in windows]
-
-
-class BeatLog:
-    """Intervals are kept only where they are not the time since the beat before."""
-
-    def __init__(self) -> None:
-        self._times_us, self._status = array("q", [-(2**62)]), array("B", [0])
-        self._odd_rows, self._odd_rr_ms, self._odd_modelled_ms = array("q"), array("d"), array("d")
-
-    def add(self, beats: Beats) -> None:
-        measured_ms = np.diff(beats.times_us, prepend=self._times_us[-1]) / 1000
-        odd = np.flatnonzero((beats.rr_ms != measured_ms) | (beats.modelled_ms != measured_ms))
-        self._odd_rows.frombytes((odd + len(self._times_us)).tobytes())
-        self._odd_rr_ms.frombytes(beats.rr_ms[odd].tobytes())
-        self._odd_modelled_ms.frombytes(beats.modelled_ms[odd].tobytes())
-        self._times_us.frombytes(beats.times_us.tobytes())
-        self._status.frombytes(beats.status.tobytes())
-
-    def between(self, start_us: int, end_us: int) -> Beats:
-        """Both ends count."""
-        first, stop = 1 + np.searchsorted(np.asarray(self._times_us)[1:], [start_us, max(end_us + 1, start_us)])
-        edges_us = np.asarray(self._times_us[first - 1 : stop])
-        rr_ms, modelled_ms = np.diff([edges_us, edges_us]) / 1000
-        odd = slice(*np.searchsorted(self._odd_rows, [first, stop]))
-        rows = np.asarray(self._odd_rows[odd]) - first
-        rr_ms[rows], modelled_ms[rows] = self._odd_rr_ms[odd], self._odd_modelled_ms[odd]
-        return Beats(edges_us[1:], rr_ms, np.asarray(self._status[first:stop]), modelled_ms)
-
-
-class MeanLog:
-    def __init__(self) -> None:
-        self._channels = dict.fromkeys(USUAL_CHANNELS)
-        self._times_us: dict[tuple[str, bool], array[int]] = defaultdict(lambda: array("q"))
-        self._values: dict[tuple[str, bool], array[float]] = defaultdict(lambda: array("d"))
-
-    def add(self, means: Iterable[Mean]) -> None:
-        for mean in means:
-            self._channels[mean.channel] = None
-            self._times_us[mean.channel, mean.supplied].append(mean.end_us)
-            self._values[mean.channel, mean.supplied].append(mean.value)
-
-    def table(self) -> TrendTable:
-        """Where a time comes twice, the last supplied value stands, or else the first computed one."""
-        times_us, values = self._times_us, self._values
-        return TrendTable.of(
-            {
-                name: (
-                    times_us[name, False][::-1] + times_us[name, True],
-                    values[name, False][::-1] + values[name, True],
-                )
-                for name in self._channels
-            }
-        )
+    def run(
+        self, recording: Recording, progress: Callable[[float], object] = lambda seconds: None
+    ) -> Iterator[MonitorOutput]:
+        """Yield the output for each batch, and then the final output. `progress` gets the seconds read so far."""
+        monitor = BedMonitor(self.heart)
+        for batch in recording.batches():
+            yield monitor.push(batch, self.thresholds)
+            progress((max(chunk.end_us for chunk in batch) - recording.start_us) / SECOND_US)
+        yield monitor.finish(self.thresholds)
 
 
 @dataclass
 class Analysis:
-    """All that a recording gave."""
+    """The beats, means, windows and alerts of one recording."""
 
     heart: Heart
-    limits: Thresholds
+    thresholds: Thresholds
     engine: str = "numba"
-    beats: BeatLog = field(default_factory=BeatLog)
-    hrv: HrvAlerts = field(default_factory=HrvAlerts)
-    beat_counts: Counter[str] = field(default_factory=Counter)
+    beats: BeatBuffer = field(default_factory=BeatBuffer)
+    hrv_alerts: HrvAlerts = field(default_factory=HrvAlerts)
+    beat_counts: Counter[str] = field(default_factory=Counter)  # By status.
     windows: list[WindowFit] = field(default_factory=list)
-    means: MeanLog = field(default_factory=MeanLog)
-    alerts_by_name: dict[tuple[int, str, str], Alert] = field(default_factory=dict)
+    means: MeanBuffer = field(default_factory=MeanBuffer)
+    # The latest revision of each alert, by its time of raising, kind and channel.
+    alerts_by_key: dict[tuple[int, str, str], Alert] = field(default_factory=dict)
 
     @property
     def alerts(self) -> list[Alert]:
-        return [self.alerts_by_name[name] for name in sorted(self.alerts_by_name)]
+        """The alerts in the order in which they were raised."""
+        return [self.alerts_by_key[key] for key in sorted(self.alerts_by_key)]
 
     @property
     def trends(self) -> TrendTable:
+        """The 10 s means as a table."""
         return self.means.table()
 
-    def add(self, findings: MonitorOutput) -> None:
-        for beats in findings.beats:
+    def add_output(self, output: MonitorOutput) -> None:
+        """Add the beats, means and alerts of a monitor's output. Its windows are added once they are fitted."""
+        for beats in output.beats:
             self.beats.add(beats)
             counts = np.bincount(beats.status, minlength=len(STATUSES)).tolist()
             self.beat_counts.update(dict(zip(STATUSES, counts, strict=True)))
-        self.means.add(findings.means)
-        self._add_alerts(findings.alerts + self.hrv.push_means(findings.means, self.limits))
+        self.means.add(output.means)
+        self._add_alerts(output.alerts + self.hrv_alerts.push_means(output.means, self.thresholds))
 
     def add_fits(self, fits: Iterable[WindowFit]) -> None:
+        """Add fitted windows, and run the HRV alert rules on them."""
         for fit in fits:
             self.windows.append(fit)
-            self._add_alerts(self.hrv.push_fit(fit, self.limits))
+            self._add_alerts(self.hrv_alerts.push_fit(fit, self.thresholds))
 
     def _add_alerts(self, alerts: list[Alert]) -> None:
-        self.alerts_by_name |= {(alert.raised_us, alert.kind, alert.channel or ""): alert for alert in alerts}
+        self.alerts_by_key |= {(alert.raised_us, alert.kind, alert.channel or ""): alert for alert in alerts}
 
 
 def analyze(
@@ -215,45 +101,89 @@ def analyze(
     fit: bool = True,
     heart: HeartSettings | None = None,
 ) -> Analysis:
-    """`progress` is told the seconds of the recording read so far. Fits use every core, or that many.
+    """Analyse a recording. The fits use `cores` cores, or all of them.
 
-    Without `fit`, each window has only its span and a reason: why it is withheld, or else `not_fitted`.
+    If `fit` is false, each window has only its span and a reason: why it is withheld, or else `not_fitted`.
     """
-    monitor = BedMonitor(Heart(settings=heart or HeartSettings(repair_rule=settings.repair_rule)))
-    analysis = Analysis(monitor.heart, Thresholds(**settings.thresholds), settings.engine)
-
-    def take(findings: MonitorOutput) -> None:
-        analysis.add(findings)
-        for beats in findings.beats:
-            on_beats(beats)
-        if fit:
-            analysis.add_fits(fitters.push(findings.windows))
-        else:
-            analysis.windows += [unfitted(window, window.withheld or "not_fitted") for window in findings.windows]
-
-    with closing(Fitters(settings.engine, cores)) as fitters:
-        for batch in recording.batches():
-            take(monitor.push(batch, analysis.limits))
-            progress((max(chunk.end_us for chunk in batch) - recording.start_us) / SECOND_US)
-        take(monitor.finish(analysis.limits))
-        analysis.add_fits(fitters.finish())
+    monitor = OfflineMonitor(settings, heart)
+    analysis = Analysis(monitor.heart, monitor.thresholds, settings.engine)
+    with closing(_ParallelFitter(settings.engine, cores)) as fitter:
+        for output in monitor.run(recording, progress):
+            analysis.add_output(output)
+            for beats in output.beats:
+                on_beats(beats)
+            if fit:
+                analysis.add_fits(fitter.push(output.windows))
+            else:
+                analysis.windows += [unfitted(window, window.withheld or "not_fitted") for window in output.windows]
+        analysis.add_fits(fitter.finish())
     return analysis
 
 
-def subject_of_recording(recording: Recording, analysis: "Analysis", events: Sequence[Event] = ()) -> PatientData:
-    """`events` join those that the files mark, and replace one of the same kind and time."""
-    marked = [
-        Event(f"mark-{number}", kind_of(mark.name), mark.start_us, mark.end_us or mark.start_us, mark.name)
+def to_patient_data(recording: Recording, analysis: Analysis, events: Sequence[MarkedEvent] = ()) -> PatientData:
+    """Present an analysed recording to the studies.
+
+    `events` are added to those that the files mark, and replace any of the same kind and time.
+    """
+    file_events = [
+        MarkedEvent(f"mark-{number}", kind_of(mark.name), mark.start_us, mark.end_us or mark.start_us, mark.name)
         for number, mark in enumerate(recording.marks, 1)
     ]
-    distinct = {(event.start_us, event.kind): event for event in (*marked, *events)}
+    distinct = {(event.start_us, event.kind): event for event in (*file_events, *events)}
     return PatientData(
         start_us=recording.start_us,
         has_clock=recording.has_clock,
-        beats=analysis.beats.between,
+        read_beats=analysis.beats.between,
         means=analysis.trends,
         windows=analysis.windows,
         events=[distinct[key] for key in sorted(distinct)],
         heart=analysis.heart.settings,
         engine=analysis.engine,
     )
+
+
+class _ParallelFitter:
+    """Fits windows in a process pool, and returns the results in order. Threads would wait for the GIL."""
+
+    def __init__(self, engine: str, cores: int | None = None) -> None:
+        self._engine = engine
+        self._cores = cores or core_count()
+        self._pool: ProcessPoolExecutor | None = None
+        self._unsent: list[Window] = []
+        self._tasks: deque[Future[list[WindowFit]]] = deque()
+
+    def push(self, windows: list[Window]) -> Iterator[WindowFit]:
+        """Queue windows. If too many tasks are waiting, wait for the oldest ones and yield their fits."""
+        if self._cores == 1:
+            yield from _fit_windows(windows, self._engine)
+            return
+        self._unsent += windows
+        while len(self._unsent) >= _WINDOWS_PER_TASK:
+            task = self._unsent[:_WINDOWS_PER_TASK]
+            self._unsent = self._unsent[_WINDOWS_PER_TASK:]
+            self._tasks.append(self._ensure_pool().submit(_fit_windows, task, self._engine))
+        while len(self._tasks) > _MAX_WAITING_TASKS_PER_CORE * self._cores:
+            yield from self._tasks.popleft().result()
+
+    def finish(self) -> Iterator[WindowFit]:
+        """Yield all remaining fits."""
+        last_fits = _fit_windows(self._unsent, self._engine)
+        while self._tasks:
+            yield from self._tasks.popleft().result()
+        yield from last_fits
+
+    def close(self) -> None:
+        if self._pool:
+            self._pool.shutdown(cancel_futures=True)
+
+    def _ensure_pool(self) -> ProcessPoolExecutor:
+        """Start the pool at the first full task, so that a short recording needs none."""
+        if self._pool is None:
+            # The kernels compile once in this process, and each fork inherits them.
+            warm_up()
+            self._pool = process_pool(self._cores)
+        return self._pool
+
+
+def _fit_windows(windows: list[Window], engine: str) -> list[WindowFit]:
+    return [pack_measures(fit_window(window, engine)) for window in windows]

@@ -1,1 +1,1 @@
-"""batch."""
+"""Batch processing of many recordings, shared by `cohort` and `evaluate`."""

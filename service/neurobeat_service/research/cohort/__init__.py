@@ -1,1 +1,1 @@
-"""cohort."""
+"""`neurobeat cohort`: statistics across people and between groups."""

@@ -1,325 +1,264 @@
-"""How well a person's group can be told from their measures: linear discriminant analysis, scored leave-one-out.
-
-The figures of the group studies, after those of the 2014 and 2016 papers.
-
-The group studies as sections of the report.
-
-How well the two models fit each person: the chapter's Table 1.
-"""
+"""Comparison of the groups, measure by measure. The figures follow those of Rocha et al. (2014 and 2016)."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
-from dataclasses import astuple, dataclass, fields
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import combinations
 
 import numpy as np
-from numpy.typing import NDArray
-from scipy import stats
-from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
-from sklearn.model_selection import LeaveOneOut
 
-from neurobeat_service.research import stats as stats_module
-from neurobeat_service.research.batch.runner import Section
+from neurobeat_service.research import stats
+from neurobeat_service.research.batch.runner import ReportSection
+from neurobeat_service.research.charts import BOX_PLOT_KEY, BarPanel, BoxPanel, Chart, LinePanel, XyValues, box_stats
 from neurobeat_service.research.cohort.measure import (
     BY_CLOCK,
     BY_HEART_RATE,
-    HOURS,
-    MEASURES,
+    CLOCK_HOURS,
+    DAY_PERIODS,
+    MIN_DAY_NIGHT_H,
     MODEL_CLASSES,
-    PERIODS,
-    SHORTEST_H,
-    SHOWN,
-    segment_from,
+    MODEL_PARAMETERS,
+    PERSON_MEASURES,
+    REPORTED_MEASURES,
+    decode_segment,
 )
-from neurobeat_service.research.cohort.paired import as_array, paired_test
 from neurobeat_service.research.cohort.people import (
-    Grouped,
+    GroupValues,
     Person,
-    by_group,
-    group_pairs,
-    group_summary,
-    group_tests,
-    groups_of,
-    large_enough,
+    measure_by_group,
+    people_by_group,
+    periods_with_data,
+    testable_groups,
 )
-from neurobeat_service.research.output import WHISKERS, Bars, Boxes, Cell, Chart, Lines, Row, Table, rows_of, spread
-from neurobeat_service.research.stats import LEVEL, figure, p_value, percent
-from neurobeat_service.research.studies.model_quality import QUALITY, quality_rows
-from neurobeat_service.research.windows import spread_of, valid
+from neurobeat_service.research.formatting import format_labelled_p, format_number, format_p
+from neurobeat_service.research.output import Cell, Table, TableRow, table_rows
+from neurobeat_service.research.windows import measure_box, valid_windows
 from neurobeat_streaming.core.chunks import HOUR_US, Floats
 from neurobeat_streaming.readers.errors import counted
 
-# Fixed beforehand: a set chosen for its score would carry the person left out into the choice.
-SETS = (
-    *((name,) for name in ("d", "d_vlf", "u", "v", "egarch_u", "egarch_v", "xi")),
-    ("d", "u", "v"),
-    ("d", "egarch_u", "egarch_v", "xi"),
-    ("d_vlf", "egarch_u", "egarch_v", "xi"),
-    ("sdnn_ms", "rmssd_ms", "welch_lfn"),
+_MAX_CHARTED_PEOPLE = 60
+_MAX_TIME_COURSES = 4
+_BOX_PLOT_MEASURES = ("d", "d_vlf", "u_plus_v", "u", "v", "share_volatility", "egarch_u", "egarch_v", "xi")
+_TIME_COURSE_MEASURES = ("d", "d_vlf", "egarch_u", "egarch_v", "xi")
+
+_TITLE = "The groups"
+_METHOD_NOTE = (
+    "Each person counts once, with their mean over the valid segments, weighted by beats. Two groups are compared by "
+    "the Mann-Whitney test. Its effect size runs from -1 to 1, and is positive if the second group is higher. Three or "
+    "more groups are compared by the Kruskal-Wallis test, whose effect size is epsilon squared, and then in pairs with "
+    "the Bonferroni correction. q is the p-value after the Benjamini-Hochberg correction for all the measures of its "
+    f"period. A group with fewer than {stats.MIN_PEOPLE} values is left out of a test."
 )
-_PERMUTATIONS = 1999
+# Each completes the sentence "In 3 recordings, day and night are ...".
+_DAY_NIGHT_PHRASES = {
+    BY_CLOCK: "set by the clock: night is from {} to {} h, and day is from {} to {} h".format(
+        *CLOCK_HOURS["night"], *CLOCK_HOURS["day"]
+    ),
+    BY_HEART_RATE: (
+        "set by the heart rate, because there is no clock: night is the slowest quarter of the beats, and day is the "
+        "rest"
+    ),
+    None: f"not separated, because there is no clock and less than {MIN_DAY_NIGHT_H} h of valid segments",
+}
 
 
-@dataclass(frozen=True)
-class Score:
-    """Guessing the largest group gives `majority` as its accuracy, and any guess `chance` as its balanced accuracy."""
+def groups_section(people: Sequence[Person], values: GroupValues) -> ReportSection:
+    """Build the report's section that compares the groups."""
+    tests_table = group_tests_table(values)
+    pairs_table = group_pairs_table(values)
+    tables = [_group_summary_table(values), tests_table, pairs_table]
+    periods = periods_with_data(values)
+    if not periods:
+        return ReportSection(_TITLE, ["Nobody in a group has a valid segment."], tables)
+    tests = table_rows(tests_table)
+    summaries = [_period_summary(values, period, tests) for period in periods]
+    if len(values["all"]) > 2:
+        summaries.append(_pairs_summary(table_rows(pairs_table), periods))
+    charts = [_groups_chart(values, periods), _model_classes_chart(values)]
+    if len(people) <= _MAX_CHARTED_PEOPLE:
+        charts.append(_people_chart(people))
+    charts.append(_time_courses_chart(people))
+    finding = stats.describe_differences([test for test in tests if test["period"] == "all"], "between the groups")
+    return ReportSection(_TITLE, [_METHOD_NOTE, _describe_day_night(people)], tables, summaries, charts, [finding])
 
-    groups: int
-    people: int
-    correct: int | None = None
-    accuracy: float | None = None
-    majority: float | None = None
-    balanced_accuracy: float | None = None
-    chance: float | None = None
-    p: float | None = None
-    note: str | None = None
+
+def group_tests_table(values: GroupValues) -> Table:
+    """Build `group_tests.csv`: a test across all groups, for each period and measure."""
+    rows = []
+    for period in DAY_PERIODS:
+        rows += stats.with_q_values([_test_across_groups(values, period, measure) for measure in PERSON_MEASURES])
+    columns = ["period", "measure", "test", "groups", "people", "statistic", "p", "q", "effect_size", "effect", "note"]
+    return Table.from_rows("group_tests", "Tests across the groups", columns, rows)
 
 
-def discrimination(grouped: Grouped) -> Table:
-    rows: list[list[Cell]] = [
-        [period, ", ".join(measures), *astuple(score(_chosen(grouped[period], measures)))]
-        for period in grouped
-        for measures in SETS
+def group_pairs_table(values: GroupValues) -> Table:
+    """Build `group_pairs.csv`: a Mann-Whitney test of each pair of groups, for each period and measure."""
+    rows = [
+        [period, measure, *cells]
+        for period in DAY_PERIODS
+        for measure in PERSON_MEASURES
+        for cells in _test_pairs(testable_groups(measure_by_group(values, period, measure)))
     ]
-    columns = ["period", "measures", *(field.name for field in fields(Score))]
-    return Table("discrimination", "Leave-one-out discrimination", columns, rows)
+    pair_columns = ["period", "measure", "first", "second", "people_first", "people_second"]
+    test_columns = ["u", "p", "p_bonferroni", "rank_biserial", "shift", "note"]
+    return Table("group_pairs", "Each pair of groups", pair_columns + test_columns, rows)
 
 
-def score(groups: Sequence[Floats]) -> Score:
-    """Each group has a row a person."""
-    sizes = [len(group) for group in groups]
-    if note := _obstacle(groups):
-        return Score(len(groups), sum(sizes), note=note)
-    values, labels = np.vstack(groups), np.repeat(np.arange(len(groups)), sizes)
-    is_right = _left_out_guesses(values, labels) == labels
-    return Score(
-        groups=len(groups),
-        people=len(labels),
-        correct=int(is_right.sum()),
-        accuracy=float(is_right.mean()),
-        majority=max(sizes) / len(labels),
-        balanced_accuracy=float(np.mean(np.bincount(labels, is_right) / sizes)),
-        chance=1 / len(groups),
-        p=separation_p(values, sizes),
-    )
+def _group_summary_table(values: GroupValues) -> Table:
+    rows = [
+        {"period": period, "measure": measure, "group": group, "people": len(sample)} | _descriptive_statistics(sample)
+        for period in DAY_PERIODS
+        for measure in PERSON_MEASURES
+        for group, sample in measure_by_group(values, period, measure).items()
+    ]
+    columns = ["period", "measure", "group", "people", "mean", "sd", "lower_quartile", "median", "upper_quartile"]
+    return Table.from_rows("group_summary", "Each group's values", columns, rows)
 
 
-def separation_p(values: Floats, sizes: Sequence[int]) -> float:
-    """Permutes Pillai's trace. Left-out guesses depend on each other, so a binomial test of them would flatter."""
-    axes, spreads, _ = np.linalg.svd((values - values.mean(axis=0)) / _scales(values), full_matrices=False)
-    whitened = axes[:, spreads > 1e-9 * spreads[0]]
-
-    def trace(*members: NDArray[np.intp], axis: int) -> Floats:
-        parts = [np.square(whitened[people].sum(axis=-2)).sum(axis=-1) / people.shape[-1] for people in members]
-        return np.asarray(sum(parts))
-
-    members = np.split(np.arange(len(values)), np.cumsum(sizes)[:-1])
-    test = stats.permutation_test(
-        members, trace, n_resamples=_PERMUTATIONS, batch=500, alternative="greater", rng=np.random.default_rng(0)
-    )
-    return float(test.pvalue)
+def _descriptive_statistics(sample: Floats) -> TableRow:
+    if not len(sample):
+        return {}
+    q1, median, q3 = np.percentile(sample, [25, 50, 75])
+    sd = sample.std(ddof=1) if len(sample) > 1 else None
+    return {"mean": sample.mean(), "sd": sd, "lower_quartile": q1, "median": median, "upper_quartile": q3}
 
 
-def _scales(values: Floats) -> Floats:
-    return np.where(np.ptp(values, axis=0) > 0, values.std(axis=0), np.inf)
-
-
-def _chosen(groups: Mapping[str, Floats], measures: Sequence[str]) -> list[Floats]:
-    places = [MEASURES.index(name) for name in measures]
-    return list(large_enough({name: stats_module.complete(rows[:, places]) for name, rows in groups.items()}).values())
-
-
-def _obstacle(groups: Sequence[Floats]) -> str | None:
+def _test_across_groups(values: GroupValues, period: str, measure: str) -> TableRow:
+    groups = list(testable_groups(measure_by_group(values, period, measure)).values())
+    row: TableRow = {"period": period, "measure": measure, "groups": len(groups), "people": sum(map(len, groups))}
     if len(groups) < 2:
-        return f"{stats_module.TOO_FEW} in each of two groups"
-    if sum(map(len, groups)) - 1 - len(groups) <= groups[0].shape[1]:
-        return "Too few people for so many measures"
-    if sum(int((group != np.median(group, axis=0)).any(axis=1).sum()) for group in groups) < 2:
-        return "The values do not vary within the groups"
-    return None
+        return row | stats.HypothesisTest(note=stats.TOO_FEW_GROUPS).cells
+    if len(groups) == 2:
+        return row | {"test": "Mann-Whitney", "effect": "rank-biserial"} | stats.mann_whitney(*groups).cells
+    return row | {"test": "Kruskal-Wallis", "effect": "epsilon-squared"} | stats.kruskal_wallis(groups).cells
 
 
-def _left_out_guesses(values: Floats, labels: NDArray[np.intp]) -> NDArray[np.intp]:
-    # Equal priors: with the groups' sizes as priors, leaving a person out would count against their own group.
-    model = LinearDiscriminantAnalysis(priors=np.full(labels[-1] + 1, 1 / (labels[-1] + 1)))
-    with np.errstate(invalid="ignore"):  # Equal means leave it no variance to explain.
-        folds = LeaveOneOut().split(values)
-        return np.concatenate([model.fit(values[kept], labels[kept]).predict(values[out]) for kept, out in folds])
+def _test_pairs(groups: Mapping[str, Floats]) -> Iterator[list[Cell]]:
+    pairs = list(combinations(groups, 2))
+    for first, second in pairs:
+        test = stats.mann_whitney(groups[first], groups[second])
+        p_bonferroni = stats.bonferroni(test.p, len(pairs))
+        shift = float(np.median(np.subtract.outer(groups[second], groups[first])))  # The Hodges-Lehmann estimate.
+        sizes = (len(groups[first]), len(groups[second]))
+        yield [first, second, *sizes, test.statistic, test.p, p_bonferroni, test.effect, shift, test.note]
 
 
-MOST_PEOPLE = 60
-_MOST_COURSES = 4
-_BOXED = ("d", "d_vlf", "u_plus_v", "u", "v", "share_volatility", "egarch_u", "egarch_v", "xi")
+# The report's text and tables
 
 
-def group_boxes(grouped: Grouped, periods: Sequence[str]) -> Chart:
-    def panel(measure: str) -> Boxes:
-        values = [by_group(grouped, period, measure) for period in periods]
-        series = {group: [spread(each[group]) for each in values] for group in values[0]}
-        return Boxes(title=SHOWN[measure], ticks=[PERIODS[period] for period in periods], series=series)
+def _describe_day_night(people: Sequence[Person]) -> str:
+    counts = Counter(result["day_night_by"] for person in people for result in person.results)
+    return " ".join(
+        f"In {counted(count, 'recording')}, day and night are {_DAY_NIGHT_PHRASES[method]}."
+        for method, count in counts.items()
+    )
 
-    return Chart("groups", f"People's beat-weighted means. {WHISKERS}", [panel(name) for name in _BOXED], columns=3)
+
+def _period_summary(values: GroupValues, period: str, tests: list[TableRow]) -> Table:
+    test_by_measure = {test["measure"]: test for test in tests if test["period"] == period}
+    rows: list[list[Cell]] = []
+    for measure, label in REPORTED_MEASURES.items():
+        test = test_by_measure[measure]
+        means = map(_format_mean_sd, measure_by_group(values, period, measure).values())
+        effect = format_number(test["effect_size"])
+        rows.append([label, *means, effect, format_p(test["p"]), format_p(test["q"]), test["note"]])
+    groups = [f"{group} (n = {len(sample)})" for group, sample in measure_by_group(values, period, "d").items()]
+    columns = ["Measure", *groups, "Effect size", "p", "q", "Note"]
+    return Table(period, f"{DAY_PERIODS[period]}: mean ± SD", columns, rows)
 
 
-def model_classes(grouped: Grouped) -> Chart:
-    shares = [by_group(grouped, "all", f"share_{name}") for name in MODEL_CLASSES]
-    series = {group: [100 * each[group].mean() if len(each[group]) else None for each in shares] for group in shares[0]}
+def _pairs_summary(pairs: list[TableRow], periods: list[str]) -> Table:
+    tests: dict[tuple[str, str, str], dict[str, TableRow]] = {}
+    for row in pairs:
+        tests.setdefault((row["measure"], row["first"], row["second"]), {})[row["period"]] = row
+    rows: list[list[Cell]] = []
+    for (measure, first, second), by_period in tests.items():
+        if measure in MODEL_PARAMETERS:
+            shifts = (_format_shift(by_period.get(period)) for period in periods)
+            rows.append([REPORTED_MEASURES[measure], f"{first} to {second}", *shifts])
+    title = "The shift from one group to another (Hodges-Lehmann estimate), with its corrected p-value"
+    return Table("pairs", title, ["Measure", "Groups", *(DAY_PERIODS[period] for period in periods)], rows)
+
+
+def _format_shift(test: TableRow | None) -> str:
+    if test is None or test["p"] is None:
+        return ""
+    return f"{format_number(test['shift'])} ({format_labelled_p(test['p_bonferroni'])})"
+
+
+def _format_mean_sd(sample: Floats) -> str:
+    if not len(sample):
+        return ""
+    mean = format_number(sample.mean())
+    return f"{mean} ± {format_number(sample.std(ddof=1))}" if len(sample) > 1 else mean
+
+
+# Charts
+
+
+def _groups_chart(values: GroupValues, periods: Sequence[str]) -> Chart:
+    ticks = [DAY_PERIODS[period] for period in periods]
+    panels = []
+    for measure in _BOX_PLOT_MEASURES:
+        by_period = [measure_by_group(values, period, measure) for period in periods]
+        series = {group: [box_stats(samples[group]) for samples in by_period] for group in by_period[0]}
+        panels.append(BoxPanel(title=REPORTED_MEASURES[measure], ticks=ticks, series=series))
+    return Chart("groups", f"The people's means, weighted by beats, in each group. {BOX_PLOT_KEY}", panels, columns=3)
+
+
+def _model_classes_chart(values: GroupValues) -> Chart:
+    by_class = [measure_by_group(values, "all", f"share_{name}") for name in MODEL_CLASSES]
+    series = {
+        group: [100 * shares[group].mean() if len(shares[group]) else None for shares in by_class]
+        for group in by_class[0]
+    }
     ticks = ("ARFIMA alone", "With ARCH", "With GARCH", "Neither suffices")
-    panel = Bars(y_label="% of beats", ticks=ticks, y_range=(0, 100), series=series)
-    return Chart("classes", "The simplest model that explains a segment's variance, as a mean over people.", [panel])
+    panel = BarPanel(y_label="% of beats", ticks=ticks, y_range=(0, 100), series=series)
+    title = "The simplest model that explains the variance of a segment. Each bar is a mean over the people."
+    return Chart("classes", title, [panel])
 
 
-def person_boxes(people: Sequence[Person]) -> Chart:
-    def panel(measure: str) -> Boxes:
-        boxes = [spread_of(valid(person.segments), measure) for person in people]
+def _people_chart(people: Sequence[Person]) -> Chart:
+    groups = list(people_by_group(people))
+    if not all(person.group for person in people):
+        groups.append("")
+    ticks = [str(index + 1) for index in range(len(people))]
+    panels = []
+    for measure in ("d", "u", "v"):
+        boxes = [measure_box(valid_windows(person.segments), measure) for person in people]
         series = {
             group: [box if person.group == group else None for person, box in zip(people, boxes, strict=True)]
-            for group in sorted(dict.fromkeys(person.group for person in people), key=lambda group: not group)
+            for group in groups
         }
-        ticks = [str(number + 1) for number in range(len(people))]
-        return Boxes(title=SHOWN[measure], x_label="Person, in the manifest's order", ticks=ticks, series=series)
+        x_label = "Person, in the manifest's order"
+        panels.append(BoxPanel(title=REPORTED_MEASURES[measure], x_label=x_label, ticks=ticks, series=series))
+    return Chart("people", f"The valid segments of each person. {BOX_PLOT_KEY}", panels, columns=1)
 
-    return Chart("people", f"Each person's segments. {WHISKERS}", [panel(name) for name in ("d", "u", "v")], columns=1)
 
-
-def typical_courses(groups: Mapping[str, list[Person]]) -> Chart:
-    measured = (known for members in groups.values() if (known := [each for each in members if each.beats("all")]))
-    typical = [sorted(known, key=_mean_d)[len(known) // 2] for known in measured][:_MOST_COURSES]
-    titles = {"mean_rr_ms": "Mean RR, ms"} | {
-        name: SHOWN[name] for name in ("d", "d_vlf", "egarch_u", "egarch_v", "xi")
-    }
-    panels = [
-        Lines(title=title, x_label="Hours from the start", series=dict(_course(person, name) for person in typical))
-        for name, title in titles.items()
-    ]
-    return Chart("courses", "Segment by segment, for the person of each group whose d is its median.", panels)
+def _time_courses_chart(people: Sequence[Person]) -> Chart:
+    typical_people = []
+    for members in people_by_group(people).values():
+        measured = sorted((person for person in members if person.has_values), key=_mean_d)
+        if measured:
+            typical_people.append(measured[len(measured) // 2])
+    titles = {"mean_rr_ms": "Mean RR, ms"} | {measure: REPORTED_MEASURES[measure] for measure in _TIME_COURSE_MEASURES}
+    panels = []
+    for measure, title in titles.items():
+        series = {
+            f"{person.group}: {person.name}": _time_course(person, measure)
+            for person in typical_people[:_MAX_TIME_COURSES]
+        }
+        panels.append(LinePanel(title=title, x_label="Hours from the start", series=series))
+    return Chart("courses", "The segments over time, for the person with the median d of each group.", panels)
 
 
 def _mean_d(person: Person) -> float:
-    return float(person.means("all")[MEASURES.index("d")])
+    return float(person.means("all")[PERSON_MEASURES.index("d")])
 
 
-def _course(person: Person, measure: str) -> tuple[str, tuple[list[float], list[float]]]:
+def _time_course(person: Person, measure: str) -> XyValues:
+    """Return the hours and values of a measure in the person's recording with the most segments."""
     result = max(person.results, key=lambda result: len(result["segments"]))
-    segments = [segment_from(kept) for kept in result["segments"]]
-    hours = [((each.start_us + each.end_us) / 2 - result["start_us"]) / HOUR_US for each in segments]
-    values = np.array([each.measures[measure] if each.measures["valid"] else None for each in segments], np.float64)
-    return f"{person.group}: {person.name}", (hours, values.tolist())
-
-
-_WAYS = {
-    BY_CLOCK: "by the clock, with night from {} to {} h and day from {} to {} h".format(*HOURS["night"], *HOURS["day"]),
-    BY_HEART_RATE: "by heart rate, for want of a clock: night is the slowest quarter of the beats, and day the rest",
-    None: f"not told apart, with no clock and under {SHORTEST_H} h of valid segments",
-}
-_TESTS = (
-    "Each person counts once, with their mean over the valid segments, weighted by beats. Two groups are compared by "
-    "Mann-Whitney, whose effect runs from -1 to 1 and is positive where the second group is higher. More are compared "
-    "by Kruskal-Wallis, whose effect is epsilon squared, and then in pairs with Bonferroni's correction. q is p "
-    "corrected by Benjamini and Hochberg's method for all the measures of its period. "
-    f"A group with under {stats_module.FEWEST_PEOPLE} values is left out of a test."
-)
-_DISCRIMINATION = (
-    "Linear discriminant analysis guesses each person's group from a model of all the others, with equal priors. The "
-    "score is balanced accuracy, the mean over the groups of the share guessed right. p is from a permutation test of "
-    "whether the groups differ in these measures, and is not corrected. The sets are fixed beforehand: the best score "
-    "among them flatters."
-)
-
-
-def groups_section(people: Sequence[Person], grouped: Grouped) -> Section:
-    tables = [group_summary(grouped), tests := group_tests(grouped), pairs := group_pairs(grouped)]
-    if not (periods := _periods(grouped)):
-        return Section("The groups", ["Nobody in a group has a valid segment."], tables)
-    shown = [_period_table(grouped, period, rows_of(tests)) for period in periods]
-    shown += [_pairs_table(rows_of(pairs), periods)] if len(grouped["all"]) > 2 else []
-    figures = [group_boxes(grouped, periods), model_classes(grouped)]
-    figures += [person_boxes(people)] if len(people) <= MOST_PEOPLE else []
-    figures += [typical_courses(groups_of(people))]
-    found = stats_module.finding([test for test in rows_of(tests) if test["period"] == "all"], "between the groups")
-    return Section("The groups", [_TESTS, _day_and_night(people)], tables, shown, figures, [found])
-
-
-def discrimination_section(grouped: Grouped) -> Section:
-    table, periods = discrimination(grouped), _periods(grouped)
-    scores = {(row["measures"], row["period"]): row for row in rows_of(table)}
-    if not (made := [row for row in scores.values() if row["p"] is not None]):
-        return Section("Telling the groups apart", [f"{table.rows[0][-1]}."], [table])
-    rows: list[list[Cell]] = [
-        [measures, *(_score(scores[measures, period]) for period in periods)]
-        for measures in dict.fromkeys(measures for measures, _ in scores)
-    ]
-    chance = " or ".join(dict.fromkeys(percent(row["chance"]) for row in made))
-    title = f"Balanced accuracy, left out one at a time. Chance is {chance}"
-    shown = Table("scores", title, ["Measures", *map(PERIODS.__getitem__, periods)], rows)
-    return Section("Telling the groups apart", [_DISCRIMINATION], [table], [shown])
-
-
-def _periods(grouped: Grouped) -> list[str]:
-    return [period for period in PERIODS if any(map(len, by_group(grouped, period, "d").values()))]
-
-
-def _day_and_night(people: Sequence[Person]) -> str:
-    ways = Counter(result["day_night_by"] for person in people for result in person.results)
-    return " ".join(f"In {counted(count, 'recording')}, day and night are {_WAYS[way]}." for way, count in ways.items())
-
-
-def _period_table(grouped: Grouped, period: str, tests: list[Row]) -> Table:
-    own = {test["measure"]: test for test in tests if test["period"] == period}
-    rows: list[list[Cell]] = [
-        [
-            *(label, *map(_mean_and_sd, by_group(grouped, period, name).values()), figure(own[name]["effect_size"])),
-            *(p_value(own[name]["p"]), p_value(own[name]["q"]), own[name]["note"]),
-        ]
-        for name, label in SHOWN.items()
-    ]
-    groups = [f"{group} (n = {len(values)})" for group, values in by_group(grouped, period, "d").items()]
-    return Table(period, f"{PERIODS[period]}: mean ± SD", ["Measure", *groups, "Effect", "p", "q", "Note"], rows)
-
-
-def _pairs_table(pairs: list[Row], periods: list[str]) -> Table:
-    found = {(row["measure"], row["first"], row["second"], row["period"]): row for row in pairs}
-    rows: list[list[Cell]] = [
-        [SHOWN[name], f"{first} to {second}", *(_pair(found.get((name, first, second, each))) for each in periods)]
-        for name, first, second in dict.fromkeys(key[:3] for key in found)
-        if name in ("d", "d_vlf", "u", "v", "egarch_u", "egarch_v", "xi")
-    ]
-    title = "The shift from one group to another, and its corrected p"
-    return Table("pairs", title, ["Measure", "Groups", *map(PERIODS.__getitem__, periods)], rows)
-
-
-def _pair(row: Row | None) -> str:
-    return f"{figure(row['shift'])} ({stats_module.p_is(row['p_bonferroni'])})" if row and row["p"] is not None else ""
-
-
-def _mean_and_sd(values: Floats) -> str:
-    deviation = f" ± {figure(values.std(ddof=1))}" if len(values) > 1 else ""
-    return figure(values.mean()) + deviation if len(values) else ""
-
-
-def _score(row: Row) -> str:
-    return str(
-        (row["note"] or "").partition(":")[0] or f"{percent(row['balanced_accuracy'])} ({stats_module.p_is(row['p'])})"
-    )
-
-
-_COMPARED = {"valid_share": "Valid share", "median_order": "Median order", "share_over_30": "Share of orders over 30"}
-
-
-def quality_section(people: Sequence[Person]) -> Section:
-    fitted = [[person.label | row for row in quality_rows(person.segments)] for person in people if person.segments]
-    table = Table.of(
-        "model_quality", "Each person", ["person", "group", *QUALITY], (row for two in fitted for row in two)
-    )
-    rows: list[list[Cell]] = []
-    for name, label in _COMPARED.items():
-        test = paired_test(
-            as_array([[row[name] for row in two] for two in fitted], 2), ("arfima", "ar"), len(_COMPARED)
-        )
-        medians = [stats_module.figure(test["median_arfima"]), stats_module.figure(test["median_ar"])]
-        rows.append([label, test["people"], *medians, stats_module.p_value(test["p_bonferroni"]), test["note"]])
-    columns = ["Measure", "People", "ARFIMA", "AR", "p, corrected", "Note"]
-    note = (
-        "A fit is valid if it leaves uncorrelated residuals, which a right model fails to do in "
-        f"{LEVEL:.0%} of segments. The tests are Wilcoxon's, with Bonferroni's correction."
-    )
-    return Section("Model quality", [note], [table], [Table("quality", "Medians across people", columns, rows)])
+    segments = [decode_segment(encoded) for encoded in result["segments"]]
+    hours = [((segment.start_us + segment.end_us) / 2 - result["start_us"]) / HOUR_US for segment in segments]
+    values = [segment.measures[measure] if segment.measures["valid"] else None for segment in segments]
+    return hours, np.array(values, np.float64)

@@ -1,201 +1,183 @@
-"""Compares the groups, measure by measure.
-
-A person: all of their recordings, counted once.
-"""
+"""The people of a cohort. All recordings of a person are combined, so that each person counts once."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import combinations
-from typing import Any
 
 import numpy as np
 
 from neurobeat_service.research import stats
-from neurobeat_service.research.batch.runner import RecordingOutcome
-from neurobeat_service.research.cohort.measure import KEPT, MEASURES, PERIODS, column, segment_from
-from neurobeat_service.research.output import Cell, Row, Table
-from neurobeat_service.research.stats import FEWEST_PEOPLE, HypothesisTest, bonferroni
-from neurobeat_service.research.windows import valid
+from neurobeat_service.research.batch.runner import JobResult, RecordingOutcome
+from neurobeat_service.research.cohort.measure import DAY_PERIODS, PERSON_MEASURES, SEGMENT_MEASURES, decode_segment
+from neurobeat_service.research.output import Table, TableRow
+from neurobeat_service.research.windows import valid_windows
 from neurobeat_streaming.core.chunks import SECOND_US, Floats
 from neurobeat_streaming.core.window_fit import WindowFit
 
-# For each period and group, a row a person and a column for each of MEASURES.
-Grouped = Mapping[str, Mapping[str, Floats]]
+# By period of the day and then by group: a row for each person, and a column for each of `PERSON_MEASURES`.
+GroupValues = Mapping[str, Mapping[str, Floats]]
 
-
-def by_group(grouped: Grouped, period: str, measure: str) -> dict[str, Floats]:
-    place = MEASURES.index(measure)
-    return {group: stats.complete(values[:, place]) for group, values in grouped[period].items()}
-
-
-def large_enough(groups: Mapping[str, Floats]) -> dict[str, Floats]:
-    return {group: values for group, values in groups.items() if len(values) >= FEWEST_PEOPLE}
-
-
-def group_summary(grouped: Grouped) -> Table:
-    rows: list[list[Cell]] = [
-        [period, measure, group, len(values), *_described(values)]
-        for period in PERIODS
-        for measure in MEASURES
-        for group, values in by_group(grouped, period, measure).items()
-    ]
-    columns = ["period", "measure", "group", "people", "mean", "sd", "lower_quartile", "median", "upper_quartile"]
-    return Table("group_summary", "Each group's values", columns, rows)
-
-
-def group_tests(grouped: Grouped) -> Table:
-    rows = [row for period in PERIODS for row in _period_tests(grouped, period)]
-    columns = ["period", "measure", "test", "groups", "people", "statistic", "p", "q"]
-    return Table("group_tests", "Tests across the groups", [*columns, "effect_size", "effect", "note"], rows)
-
-
-def group_pairs(grouped: Grouped) -> Table:
-    rows = [
-        [period, measure, *row]
-        for period in PERIODS
-        for measure in MEASURES
-        for row in _pair_tests(large_enough(by_group(grouped, period, measure)))
-    ]
-    columns = ["period", "measure", "first", "second", "people_first", "people_second", "u", "p", "p_bonferroni"]
-    return Table("group_pairs", "Each pair of groups", [*columns, "rank_biserial", "shift", "note"], rows)
-
-
-def _described(values: Floats) -> list[float | None]:
-    if not len(values):
-        return [None] * 5
-    deviation = float(values.std(ddof=1)) if len(values) > 1 else None
-    return [float(values.mean()), deviation, *np.percentile(values, [25, 50, 75]).tolist()]
-
-
-def _period_tests(grouped: Grouped, period: str) -> Iterator[list[Cell]]:
-    samples = {name: list(large_enough(by_group(grouped, period, name)).values()) for name in MEASURES}
-    tests = [_across(groups) for groups in samples.values()]
-    q_values = stats.q_values([outcome.p for _, _, outcome in tests])
-    for (measure, groups), (test, effect, outcome), q in zip(samples.items(), tests, q_values, strict=True):
-        found = [outcome.statistic, outcome.p, q, outcome.effect, effect, outcome.note]
-        yield [period, measure, test, len(groups), sum(map(len, groups)), *found]
-
-
-def _across(groups: list[Floats]) -> tuple[str | None, str | None, HypothesisTest]:
-    if len(groups) < 2:
-        return None, None, HypothesisTest(note=f"{stats.TOO_FEW} in each of two groups")
-    if len(groups) == 2:
-        return "Mann-Whitney", "rank-biserial", stats.mann_whitney(*groups)
-    return "Kruskal-Wallis", "epsilon-squared", stats.kruskal_wallis(groups)
-
-
-def _pair_tests(groups: Mapping[str, Floats]) -> Iterator[list[Cell]]:
-    pairs = list(combinations(groups, 2))
-    for first, second in pairs:
-        outcome = stats.mann_whitney(groups[first], groups[second])
-        shift = float(np.median(np.subtract.outer(groups[second], groups[first])))  # Hodges and Lehmann's.
-        found = [outcome.statistic, outcome.p, bonferroni(outcome.p, len(pairs)), outcome.effect, shift]
-        yield [first, second, len(groups[first]), len(groups[second]), *found, outcome.note]
-
-
-_COUNTS = ("recordings", "segments", "valid_segments", "beats", "beats_day", "beats_night", "day_night_by", "waves")
+_COUNT_COLUMNS = (
+    "recordings",
+    "segments",
+    "valid_segments",
+    "beats",
+    "beats_day",
+    "beats_night",
+    "day_night_by",
+    "waves",
+)
 
 
 @dataclass(frozen=True)
 class Person:
+    """One person, with the outcomes of all their recordings."""
+
     name: str
     group: str
     outcomes: list[RecordingOutcome]
 
     @cached_property
-    def read(self) -> list[RecordingOutcome]:
-        """In time order where all have a date, and else in the manifest's."""
-        read = [outcome for outcome in self.outcomes if not outcome.reason]
-        is_dated = all(outcome.result["clock_us"] is not None for outcome in read)
-        return sorted(read, key=lambda outcome: outcome.result["clock_us"]) if is_dated else read
+    def recordings(self) -> list[RecordingOutcome]:
+        """The outcomes that have a result: in time order if all have a date, and otherwise in the manifest's order."""
+        analysed = [outcome for outcome in self.outcomes if not outcome.reason]
+        all_dated = all(outcome.result["clock_us"] is not None for outcome in analysed)
+        return sorted(analysed, key=lambda outcome: outcome.result["clock_us"]) if all_dated else analysed
 
     @property
-    def results(self) -> list[dict[str, Any]]:
-        return [outcome.result for outcome in self.read]
+    def results(self) -> list[JobResult]:
+        """The result of each of `recordings`."""
+        return [outcome.result for outcome in self.recordings]
 
     @property
-    def label(self) -> Row:
+    def id_cells(self) -> TableRow:
+        """The cells that identify the person in a table."""
         return {"person": self.name, "group": self.group}
 
     @cached_property
     def segments(self) -> list[WindowFit]:
-        return [segment_from(kept) for result in self.results for kept in result["segments"]]
+        """The segments of all recordings."""
+        return [decode_segment(encoded) for result in self.results for encoded in result["segments"]]
 
-    def means(self, period: str) -> Floats:
-        """Of each of MEASURES over the valid segments, weighted by beats. NaN where there is none."""
-        total, beats = self._sums(period)
-        return np.asarray(np.divide(total, beats, out=np.full(len(MEASURES), np.nan), where=beats > 0))
-
-    def beats(self, period: str) -> int:
-        return int(self._sums(period)[1, 0])
-
-    def _sums(self, period: str) -> Floats:
-        return sum((np.array(result["sums"][period]) for result in self.results), np.zeros((2, len(MEASURES))))
+    @property
+    def has_values(self) -> bool:
+        """Whether the person has any valid segment."""
+        return self.beats("all") > 0
 
     @property
     def reason(self) -> str | None:
-        """Why values are missing, or rest on only some of the recordings."""
-        failed = [outcome.reason for outcome in self.outcomes if outcome.reason]
-        empty = [] if self.beats("all") else [result["why_none_valid"] for result in self.results]
-        return " ".join(dict.fromkeys(failed + empty)) or None
+        """Why the values are missing, or come from only some of the recordings."""
+        reasons = [outcome.reason for outcome in self.outcomes if outcome.reason]
+        if not self.has_values:
+            reasons += [result["why_none_valid"] for result in self.results]
+        return " ".join(dict.fromkeys(reasons)) or None
+
+    def means(self, period: str) -> Floats:
+        """Return the mean of each of `PERSON_MEASURES` over the valid segments, weighted by beats, or NaN."""
+        totals, beats = self._sums(period)
+        return np.asarray(np.divide(totals, beats, out=np.full(len(PERSON_MEASURES), np.nan), where=beats > 0))
+
+    def beats(self, period: str) -> int:
+        """Count the beats in the valid segments of a period."""
+        _, beats = self._sums(period)
+        return int(beats[0])  # The first measure is d, which every valid segment has.
+
+    def _sums(self, period: str) -> Floats:
+        return sum((np.array(result["sums"][period]) for result in self.results), np.zeros((2, len(PERSON_MEASURES))))
 
 
-def people_of(outcomes: Sequence[RecordingOutcome]) -> list[Person]:
-    """In the order in which the manifest first names them."""
-    own = defaultdict[str, list[RecordingOutcome]](list)
+def collect_people(outcomes: Sequence[RecordingOutcome]) -> list[Person]:
+    """Combine the outcomes by person, in the order in which the manifest first names each."""
+    by_person = defaultdict[str, list[RecordingOutcome]](list)
     for outcome in outcomes:
-        own[outcome.entry.person].append(outcome)
-    return [Person(name, theirs[0].entry.group, theirs) for name, theirs in own.items()]
+        by_person[outcome.entry.person].append(outcome)
+    return [Person(name, own[0].entry.group, own) for name, own in by_person.items()]
 
 
-def groups_of(people: Sequence[Person]) -> dict[str, list[Person]]:
-    groups = defaultdict[str, list[Person]](list)
+def people_by_group(people: Sequence[Person]) -> dict[str, list[Person]]:
+    """Return the members of each group. People with no group are left out."""
+    groups: dict[str, list[Person]] = {}
     for person in people:
-        groups[person.group].append(person)
-    return {name: members for name, members in groups.items() if name}
+        if person.group:
+            groups.setdefault(person.group, []).append(person)
+    return groups
 
 
-def grouped(people: Sequence[Person]) -> Grouped:
-    groups = groups_of(people).items()
+def collect_group_values(people: Sequence[Person]) -> GroupValues:
+    """Collect each person's means, by period and group."""
+    groups = people_by_group(people)
     return {
-        period: {name: np.array([person.means(period) for person in members]) for name, members in groups}
-        for period in PERIODS
+        period: {group: np.array([person.means(period) for person in members]) for group, members in groups.items()}
+        for period in DAY_PERIODS
     }
 
 
+def measure_by_group(values: GroupValues, period: str, measure: str) -> dict[str, Floats]:
+    """Return each group's values of one measure, without the missing ones."""
+    column = PERSON_MEASURES.index(measure)
+    return {group: stats.complete_cases(rows[:, column]) for group, rows in values[period].items()}
+
+
+def testable_groups(groups: Mapping[str, Floats]) -> dict[str, Floats]:
+    """Keep the groups that have enough people for a test."""
+    return {group: values for group, values in groups.items() if len(values) >= stats.MIN_PEOPLE}
+
+
+def periods_with_data(values: GroupValues) -> list[str]:
+    """List the periods of the day in which anyone in a group has a valid segment."""
+    return [period for period in DAY_PERIODS if any(map(len, measure_by_group(values, period, "d").values()))]
+
+
 def people_table(people: Sequence[Person]) -> Table:
-    measures = [column(measure, period) for period in PERIODS for measure in MEASURES]
-    columns = ["person", "group", "file", "reason", *_COUNTS, *measures]
-    return Table.of("people", "Each person", columns, map(_person_row, people))
+    """Build `people.csv`."""
+    measure_columns = [_column_name(measure, period) for period in DAY_PERIODS for measure in PERSON_MEASURES]
+    columns = ["person", "group", "file", "reason", *_COUNT_COLUMNS, *measure_columns]
+    return Table.from_rows("people", "Each person", columns, map(_person_row, people))
 
 
 def segments_table(people: Sequence[Person]) -> Table:
+    """Build `segments.csv`."""
     rows = (
-        {**person.label, "file": outcome.entry.file, **_segment_row(segment_from(kept), outcome.result["start_us"])}
+        person.id_cells | _segment_row(outcome, decode_segment(encoded))
         for person in people
-        for outcome in person.read
-        for kept in outcome.result["segments"]
+        for outcome in person.recordings
+        for encoded in outcome.result["segments"]
     )
-    columns = ["person", "group", "file", "start_s", "end_s", "beats", "reason", *KEPT]
-    return Table.of("segments", "Each segment", columns, rows)
+    columns = ["person", "group", "file", "start_s", "end_s", "beats", "reason", *SEGMENT_MEASURES]
+    return Table.from_rows("segments", "Each segment", columns, rows)
 
 
-def _person_row(person: Person) -> Row:
-    row = person.label | {"file": " | ".join(outcome.entry.file for outcome in person.outcomes)}
-    row |= {"reason": person.reason, "recordings": len(person.read)}
-    if not person.read:
+def _column_name(measure: str, period: str) -> str:
+    return measure if period == "all" else f"{measure}_{period}"
+
+
+def _person_row(person: Person) -> TableRow:
+    row = person.id_cells | {
+        "file": " | ".join(outcome.entry.file for outcome in person.outcomes),
+        "reason": person.reason,
+        "recordings": len(person.recordings),
+    }
+    if not person.recordings:
         return row
-    ways = sorted({result["day_night_by"] for result in person.results} - {None})
-    row |= {"segments": len(person.segments), "valid_segments": len(valid(person.segments))}
-    row |= {"day_night_by": " and ".join(ways) or None, "waves": sum(result["waves"] for result in person.results)}
-    for period in PERIODS:
-        values = {"beats": person.beats(period), **dict(zip(MEASURES, person.means(period), strict=True))}
-        row |= {column(name, period): value for name, value in values.items()}
+    day_night_methods = sorted({result["day_night_by"] for result in person.results} - {None})
+    row["segments"] = len(person.segments)
+    row["valid_segments"] = len(valid_windows(person.segments))
+    row["day_night_by"] = " and ".join(day_night_methods) or None
+    row["waves"] = sum(result["waves"] for result in person.results)
+    for period in DAY_PERIODS:
+        row[_column_name("beats", period)] = person.beats(period)
+        for measure, mean in zip(PERSON_MEASURES, person.means(period), strict=True):
+            row[_column_name(measure, period)] = mean
     return row
 
 
-def _segment_row(segment: WindowFit, start_us: int) -> Row:
-    span = {"start_s": (segment.start_us - start_us) / SECOND_US, "end_s": (segment.end_us - start_us) / SECOND_US}
-    return span | vars(segment) | dict(segment.measures)
+def _segment_row(outcome: RecordingOutcome, segment: WindowFit) -> TableRow:
+    origin_us = outcome.result["start_us"]
+    return {
+        "file": outcome.entry.file,
+        "start_s": (segment.start_us - origin_us) / SECOND_US,
+        "end_s": (segment.end_us - origin_us) / SECOND_US,
+        **vars(segment),
+        **segment.measures,
+    }

@@ -1,339 +1,273 @@
-"""From each recording's alerts to the tables of `evaluate`.
+"""The `evaluate` command: replays the alert rules over an archive, and reports the scores in text and figures."""
 
-The figures of `evaluate`.
-
-What `evaluate` found, in words, short tables and figures.
-
-`neurobeat evaluate`, from the archive to the folder.
-"""
-
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
 from neurobeat_service.errors import UserError
-from neurobeat_service.research import stats
-from neurobeat_service.research.batch.manifest import Manifest, is_manifest, manifest_of, read_manifest
-from neurobeat_service.research.batch.runner import (
-    Progress,
-    RecordingOutcome,
-    Results,
-    Section,
+from neurobeat_service.research.batch.manifest import Manifest, is_manifest, manifest_from_files, read_manifest
+from neurobeat_service.research.batch.output import (
     describe_recordings,
-    gather,
-    prepare,
+    prepare_folder,
     recordings_table,
-    write,
+    write_results,
 )
-from neurobeat_service.research.batch.sheets import recordings_in
-from neurobeat_service.research.evaluate import score
-from neurobeat_service.research.evaluate.replay import BASELINE, BASELINE_WAIT_S, SWEEPS, Replay, swept
-from neurobeat_service.research.evaluate.score import (
-    FEWEST_PEOPLE,
-    GRACE_S,
-    RESAMPLES,
-    SHIFTS,
-    Case,
-    Episodes,
-    Listing,
-    Watched,
-)
-from neurobeat_service.research.output import Bars, Boxes, Cell, Chart, Lines, Row, Table, spread
-from neurobeat_service.research.stats import LEVEL, figure, is_known, percent
+from neurobeat_service.research.batch.runner import BatchProgress, ReportSection, Results, run_batch
+from neurobeat_service.research.batch.sheets import list_recordings
+from neurobeat_service.research.charts import BarPanel, BoxPanel, Chart, LinePanel, box_stats
+from neurobeat_service.research.evaluate.evaluation import EpisodeList, Evaluation, score_archive
+from neurobeat_service.research.evaluate.replay import BASELINE_DELAY_S, BASELINE_RULE, ReplayJob
+from neurobeat_service.research.evaluate.score import BOOTSTRAP_RESAMPLES, GRACE_S, MIN_INTERVAL_PEOPLE, RANDOM_SHIFTS
+from neurobeat_service.research.formatting import format_number, format_p, format_people, format_percent, is_finite
+from neurobeat_service.research.output import Cell, Table, TableRow
+from neurobeat_service.research.stats import ALPHA
 from neurobeat_service.settings import Settings
 from neurobeat_service.times import duration
 from neurobeat_streaming.core.alerts.thresholds import Thresholds
 from neurobeat_streaming.core.chunks import Floats
 from neurobeat_streaming.readers import ReadOptions
 
-TABLES = ("rules", "sweep", "episodes", "alerts", "recordings")
+_TABLE_NAMES = ("rules", "sweep", "episodes", "alerts", "recordings")
 
-_RULE = ("rule", "setting", "threshold")
-_NO_ICP = "It has no ICP in which to find episodes. List them with --episodes, which takes a list with none too."
-_NO_DATA = "It has no usable signal. Look at it with neurobeat inspect."
-
-Listed = Mapping[int, list[list[float]]]
-
-
-@dataclass(frozen=True)
-class Evaluation:
-    """`outcomes` give a reason also for a recording that was read and cannot be scored."""
-
-    outcomes: list[RecordingOutcome]
-    cases: list[Case]
-    limits: Thresholds
-    seed: int
-
-    @cached_property
-    def rules(self) -> list[Row]:
-        return [self._scored(kind, self._in_force(kind)) for kind in SWEEPS]
-
-    @cached_property
-    def sweep(self) -> list[Row]:
-        return [self._scored(kind, value) for kind in SWEEPS for value in swept(kind, self.limits)]
-
-    def tables(self) -> list[Table]:
-        place = ["person", "file"]
-        return [
-            Table.of("rules", "Each rule at its thresholds", [*_RULE, *score.COLUMNS], self.rules),
-            Table.of("episodes", "Each episode", [*place, "start_s", "end_s", "scored"], self._episode_rows()),
-            Table.of(
-                "alerts", "Each alert", [*place, "rule", "raised_s", "end_s", "outcome", "lead_min"], self._alert_rows()
-            ),
-        ]
-
-    def sweep_table(self) -> Table:
-        return Table.of("sweep", "Each rule at other thresholds", [*_RULE, "in_force", *score.COLUMNS], self.sweep)
-
-    def leads_min(self, rule: Row) -> Floats:
-        key = _key(rule)
-        return np.concatenate([[], *(case.leads_s(key) / 60 for case in self.cases if key in case.alerts)])
-
-    def _in_force(self, kind: str) -> float:
-        return float(getattr(self.limits, SWEEPS[kind].setting))
-
-    def _scored(self, kind: str, value: float) -> Row:
-        figures = score.figures(self.cases, (kind, value), (BASELINE, self._in_force(BASELINE)), self.seed)
-        about = {"rule": kind, "setting": SWEEPS[kind].setting, "threshold": value}
-        return about | {"in_force": value == self._in_force(kind)} | figures
-
-    def _episode_rows(self) -> Iterator[Row]:
-        for case in self.cases:
-            episodes = case.episodes
-            for start_s, end_s, scored in zip(episodes.onsets_s, episodes.ends_s, episodes.scored, strict=True):
-                yield {"person": case.person, "file": case.file, "start_s": start_s, "end_s": end_s, "scored": scored}
-
-    def _alert_rows(self) -> Iterator[Row]:
-        for case in self.cases:
-            for key in (key for key in map(_key, self.rules) if key in case.alerts):
-                alerts, leads_s = case.alerts[key], case.leads_s(key)
-                leads_min = iter(leads_s[np.isfinite(leads_s)] / 60)
-                for (raised_s, end_s), outcome in zip(alerts, case.episodes.outcomes(alerts[:, 0]), strict=True):
-                    lead_min = next(leads_min) if outcome in ("early", "late") else None
-                    row = {"raised_s": raised_s, "end_s": end_s, "outcome": outcome, "lead_min": lead_min}
-                    yield {"person": case.person, "file": case.file, "rule": key[0], **row}
-
-
-def evaluated(
-    outcomes: Sequence[RecordingOutcome], listed: Listed | None, limits: Thresholds, horizon_s: float, seed: int
-) -> Evaluation:
-    watched, reason = ("with_icp", _NO_ICP) if listed is None else ("with_data", _NO_DATA)
-    judged = [each if each.reason or each.result[watched] else replace(each, reason=reason) for each in outcomes]
-    cases = []
-    for index, outcome in enumerate(judged):
-        if not outcome.reason:
-            spans = outcome.result["episodes"] if listed is None else listed.get(index, [])
-            episodes = Episodes.of(_spans(spans), Watched(_spans(outcome.result[watched])), horizon_s)
-            alerts = {(kind, value): _spans(raised) for kind, value, raised in outcome.result["alerts"]}
-            cases.append(Case(outcome.entry.person, outcome.entry.file, episodes, alerts, (seed, index)))
-    return Evaluation(judged, cases, limits, seed)
-
-
-def _key(rule: Row) -> tuple[str, float]:
-    return rule["rule"], rule["threshold"]
-
-
-def _spans(rows: list[list[float]]) -> Floats:
-    return np.array(rows, np.float64).reshape(-1, 2)
-
-
-_EARLY, _CAUGHT, _CHANCE = "Caught early", "Caught", "Early by chance"
-_SHARES = {_CAUGHT: "sensitivity", _EARLY: "early_sensitivity", _CHANCE: "chance_early_sensitivity"}
-_EPISODES, _FALSE = "% of episodes", "False alerts a day"
-
-
-def against_chance(rules: list[Row]) -> Chart:
-    series = {name: [100 * row[key] if row["episodes"] else None for row in rules] for name, key in _SHARES.items()}
-    panel = Bars(y_label=_EPISODES, ticks=_ticks(rules), y_range=(0, 100), series=series)
-    return Chart("sensitivity", "The episodes that each rule caught, at all and before their onset.", [panel])
-
-
-def lead_times(evaluation: Evaluation, rules: list[Row]) -> Chart:
-    boxes = [spread(evaluation.leads_min(rule)) for rule in rules]
-    panel = Boxes(y_label="Minutes before the onset", ticks=_ticks(rules), levels=[0], series={"": boxes})
-    return Chart(
-        "lead_times", "Lead times of the episodes that were caught. Under the line is after the onset.", [panel]
-    )
-
-
-def charts_swept(sweep: list[Row], rule: Row) -> Chart:
-    kind, setting = rule["rule"], rule["setting"]
-    thresholds, false = _column(sweep, kind, "threshold"), _column(sweep, kind, "false_per_day")
-    shares = {name: 100 * _column(sweep, kind, key) for name, key in _SHARES.items()}
-    trade = {}
-    if kind != BASELINE and np.isfinite(baseline := 100 * _column(sweep, BASELINE, _SHARES[_EARLY])).any():
-        trade["ICP, early"] = _column(sweep, BASELINE, "false_per_day"), baseline
-    trade[_EARLY] = false, shares[_EARLY]
-    catching = {name: (thresholds, values) for name, values in shares.items()}
-    most = 4 * float(np.ceil(np.nanmax([1, *false]) / 4))  # The axis has four steps.
-    panels = [
-        Lines(title=kind, x_label=setting, y_label=_EPISODES, y_range=(0, 100), series=catching),
-        Lines(x_label=setting, y_label=_FALSE, y_range=(0, most), series={"False alerts": (thresholds, false)}),
-        Lines(x_label=_FALSE, y_label=_EPISODES, y_range=(0, 100), series=trade),
-    ]
-    caption = f"{kind} as {setting} moves. It is set to {rule['threshold']:g}."
-    return Chart(f"sweep_{kind}", caption, panels if rule["episodes"] else panels[1:2], columns=3)
-
-
-def _column(sweep: list[Row], kind: str, name: str) -> Floats:
-    return np.array([row.get(name) for row in sweep if row["rule"] == kind], np.float64)
-
-
-def _ticks(rules: list[Row]) -> list[str]:
-    return [row["rule"].replace("autoregulation", "autoreg.").replace("_", " ") for row in rules]
-
-
-_COSTS = "What each rule costs"
-_SHOWN: dict[str, dict[str, Callable[[Row], Cell]]] = {
-    "What each rule catches": {
-        "Episodes": lambda row: int(row["episodes"]),
-        "Sensitivity": lambda row: _ranged(row, "sensitivity"),
-        "By chance": lambda row: percent(row.get("chance_sensitivity")),
-        "p": lambda row: stats.p_value(row.get("p")),
-        "Median lead, min": lambda row: _ranged(row, "lead_min", _minutes),
-    },
-    "What it catches before the onset": {
-        "Caught early": lambda row: _ranged(row, "early_sensitivity"),
-        "By chance": lambda row: percent(row.get("chance_early_sensitivity")),
-        "p": lambda row: stats.p_value(row.get("early_p")),
-        "Gain over ICP alone": lambda row: _ranged(row, "early_gain"),
-    },
-    _COSTS: {
-        "People": lambda row: int(row["people"]),
-        "Days": lambda row: figure(row["days"]),
-        "Alerts": lambda row: int(row["alerts"]),
-        "False": lambda row: int(row["false_alerts"]),
-        "False alerts a day": lambda row: _ranged(row, "false_per_day", figure),
-        "Time in alert": lambda row: _ranged(row, "time_in_alert"),
-    },
+# The series of the charts, with the column that each shows.
+_SENSITIVITY_SERIES = {
+    "Caught": "sensitivity",
+    "Caught early": "early_sensitivity",
+    "Early by chance": "chance_early_sensitivity",
 }
+_EPISODES_AXIS = "% of episodes"
+_FALSE_ALERTS_AXIS = "False alerts a day"
+_Y_AXIS_STEPS = 4
 
-
-def results_of(evaluation: Evaluation, episode: str, horizon_s: float, notes: Sequence[str]) -> Results:
-    """`episode` says where the episodes come from."""
-    rules = [row for row in evaluation.rules if row["people"]]
-    scored = sum(int(case.episodes.scored.sum()) for case in evaluation.cases)
-    unseen = sum(len(case.episodes.scored) for case in evaluation.cases) - scored
-    people = len({case.person for case in evaluation.cases})
-    left = f"; {unseen:,} more began unobserved, and are not scored" if unseen else ""
-    summary = [
-        *describe_recordings(evaluation.outcomes, notes),
-        ("Episodes", f"{scored:,} among {stats.people(people)}, {episode}{left}"),
-        *(("Finding", sentence) for sentence in _findings(rules, scored)),
-        *([("Too few", f"An interval needs {FEWEST_PEOPLE} people.")] if 0 < people < FEWEST_PEOPLE else []),
-    ]
-    sections = [_rules_section(evaluation, rules, horizon_s), _sweep_section(evaluation, rules)]
-    return Results("Do the alerts help here?", summary, sections, is_of_use=bool(rules))
-
-
-def _findings(rules: list[Row], episodes: int) -> list[str]:
-    if not episodes:
-        return ["With no episode, only false alerts can be counted."] if rules else []
-    tested = [row for row in rules if row["episodes"]]
-    warning = [
-        f"{row['rule']} came before {row['early']:,} of {row['episodes']:,} episodes "
-        f"({percent(row['early_sensitivity'])}, against {percent(row['chance_early_sensitivity'])} by chance)"
-        f"{_false_alerts(row)}."
-        for row in tested
-        if row["early_p"] * len(tested) <= LEVEL
-    ]
-    return warning or ["No rule came before the episodes more often than chance explains."]
-
-
-def _false_alerts(row: Row) -> str:
-    return f", with {figure(row['false_per_day'])} false alerts a day" if is_known(row["false_per_day"]) else ""
-
-
-def _rules_section(evaluation: Evaluation, rules: list[Row], horizon_s: float) -> Section:
-    grace, idle = duration(GRACE_S), [row["rule"] for row in evaluation.rules if not row["people"]]
-    notes = [
-        f"An episode is caught if an alert is raised from {duration(horizon_s)} before its onset to {grace} after it, "
-        "and caught early if that is before the onset. An alert that was already on earns nothing. Lead time is "
-        f"negative after the onset. An alert is false if it is raised outside the horizon, the episode and the {grace} "
-        "that follow, and false alerts are counted per day of that quiet time.",
-        f"The baseline, {BASELINE}, is ICP above the threshold of icp_high for {duration(BASELINE_WAIT_S)}. "
-        "The gain is how many more of the same episodes a rule caught early than the baseline did. Rules on ICP "
-        "catch episodes that were found in the ICP by construction, and late.",
-        f"Chance is the mean of {SHIFTS} shifts of each recording's episodes in time. The p-values are not corrected; "
-        f"a finding above needs p of {LEVEL} or less after Bonferroni's correction for the rules. Brackets hold 95% "
-        f"intervals from {RESAMPLES:,} resamplings of people. Where fewer than {FEWEST_PEOPLE} people bear on a figure "
-        "they are too few, and it has none. An interval of no width says that these people were all alike, not that "
-        "the figure is certain.",
-        *([f"No recording has the signals for {', '.join(idle)}."] if idle else []),
-    ]
-    shown = [against_chance(rules), lead_times(evaluation, rules)] if _have_episodes(rules) else []
-    tables = [*evaluation.tables(), recordings_table(evaluation.outcomes)]
-    return Section("The rules as they are set", notes, tables, _rule_tables(rules), shown)
-
-
-def _rule_tables(rules: list[Row]) -> list[Table]:
-    shown = _SHOWN if _have_episodes(rules) else {_COSTS: _SHOWN[_COSTS]}
-    return [
-        Table("", title, ["Rule", *columns], [[row["rule"], *(say(row) for say in columns.values())] for row in rules])
-        for title, columns in shown.items()
-    ]
-
-
-def _sweep_section(evaluation: Evaluation, rules: list[Row]) -> Section:
-    notes = [
-        "Each rule is run again with its main threshold moved, and all else as set. A threshold that is chosen from "
-        "these figures will do less well on new patients. sweep.csv has the numbers, with their intervals."
-    ]
-    figures = [charts_swept(evaluation.sweep, rule) for rule in rules]
-    return Section("Other thresholds", notes, [evaluation.sweep_table()], charts=figures)
-
-
-def _have_episodes(rules: list[Row]) -> bool:
-    return any(row["episodes"] for row in rules)
-
-
-def _minutes(value: float | None) -> str:
-    return f"{value:z.1f}" if is_known(value) else ""
-
-
-def _ranged(row: Row, name: str, say: Callable[[float | None], str] = percent) -> str:
-    low, high = say(row.get(f"{name}_low")), say(row.get(f"{name}_high"))
-    return say(row[name]) + (f" [{low}, {high}]" if low else "")
+# The columns of a table in the report, each with the function that makes its cell from a rule's scores.
+_SummaryColumns = dict[str, Callable[[TableRow], Cell]]
+_CAUGHT_COLUMNS: _SummaryColumns = {
+    "Episodes": lambda rule: int(rule["episodes"]),
+    "Sensitivity": lambda rule: _format_with_interval(rule, "sensitivity"),
+    "By chance": lambda rule: format_percent(rule.get("chance_sensitivity")),
+    "p": lambda rule: format_p(rule.get("p")),
+    "Median lead, min": lambda rule: _format_with_interval(rule, "lead_min", _format_minutes),
+}
+_EARLY_COLUMNS: _SummaryColumns = {
+    "Caught early": lambda rule: _format_with_interval(rule, "early_sensitivity"),
+    "By chance": lambda rule: format_percent(rule.get("chance_early_sensitivity")),
+    "p": lambda rule: format_p(rule.get("early_p")),
+    "Gain over ICP alone": lambda rule: _format_with_interval(rule, "early_gain"),
+}
+_BURDEN_COLUMNS: _SummaryColumns = {
+    "People": lambda rule: int(rule["people"]),
+    "Days": lambda rule: format_number(rule["days"]),
+    "Alerts": lambda rule: int(rule["alerts"]),
+    "False": lambda rule: int(rule["false_alerts"]),
+    "False alerts a day": lambda rule: _format_with_interval(rule, "false_per_day", format_number),
+    "Time in alert": lambda rule: _format_with_interval(rule, "time_in_alert"),
+}
 
 
 @dataclass(frozen=True)
 class EvaluationOptions:
-    """With no list of `episodes`, they are found in the ICP."""
+    """The options of `evaluate`."""
 
-    episodes: Path | None
+    episodes: Path | None  # A list of episodes. If there is none, they are found in the ICP, by the next two fields.
     episode_mmhg: float
     episode_s: int
-    horizon_s: float
+    horizon_s: float  # How long before an episode an alert may be raised and still count.
     seed: int
 
     @property
-    def source(self) -> str:
-        found = f"found as ICP above {self.episode_mmhg:g} mmHg for {duration(self.episode_s)}"
-        return f"listed in {self.episodes.name}" if self.episodes else found
+    def episode_source(self) -> str:
+        """A phrase that says where the episodes come from."""
+        if self.episodes:
+            return f"listed in {self.episodes.name}"
+        return f"found as ICP above {self.episode_mmhg:g} mmHg for {duration(self.episode_s)}"
 
 
 def evaluate_archive(
-    archive: Sequence[Path], out: Path, question: EvaluationOptions, settings: Settings, progress: Progress
+    archive: Sequence[Path], out: Path, options: EvaluationOptions, settings: Settings, progress: BatchProgress
 ) -> Results:
-    options = settings.read_options()
-    manifest = _manifest(recordings_in(archive), options, needs_dates=bool(question.episodes))
-    listing = Listing(question.episodes, manifest.entries, options) if question.episodes else None
-    inputs = [*archive, *filter(None, [question.episodes]), *manifest.paths]
-    folder = prepare(out, "evaluate", TABLES, inputs)
-    outcomes = gather(manifest.entries, Replay(question.episode_mmhg, question.episode_s), settings, folder, progress)
-    listed, notes = listing.placed(outcomes) if listing else (None, [])
-    evaluation = evaluated(outcomes, listed, Thresholds(**settings.thresholds), question.horizon_s, question.seed)
-    results = results_of(evaluation, question.source, question.horizon_s, manifest.notes + notes)
-    write(out, results)
+    """Score the alert rules on a manifest, or on recordings and folders, and write the results into `out`."""
+    read_options = settings.read_options()
+    manifest = _load_manifest(list_recordings(archive), read_options, needs_dates=bool(options.episodes))
+    episode_list = EpisodeList(options.episodes, manifest.entries, read_options) if options.episodes else None
+    inputs = [*archive, *filter(None, [options.episodes]), *manifest.paths]
+    cache_folder = prepare_folder(out, "evaluate", _TABLE_NAMES, inputs)
+    job = ReplayJob(options.episode_mmhg, options.episode_s)
+    outcomes = run_batch(manifest.entries, job, settings, cache_folder, progress)
+    listed, notes = episode_list.match_recordings(outcomes) if episode_list else (None, [])
+    evaluation = score_archive(outcomes, listed, Thresholds(**settings.thresholds), options.horizon_s, options.seed)
+    results = _build_results(evaluation, options, manifest.notes + notes)
+    write_results(out, results)
     return results
 
 
-def _manifest(archive: Sequence[Path], options: ReadOptions, needs_dates: bool) -> Manifest:
-    if not (manifests := list(filter(is_manifest, archive))):
-        return manifest_of(archive)
-    if len(archive) > 1:
+def _load_manifest(files: Sequence[Path], options: ReadOptions, needs_dates: bool) -> Manifest:
+    manifests = list(filter(is_manifest, files))
+    if not manifests:
+        return manifest_from_files(files)
+    if len(files) > 1:
         raise UserError(f"{manifests[0]} is a manifest. Name it alone, or name only recordings.")
     return read_manifest(manifests[0], options, needs_groups=False, needs_dates=needs_dates)
+
+
+# The report's text and tables
+
+
+def _build_results(evaluation: Evaluation, options: EvaluationOptions, notes: Sequence[str]) -> Results:
+    rules = [rule for rule in evaluation.rules if rule["people"]]
+    scored = sum(int(recording.episodes.scored.sum()) for recording in evaluation.recordings)
+    unscored = sum(len(recording.episodes.scored) for recording in evaluation.recordings) - scored
+    people = len({recording.person for recording in evaluation.recordings})
+    episodes = f"{scored:,} among {format_people(people)}, {options.episode_source}"
+    if unscored:
+        episodes += f"; {unscored:,} more began when there was no data, and are not scored"
+    summary = [
+        *describe_recordings(evaluation.outcomes, notes),
+        ("Episodes", episodes),
+        *(("Finding", finding) for finding in _findings(rules, scored)),
+    ]
+    if 0 < people < MIN_INTERVAL_PEOPLE:
+        summary.append(("Too few", f"An interval needs {MIN_INTERVAL_PEOPLE} people."))
+    sections = [_rules_section(evaluation, rules, options.horizon_s), _sweep_section(evaluation, rules)]
+    return Results("Do the alerts help here?", summary, sections, bool(rules))
+
+
+def _findings(rules: list[TableRow], episode_count: int) -> list[str]:
+    """Describe the rules that warn early more often than by chance, after the Bonferroni correction."""
+    if not episode_count:
+        return ["There is no episode, so only false alerts can be counted."] if rules else []
+    tested = [rule for rule in rules if rule["episodes"]]
+    findings = [_describe_early_warning(rule) for rule in tested if rule["early_p"] * len(tested) <= ALPHA]
+    return findings or ["No rule came before the episodes more often than chance explains."]
+
+
+def _describe_early_warning(rule: TableRow) -> str:
+    sensitivity = format_percent(rule["early_sensitivity"])
+    chance = format_percent(rule["chance_early_sensitivity"])
+    text = f"{rule['rule']} came before {rule['early']:,} of {rule['episodes']:,} episodes"
+    text += f" ({sensitivity}, against {chance} by chance)"
+    if is_finite(rule["false_per_day"]):
+        text += f", with {format_number(rule['false_per_day'])} false alerts a day"
+    return f"{text}."
+
+
+def _rules_section(evaluation: Evaluation, rules: list[TableRow], horizon_s: float) -> ReportSection:
+    notes = _method_notes(horizon_s)
+    if not_run := [rule["rule"] for rule in evaluation.rules if not rule["people"]]:
+        notes.append(f"No recording has the signals for {', '.join(not_run)}.")
+    summaries = []
+    charts = []
+    if any(rule["episodes"] for rule in rules):
+        summaries.append(_summary_table("The episodes that each rule catches", _CAUGHT_COLUMNS, rules))
+        summaries.append(_summary_table("The episodes that each rule catches before the onset", _EARLY_COLUMNS, rules))
+        charts = [_sensitivity_chart(rules), _lead_time_chart(evaluation, rules)]
+    summaries.append(_summary_table("The alert burden of each rule", _BURDEN_COLUMNS, rules))
+    tables = [*evaluation.tables(), recordings_table(evaluation.outcomes)]
+    return ReportSection("The rules at their current thresholds", notes, tables, summaries, charts)
+
+
+def _method_notes(horizon_s: float) -> list[str]:
+    horizon = duration(horizon_s)
+    grace = duration(GRACE_S)
+    return [
+        f"An episode is caught if an alert is raised between {horizon} before its onset and {grace} after its onset. "
+        "It is caught early if the alert is raised before the onset. An alert that was already active does not count. "
+        "The lead time is negative if the alert comes after the onset. Quiet time is all the time outside the "
+        f"episodes, the {horizon} before each and the {grace} after each. An alert that is raised in quiet time is "
+        "false, and false alerts are counted per day of quiet time.",
+        f"The baseline rule, {BASELINE_RULE}, is ICP above the threshold of icp_high for {duration(BASELINE_DELAY_S)}. "
+        "The gain is the share of the episodes that a rule caught early, minus the share of the same episodes that the "
+        "baseline caught early. If the episodes were found in the ICP, the rules on ICP catch them by definition, but "
+        "late.",
+        f"The chance level is the mean over {RANDOM_SHIFTS} random shifts in time of each recording's episodes. The "
+        f"p-values in the tables are not corrected. A finding in the summary needs p ≤ {ALPHA} after the Bonferroni "
+        f"correction for the number of rules. Brackets give 95% confidence intervals from {BOOTSTRAP_RESAMPLES:,} "
+        f"bootstrap resamples of the people. A value that comes from fewer than {MIN_INTERVAL_PEOPLE} people has no "
+        "interval. An interval of zero width means that these people all had the same result. It does not mean that "
+        "the value is certain.",
+    ]
+
+
+def _sweep_section(evaluation: Evaluation, rules: list[TableRow]) -> ReportSection:
+    note = (
+        "Each rule is run again with other values of its main threshold, while all other settings stay the same. A "
+        "threshold that is chosen from these results will perform less well on new patients. sweep.csv has the numbers "
+        "and their confidence intervals."
+    )
+    charts = [_sweep_chart(evaluation.sweep, rule) for rule in rules]
+    return ReportSection("Other thresholds", [note], [evaluation.sweep_table()], charts=charts)
+
+
+def _summary_table(title: str, columns: _SummaryColumns, rules: list[TableRow]) -> Table:
+    rows = [[rule["rule"], *(make_cell(rule) for make_cell in columns.values())] for rule in rules]
+    return Table("", title, ["Rule", *columns], rows)
+
+
+def _format_minutes(value: float | None) -> str:
+    return f"{value:z.1f}" if is_finite(value) else ""
+
+
+def _format_with_interval(
+    rule: TableRow, metric: str, format_value: Callable[[float | None], str] = format_percent
+) -> str:
+    value = format_value(rule[metric])
+    low = format_value(rule.get(f"{metric}_low"))
+    high = format_value(rule.get(f"{metric}_high"))
+    return f"{value} [{low}, {high}]" if low else value
+
+
+# Charts
+
+
+def _sensitivity_chart(rules: list[TableRow]) -> Chart:
+    series = {
+        legend: [100 * rule[column] if rule["episodes"] else None for rule in rules]
+        for legend, column in _SENSITIVITY_SERIES.items()
+    }
+    panel = BarPanel(y_label=_EPISODES_AXIS, ticks=_rule_ticks(rules), y_range=(0, 100), series=series)
+    return Chart("sensitivity", "The episodes that each rule caught, in total and before their onset.", [panel])
+
+
+def _lead_time_chart(evaluation: Evaluation, rules: list[TableRow]) -> Chart:
+    boxes = [box_stats(evaluation.lead_times_min(rule)) for rule in rules]
+    panel = BoxPanel(y_label="Minutes before the onset", ticks=_rule_ticks(rules), levels=[0], series={"": boxes})
+    title = "The lead times of the episodes that were caught. Below the dashed line, the alert came after the onset."
+    return Chart("lead_times", title, [panel])
+
+
+def _sweep_chart(sweep: list[TableRow], rule: TableRow) -> Chart:
+    """Plot a rule's sensitivity and false alerts against its threshold, and against each other."""
+    kind = rule["rule"]
+    setting = rule["setting"]
+    thresholds = _sweep_column(sweep, kind, "threshold")
+    false_per_day = _sweep_column(sweep, kind, "false_per_day")
+    percentages = {legend: 100 * _sweep_column(sweep, kind, column) for legend, column in _SENSITIVITY_SERIES.items()}
+
+    trade_off = {}
+    baseline_early = 100 * _sweep_column(sweep, BASELINE_RULE, "early_sensitivity")
+    if kind != BASELINE_RULE and np.isfinite(baseline_early).any():
+        trade_off["ICP, early"] = (_sweep_column(sweep, BASELINE_RULE, "false_per_day"), baseline_early)
+    trade_off["Caught early"] = (false_per_day, percentages["Caught early"])
+
+    # The top is rounded up so that each tick is a whole number.
+    max_false = _Y_AXIS_STEPS * float(np.ceil(np.nanmax([1, *false_per_day]) / _Y_AXIS_STEPS))
+    false_series = {"False alerts": (thresholds, false_per_day)}
+    panels = [LinePanel(x_label=setting, y_label=_FALSE_ALERTS_AXIS, y_range=(0, max_false), series=false_series)]
+    if rule["episodes"]:
+        sensitivities = {legend: (thresholds, values) for legend, values in percentages.items()}
+        panels = [
+            LinePanel(title=kind, x_label=setting, y_label=_EPISODES_AXIS, y_range=(0, 100), series=sensitivities),
+            *panels,
+            LinePanel(x_label=_FALSE_ALERTS_AXIS, y_label=_EPISODES_AXIS, y_range=(0, 100), series=trade_off),
+        ]
+    title = f"{kind} at different values of {setting}. The current value is {rule['threshold']:g}."
+    return Chart(f"sweep_{kind}", title, panels, columns=3)
+
+
+def _sweep_column(sweep: list[TableRow], kind: str, column: str) -> Floats:
+    return np.array([row.get(column) for row in sweep if row["rule"] == kind], np.float64)
+
+
+def _rule_ticks(rules: list[TableRow]) -> list[str]:
+    return [rule["rule"].replace("autoregulation", "autoreg.").replace("_", " ") for rule in rules]

@@ -1,91 +1,53 @@
-"""Takes a recording through the signal code once, and keeps what the alert rules look at.
+"""The batch job of `evaluate`: replays each alert rule over a recording, at a range of thresholds.
 
-The alert rules that are scored, each at a range of thresholds, and their replay over a recording.
-
-What `evaluate` keeps of one recording. Listed episodes and the horizon play no part, and can change freely.
+The signal is processed once, and the rules then run on its means and fits. The result does not depend on the list of
+episodes or on the horizon, so these can change without a new run.
 """
 
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from neurobeat_models import ModelError, fit
-from neurobeat_service.research.batch.manifest import Entry
-from neurobeat_service.research.evaluate.score import merged
+from neurobeat_service.research.analyze.run import OfflineMonitor
+from neurobeat_service.research.batch.manifest import ManifestEntry
+from neurobeat_service.research.batch.runner import JobResult
+from neurobeat_service.research.evaluate.score import merge_spans
 from neurobeat_service.settings import Settings
-from neurobeat_streaming.core.alerts import levels
 from neurobeat_streaming.core.alerts.alert import MAX_GAP_US, Alert
 from neurobeat_streaming.core.alerts.hrv import HrvAlerts
-from neurobeat_streaming.core.alerts.levels import Condition, LevelRule, level_rules
+from neurobeat_streaming.core.alerts.levels import Condition, LevelRule, LevelState, level_rules
 from neurobeat_streaming.core.alerts.thresholds import DEFAULT_THRESHOLDS, Thresholds
-from neurobeat_streaming.core.chunks import SECOND_US
-from neurobeat_streaming.core.heart import Heart, HeartSettings, Window
-from neurobeat_streaming.core.monitor import BedMonitor
+from neurobeat_streaming.core.chunks import SECOND_US, Floats
+from neurobeat_streaming.core.heart import Window
 from neurobeat_streaming.core.output import MonitorOutput
-from neurobeat_streaming.core.trends import Mean
-from neurobeat_streaming.core.trends.grid import EPOCH_US
-from neurobeat_streaming.core.window_fit import WindowFit
+from neurobeat_streaming.core.trends.grid import EPOCH_US, Mean
+from neurobeat_streaming.core.window_fit import Measure, WindowFit
 from neurobeat_streaming.readers import Recording
 
+# The rule that the others are compared with: `icp_high`, with a shorter delay.
+BASELINE_RULE = "icp_alone"
+BASELINE_DELAY_S = 60
 
-@dataclass
-class Trace:
-    """`steps_us` has the end of every 10 s in which any channel had a value."""
-
-    means: dict[str, list[Mean]] = field(
-        default_factory=lambda: {r.channel: [] for r in level_rules(DEFAULT_THRESHOLDS)}
-    )
-    fits: list[WindowFit] = field(default_factory=list)
-    steps_us: set[int] = field(default_factory=set)
-
-    def add(self, findings: MonitorOutput, engine: str) -> None:
-        for mean in findings.means:
-            self.steps_us.add(mean.end_us)
-            if mean.channel in self.means:
-                self.means[mean.channel].append(mean)
-        self.fits += filter(None, (_valid_fit(window, engine) for window in findings.windows))
-
-
-def trace_of(recording: Recording, settings: Settings) -> Trace:
-    monitor, trace = BedMonitor(Heart(settings=HeartSettings(repair_rule=settings.repair_rule))), Trace()
-    for batch in recording.batches():
-        trace.add(monitor.push(batch), settings.engine)
-    trace.add(monitor.finish(), settings.engine)
-    return trace
-
-
-def _valid_fit(window: Window, engine: str) -> WindowFit | None:
-    """The rules use d and u + v alone, which take a quarter of the time of all the measures."""
-    try:
-        result = None if window.withheld else fit(window.rr_ms, engine=engine)
-    except ModelError:
-        return None
-    if not (result and result.valid):
-        return None
-    measures = {"d": result.d, "u_plus_v": result.u_plus_v, "valid": True}
-    return WindowFit(window.start_us, window.end_us, result.beats, int(window.repaired.sum()), None, {**measures})
-
-
-BASELINE = "icp_alone"
-BASELINE_WAIT_S = 60
-_ICP_AHEAD_US = 20 * SECOND_US
+# Before a fit, the HRV rules get the ICP means up to this long after the end of its window.
+_ICP_LOOKAHEAD_US = 20 * SECOND_US
 
 
 @dataclass(frozen=True)
 class Sweep:
-    """`needs` has channels, and "hrv" for valid windows."""
+    """The range over which a rule's main threshold is varied."""
 
-    needs: tuple[str, ...]
-    setting: str
+    needs: tuple[str, ...]  # The channels that the rule needs. "hrv" stands for valid windows.
+    setting: str  # A field of `Thresholds`.
     values: tuple[float, ...]
 
 
 SWEEPS = {
-    BASELINE: Sweep(("icp",), "icp_high_mmhg", (10, 12, 15, 18, 20, 22, 25, 30)),
+    BASELINE_RULE: Sweep(("icp",), "icp_high_mmhg", (10, 12, 15, 18, 20, 22, 25, 30)),
     "plateau_wave": Sweep(("icp",), "plateau_wave_mmhg", (25, 30, 35, 40, 50)),
     "icp_high": Sweep(("icp",), "icp_high_mmhg", (15, 18, 20, 22, 25, 30)),
     "cpp_low": Sweep(("cpp",), "cpp_low_mmhg", (50, 55, 60, 65, 70)),
@@ -97,90 +59,143 @@ SWEEPS = {
 }
 
 
-def swept(kind: str, limits: Thresholds) -> dict[float, Thresholds]:
-    """The thresholds in force, and those with the rule's main one moved to each value that a bed could be set to."""
-    sweep, choices = SWEEPS[kind], {}
-    for value in sorted({*sweep.values, getattr(limits, sweep.setting)}):
-        change: dict[str, Any] = {sweep.setting: value}
-        with suppress(ValueError):
-            (moved := replace(limits, **change)).check_order()
-            choices[float(value)] = moved
-    return choices
-
-
-def can_run(kind: str, trace: Trace) -> bool:
-    return all(trace.fits if need == "hrv" else trace.means[need] for need in SWEEPS[kind].needs)
-
-
-def replayed(kind: str, limits: Thresholds, trace: Trace) -> list[Alert]:
-    if kind == BASELINE:
-        return replayed("icp_high", replace(limits, icp_high_s=BASELINE_WAIT_S), trace)
-    if "hrv" in SWEEPS[kind].needs:
-        icp = trace.means["icp"] if "icp" in SWEEPS[kind].needs else []
-        return _as_they_end(alert for alert in _hrv_changes(limits, trace, icp) if alert.kind == kind)
-    (rule,) = (rule for rule in levels.level_rules(limits) if rule.kind == kind)
-    return level_alerts(rule, trace)
-
-
-def level_alerts(rule: levels.LevelRule, trace: Trace) -> list[Alert]:
-    watch = levels.LevelState()
-    return _as_they_end(alert for mean in trace.means[rule.channel] for alert in watch.push(mean, rule))
-
-
-def _hrv_changes(limits: Thresholds, trace: Trace, icp: list[Mean]) -> Iterator[Alert]:
-    hrv, given = HrvAlerts(), 0
-    for fit in trace.fits:
-        first = given
-        while given < len(icp) and icp[given].end_us <= fit.end_us + _ICP_AHEAD_US:
-            given += 1
-        yield from hrv.push_means(icp[first:given], limits) + hrv.push_fit(fit, limits)
-
-
-def _as_they_end(changes: Iterable[Alert]) -> list[Alert]:
-    return list({alert.raised_us: alert for alert in changes}.values())
-
-
 @dataclass(frozen=True)
-class Replay:
-    """An episode is ICP above `episode_mmhg` for `episode_s`, counted as the alerts count time."""
+class ReplayJob:
+    """The `BatchJob` of `evaluate`. An episode is ICP above `episode_mmhg` for `episode_s`, timed as for an alert."""
 
     episode_mmhg: float
     episode_s: int
 
-    def depends_on(self, entry: Entry) -> None:
-        return None
+    def cache_key(self, entry: ManifestEntry) -> None:
+        """Return nothing, because only the entry's files affect the result."""
+        return
 
-    def also_reads(self, entry: Entry) -> Sequence[Path]:
+    def extra_inputs(self, entry: ManifestEntry) -> Sequence[Path]:
+        """Return no files."""
         return ()
 
-    def run(self, recording: Recording, entry: Entry, settings: Settings) -> dict[str, Any]:
-        """Every span is a start and an end, in seconds from the start of the recording."""
-        trace, limits = trace_of(recording, settings), Thresholds(**settings.thresholds)
-        end_us = max(trace.steps_us, default=recording.start_us)
-        episode = LevelRule("icp_high", "icp", Condition("above", self.episode_mmhg, self.episode_s))
+    def run(self, recording: Recording, entry: ManifestEntry, settings: Settings) -> JobResult:
+        """Find the spans with data, the episodes and the alerts, as starts and ends in seconds from the start."""
+        monitor = OfflineMonitor(settings)
+        inputs = _RuleInputs()
+        for output in monitor.run(recording):
+            inputs.add(output, settings.engine)
+        data_end_us = max(inputs.epoch_ends_us, default=recording.start_us)
 
-        def seconds(spans_us: Any) -> Any:
+        def to_seconds(spans_us: list[tuple[int, int]]) -> Floats:
             return (np.array(spans_us, np.int64).reshape(-1, 2) - recording.start_us) / SECOND_US
 
-        def covered(steps_us: list[int]) -> Any:
-            return merged(seconds([(us - EPOCH_US, us) for us in steps_us]), MAX_GAP_US / SECOND_US).tolist()
+        def covered_spans(epoch_ends_us: Iterable[int]) -> Floats:
+            epochs_s = to_seconds([(end_us - EPOCH_US, end_us) for end_us in epoch_ends_us])
+            return merge_spans(epochs_s, MAX_GAP_US / SECOND_US)
 
-        def in_force(alerts: list[Alert]) -> Any:
-            return seconds([(alert.raised_us, alert.ended_us or max(end_us, alert.raised_us)) for alert in alerts])
+        def active_spans(alerts: list[Alert]) -> Floats:
+            return to_seconds(
+                [(alert.raised_us, alert.ended_us or max(data_end_us, alert.raised_us)) for alert in alerts]
+            )
 
-        # The rule takes a while to be sure that an episode is over.
-        episodes_us = [
-            (found.onset_us, found.ended_us - episode.clear_s * SECOND_US if found.ended_us else end_us)
-            for found in level_alerts(episode, trace)
-        ]
         return {
-            "with_icp": covered([mean.end_us for mean in trace.means["icp"]]),
-            "with_data": covered(list(trace.steps_us)),
-            "episodes": seconds(episodes_us).tolist(),
+            "with_icp": covered_spans(mean.end_us for mean in inputs.means["icp"]).tolist(),
+            "with_data": covered_spans(inputs.epoch_ends_us).tolist(),
+            "episodes": to_seconds(self._find_episodes_us(inputs, data_end_us)).tolist(),
             "alerts": [
-                [kind, value, in_force(replayed(kind, moved, trace)).tolist()]
+                [kind, value, active_spans(_replay_rule(kind, thresholds, inputs)).tolist()]
                 for kind in SWEEPS
-                if can_run(kind, trace)
-                for value, moved in swept(kind, limits).items()
+                if inputs.can_run(kind)
+                for value, thresholds in sweep_thresholds(kind, monitor.thresholds).items()
             ],
         }
+
+    def _find_episodes_us(self, inputs: "_RuleInputs", data_end_us: int) -> list[tuple[int, int]]:
+        rule = LevelRule("icp_high", "icp", Condition("above", self.episode_mmhg, self.episode_s))
+        # The rule ends its alert only some time after the episode is over.
+        clear_us = rule.clear_s * SECOND_US
+        return [
+            (alert.onset_us, alert.ended_us - clear_us if alert.ended_us else data_end_us)
+            for alert in _replay_level_rule(rule, inputs)
+        ]
+
+
+def sweep_thresholds(kind: str, thresholds: Thresholds) -> dict[float, Thresholds]:
+    """Vary a rule's main threshold. The current value is included, and values that a bed could not have are not."""
+    sweep = SWEEPS[kind]
+    by_value = {}
+    for value in sorted({*sweep.values, getattr(thresholds, sweep.setting)}):
+        change: dict[str, Any] = {sweep.setting: value}
+        with suppress(ValueError):
+            varied = replace(thresholds, **change)
+            varied.check_order()
+            by_value[float(value)] = varied
+    return by_value
+
+
+class _RuleInputs:
+    """The means and valid fits of one recording, as the alert rules read them."""
+
+    def __init__(self) -> None:
+        self.means: dict[str, list[Mean]] = {rule.channel: [] for rule in level_rules(DEFAULT_THRESHOLDS)}
+        self.fits: list[WindowFit] = []
+        self.epoch_ends_us: set[int] = set()  # Of every epoch in which any channel has a value.
+
+    def add(self, output: MonitorOutput, engine: str) -> None:
+        for mean in output.means:
+            self.epoch_ends_us.add(mean.end_us)
+            if mean.channel in self.means:
+                self.means[mean.channel].append(mean)
+        for window in output.windows:
+            if valid_fit := _fit_for_rules(window, engine):
+                self.fits.append(valid_fit)
+
+    def can_run(self, kind: str) -> bool:
+        """Whether the recording has the signals that a rule needs."""
+        return all(self.fits if need == "hrv" else self.means[need] for need in SWEEPS[kind].needs)
+
+
+def _fit_for_rules(window: Window, engine: str) -> WindowFit | None:
+    """Fit a window, or return None if it is withheld or not valid.
+
+    The rules use only d and u + v, which take a quarter of the time of all the measures.
+    """
+    if window.withheld:
+        return None
+    try:
+        model = fit(window.rr_ms, engine=engine)
+    except ModelError:
+        return None
+    if not model.valid:
+        return None
+    measures: dict[str, Measure] = {"d": model.d, "u_plus_v": model.u_plus_v, "valid": True}
+    return WindowFit(window.start_us, window.end_us, model.beats, int(window.repaired.sum()), None, measures)
+
+
+def _replay_rule(kind: str, thresholds: Thresholds, inputs: _RuleInputs) -> list[Alert]:
+    if kind == BASELINE_RULE:
+        return _replay_rule("icp_high", replace(thresholds, icp_high_s=BASELINE_DELAY_S), inputs)
+    needs = SWEEPS[kind].needs
+    if "hrv" in needs:
+        icp_means = inputs.means["icp"] if "icp" in needs else []
+        revisions = _replay_hrv_rules(thresholds, inputs.fits, icp_means)
+        return _last_revisions(alert for alert in revisions if alert.kind == kind)
+    (rule,) = (rule for rule in level_rules(thresholds) if rule.kind == kind)
+    return _replay_level_rule(rule, inputs)
+
+
+def _replay_level_rule(rule: LevelRule, inputs: _RuleInputs) -> list[Alert]:
+    state = LevelState()
+    return _last_revisions(alert for mean in inputs.means[rule.channel] for alert in state.push(mean, rule))
+
+
+def _replay_hrv_rules(thresholds: Thresholds, fits: list[WindowFit], icp_means: list[Mean]) -> Iterator[Alert]:
+    """Feed the fits and the ICP means to the HRV rules in time order, and yield every revision of their alerts."""
+    rules = HrvAlerts()
+    stop = 0
+    for window in fits:
+        first = stop
+        while stop < len(icp_means) and icp_means[stop].end_us <= window.end_us + _ICP_LOOKAHEAD_US:
+            stop += 1
+        yield from rules.push_means(icp_means[first:stop], thresholds)
+        yield from rules.push_fit(window, thresholds)
+
+
+def _last_revisions(revisions: Iterable[Alert]) -> list[Alert]:
+    return list({alert.raised_us: alert for alert in revisions}.values())

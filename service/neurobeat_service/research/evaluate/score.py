@@ -1,301 +1,282 @@
-"""Sets one recording's alerts against its episodes. Times are seconds from the start of the recording.
+"""Scores an alert rule against ICP episodes: sensitivity, lead time and false alerts, with bootstrap intervals.
 
-Only the moment at which an alert is raised counts, and for one episode at most. So a rule that is always on earns
-next to nothing, and one that is raised again and again earns as much from shifted episodes as from the real ones.
+Times are seconds from the start of the recording. An array of spans has a row for each, with its start and its end.
 
-A rule's figures over all people, with intervals and chance levels.
-
-The episodes that a user lists, each placed in its recording.
+Only the moment at which an alert is raised counts, and it counts for at most one episode. So a rule that is always on
+scores almost nothing, and one that is raised again and again scores as well on shifted episodes as on the real ones.
 """
 
-from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from pathlib import Path
 from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
 
-from neurobeat_service.research.batch.manifest import FILE_HEADINGS, PERSON_HEADINGS, Entry, identity
-from neurobeat_service.research.batch.runner import RecordingOutcome
-from neurobeat_service.research.batch.sheets import (
-    SPAN_COLUMNS,
-    Moments,
-    SheetRow,
-    clock_of,
-    folded,
-    located,
-    read_sheet,
-)
-from neurobeat_service.research.output import Row
-from neurobeat_streaming.core.chunks import SECOND_US, Floats
-from neurobeat_streaming.readers import ReadOptions
-from neurobeat_streaming.readers.errors import quoted
+from neurobeat_service.research.batch.sheet_times import DAY_S
+from neurobeat_service.research.output import TableRow
+from neurobeat_streaming.core.chunks import Floats
 
+# An alert kind, and the value of its main threshold.
+RuleKey = tuple[str, float]
+
+# An alert still catches an episode this long after its onset, and is not false this long after its end.
 GRACE_S = 600.0
-# An episode that is under way when the data starts has no onset to warn of.
-_SEEN_BEFORE_S = 20.0
+BOOTSTRAP_RESAMPLES = 2000
+RANDOM_SHIFTS = 999
+MIN_INTERVAL_PEOPLE = 5
 
+# An episode that has already begun when the data starts has no onset to warn of.
+_MIN_OBSERVED_BEFORE_S = 20.0
+# A smaller count is the rounding error of a span minus its parts.
+_EPSILON = 1e-9
 
-def merged(spans: Floats, bridged_s: float = 0) -> Floats:
-    """Rows of start and end, in order, with those that overlap or nearly touch made one."""
-    spans = spans[np.argsort(spans[:, 0])]
-    ends = np.maximum.accumulate(spans[:, 1])
-    firsts = np.flatnonzero(spans[:, 0] > np.append(-np.inf, ends[:-1]) + bridged_s)
-    return np.column_stack([spans[firsts, 0], np.append(ends[firsts[1:] - 1], ends[-1:])])
-
-
-@dataclass(frozen=True)
-class Watched:
-    """The spans in which an episode would have been known."""
-
-    spans: Floats
-
-    @cached_property
-    def _totals_s(self) -> Floats:
-        lengths = self.spans[:, 1] - self.spans[:, 0]
-        return np.column_stack([lengths.cumsum() - lengths, lengths.cumsum()]).ravel()
-
-    @property
-    def total_s(self) -> float:
-        return float(self._totals_s[-1])
-
-    def before_s(self, times_s: Floats) -> Floats:
-        return np.asarray(np.interp(times_s, self.spans.ravel(), self._totals_s))
-
-    def within_s(self, spans: Floats) -> float:
-        return float(np.diff(self.before_s(spans)).sum())
-
-    def shifted(self, times_s: Floats, shares: Floats) -> Floats:
-        """A row for each share: the times moved on by that part of the watched time, and round from its end."""
-        moved_s = (self.before_s(times_s) + shares[:, None] * self.total_s) % self.total_s
-        return np.asarray(np.interp(moved_s, self._totals_s, self.spans.ravel()))
-
-
-@dataclass(frozen=True)
-class Episodes:
-    """An alert belongs to an episode from `ahead_s` before its onset until `over_s`, and catches it up to `late_s`."""
-
-    watched: Watched
-    onsets_s: Floats
-    ends_s: Floats
-    ahead_s: Floats
-    late_s: Floats
-    over_s: Floats
-    scored: NDArray[np.bool_]
-
-    @classmethod
-    def of(cls, spans: Floats, watched: Watched, horizon_s: float) -> Self:
-        onsets_s, ends_s = merged(spans).T
-        over_s = np.minimum(ends_s + GRACE_S, np.append(onsets_s[1:], np.inf))
-        ahead_s = np.minimum(horizon_s, onsets_s - np.append(-np.inf, over_s[:-1]))
-        scored = _is_in(watched.spans, onsets_s - _SEEN_BEFORE_S) & _is_in(watched.spans, onsets_s)
-        return cls(watched, onsets_s, ends_s, ahead_s, np.minimum(GRACE_S, over_s - onsets_s), over_s, scored)
-
-    @property
-    def quiet_s(self) -> float:
-        """The watched time in which an alert is false."""
-        return max(self.watched.total_s - self.watched.within_s(self._owned), 0.0)
-
-    @property
-    def _owned(self) -> Floats:
-        return np.column_stack([self.onsets_s - self.ahead_s, self.over_s])
-
-    def shifted_onsets_s(self, shares: Floats) -> Floats:
-        return self.watched.shifted(self.onsets_s[self.scored], shares)
-
-    def leads_s(self, raised_s: Floats, onsets_s: Floats | None = None) -> Floats:
-        """For each scored episode, or for rows of other onsets, how long before it the first alert came, or NaN."""
-        onsets_s = self.onsets_s[self.scored] if onsets_s is None else onsets_s
-        first_s = np.append(raised_s, np.inf)[np.searchsorted(raised_s, onsets_s - self.ahead_s[self.scored])]
-        return np.where(first_s < onsets_s + self.late_s[self.scored], onsets_s - first_s, np.nan)
-
-    def outcomes(self, raised_s: Floats) -> NDArray[np.str_]:
-        """What each alert was. `near` is one that belongs to an episode and is not the one that caught it."""
-        leads_s = self.leads_s(raised_s)
-        firsts = np.searchsorted(raised_s, (self.onsets_s - self.ahead_s)[self.scored])
-        places = np.arange(len(raised_s))
-        tests = {
-            "early": np.isin(places, firsts[leads_s > 0]),
-            "late": np.isin(places, firsts[leads_s <= 0]),
-            "near": _is_in(self._owned, raised_s),
-            "false": _is_in(self.watched.spans, raised_s),
-        }
-        return np.select(list(tests.values()), list(tests), "unwatched")
-
-
-def _is_in(spans: Floats, times_s: Floats) -> NDArray[np.bool_]:
-    return np.asarray(np.searchsorted(spans.ravel(), times_s, "right") % 2 == 1)
-
-
-RESAMPLES, SHIFTS = 2000, 999
-FEWEST_PEOPLE = 5
-_DAY_S = 86_400
-_NOTHING = 1e-9  # What rounding leaves of a span less its parts.
-
-# Each figure is one sum over recordings divided by another.
-_RATIOS = {
+# Each of these metrics is one total over the recordings divided by another.
+_RATIO_METRICS = {
     "sensitivity": ("caught", "episodes"),
     "early_sensitivity": ("early", "episodes"),
     "false_per_day": ("false_alerts", "quiet_days"),
     "time_in_alert": ("alert_days", "days"),
     "early_gain": ("gained", "compared"),
 }
-_WITH_INTERVALS = (*_RATIOS, "lead_min")
-COLUMNS = (
-    *("people", "days", "quiet_days", "episodes", "alerts", "caught", "early", "false_alerts"),
-    *(f"{name}{end}" for name in _WITH_INTERVALS for end in ("", "_low", "_high")),
-    *("chance_sensitivity", "p", "chance_early_sensitivity", "early_p"),
+SCORE_COLUMNS = (
+    "people",
+    "days",
+    "quiet_days",
+    "episodes",
+    "alerts",
+    "caught",
+    "early",
+    "false_alerts",
+    *(f"{metric}{suffix}" for metric in (*_RATIO_METRICS, "lead_min") for suffix in ("", "_low", "_high")),
+    "chance_sensitivity",
+    "p",
+    "chance_early_sensitivity",
+    "early_p",
 )
 
 
 @dataclass(frozen=True)
-class Case:
-    """One recording. `alerts` has, for each rule that could run and each threshold, rows of raising and end."""
+class ObservedTime:
+    """The spans of a recording in which an episode would have been noticed."""
+
+    spans: Floats
+
+    @cached_property
+    def _cumulative_s(self) -> Floats:
+        """The observed time before each start and each end of `spans`."""
+        lengths_s = self.spans[:, 1] - self.spans[:, 0]
+        totals_s = lengths_s.cumsum()
+        return np.column_stack([totals_s - lengths_s, totals_s]).ravel()
+
+    @property
+    def total_s(self) -> float:
+        """The whole observed time."""
+        return float(self._cumulative_s[-1])
+
+    def before_s(self, times_s: Floats) -> Floats:
+        """Return the observed time before each of `times_s`."""
+        return np.asarray(np.interp(times_s, self.spans.ravel(), self._cumulative_s))
+
+    def within_s(self, spans: Floats) -> float:
+        """Return the observed time inside other spans."""
+        return float(np.diff(self.before_s(spans)).sum())
+
+    def shift_circularly(self, times_s: Floats, fractions: Floats) -> Floats:
+        """Shift times by each fraction of the observed time, wrapping around at its end. Returns a row for each."""
+        shifted_s = (self.before_s(times_s) + fractions[:, None] * self.total_s) % self.total_s
+        return np.asarray(np.interp(shifted_s, self._cumulative_s, self.spans.ravel()))
+
+
+@dataclass(frozen=True)
+class IcpEpisodes:
+    """The episodes of one recording, each with the time in which an alert is attributed to it."""
+
+    observed: ObservedTime
+    onsets_s: Floats
+    ends_s: Floats
+    horizons_s: Floats  # An alert belongs to the episode from this long before its onset.
+    graces_s: Floats  # An alert catches the episode until this long after its onset.
+    attributed_until_s: Floats  # An alert belongs to the episode until this time.
+    scored: NDArray[np.bool_]  # Whether the onset was observed.
+
+    @classmethod
+    def from_spans(cls, spans: Floats, observed: ObservedTime, horizon_s: float) -> Self:
+        """Merge overlapping episodes, and shorten horizons and grace periods so that no time belongs to two."""
+        onsets_s, ends_s = merge_spans(spans).T
+        next_onsets_s = np.append(onsets_s[1:], np.inf)
+        attributed_until_s = np.minimum(ends_s + GRACE_S, next_onsets_s)
+        previous_until_s = np.append(-np.inf, attributed_until_s[:-1])
+        is_observed_before = _is_inside(observed.spans, onsets_s - _MIN_OBSERVED_BEFORE_S)
+        return cls(
+            observed=observed,
+            onsets_s=onsets_s,
+            ends_s=ends_s,
+            horizons_s=np.minimum(horizon_s, onsets_s - previous_until_s),
+            graces_s=np.minimum(GRACE_S, attributed_until_s - onsets_s),
+            attributed_until_s=attributed_until_s,
+            scored=is_observed_before & _is_inside(observed.spans, onsets_s),
+        )
+
+    @property
+    def quiet_s(self) -> float:
+        """The observed time in which an alert is false."""
+        return max(self.observed.total_s - self.observed.within_s(self._attributed_spans), 0.0)
+
+    @property
+    def _attributed_spans(self) -> Floats:
+        return np.column_stack([self.onsets_s - self.horizons_s, self.attributed_until_s])
+
+    def lead_times_s(self, raised_s: Floats, onsets_s: Floats | None = None) -> Floats:
+        """Return how long before each scored episode its first alert was raised, or NaN if none caught it.
+
+        `onsets_s` replaces the real onsets with rows of shifted ones.
+        """
+        if onsets_s is None:
+            onsets_s = self.onsets_s[self.scored]
+        first_alerts = np.searchsorted(raised_s, onsets_s - self.horizons_s[self.scored])
+        first_raised_s = np.append(raised_s, np.inf)[first_alerts]
+        is_caught = first_raised_s < onsets_s + self.graces_s[self.scored]
+        return np.where(is_caught, onsets_s - first_raised_s, np.nan)
+
+    def classify_alerts(self, raised_s: Floats) -> NDArray[np.str_]:
+        """Label each alert as early, late, near, false or unwatched.
+
+        A near alert belongs to an episode but is not the one that caught it. An unwatched one is outside the observed
+        time.
+        """
+        leads_s = self.lead_times_s(raised_s)
+        first_alerts = np.searchsorted(raised_s, (self.onsets_s - self.horizons_s)[self.scored])
+        indices = np.arange(len(raised_s))
+        # The first condition that holds gives the label.
+        conditions = {
+            "early": np.isin(indices, first_alerts[leads_s > 0]),
+            "late": np.isin(indices, first_alerts[leads_s <= 0]),
+            "near": _is_inside(self._attributed_spans, raised_s),
+            "false": _is_inside(self.observed.spans, raised_s),
+        }
+        return np.select(list(conditions.values()), list(conditions), "unwatched")
+
+
+@dataclass(frozen=True)
+class ReplayedRecording:
+    """The episodes and the replayed alerts of one recording."""
 
     person: str
     file: str
-    episodes: Episodes
-    alerts: Mapping[tuple[str, float], Floats]
+    episodes: IcpEpisodes
+    alerts: Mapping[RuleKey, Floats]  # For each rule that could run, the spans from raising to end.
     seed: Sequence[int]
 
     @cached_property
     def shifted_onsets_s(self) -> Floats:
-        return self.episodes.shifted_onsets_s(np.random.default_rng(self.seed).random(SHIFTS))
+        """The scored onsets, with a row for each random shift."""
+        fractions = np.random.default_rng(self.seed).random(RANDOM_SHIFTS)
+        episodes = self.episodes
+        return episodes.observed.shift_circularly(episodes.onsets_s[episodes.scored], fractions)
 
-    def leads_s(self, rule: tuple[str, float], onsets_s: Floats | None = None) -> Floats:
-        return self.episodes.leads_s(self.alerts[rule][:, 0], onsets_s)
+    def lead_times_s(self, rule: RuleKey, onsets_s: Floats | None = None) -> Floats:
+        """Apply `IcpEpisodes.lead_times_s` to the alerts of one rule."""
+        return self.episodes.lead_times_s(self.alerts[rule][:, 0], onsets_s)
 
 
-def figures(cases: Sequence[Case], rule: tuple[str, float], baseline: tuple[str, float], seed: int) -> Row:
-    """Over the recordings in which the rule could run."""
-    if not (cases := [case for case in cases if rule in case.alerts]):
+def score_rule(recordings: Sequence[ReplayedRecording], rule: RuleKey, baseline: RuleKey, seed: int) -> TableRow:
+    """Compute the `SCORE_COLUMNS` of a rule, over the recordings in which it could run."""
+    recordings = [recording for recording in recordings if rule in recording.alerts]
+    if not recordings:
         return {"people": 0}
-    people = np.unique([case.person for case in cases], return_inverse=True)[1]
-    weights = _resampled(people.max() + 1, seed)[:, people]
-    tallies = [_tally(case, rule, baseline) for case in cases]
-    counts = {name: np.array([tally[name] for tally in tallies]) for name in tallies[0]}
-    estimates = {name: _ratio(weights @ counts[a], weights @ counts[b]) for name, (a, b) in _RATIOS.items()}
-    estimates["lead_min"] = _median_leads_s([case.leads_s(rule) for case in cases], weights) / 60
-    row: Row = {"people": people.max() + 1, **{name: values.sum() for name, values in counts.items()}}
-    for name, values in estimates.items():
-        has_a_say = counts[_RATIOS[name][1] if name in _RATIOS else "caught"] > _NOTHING
-        row |= {name: values[0], **_interval(name, values[1:], len(np.unique(people[has_a_say])))}
-    return row | _chance(cases, rule, row)
+    names, person_indices = np.unique([recording.person for recording in recordings], return_inverse=True)
+    # A column for each recording. Row 0 gives the estimate, and the other rows are the bootstrap's resamples.
+    weights = _bootstrap_weights(len(names), seed)[:, person_indices]
+    per_recording = [_count_events(recording, rule, baseline) for recording in recordings]
+    counts = {name: np.array([own[name] for own in per_recording]) for name in per_recording[0]}
+    row: TableRow = {"people": len(names), **{name: values.sum() for name, values in counts.items()}}
+
+    def add_metric(metric: str, estimates: Floats, denominator: str) -> None:
+        row[metric] = estimates[0]
+        contributing_people = np.unique(person_indices[counts[denominator] > _EPSILON])
+        if len(contributing_people) >= MIN_INTERVAL_PEOPLE:
+            row[f"{metric}_low"], row[f"{metric}_high"] = np.nanpercentile(estimates[1:], [2.5, 97.5])
+
+    for metric, (numerator, denominator) in _RATIO_METRICS.items():
+        add_metric(metric, _ratio(weights @ counts[numerator], weights @ counts[denominator]), denominator)
+    leads_s = [recording.lead_times_s(rule) for recording in recordings]
+    add_metric("lead_min", _weighted_medians(leads_s, weights) / 60, "caught")
+    return row | _chance_levels(recordings, rule, row)
 
 
-def _tally(case: Case, rule: tuple[str, float], baseline: tuple[str, float]) -> dict[str, float]:
-    episodes, alerts, leads_s = case.episodes, case.alerts[rule], case.leads_s(rule)
-    is_compared = baseline in case.alerts and rule[0] != baseline[0]
+def merge_spans(spans: Floats, max_gap_s: float = 0) -> Floats:
+    """Sort spans, and merge those that overlap or are at most `max_gap_s` apart."""
+    spans = spans[np.argsort(spans[:, 0])]
+    latest_ends = np.maximum.accumulate(spans[:, 1])
+    previous_ends = np.append(-np.inf, latest_ends[:-1])
+    firsts = np.flatnonzero(spans[:, 0] > previous_ends + max_gap_s)
+    merged_ends = np.append(latest_ends[firsts[1:] - 1], latest_ends[-1:])
+    return np.column_stack([spans[firsts, 0], merged_ends])
+
+
+def _is_inside(spans: Floats, times_s: Floats) -> NDArray[np.bool_]:
+    """Whether each time is inside one of the sorted spans, which it is if an odd number of edges come before it."""
+    return np.asarray(np.searchsorted(spans.ravel(), times_s, "right") % 2 == 1)
+
+
+def _count_events(recording: ReplayedRecording, rule: RuleKey, baseline: RuleKey) -> dict[str, float]:
+    """Compute one recording's share of the totals in `_RATIO_METRICS`."""
+    episodes = recording.episodes
+    alerts = recording.alerts[rule]
+    leads_s = recording.lead_times_s(rule)
+    early = int((leads_s > 0).sum())
+    is_compared = baseline in recording.alerts and rule[0] != baseline[0]
     return {
-        "days": episodes.watched.total_s / _DAY_S,
-        "quiet_days": episodes.quiet_s / _DAY_S,
-        "alert_days": episodes.watched.within_s(alerts) / _DAY_S,
+        "days": episodes.observed.total_s / DAY_S,
+        "quiet_days": episodes.quiet_s / DAY_S,
+        "alert_days": episodes.observed.within_s(alerts) / DAY_S,
         "episodes": len(leads_s),
         "alerts": len(alerts),
         "caught": int(np.isfinite(leads_s).sum()),
-        "early": int((leads_s > 0).sum()),
-        "false_alerts": int((episodes.outcomes(alerts[:, 0]) == "false").sum()),
+        "early": early,
+        "false_alerts": int((episodes.classify_alerts(alerts[:, 0]) == "false").sum()),
         "compared": len(leads_s) if is_compared else 0,
-        "gained": int((leads_s > 0).sum() - (case.leads_s(baseline) > 0).sum()) if is_compared else 0,
+        "gained": early - int((recording.lead_times_s(baseline) > 0).sum()) if is_compared else 0,
     }
 
 
-def _resampled(people: int, seed: int) -> Floats:
-    """How often each person counts: once in the first row, and then as drawn with replacement."""
-    drawn = np.random.default_rng(seed).multinomial(people, np.full(people, 1 / people), RESAMPLES)
-    return np.vstack([np.ones(people), drawn])
+def _bootstrap_weights(people: int, seed: int) -> Floats:
+    """Return how often each person counts: once in the first row, and then as drawn with replacement."""
+    resamples = np.random.default_rng(seed).multinomial(people, np.full(people, 1 / people), BOOTSTRAP_RESAMPLES)
+    return np.vstack([np.ones(people), resamples])
 
 
-def _ratio(part: Floats, whole: Floats) -> Floats:
-    return np.asarray(np.divide(part, whole, out=np.full(len(whole), np.nan), where=whole > _NOTHING))
+def _ratio(numerators: Floats, denominators: Floats) -> Floats:
+    undefined = np.full(len(denominators), np.nan)
+    return np.asarray(np.divide(numerators, denominators, out=undefined, where=denominators > _EPSILON))
 
 
-def _median_leads_s(leads_s: list[Floats], weights: Floats) -> Floats:
-    owners, leads = np.repeat(np.arange(len(leads_s)), list(map(len, leads_s))), np.concatenate(leads_s)
-    order = np.argsort(leads)[: np.isfinite(leads).sum()]
+def _weighted_medians(values_by_recording: list[Floats], weights: Floats) -> Floats:
+    """Return the median of the values that are not NaN, for each row of the recordings' weights."""
+    values = np.concatenate(values_by_recording)
+    recording_indices = np.repeat(np.arange(len(values_by_recording)), list(map(len, values_by_recording)))
+    order = np.argsort(values)[: np.isfinite(values).sum()]  # NaN sorts last.
     if not len(order):
         return np.full(len(weights), np.nan)
-    totals = weights.astype(np.float32)[:, owners[order]].cumsum(axis=1)
-    half = totals[:, -1:] / 2
-    middles = leads[order][(totals >= half).argmax(axis=1)] + leads[order][(totals > half).argmax(axis=1)]
-    return np.where(half[:, 0] > 0, middles / 2, np.nan)
+    cumulative = weights.astype(np.float32)[:, recording_indices[order]].cumsum(axis=1)
+    half = cumulative[:, -1:] / 2
+    lower = values[order][(cumulative >= half).argmax(axis=1)]
+    upper = values[order][(cumulative > half).argmax(axis=1)]
+    return np.where(half[:, 0] > 0, (lower + upper) / 2, np.nan)
 
 
-def _interval(name: str, resampled: Floats, people: int) -> Row:
-    if people < FEWEST_PEOPLE:
+def _chance_levels(recordings: Sequence[ReplayedRecording], rule: RuleKey, totals: TableRow) -> TableRow:
+    """Compute the sensitivities on randomly shifted episodes, and the p-values of the real ones against them."""
+    if not totals["episodes"]:
         return {}
-    low, high = np.nanpercentile(resampled, [2.5, 97.5])
-    return {f"{name}_low": low, f"{name}_high": high}
-
-
-def _chance(cases: Sequence[Case], rule: tuple[str, float], row: Row) -> Row:
-    if not row["episodes"]:
-        return {}
-    leads_s = np.hstack([case.leads_s(rule, case.shifted_onsets_s) for case in cases])
-    caught, early = np.isfinite(leads_s).sum(axis=1), (leads_s > 0).sum(axis=1)
+    leads_s = np.hstack([recording.lead_times_s(rule, recording.shifted_onsets_s) for recording in recordings])
+    caught = np.isfinite(leads_s).sum(axis=1)
+    early = (leads_s > 0).sum(axis=1)
     return {
-        "chance_sensitivity": caught.mean() / row["episodes"],
-        "p": (1 + (caught >= row["caught"]).sum()) / (1 + SHIFTS),
-        "chance_early_sensitivity": early.mean() / row["episodes"],
-        "early_p": (1 + (early >= row["early"]).sum()) / (1 + SHIFTS),
+        "chance_sensitivity": caught.mean() / totals["episodes"],
+        "p": (1 + (caught >= totals["caught"]).sum()) / (1 + RANDOM_SHIFTS),
+        "chance_early_sensitivity": early.mean() / totals["episodes"],
+        "early_p": (1 + (early >= totals["early"]).sum()) / (1 + RANDOM_SHIFTS),
     }
-
-
-_COLUMNS = {"person": PERSON_HEADINGS, "file": FILE_HEADINGS, **SPAN_COLUMNS}
-
-
-class Listing:
-    """Made before the recordings are read, so that most mistakes are refused at once."""
-
-    def __init__(self, path: Path, entries: Sequence[Entry], options: ReadOptions) -> None:
-        self._rows, self._options = read_sheet(path, _COLUMNS, ["start"]), options
-        self._moments = Moments(self._rows, options)
-        self._everyone = set(range(len(entries)))
-        self._by_person, self._by_file = defaultdict[str, set[int]](set), defaultdict[str, set[int]](set)
-        for index, entry in enumerate(entries):
-            self._by_person[folded(entry.person)].add(index)
-            names = [entry.file, *(name for path in entry.paths for name in (path.name, path.stem))]
-            for name in (*map(folded, names), *identity(entry.paths)):
-                self._by_file[name].add(index)
-        self._owners = [self._owners_of(row, entries) for row in self._rows]
-
-    def placed(self, outcomes: Sequence[RecordingOutcome]) -> tuple[dict[int, list[list[float]]], list[str]]:
-        """The start and end of each episode by the index of its recording, and notes on those that have none."""
-        spans, notes = defaultdict[int, list[list[float]]](list), []
-        for row, owners in zip(self._rows, self._owners, strict=True):
-            tried = {index: self._span(row, outcomes[index]) for index in owners if not outcomes[index].reason}
-            within = {
-                index: span for index, span in tried.items() if span[0] < _duration_s(outcomes[index]) and span[1] >= 0
-            }
-            if len(within) > 1:
-                raise row.refusal("it fits several recordings. Name its recording in a column file.")
-            if tried and not within:
-                notes.append(
-                    f"{row.path.name}, line {row.line}: the episode lies outside its recording, and is left out."
-                )
-            for index, span in within.items():
-                spans[index].append(span)
-        return spans, notes
-
-    def _owners_of(self, row: SheetRow, entries: Sequence[Entry]) -> list[int]:
-        person, file = row.cells["person"], row.cells["file"]
-        owners = self._by_person[folded(person)] if person else self._everyone
-        if file:
-            by_path = {index for path in identity(located(file, row.path.parent)) for index in self._by_file[path]}
-            owners = owners & (by_path or self._by_file[folded(file)])
-        if not owners:
-            raise row.refusal(f"{quoted(f'{person} {file}'.strip())} is not in the archive. Check the spelling.")
-        if len({entries[index].person for index in owners}) > 1:
-            raise row.refusal("it does not say whose episode it is. Name them in a column person.")
-        return sorted(owners)
-
-    def _span(self, row: SheetRow, outcome: RecordingOutcome) -> list[float]:
-        clock = clock_of(outcome.result, outcome.entry.start, self._options)
-        return list(self._moments.span_s(row, clock, _duration_s(outcome)))
-
-
-def _duration_s(outcome: RecordingOutcome) -> float:
-    return float(outcome.result["duration_us"] / SECOND_US)

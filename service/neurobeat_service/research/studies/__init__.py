@@ -1,1 +1,1 @@
-"""studies."""
+"""The studies of one patient. Each reproduces an analysis from the papers."""
