@@ -14,8 +14,16 @@ from scipy import stats
 
 from neurobeat_models.serial_correlation import shift_p, slope_p
 from neurobeat_streaming.simulation import SCENARIOS
-from tests.support import subjects
-from tests.support.subjects import HOUR_S, beats_of, finds, rows_of, simulated_subject, studied, subject_of
+from tests.support import patients
+from tests.support.patients import (
+    HOUR_S,
+    has_finding,
+    make_patient,
+    simulated_beats_s,
+    simulated_patient,
+    study_patient,
+    study_rows,
+)
 
 DATA = Path(os.environ.get("NEUROBEAT_TEST_DATA", "../shared/data"))
 MIDWAY = [("craniectomy", 12 * HOUR_S), ("zero_flow", 12 * HOUR_S)]
@@ -27,7 +35,7 @@ def arrays(trials):
     for count in (10, 50):
         for persistence, noise in ((0, 0), (0.5, 0), (0.8, 0), (0.9, 0), (0.9, 1)):
             for _ in range(10 * trials):
-                x, y = (subjects.drift(random, 2 * count, persistence, noise) for _ in range(2))
+                x, y = (patients.drift(random, 2 * count, persistence, noise) for _ in range(2))
                 ranks, name = stats.rankdata([x[:count], y[:count]], axis=1), f"{count=} {persistence=} {noise=}"
                 yield f"{name}: shift", shift_p(x[:count], x[count:]) < 0.05
                 yield f"{name}: share", shift_p(x[:count] > 0, x[count:] > 0) < 0.05
@@ -38,39 +46,49 @@ def arrays(trials):
 
 def unplanted(trials):
     for seed in range(trials):
-        steady = simulated_subject(subjects.WAVES_ALONE, 24, seed, MIDWAY)
-        yield "steady: plateau waves", finds(studied("plateau_waves", steady))
-        yield "steady: invalid windows", 1 - rows_of(studied("model_quality", steady), "models")[0]["valid_share"]
+        steady = simulated_patient(patients.WAVES_ALONE, 24, seed, MIDWAY)
+        yield "steady: plateau waves", has_finding(study_patient("plateau_waves", steady))
+        yield (
+            "steady: invalid windows",
+            1 - study_rows(study_patient("model_quality", steady), "models")[0]["valid_share"],
+        )
         yield from around_midway("steady", steady)
-        drift = simulated_subject(subjects.drifting(seed), 24, seed, MIDWAY)
-        yield "drifting: waves found", bool(rows_of(studied("plateau_waves", drift), "waves"))
+        drift = simulated_patient(patients.drifting(seed), 24, seed, MIDWAY)
+        yield "drifting: waves found", bool(study_rows(study_patient("plateau_waves", drift), "waves"))
         yield from around_midway("drifting", drift)
 
 
-def around_midway(label, subject):
-    change = studied("before_after", subject, events=("craniectomy",))
-    yield f"{label}: change", finds(change)
-    if len(subject.channel("icp")[0]):
-        yield f"{label}: correlation", finds(change, "correlations")
-    yield f"{label}: volatility", finds(studied("daily_volatility", subject))
+def around_midway(label, patient):
+    change = study_patient("before_after", patient, events=("craniectomy",))
+    yield f"{label}: change", has_finding(change)
+    if len(patient.channel("icp")[0]):
+        yield f"{label}: correlation", has_finding(change, "correlations")
+    yield f"{label}: volatility", has_finding(study_patient("daily_volatility", patient))
 
 
 def planted(trials):
     for seed in range(trials):
-        waves = studied("plateau_waves", simulated_subject(SCENARIOS["plateau-waves"], 8, seed))
+        waves = study_patient("plateau_waves", simulated_patient(SCENARIOS["plateau-waves"], 8, seed))
         # With too few valid fits for a test, the effect counts as missed.
-        for test in rows_of(waves, "tests"):
+        for test in study_rows(waves, "tests"):
             yield f"planted: {test['measure']} in waves", bool(test["significant"])
-        operated = subject_of(beats_of(SCENARIOS["craniectomy"], 48, seed), events=[("craniectomy", 24 * HOUR_S)])
-        change = studied("before_after", operated)
+        operated = make_patient(
+            simulated_beats_s(SCENARIOS["craniectomy"], 48, seed), events=[("craniectomy", 24 * HOUR_S)]
+        )
+        change = study_patient("before_after", operated)
         for measure in ("d", "u_plus_v", "tp", "lf_hf"):
-            yield f"planted: {measure} at craniectomy", finds(change, model="arfima", measure=measure)
-        tied = studied("before_after", simulated_subject(subjects.drifting(seed, tied=True), 24, seed, MIDWAY[:1]))
-        yield "planted: correlation", finds(tied, "correlations", model="arfima")
-        calmed = subject_of(beats_of(subjects.SUDDEN_CALM, 24, seed), events=MIDWAY[1:])
-        yield "planted: volatility", finds(studied("daily_volatility", calmed))
-        echo = subject_of(subjects.with_an_echo(beats_of(SCENARIOS["stable"], 6, seed)))
-        yield "planted: invalid windows", 1 - rows_of(studied("model_quality", echo), "models")[0]["valid_share"]
+            yield f"planted: {measure} at craniectomy", has_finding(change, model="arfima", measure=measure)
+        tied = study_patient(
+            "before_after", simulated_patient(patients.drifting(seed, tied=True), 24, seed, MIDWAY[:1])
+        )
+        yield "planted: correlation", has_finding(tied, "correlations", model="arfima")
+        calmed = make_patient(simulated_beats_s(patients.SUDDEN_VOLATILITY_LOSS, 24, seed), events=MIDWAY[1:])
+        yield "planted: volatility", has_finding(study_patient("daily_volatility", calmed))
+        echo = make_patient(patients.with_echo(simulated_beats_s(SCENARIOS["stable"], 6, seed)))
+        yield (
+            "planted: invalid windows",
+            1 - study_rows(study_patient("model_quality", echo), "models")[0]["valid_share"],
+        )
 
 
 def real(trials):
@@ -78,23 +96,23 @@ def real(trials):
     for seed, header in enumerate(sorted(DATA.glob("holter/*.hea"))[:trials]):
         labels = wfdb.rdann(str(header.with_suffix("")), "ecg")
         beats_s = np.unique(labels.sample[np.isin(labels.symbol, list("NVA"))]) / 128
-        subject = subject_of(beats_s, subjects.icp_of(subjects.WAVES_ALONE, 24, seed), MIDWAY)
-        change = studied("before_after", subject, events=("craniectomy",))
+        patient = make_patient(beats_s, patients.simulated_icp(patients.WAVES_ALONE, 24, seed), MIDWAY)
+        change = study_patient("before_after", patient, events=("craniectomy",))
         tables = {
-            "plateau waves": rows_of(studied("plateau_waves", subject), "tests"),
-            "change": rows_of(change, "tests"),
-            "correlation": rows_of(change, "correlations"),
-            "volatility": rows_of(studied("daily_volatility", subject), "tests"),
+            "plateau waves": study_rows(study_patient("plateau_waves", patient), "tests"),
+            "change": study_rows(change, "tests"),
+            "correlation": study_rows(change, "correlations"),
+            "volatility": study_rows(study_patient("daily_volatility", patient), "tests"),
         }
         for name, tests in tables.items():
             if any(test["p"] is not None for test in tests):
                 yield f"real: {name}", any(test["significant"] for test in tests)
-        for row in rows_of(studied("model_quality", subject), "models"):
+        for row in study_rows(study_patient("model_quality", patient), "models"):
             if row["fitted"]:
                 yield f"real: valid {row['model']}", row["valid_share"]
 
 
-def described(outcomes):
+def format_rate(outcomes):
     if isinstance(outcomes[0], float):
         return f"{np.mean(outcomes):.1%}, the mean of {len(outcomes)}"
     low, high = stats.binomtest(count := int(sum(outcomes)), len(outcomes)).proportion_ci()
@@ -108,4 +126,4 @@ if __name__ == "__main__":
         for label, outcome in parts[name](int(sys.argv[1]) if sys.argv[1:] else 30):
             outcomes[label].append(outcome)
         for label, values in outcomes.items():
-            print(f"{label}: {described(values)}", flush=True)
+            print(f"{label}: {format_rate(values)}", flush=True)

@@ -5,7 +5,7 @@ from tests.support.signals import ago_s, levels
 
 
 def live_through_a_stay(server, bed):
-    """Admission, a silence, a join, a move, discharge and erasure."""
+    """Take a stay through admission, a gap in the data, a join, a move, discharge and erasure."""
     start_s, other = ago_s(6000), f"{bed}-new"
     stay = server.send("POST", f"/beds/{bed}/admit", {"label": "P-17", "time": to_iso(start_s * 10**6)})
     server.feed(bed, levels("icp", (40, 200), start_s=start_s))

@@ -8,7 +8,7 @@ from axe_playwright_python.sync_playwright import Axe
 from playwright.sync_api import expect
 
 from neurobeat_service.research.patient import PatientData
-from neurobeat_service.research.report import Course, report_page
+from neurobeat_service.research.report import ReportData, render_report
 from neurobeat_service.trend_table import TrendTable
 from neurobeat_streaming.core.alerts.thresholds import Thresholds
 from neurobeat_streaming.core.chunks import SECOND_US
@@ -20,7 +20,7 @@ from tests.support.signals import ago_s, levels
 MARKUP = '</script><img src=x onerror="alert(1)">$data'
 
 
-def opened(page, path, content=None):
+def open_report(page, path, content=None):
     if content:
         path.write_bytes(content)
     page.goto(path.as_uri())
@@ -33,7 +33,7 @@ def opened(page, path, content=None):
 @pytest.mark.parametrize("theme", ["light", "dark"])
 def test_the_report_of_analyze_opens_offline_with_every_part_and_is_accessible(page, simulated, theme):
     page.emulate_media(color_scheme=theme)
-    opened(page, simulated[1] / "report.html")
+    open_report(page, simulated[1] / "report.html")
     expect(page.locator(".stack canvas")).to_have_count(6)
     expect(page.locator("#listed")).to_contain_text("Plateau wave")
     expect(page.get_by_text("Simulated data")).to_be_visible()
@@ -48,7 +48,7 @@ def test_a_file_name_stays_text(page, tmp_path):
     source = tmp_path / "<img src=x>.txt"
     source.write_text("".join(f"{800 + beat * 7919 % 41}\n" for beat in range(200)))
     neurobeat("analyze", source, "--out", tmp_path, "--no-studies")
-    expect(opened(page, tmp_path / "report.html").get_by_role("heading", level=1)).to_have_text(source.name)
+    expect(open_report(page, tmp_path / "report.html").get_by_role("heading", level=1)).to_have_text(source.name)
     expect(page.locator(".about")).to_contain_text("there is no clock")
     expect(page.get_by_text("A window needs an unbroken run of 1024 beats.")).to_be_visible()
 
@@ -58,14 +58,14 @@ def test_times_are_in_the_zone_given_and_an_event_given_is_listed(page, tmp_path
     (tmp_path / "icp.csv").write_text(f"time,icp[mmHg]\n{rows}")
     flags = ["--timezone", "Asia/Tokyo", "--event", "craniectomy=2025-07-01T00:05Z"]
     neurobeat("analyze", tmp_path / "icp.csv", "--out", tmp_path, *flags)
-    facts = opened(page, tmp_path / "report.html").locator(".about dd").all_text_contents()
+    facts = open_report(page, tmp_path / "report.html").locator(".about dd").all_text_contents()
     assert facts[:4] == ["1 Jul 2025, 09:00", "1 Jul 2025, 09:10", "Asia/Tokyo", "10 min"]
     assert page.locator("#listed td").all_text_contents()[:2] == ["1 Jul 2025, 09:05:00", "Craniectomy"]
 
 
 def test_on_paper_the_report_is_light_and_fits_the_width_of_a4(page, simulated):
     page.emulate_media(color_scheme="dark")
-    opened(page, simulated[1] / "report.html").evaluate("dispatchEvent(new Event('beforeprint'))")
+    open_report(page, simulated[1] / "report.html").evaluate("dispatchEvent(new MarkedEvent('beforeprint'))")
     page.emulate_media(media="print")
     page.set_viewport_size({"width": 703, "height": 1000})
     expect(page.locator("html")).to_have_attribute("data-theme", "light")
@@ -78,7 +78,7 @@ def test_a_past_stay_has_an_audited_report_in_which_notes_stay_text(server, bed,
     stay = server.send("POST", f"/beds/{bed}/discharge")["id"]
     server.send("PATCH", f"/stays/{stay}", {"label": "<b>P1"})
     reply = server.api.get(f"/beds/{bed}/report", params={"stay": stay}).raise_for_status()
-    opened(page, tmp_path / "report.html", reply.content)
+    open_report(page, tmp_path / "report.html", reply.content)
     expect(page.get_by_role("heading", level=1)).to_have_text(f"Bed {bed}, <b>P1")
     expect(page.locator("#listed td").last).to_have_text(MARKUP)
     expect(page.locator("#listed")).to_contain_text("Plateau wave")
@@ -89,11 +89,11 @@ def test_a_past_stay_has_an_audited_report_in_which_notes_stay_text(server, bed,
 
 def test_a_stay_with_no_data_has_a_report_that_says_so(server, bed, page, tmp_path):
     server.send("POST", f"/beds/{bed}/admit")
-    opened(page, tmp_path / "report.html", server.api.get(f"/beds/{bed}/report").raise_for_status().content)
+    open_report(page, tmp_path / "report.html", server.api.get(f"/beds/{bed}/report").raise_for_status().content)
     expect(page.locator("#trends")).to_have_text("There is nothing to draw.")
 
 
-def long_course(days):
+def long_report_data(days):
     """Noise, with an ICP of 199 for the one mean in the very middle, and 120 beats a minute."""
     random, duration_us = np.random.default_rng(0), days * 86_400 * SECOND_US
     times_us = np.arange(0, duration_us + 1, 10 * SECOND_US)[1:]
@@ -104,13 +104,13 @@ def long_course(days):
     fits = [WindowFit(0, end_us, 1024, 0, None, fixed | dict(zip(CHARTED, row, strict=True))) for end_us, row in rows]
     fits[1] = replace(fits[1], reason="noise", measures={"valid": False})
     means = TrendTable(["icp", "cpp", "prx", "hr", "pbto2"], times_us, values)
-    subject = PatientData(0, True, None, means, fits, [], HeartSettings(), "numba")
-    return Course([], subject, duration_us, False, [], Thresholds(), Counter(), HeartStatus("ok", ""))
+    patient = PatientData(0, True, None, means, fits, [], HeartSettings(), "numba")
+    return ReportData([], patient, duration_us, False, [], Thresholds(), Counter(), HeartStatus("ok", ""))
 
 
 def test_more_means_than_are_drawn_at_once_zoom_down_to_one(page, tmp_path):
-    content = report_page("Long", long_course(2), [], "Asia/Tokyo")
-    panels = opened(page, tmp_path / "report.html", content).locator(".panels")
+    content = render_report("Long", long_report_data(2), [], "Asia/Tokyo")
+    panels = open_report(page, tmp_path / "report.html", content).locator(".panels")
     keys = ["+"] * 10 + ["ArrowLeft"] * 50
     panels.evaluate(
         "(area, keys) => keys.forEach(key => area.dispatchEvent(new KeyboardEvent('keydown', {key})))", keys
@@ -120,6 +120,6 @@ def test_more_means_than_are_drawn_at_once_zoom_down_to_one(page, tmp_path):
 
 
 def test_a_stay_of_over_two_weeks_is_thinned_and_keeps_its_peak():
-    content = report_page("Longer", long_course(16), [], None)
+    content = render_report("Longer", long_report_data(16), [], None)
     assert len(content) < 8e6
     assert b",199.0," in content

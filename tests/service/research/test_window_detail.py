@@ -15,7 +15,7 @@ from tests.support.signals import ago_s
 from tests.support.stores import STAY, filled, new_store
 
 
-def troubled_beats_s(count):
+def faulty_beats_s(count):
     """With ectopic, missed and extra beats, pauses, and gaps that are bridged."""
     rr_ms = simulate(count, d=0.6, u=0.15, v=0.8, seed=5)
     rr_ms[100::211] *= 0.6
@@ -28,7 +28,7 @@ def troubled_beats_s(count):
 
 @pytest.mark.parametrize("rule", ["pattern", "mad", "median_sd"])
 def test_every_window_is_rebuilt_to_the_last_bit(rule, tmp_path):
-    beats_s = troubled_beats_s(3700)
+    beats_s = faulty_beats_s(3700)
     beats_s[2500:] += 30
     monitor = BedMonitor(Heart(settings=HeartSettings(repair_rule=rule)))
     found = monitor.push([BeatTimes((beats_s * SECOND_US).round().astype(np.int64))])
@@ -52,7 +52,7 @@ def send_beats(server, bed, beats_s):
 
 
 def test_the_detail_explains_the_stored_numbers(server, bed):
-    send_beats(server, bed, troubled_beats_s(1600))
+    send_beats(server, bed, faulty_beats_s(1600))
     windows = server.items(f"/beds/{bed}/windows")
     near = np.datetime64(windows[2]["time"][:-1]) + np.array([-20, 20, -99_999, 99_999]).astype("timedelta64[s]")
     details = [server.get(f"/beds/{bed}/windows/detail", time=f"{time}Z") for time in near]

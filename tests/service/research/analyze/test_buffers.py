@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from neurobeat_models import simulate
-from neurobeat_service.research.analyze.run import BeatLog, MeanLog, packed
+from neurobeat_service.research.analyze.buffers import BeatBuffer, MeanBuffer, pack_measures
 from neurobeat_streaming.core.heart import Beats, Window
 from neurobeat_streaming.core.trends.grid import Mean
 from neurobeat_streaming.core.window_fit import fit_window
@@ -19,28 +19,30 @@ BEATS = Beats(
 )
 
 
-def part(rows):
+def beat_columns(rows):
     return {name: column[rows] for name, column in vars(BEATS).items()}
 
 
 @pytest.mark.parametrize("span", [(-(2**62), 2**62), (800_001, 2_400_000), (3_000_000, 9_000_000), (1, 2), (10**7, 0)])
 def test_beats_of_any_span_read_back_with_their_repairs(span):
-    log = BeatLog()
-    log.add(Beats(**part(slice(3))))
-    log.add(Beats(**part(slice(3, None))))
-    np.testing.assert_equal(vars(log.between(*span)), part((BEATS.times_us >= span[0]) & (BEATS.times_us <= span[1])))
+    buffer = BeatBuffer()
+    buffer.add(Beats(**beat_columns(slice(3))))
+    buffer.add(Beats(**beat_columns(slice(3, None))))
+    np.testing.assert_equal(
+        vars(buffer.between(*span)), beat_columns((BEATS.times_us >= span[0]) & (BEATS.times_us <= span[1]))
+    )
 
 
 def test_a_supplied_mean_stands_over_a_computed_one_in_either_order():
-    log, computed = MeanLog(), Mean(channel="cpp", end_us=10, value=1.0, supplied=False)
+    buffer, computed = MeanBuffer(), Mean(channel="cpp", end_us=10, value=1.0, supplied=False)
     supplied = replace(computed, value=2.0, supplied=True)
-    log.add(
+    buffer.add(
         [computed, supplied, replace(supplied, end_us=20), replace(computed, end_us=20), replace(computed, end_us=30)]
     )
-    assert log.table().present()["cpp"].tolist() == [2, 2, 1]
+    assert buffer.table().present()["cpp"].tolist() == [2, 2, 1]
 
 
 @pytest.mark.parametrize("u", [0, 0.15])
 def test_packed_measures_keep_their_values_and_types(u):
     fit = fit_window(Window(0, 1, simulate(1024, d=0.6, u=u, v=5 * u, seed=3), np.zeros(1024, bool), None), "numba")
-    assert repr(dict(packed(fit).measures)) == repr(fit.measures)
+    assert repr(dict(pack_measures(fit).measures)) == repr(fit.measures)

@@ -3,15 +3,16 @@ from types import SimpleNamespace
 
 import pytest
 
-from neurobeat_service.research.batch.manifest import Entry, events_of, is_manifest, read_manifest
-from neurobeat_service.research.batch.sheets import Clock, recordings_in
+from neurobeat_service.research.batch.manifest import ManifestEntry, is_manifest, read_events, read_manifest
+from neurobeat_service.research.batch.sheet_times import ClockTime
+from neurobeat_service.research.batch.sheets import list_recordings
 from neurobeat_streaming.readers import ReadError, ReadOptions
 
 CLEAN = "file,group,person,start\ndata/a.txt,Saúde,007,2026-01-15 08:30\ndata/b.txt,ill,José,2026-02-03 21:05\n"
 START_US = 1_768_465_800_000_000
 EXPECTED = [
-    ("a.txt", "007", "Saúde", Clock(30_600, START_US)),
-    ("b.txt", "José", "ill", Clock(75_900, 1_770_152_700_000_000)),
+    ("a.txt", "007", "Saúde", ClockTime(30_600, START_US)),
+    ("b.txt", "José", "ill", ClockTime(75_900, 1_770_152_700_000_000)),
 ]
 SAVED = {
     "clean": CLEAN.encode(),
@@ -74,7 +75,7 @@ def test_files_of_one_name_in_two_folders_are_two_people(read):
 def test_a_footnote_is_nobody_but_a_person_with_no_file_stays(read):
     manifest = read("file,group,person\na.txt,ill,A\n,ill,B\nChecked in May,,\n")
     assert [each.person for each in manifest.entries] == ["A", "B"]
-    assert manifest.notes == ["m.csv, line 4 names no recording, and is passed over."]
+    assert manifest.notes == ["m.csv, line 4 names no recording, and is skipped."]
 
 
 def test_a_cell_names_files_in_any_letter_case_and_by_pattern(read, tmp_path):
@@ -87,7 +88,7 @@ def test_a_cell_names_files_in_any_letter_case_and_by_pattern(read, tmp_path):
 def test_a_folder_gives_each_record_once(tmp_path):
     for name in ("a.hea", "a.dat", "a.atr", "b.edf", ".DS_Store"):
         (tmp_path / name).touch()
-    assert recordings_in([tmp_path]) == [tmp_path / "a.hea", tmp_path / "b.edf"]
+    assert list_recordings([tmp_path]) == [tmp_path / "a.hea", tmp_path / "b.edf"]
 
 
 def test_a_table_of_signals_is_no_manifest(tmp_path):
@@ -101,7 +102,7 @@ def test_a_table_of_signals_is_no_manifest(tmp_path):
 )
 def test_an_event_is_placed_however_its_time_is_written(tmp_path, cell):
     (tmp_path / "marks.csv").write_text("person;event;time_min\nA;Decompressive craniectomy;150\nB;other;10\n")
-    entry = Entry("a.txt", tmp_path / "m.csv", (Path("a.txt"),), "A", events=cell)
+    entry = ManifestEntry("a.txt", tmp_path / "m.csv", (Path("a.txt"),), "A", events=cell)
     recording = SimpleNamespace(start_us=5, duration_us=20_000_000_000)
-    (event,) = events_of(entry, recording, Clock(30_600, START_US), ReadOptions())
+    (event,) = read_events(entry, recording, ClockTime(30_600, START_US), ReadOptions())
     assert (event.kind, event.start_us) == ("craniectomy", 9_000_000_005)

@@ -11,11 +11,11 @@ import pytest
 from neurobeat_service.errors import UserError
 from neurobeat_service.processes import core_count, run_tasks
 from neurobeat_service.research.batch.manifest import read_manifest
-from neurobeat_service.research.batch.runner import gather
+from neurobeat_service.research.batch.runner import run_batch
 from neurobeat_service.research.cohort.command import study_cohort
-from neurobeat_service.research.cohort.measure import Measuring
-from neurobeat_service.research.cohort.people import people_of, people_table
-from neurobeat_service.research.output import rows_of
+from neurobeat_service.research.cohort.measure import CohortJob
+from neurobeat_service.research.cohort.people import collect_people, people_table
+from neurobeat_service.research.output import table_rows
 from neurobeat_service.settings import Settings
 from neurobeat_streaming.readers import ReadOptions
 from neurobeat_streaming.simulation import SCENARIOS
@@ -23,15 +23,15 @@ from tests.support.cohorts import write_person
 from tests.support.processes import COMMAND, environment, is_gone, started, until
 from tests.support.signals import read_table
 
-PAGE = Path(__file__).parents[4] / "docs/cohort.md"
+PAGE = Path(__file__).parents[4] / "docs/researcher/cohort.md"
 
 
-def gathered(manifest, folder):
+def run_cohort_job(manifest, folder):
     """The people's rows, and how many recordings were kept from before."""
-    entries, told = read_manifest(manifest, ReadOptions(), needs_groups=True).entries, []
+    entries, progress = read_manifest(manifest, ReadOptions(), needs_groups=True).entries, []
     folder.mkdir(exist_ok=True)
-    outcomes = gather(entries, Measuring("fixed"), Settings(), folder, lambda done, *_: told.append(done))
-    return rows_of(people_table(people_of(outcomes))), told[0]
+    outcomes = run_batch(entries, CohortJob("fixed"), Settings(), folder, lambda done, *_: progress.append(done))
+    return table_rows(people_table(collect_people(outcomes))), progress[0]
 
 
 def test_the_walk_through_finds_what_it_plants(tmp_path):
@@ -66,9 +66,9 @@ def test_a_killed_run_goes_on_and_leaves_no_process(tmp_path):
     assert not (out / "people.csv").exists()
 
     write_person(tmp_path / "b", SCENARIOS["stable"], 1, seed=1)
-    told = []
-    results = study_cohort(manifest, out, "fixed", Settings(), lambda done, *_: told.append(done))
-    assert told == [1, 2, 3, 4]
+    progress = []
+    results = study_cohort(manifest, out, "fixed", Settings(), lambda done, *_: progress.append(done))
+    assert progress == [1, 2, 3, 4]
     people = read_table(out / "people.csv")
     assert [(row["person"], bool(row["d"])) for row in people] == [("'=A1", 1), ("B", 1), ("C", 0), ("D", 0)]
     assert "bad.txt, line 601" in people[2]["reason"]
@@ -84,16 +84,16 @@ def test_a_person_counts_once_by_beats_and_only_what_changed_is_done_again(tmp_p
     for name, d, hours in (("a", 0.3, 0.5), ("b", 0.9, 1)):
         write_person(tmp_path / name, SCENARIOS["stable"].adjusted(d=d), hours, seed=0)
     manifest.write_text("file,group\na-rr.txt,x\nb-rr.txt,x\n")
-    apart, _ = gathered(manifest, kept)
+    apart, _ = run_cohort_job(manifest, kept)
     manifest.write_text("file,group,person\na-rr.txt,y,P\nb-rr.txt,y,P\n")
-    (joined,), reused = gathered(manifest, kept)
+    (joined,), reused = run_cohort_job(manifest, kept)
     assert (reused, joined["recordings"], joined["beats"]) == (2, 2, sum(row["beats"] for row in apart))
     assert joined["d"] == pytest.approx(sum(row["d"] * row["beats"] for row in apart) / joined["beats"])
 
     next(kept.iterdir()).write_text('{"format": 1, "sta')
-    assert gathered(manifest, kept) == ([joined], 1)
+    assert run_cohort_job(manifest, kept) == ([joined], 1)
     write_person(tmp_path / "b", SCENARIOS["stable"].adjusted(d=0.3), 1, seed=0)
-    (changed,), reused = gathered(manifest, kept)
+    (changed,), reused = run_cohort_job(manifest, kept)
     assert (reused, changed["d"]) == (1, pytest.approx(0.3, abs=0.1))
 
 

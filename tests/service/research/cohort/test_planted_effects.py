@@ -2,9 +2,9 @@
 
 import pytest
 
-from neurobeat_service.research.cohort.measure import Measuring
+from neurobeat_service.research.cohort.measure import CohortJob
 from neurobeat_streaming.simulation import SCENARIOS
-from tests.support.cohorts import NOTHING_PLANTED, PLANTED, findings, outcome_of, simulated_people
+from tests.support.cohorts import NOTHING_PLANTED, PLANTED, findings, run_job, simulated_people
 
 
 @pytest.mark.parametrize("label", ["waves", "a craniectomy"])
@@ -21,7 +21,7 @@ def test_waves_of_pressure_alone_give_no_finding():
 
 
 def test_a_wave_is_tested_on_the_same_length_as_its_surroundings():
-    result = outcome_of(Measuring("adaptive"), SCENARIOS["plateau-waves"], 2, seed=0).result
+    result = run_job(CohortJob("adaptive"), SCENARIOS["plateau-waves"], 2, seed=0).result
     assert {row["duration_s"] for row in result["wave_periods"] if row["matched"]} == {300}
     whole, matched = ([row["beats"] for row in result["wave_fits"] if row["matched"] == it] for it in (False, True))
     assert matched == [whole[0]] * 2 != whole

@@ -7,12 +7,12 @@ import pytest
 from neurobeat_service.research.options import TITLES
 from neurobeat_service.times import to_iso
 from neurobeat_streaming.simulation import SCENARIOS
+from tests.support.patients import simulated_beats_s, simulated_icp
 from tests.support.processes import neurobeat
 from tests.support.signals import ago_s, read_table
-from tests.support.subjects import beats_of, icp_of
 
 
-def same_as_in(folder, server, bed, *, but=(), **query):
+def assert_api_matches_folder(folder, server, bed, *, but=(), **query):
     """Holds every table of the API against the file of `analyze`, and returns those that have rows."""
 
     def compared(rows):
@@ -35,7 +35,9 @@ def test_a_stay_fed_with_ecg_has_the_studies_of_analyze(server, bed, simulated):
     record, out = simulated
     server.replay(record, "--bed", bed)
     server.settle()
-    assert {"plateau_waves-fits", "daily_volatility-days"} <= same_as_in(out / "studies", server, bed, but=["time"])
+    assert {"plateau_waves-fits", "daily_volatility-days"} <= assert_api_matches_folder(
+        out / "studies", server, bed, but=["time"]
+    )
     reply = server.api.get(f"/beds/{bed}/studies/plateau_waves/tables/periods")
     sdnn_ms = [row["sdnn_ms"] for row in read_table(out / "studies/plateau_waves-periods.csv")]
     assert [row["sdnn_ms"] for row in csv.DictReader(io.StringIO(reply.text))] == sdnn_ms
@@ -45,14 +47,15 @@ def test_a_stay_fed_with_ecg_has_the_studies_of_analyze(server, bed, simulated):
 
 
 def test_a_stay_with_ectopic_beats_a_gap_and_a_mark_has_the_adaptive_studies_of_analyze(server, bed, tmp_path):
-    start_us, beats_s = ago_s(3 * 3600) * 10**6, beats_of(SCENARIOS["plateau-waves"], 2.5)
+    start_us, beats_s = ago_s(3 * 3600) * 10**6, simulated_beats_s(SCENARIOS["plateau-waves"], 2.5)
     beats_s[100::300] -= 0.25
     ends_us = start_us + np.rint(beats_s * 10**6).astype(int)
     rr = [
         f"{to_iso(end_us)},{rr_us / 1000}" for end_us, rr_us in zip(ends_us[1:].tolist(), np.diff(ends_us), strict=True)
     ]
     icp = [
-        f"{to_iso(start_us + k * 10**7)},{v:.2f}" for k, v in enumerate(icp_of(SCENARIOS["plateau-waves"], 2.5).values)
+        f"{to_iso(start_us + k * 10**7)},{v:.2f}"
+        for k, v in enumerate(simulated_icp(SCENARIOS["plateau-waves"], 2.5).values)
     ]
     (tmp_path / "rr.csv").write_text("\n".join(["time,rr_ms", *rr[:3000], *rr[3040:], ""]))
     (tmp_path / "icp.csv").write_text("\n".join(["DateTime,ICP", *icp, ""]))
@@ -61,7 +64,7 @@ def test_a_stay_with_ectopic_beats_a_gap_and_a_mark_has_the_adaptive_studies_of_
     server.replay(*files, "--bed", bed)
     server.settle()
     server.send("POST", f"/beds/{bed}/events", {"kind": "zero_flow", "time": mark})
-    filled = same_as_in(tmp_path / "studies", server, bed, segments="adaptive")
+    filled = assert_api_matches_folder(tmp_path / "studies", server, bed, segments="adaptive")
     assert filled == {path.stem for path in tmp_path.glob("studies/*.csv")}
 
 
