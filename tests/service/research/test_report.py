@@ -65,7 +65,7 @@ def test_times_are_in_the_zone_given_and_an_event_given_is_listed(page, tmp_path
 
 def test_on_paper_the_report_is_light_and_fits_the_width_of_a4(page, simulated):
     page.emulate_media(color_scheme="dark")
-    open_report(page, simulated[1] / "report.html").evaluate("dispatchEvent(new MarkedEvent('beforeprint'))")
+    open_report(page, simulated[1] / "report.html").evaluate("dispatchEvent(new Event('beforeprint'))")
     page.emulate_media(media="print")
     page.set_viewport_size({"width": 703, "height": 1000})
     expect(page.locator("html")).to_have_attribute("data-theme", "light")
