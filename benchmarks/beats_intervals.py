@@ -11,7 +11,7 @@ import numpy as np
 
 from benchmarks.beats_records import DEFAULT_DATA, read_labels
 from neurobeat_streaming.core.chunks import SECOND_US, BeatTimes
-from neurobeat_streaming.core.heart import STATUSES, Heart, Window, rr_correction
+from neurobeat_streaming.core.heart import STATUSES, Heart, RrWindow, rr_correction
 from neurobeat_streaming.core.heart.types import REPAIR_RULES
 
 SINUS_SYMBOLS = list("NLRB")
@@ -19,7 +19,7 @@ ECTOPIC_SYMBOLS = list("AaJSVrFejnE")
 WINDOW_BEATS = 1024
 
 
-def run_heart(times_s: np.ndarray) -> tuple[np.ndarray, list[Window]]:
+def run_heart(times_s: np.ndarray) -> tuple[np.ndarray, list[RrWindow]]:
     """Return which intervals the pattern rule flagged, and the windows."""
     heart, times_us = Heart(), np.round(times_s * SECOND_US).astype(np.int64)
     outputs = [heart.push([BeatTimes(times_us)]), heart.finish()]

@@ -15,7 +15,7 @@ from pathlib import Path
 from playwright.sync_api import sync_playwright
 
 from benchmarks.stored_ward import fill
-from neurobeat_service.cli.client import Sender
+from neurobeat_service.cli.client import SampleSender
 from neurobeat_service.times import now_us
 from neurobeat_streaming.core.chunks import SECOND_US
 from neurobeat_streaming.simulation import SCENARIOS, Simulator
@@ -61,7 +61,7 @@ def feed(server, beds, stop):
     """The same simulated patient goes to every bed, a second at a time."""
     sent_s = now_us() // SECOND_US
     simulator = Simulator(SCENARIOS["plateau-waves"], start_us=sent_s * SECOND_US, span_s=900, pressure_rate_hz=50)
-    with closing(Sender(server.url, server.token)) as sender:
+    with closing(SampleSender(server.url, server.token)) as sender:
         while not stop.wait(0.2):
             if (due_s := now_us() // SECOND_US - sent_s) > 0:
                 chunks, sent_s = simulator.advance(due_s), sent_s + due_s

@@ -16,7 +16,7 @@ import numpy as np
 
 from neurobeat_models import DEFAULTS, engine_arch, fit, measure, warm_up
 from neurobeat_models.arfima_garch import fit_arfima_garch
-from neurobeat_models.series import standardised
+from neurobeat_models.series import standardise
 
 # The libraries at their fastest, with one starting point. The arch engine itself uses several, and takes longer.
 ONE_START = engine_arch.ARCH_ENGINE._replace(fit_volatility=partial(engine_arch.fit_volatility, starts={}))
@@ -34,7 +34,7 @@ def real_windows():
 
 def fit_on_libraries(rr_ms):
     with engine_arch.library_context():
-        return fit_arfima_garch(standardised(rr_ms, DEFAULTS.fewest_beats), DEFAULTS, ONE_START)
+        return fit_arfima_garch(standardise(rr_ms, DEFAULTS.fewest_beats), DEFAULTS, ONE_START)
 
 
 def cpu_ms(function, windows):

@@ -13,7 +13,7 @@ import wfdb
 from neurobeat_models import DEFAULTS, ModelError, engine_arch, fit
 from neurobeat_models.arfima import fit_arfima
 from neurobeat_models.engine_numba import NUMBA_ENGINE
-from neurobeat_models.series import standardised
+from neurobeat_models.series import standardise
 
 WINDOWS_PER_RECORD = 6
 
@@ -54,7 +54,7 @@ def compare_fits(windows):
 
 
 def egarch_differences(windows):
-    for arfima in (fit_arfima(standardised(window, 256), DEFAULTS, NUMBA_ENGINE) for window in windows):
+    for arfima in (fit_arfima(standardise(window, 256), DEFAULTS, NUMBA_ENGINE) for window in windows):
         if arfima.heteroscedastic:
             ours = NUMBA_ENGINE.fit_volatility(arfima.autoregression, "egarch")
             with suppress(ModelError), engine_arch.library_context():

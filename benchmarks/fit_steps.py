@@ -17,7 +17,7 @@ from neurobeat_models.arfima import fit_arfima
 from neurobeat_models.classic_hrv import welch
 from neurobeat_models.detrended_ar import detrend
 from neurobeat_models.engine_numba import NUMBA_ENGINE
-from neurobeat_models.series import standardised
+from neurobeat_models.series import standardise
 
 
 def cpu_us(function):
@@ -25,7 +25,7 @@ def cpu_us(function):
 
 
 def steps():
-    series = standardised(simulate(2048, d=0.7, phi=[0.3, -0.3] + [0] * 13 + [0.15], u=0.15, v=0.8, seed=1), 256)
+    series = standardise(simulate(2048, d=0.7, phi=[0.3, -0.3] + [0] * 13 + [0.15], u=0.15, v=0.8, seed=1), 256)
     ar = fit_arfima(series, DEFAULTS, NUMBA_ENGINE).autoregression
     for name, step, arguments in (
         ("unit root", "has_unit_root", (series.values, 0.05)),

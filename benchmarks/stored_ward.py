@@ -35,7 +35,7 @@ def fill(data_dir, beds, days, database_url=None):
     output, fits, status = _simulate_period()
     end_us = now_us() // EPOCH_US * EPOCH_US
     shifts_us = end_us - PERIOD_US * np.arange(math.ceil(days * 86_400 / PERIOD_S) + 1, 1, -1)
-    with folder.held(demo=False), closing(Database(database_url or f"sqlite:///{folder.database}")) as database:
+    with folder.locked(demo=False), closing(Database(database_url or f"sqlite:///{folder.database}")) as database:
         database.migrate()
         for bed in map(str, range(1, beds + 1)):
             stay_id = hashlib.sha256(bed.encode()).hexdigest()[:16]

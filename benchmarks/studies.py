@@ -12,7 +12,7 @@ import numpy as np
 import wfdb
 from scipy import stats
 
-from neurobeat_models.serial_correlation import shift_p, slope_p
+from neurobeat_models.serial_correlation import shift_p_value, slope_p_value
 from neurobeat_streaming.simulation import SCENARIOS
 from tests.support import patients
 from tests.support.patients import (
@@ -37,9 +37,9 @@ def arrays(trials):
             for _ in range(10 * trials):
                 x, y = (patients.drift(random, 2 * count, persistence, noise) for _ in range(2))
                 ranks, name = stats.rankdata([x[:count], y[:count]], axis=1), f"{count=} {persistence=} {noise=}"
-                yield f"{name}: shift", shift_p(x[:count], x[count:]) < 0.05
-                yield f"{name}: share", shift_p(x[:count] > 0, x[count:] > 0) < 0.05
-                yield f"{name}: correlation", slope_p(*ranks) < 0.05
+                yield f"{name}: shift", shift_p_value(x[:count], x[count:]) < 0.05
+                yield f"{name}: share", shift_p_value(x[:count] > 0, x[count:] > 0) < 0.05
+                yield f"{name}: correlation", slope_p_value(*ranks) < 0.05
                 yield f"{name}: Mann-Whitney", stats.mannwhitneyu(x[:count], x[count:]).pvalue < 0.05
                 yield f"{name}: Spearman", stats.spearmanr(*ranks).pvalue < 0.05
 

@@ -8,7 +8,7 @@ import tempfile
 from contextlib import closing
 from pathlib import Path
 
-from neurobeat_service.cli.client import Sender
+from neurobeat_service.cli.client import SampleSender
 from neurobeat_service.data_folder import DataFolder
 from neurobeat_streaming.core.chunks import SECOND_US
 from neurobeat_streaming.simulation import SCENARIOS, Simulator
@@ -24,7 +24,7 @@ def sizes_mb(server, folder, client):
     sizes = {name: server.children(word)[0].memory_info().rss for name, word in PROCESSES.items()}
     live_stream_bytes = client.memory_usage(LIVE_STREAM_KEY, samples=0)
     sizes |= {"Redis": client.info("memory")["used_memory"] - live_stream_bytes, "messages": live_stream_bytes}
-    sizes["queue file"] = sum(path.stat().st_size for path in folder.queue.rglob("*"))
+    sizes["queue file"] = sum(path.stat().st_size for path in folder.valkey_dir.rglob("*"))
     sizes["store"] = server.get("/status")["storage"]["database_bytes"]
     return {name: size / 1e6 for name, size in sizes.items()}
 
@@ -37,7 +37,10 @@ def main():
     simulator = Simulator(SCENARIOS["plateau-waves"], start_us=ago_s(args.days * 86_400) * SECOND_US)
     with tempfile.TemporaryDirectory() as name, serving(Path(name)) as server:
         folder = DataFolder(Path(name, "data"))
-        with closing(Sender(server.url, server.token)) as sender, closing(connect(f"unix://{folder.socket}")) as client:
+        with (
+            closing(SampleSender(server.url, server.token)) as sender,
+            closing(connect(f"unix://{folder.socket}")) as client,
+        ):
             print("MB at the end of each day. The figure for Redis leaves out the live events, shown as messages.")
             for day in range(1, args.days + 1):
                 for post in range(86_400 // POST_S):

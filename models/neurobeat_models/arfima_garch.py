@@ -21,7 +21,7 @@ from neurobeat_models.engine import Engine, EngineName
 from neurobeat_models.engine_numba import run_with_engine
 from neurobeat_models.garch.model import VolatilityFit
 from neurobeat_models.linalg import dot
-from neurobeat_models.series import Floats, StandardisedSeries, standardised
+from neurobeat_models.series import Floats, StandardisedSeries, standardise
 from neurobeat_models.settings import DEFAULTS, FitSettings
 from neurobeat_models.spectrum import BandPowers, Spectrum
 
@@ -156,7 +156,7 @@ class ModelClass(NamedTuple):
 
 def fit(rr_ms: ArrayLike, settings: FitSettings = DEFAULTS, *, engine: str = "numba") -> Fit:
     """Fit ARFIMA(p, d, 0)-GARCH(1, 1) to one window of RR intervals, or raise a `ModelError` that says why not."""
-    series = standardised(rr_ms, settings.fewest_beats)
+    series = standardise(rr_ms, settings.fewest_beats)
     return run_with_engine(engine, lambda engine: fit_arfima_garch(series, settings, engine))
 
 

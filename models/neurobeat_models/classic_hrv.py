@@ -16,7 +16,7 @@ from neurobeat_models.engine import Engine
 from neurobeat_models.engine_numba import run_with_engine
 from neurobeat_models.jit import compiled_simd
 from neurobeat_models.linalg import array_sum, correlate
-from neurobeat_models.series import Floats, StandardisedSeries, standardised
+from neurobeat_models.series import Floats, StandardisedSeries, standardise
 from neurobeat_models.settings import DEFAULTS, Bands, FitSettings
 from neurobeat_models.spectrum import BandPowers, band_powers
 
@@ -65,7 +65,7 @@ def classic_measures(
     `repaired` marks the intervals that were corrected. SDNN, SDSD and RMSSD leave them out, and the spectra use them.
     """
     min_beats = max(_MIN_BEATS, 3 * (settings.short_orders[1] + settings.ljung_box_lags))
-    series = standardised(rr_ms, min_beats)
+    series = standardise(rr_ms, min_beats)
     measured = measured_mask(series, repaired)
     return run_with_engine("numba", lambda engine: compute_classic_measures(series, measured, settings, engine))
 

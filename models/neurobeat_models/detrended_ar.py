@@ -16,7 +16,7 @@ from neurobeat_models.autoregression import Autoregression, fit_autoregressions
 from neurobeat_models.engine import Engine
 from neurobeat_models.engine_numba import run_with_engine
 from neurobeat_models.jit import compiled_simd
-from neurobeat_models.series import Floats, StandardisedSeries, standardised
+from neurobeat_models.series import Floats, StandardisedSeries, standardise
 from neurobeat_models.settings import DEFAULTS, FitSettings
 from neurobeat_models.spectrum import BandPowers, Spectrum
 
@@ -47,7 +47,7 @@ class ArFit:
 
 def fit_ar(rr_ms: ArrayLike, settings: FitSettings = DEFAULTS, *, engine: str = "numba") -> ArFit:
     """Fit the AR comparator of Almeida et al. (2017): detrend the intervals, then select an AR model by AIC."""
-    series = standardised(rr_ms, settings.fewest_beats)
+    series = standardise(rr_ms, settings.fewest_beats)
     return run_with_engine(engine, lambda engine: fit_ar_comparator(series, settings, engine))
 
 

@@ -19,13 +19,13 @@ _MAX_ADF_STATISTIC = -1.61
 
 def has_unit_root(series: Floats, significance: float) -> bool:
     """Return whether the ADF test fails to reject a unit root at this significance level."""
-    statistic = min(max(dickey_fuller(series), _MIN_ADF_STATISTIC), _MAX_ADF_STATISTIC)
+    statistic = min(max(adf_statistic(series), _MIN_ADF_STATISTIC), _MAX_ADF_STATISTIC)
     constant, linear, quadratic = _MACKINNON_COEFFICIENTS
     p_value = ndtr(constant + linear * statistic + quadratic * statistic**2)
     return bool(p_value > significance)
 
 
-def dickey_fuller(series: Floats) -> float:
+def adf_statistic(series: Floats) -> float:
     """Return the ADF statistic of a regression with a constant, with the number of lags k selected by AIC.
 
     With the differences dx[t] = x[t] - x[t-1], it is the t statistic of gamma in

@@ -19,7 +19,7 @@ from neurobeat_models.arfima_garch import fit_garch_or_constant, format_estimate
 from neurobeat_models.engine import Engine
 from neurobeat_models.engine_numba import run_with_engine
 from neurobeat_models.garch.model import VolatilityFit
-from neurobeat_models.series import Floats, standardised
+from neurobeat_models.series import Floats, standardise
 from neurobeat_models.settings import DEFAULTS, FitSettings
 
 
@@ -66,7 +66,7 @@ class EgarchFit:
 
 def fit_egarch(rr_ms: ArrayLike, settings: FitSettings = DEFAULTS, *, engine: str = "numba") -> EgarchFit:
     """Fit ARFIMA(p, d, 0)-EGARCH(1, 1) to one window of RR intervals, and compare it with GARCH."""
-    series = standardised(rr_ms, settings.fewest_beats)
+    series = standardise(rr_ms, settings.fewest_beats)
 
     def compute(engine: Engine) -> EgarchFit:
         arfima = fit_arfima(series, settings, engine)

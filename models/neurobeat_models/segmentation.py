@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 from neurobeat_models.arfima import estimate_arfima
 from neurobeat_models.engine_numba import NUMBA_ENGINE
 from neurobeat_models.errors import ModelError
-from neurobeat_models.series import Floats, standardised
+from neurobeat_models.series import Floats, standardise
 from neurobeat_models.settings import DEFAULTS, FitSettings
 
 # The cost of the segment between a start index and a stop index.
@@ -35,7 +35,7 @@ def adaptive_segments(
     if shortest < settings.fewest_beats or longest < 2 * shortest:
         requirement = f"`shortest` must be {settings.fewest_beats} or more, and `longest` at least twice that"
         raise ValueError(f"{requirement}; they are {shortest} and {longest}.")
-    series = standardised(rr_ms, shortest).values
+    series = standardise(rr_ms, shortest).values
     cost = cache(partial(_segment_aic, series, settings))
 
     grid_step = math.ceil(shortest / 2)
@@ -81,7 +81,7 @@ def _segment_aic(series: Floats, settings: FitSettings, start: int, stop: int) -
     max_order = settings.orders[1]
     values = series[max(start - max_order, 0) : stop]
     try:
-        segment = standardised(values - values.mean(), len(values))
+        segment = standardise(values - values.mean(), len(values))
         _, ar = estimate_arfima(segment, settings, NUMBA_ENGINE)
     except ModelError:
         # These beats must still belong to a segment. Score them as white noise with the variance of the recording.

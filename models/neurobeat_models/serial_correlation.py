@@ -21,7 +21,7 @@ _MIN_OBSERVATIONS = 3
 _MIN_RESIDUAL_SUM_OF_SQUARES = 1e-12
 
 
-def slope_p(x: ArrayLike, y: ArrayLike) -> float:
+def slope_p_value(x: ArrayLike, y: ArrayLike) -> float:
     """Return the two-sided p-value of the slope of y on x, with autocorrelated errors. It is 1 if either is constant.
 
     A short series says little about its own autocorrelation, and a test that plugs in an estimate rejects far too
@@ -39,7 +39,7 @@ def slope_p(x: ArrayLike, y: ArrayLike) -> float:
     return float(2 * stats.t.sf(smallest_t, observations - 2))
 
 
-def shift_p(before: ArrayLike, after: ArrayLike) -> float:
+def shift_p_value(before: ArrayLike, after: ArrayLike) -> float:
     """Return the two-sided p-value of a shift in level between two consecutive series.
 
     It is the larger of two p-values. The GLS test of a step allows for autocorrelation. The Mann-Whitney test, or
@@ -53,7 +53,7 @@ def shift_p(before: ArrayLike, after: ArrayLike) -> float:
     else:
         nonparametric_p = stats.mannwhitneyu(*groups).pvalue
     step = np.repeat([0, 1], [len(group) for group in groups])
-    gls_p = slope_p(step, np.concatenate(groups))
+    gls_p = slope_p_value(step, np.concatenate(groups))
     return float(np.fmax(nonparametric_p, gls_p))
 
 

@@ -41,7 +41,7 @@ class StandardisedSeries:
         return self.unit_ms * self.unit_ms
 
 
-def standardised(rr_ms: ArrayLike, min_beats: int) -> StandardisedSeries:
+def standardise(rr_ms: ArrayLike, min_beats: int) -> StandardisedSeries:
     """Validate RR intervals and remove their mean and scale. Raise `ModelError` if they cannot be modelled.
 
     Intervals in seconds are recognised by their mean, and beat times by the fact that they always increase.

@@ -20,7 +20,7 @@ from neurobeat_models.engine_numba import run_with_engine
 from neurobeat_models.errors import ConvergenceError
 from neurobeat_models.garch.model import VolatilityFit
 from neurobeat_models.measures import Measures
-from neurobeat_models.series import StandardisedSeries, standardised
+from neurobeat_models.series import StandardisedSeries, standardise
 from neurobeat_models.settings import DEFAULTS, FitSettings
 from neurobeat_models.spectrum import BandPowers
 
@@ -35,7 +35,7 @@ def measure(
 
     `repaired` marks the intervals that were corrected. SDNN, SDSD and RMSSD leave them out.
     """
-    series = standardised(rr_ms, settings.fewest_beats)
+    series = standardise(rr_ms, settings.fewest_beats)
     measured = measured_mask(series, repaired)
 
     def compute(engine: Engine) -> Measures:

@@ -45,7 +45,7 @@ class DataFolder:
         return self.path / "neurobeat.sqlite"
 
     @property
-    def queue(self) -> Path:
+    def valkey_dir(self) -> Path:
         """The folder of the built-in Valkey server."""
         return self.path / "valkey"
 
@@ -62,7 +62,7 @@ class DataFolder:
     @property
     def socket(self) -> Path:
         """The Unix socket of the built-in Valkey server. It is in a temporary folder if the path would be too long."""
-        in_data_folder = self.queue / "socket"
+        in_data_folder = self.valkey_dir / "socket"
         if _fits_socket_address(in_data_folder):
             return in_data_folder
         relative = Path(f"neurobeat-{self.fingerprint}", "socket")
@@ -83,7 +83,7 @@ class DataFolder:
             return not _try_lock(lock_file)
 
     @contextmanager
-    def held(self, *, demo: bool) -> Iterator[None]:
+    def locked(self, *, demo: bool) -> Iterator[None]:
         """Lock the folder, and check that it holds the right kind of data: the demo's or real data.
 
         The operating system releases the lock when this process ends, however it ends.
@@ -108,7 +108,7 @@ class DataFolder:
 
         A command that works on an existing service calls this, so that a mistyped path does not create an empty one.
         """
-        if queue and not self.queue.exists():
+        if queue and not self.valkey_dir.exists():
             raise UserError(f"No service has its queue in {self.path}. Set --redis-url or --data-dir.")
         if store and not self.database.exists():
             raise UserError(f"No service has its database in {self.path}. Set --database-url or --data-dir.")
@@ -118,7 +118,7 @@ class DataFolder:
     def erase_demo_data(self) -> None:
         """Delete the queues and the database, but only if the folder belongs to the demo."""
         if self.is_demo:
-            shutil.rmtree(self.queue, ignore_errors=True)
+            shutil.rmtree(self.valkey_dir, ignore_errors=True)
             for suffix in ("", "-wal", "-shm"):
                 self.database.with_name(self.database.name + suffix).unlink(missing_ok=True)
 
@@ -151,7 +151,7 @@ class DataFolder:
         """Write the marker if there is none, and refuse a folder that holds the other kind of data."""
         if not self._marker_file.exists():
             # Data with no marker may be real, and the demo must not erase it.
-            has_data = self.database.exists() or self.queue.exists()
+            has_data = self.database.exists() or self.valkey_dir.exists()
             marker = {"format": FORMAT_VERSION, "kind": "ward" if has_data else kind}
             write_private(self._marker_file, json.dumps(marker).encode())
         if self._read_marker().get("kind") != kind:

@@ -36,7 +36,7 @@ def refuse_overwrite(inputs: Iterable[Path], results: Iterable[Path]) -> None:
 
 
 @contextmanager
-def staging(out: Path) -> Iterator[Path]:
+def staging_folder(out: Path) -> Iterator[Path]:
     """Yield a temporary folder inside `out`, in which results are written before they are moved into place.
 
     An `OSError` in the block becomes a `UserError`.

@@ -13,7 +13,7 @@ import orjson
 from pydantic import AfterValidator, AwareDatetime, BaseModel, BeforeValidator, ConfigDict, Field, create_model
 
 from neurobeat_models import Measures
-from neurobeat_service.times import maybe_datetime, to_datetime
+from neurobeat_service.times import to_datetime, to_datetime_or_none
 from neurobeat_streaming.core.alerts.kinds import ALERT_KINDS, Priority
 from neurobeat_streaming.core.chunks import SECOND_US
 
@@ -65,7 +65,7 @@ class Window(_WindowWithMeasures):
     """One window of RR intervals, with the measures from its ARFIMA-GARCH fit."""
 
     @classmethod
-    def of(cls, row: _Row, stay_start_us: int) -> Self:
+    def from_row(cls, row: _Row, stay_start_us: int) -> Self:
         """Convert a `WindowRow`."""
         return cls(**window_document(row._mapping, stay_start_us))
 
@@ -133,7 +133,7 @@ class Alert(BaseModel):
     )
 
     @classmethod
-    def of(cls, row: _Row) -> Self:
+    def from_row(cls, row: _Row) -> Self:
         """Convert a `BedAlertRow`."""
         columns = row._mapping
         return cls.model_validate(
@@ -143,11 +143,11 @@ class Alert(BaseModel):
                 "history": columns["standing"] == "history",
                 "onset": to_datetime(columns["onset_us"]),
                 "time": to_datetime(columns["raised_us"]),
-                "escalated_at": maybe_datetime(columns["escalated_us"]),
-                "confirmed_at": maybe_datetime(columns["confirmed_us"]),
-                "ended_at": maybe_datetime(columns["ended_us"]),
-                "acknowledged_at": maybe_datetime(columns["acknowledged_us"]),
-                "shelved_until": maybe_datetime(columns["shelved_us"]),
+                "escalated_at": to_datetime_or_none(columns["escalated_us"]),
+                "confirmed_at": to_datetime_or_none(columns["confirmed_us"]),
+                "ended_at": to_datetime_or_none(columns["ended_us"]),
+                "acknowledged_at": to_datetime_or_none(columns["acknowledged_us"]),
+                "shelved_until": to_datetime_or_none(columns["shelved_us"]),
             }
         )
 
@@ -176,8 +176,8 @@ class Stay(BaseModel):
             {
                 **columns,
                 "start": to_datetime(columns["start_us"]),
-                "end": maybe_datetime(columns["ended_us"]),
-                "latest": maybe_datetime(columns["latest_us"]),
+                "end": to_datetime_or_none(columns["ended_us"]),
+                "latest": to_datetime_or_none(columns["latest_us"]),
                 "provisional": columns["follows"] is not None,
             }
         )
@@ -234,5 +234,5 @@ def _check_not_future(time: datetime) -> datetime:
 
 
 # A time that a caller sends, in ISO 8601 with a zone.
-Moment = Annotated[AwareDatetime, BeforeValidator(_require_iso_text), AfterValidator(_check_year)]
-PastTimestamp = Annotated[Moment, AfterValidator(_check_not_future)]
+Timestamp = Annotated[AwareDatetime, BeforeValidator(_require_iso_text), AfterValidator(_check_year)]
+PastTimestamp = Annotated[Timestamp, AfterValidator(_check_not_future)]

@@ -280,7 +280,7 @@ class Settings(BaseSettings, ReadingSettings, FeedSettings, ExportSettings, Acce
     def _check_thresholds(cls, thresholds: dict[str, Any]) -> dict[str, Any]:
         if not thresholds:
             return {}
-        checked: dict[str, Any] = SomeThresholds.model_validate(thresholds).model_dump(exclude_none=True)
+        checked: dict[str, Any] = ThresholdChanges.model_validate(thresholds).model_dump(exclude_none=True)
         Thresholds(**checked).check_order()
         return checked
 
@@ -378,6 +378,6 @@ def _make_thresholds_model(name: str, description: str, *, partial: bool) -> Any
 AllThresholds = _make_thresholds_model(
     "Thresholds", "The levels and durations at which a bed's alerts are raised.", partial=False
 )
-SomeThresholds = _make_thresholds_model(
+ThresholdChanges = _make_thresholds_model(
     "ThresholdChanges", "The alert thresholds to change. A null value resets a threshold to its default.", partial=True
 )

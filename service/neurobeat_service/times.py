@@ -25,7 +25,7 @@ def to_datetime(time_us: int) -> datetime:
     return _TIME_ZERO + time_us * _MICROSECOND
 
 
-def maybe_datetime(time_us: int | None) -> datetime | None:
+def to_datetime_or_none(time_us: int | None) -> datetime | None:
     """Convert as `to_datetime` does, but return None for None."""
     return None if time_us is None else to_datetime(time_us)
 
@@ -35,7 +35,7 @@ def to_iso(time_us: int) -> str:
     return to_datetime(time_us).isoformat().replace("+00:00", "Z")
 
 
-def zone_named(name: str | None) -> tzinfo:
+def parse_timezone(name: str | None) -> tzinfo:
     """Look up a time zone by its IANA name. No name means UTC."""
     try:
         return ZoneInfo(name) if name else UTC
@@ -43,7 +43,7 @@ def zone_named(name: str | None) -> tzinfo:
         raise UserError(f"{name!r} is not a known time zone. Use a name such as Europe/Lisbon or UTC.") from None
 
 
-def duration(seconds: float) -> str:
+def format_duration(seconds: float) -> str:
     """Format a duration, such as `5 min 20 s` or `2 h 5 min`. From one hour up, the seconds are left out."""
     total_minutes, rest_s = divmod(round(seconds), 60)
     hours, minutes = divmod(total_minutes, 60)

@@ -20,7 +20,7 @@ class TrendTable:
     values: Floats  # A row for each time and a column for each channel, with NaN where there is no mean.
 
     @classmethod
-    def of(cls, series: Mapping[str, tuple[ArrayLike, ArrayLike]]) -> Self:
+    def from_series(cls, series: Mapping[str, tuple[ArrayLike, ArrayLike]]) -> Self:
         """Build a table from the times and values of each channel, with a row for every time that any channel has."""
         channel_times_us = [np.asarray(times_us, np.int64) for times_us, _ in series.values()]
         # The stable sort merges runs that are already in order, which is many times faster than np.unique.
@@ -33,7 +33,7 @@ class TrendTable:
             values[rows, column] = means
         return cls(list(series), times_us, values)
 
-    def thinned(self, points: int) -> "TrendTable":
+    def downsample(self, points: int) -> "TrendTable":
         """Downsample to about `points` rows at most, keeping the peaks. Rows are selected, and never averaged."""
         if len(self.times_us) <= points:
             return self
@@ -55,7 +55,7 @@ class TrendTable:
             rows.update((first + lows[first:stop].argmin(axis=0)).tolist())
         return sorted(rows)
 
-    def present(self) -> dict[str, Floats]:
+    def values_by_channel(self) -> dict[str, Floats]:
         """Return each channel's values without the missing ones."""
         return {name: column[~np.isnan(column)] for name, column in zip(self.channels, self.values.T, strict=True)}
 
@@ -63,11 +63,11 @@ class TrendTable:
         """Return each row as its time and its values by channel, with None for a missing value."""
         return [
             (time_us, dict(zip(self.channels, row, strict=True)))
-            for time_us, row in zip(self.times_us.tolist(), numbers(self.values), strict=True)
+            for time_us, row in zip(self.times_us.tolist(), nan_to_none(self.values), strict=True)
         ]
 
 
-def numbers(values: Floats) -> list[Any]:
+def nan_to_none(values: Floats) -> list[Any]:
     """Convert an array to a list, or to nested lists, with None in place of NaN."""
     cells = values.astype(object)
     cells[np.isnan(values)] = None

@@ -5,7 +5,7 @@ import pytest
 from neurobeat_models import DEFAULTS, simulate
 from neurobeat_models.arfima import fit_arfima
 from neurobeat_models.engine_numba import NUMBA_ENGINE
-from neurobeat_models.series import standardised
+from neurobeat_models.series import standardise
 
 
 @pytest.fixture(scope="session")
@@ -30,4 +30,4 @@ def rr_ms():
 @pytest.fixture(scope="session")
 def least_squares_ar():
     """A function that returns the least-squares autoregression that the volatility models start from."""
-    return lambda rr_ms: fit_arfima(standardised(rr_ms, 256), DEFAULTS, NUMBA_ENGINE).autoregression
+    return lambda rr_ms: fit_arfima(standardise(rr_ms, 256), DEFAULTS, NUMBA_ENGINE).autoregression

@@ -6,7 +6,7 @@ from statsmodels.tsa.stattools import acf, adfuller
 
 from neurobeat_models import DEFAULTS, engine_arch, fit, simulate
 from neurobeat_models.autoregression import fit_autoregressions
-from neurobeat_models.diagnostics import autocorrelations, dickey_fuller, has_unit_root, ljung_box
+from neurobeat_models.diagnostics import adf_statistic, autocorrelations, has_unit_root, ljung_box
 from neurobeat_models.engine_numba import NUMBA_ENGINE
 from neurobeat_models.long_memory import estimate_long_memory, fractional_difference, local_whittle
 
@@ -19,7 +19,7 @@ def series(request):
 
 def test_unit_root_test_matches_statsmodels(series):
     theirs = adfuller(series, result_object=True)
-    assert dickey_fuller(series) == pytest.approx(theirs.statistic, rel=1e-8)
+    assert adf_statistic(series) == pytest.approx(theirs.statistic, rel=1e-8)
     for level in (0.001, 0.05, 0.25):
         assert has_unit_root(series, level) == (theirs.pvalue > level)
 

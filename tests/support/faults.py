@@ -15,8 +15,8 @@ from datetime import datetime
 import psutil
 from websockets.exceptions import ConnectionClosed, InvalidHandshake
 
-from neurobeat_service.api.routes.live import RELOAD
-from neurobeat_service.cli.client import Sender
+from neurobeat_service.api.routes.live import CLOSE_CURSOR_LOST
+from neurobeat_service.cli.client import SampleSender
 from neurobeat_service.times import to_us
 from neurobeat_streaming.core.chunks import SECOND_US, split_by_time
 from neurobeat_streaming.readers import open_recording
@@ -87,7 +87,7 @@ class FaultRun:
         self.second = self.processes.enter_context(started(command, self.folder / "second.log", env=environment()))
 
     def _feed(self, bed, record):
-        with closing(Sender(self.server.url, self.server.token)) as sender:
+        with closing(SampleSender(self.server.url, self.server.token)) as sender:
             for batch in open_recording([record]).batches():
                 posts = (
                     [dict(enumerate(batch))] if self.full_speed.is_set() else split_by_time(batch, POST_S * SECOND_US)
@@ -111,7 +111,7 @@ class FaultRun:
                             with suppress(TimeoutError):
                                 cursor = self._handle_event(json.loads(socket.recv(0.2)))
                 except ConnectionClosed as closed:
-                    if closed.rcvd and closed.rcvd.code == RELOAD:
+                    if closed.rcvd and closed.rcvd.code == CLOSE_CURSOR_LOST:
                         raise
             self.stop.wait(0.1)
 

@@ -14,8 +14,8 @@ from neurobeat_service.settings import Settings
 from neurobeat_streaming.core.chunks import SECOND_US, BeatTimes, Samples, split_by_time
 from neurobeat_streaming.core.heart import HeartSettings
 from neurobeat_streaming.simulation import SCENARIOS, Scenario, Simulator
-from neurobeat_streaming.simulation.scenarios import Physiology, Story
-from neurobeat_streaming.simulation.signals import Pressures
+from neurobeat_streaming.simulation.scenarios import Physiology, ScenarioTimeline
+from neurobeat_streaming.simulation.signals import PressureGenerator
 
 HOUR_S = 3600
 # Tests take only windows that do not overlap, so the others need not be fitted.
@@ -39,8 +39,8 @@ def simulated_beats_s(scenario, hours, seed=0):
 
 
 def simulated_icp(scenario, hours, seed=0):
-    pressures = Pressures(Story(scenario, hours * HOUR_S), 0.1, np.random.default_rng(seed))
-    return Samples("icp", 0, 0.1, pressures.draw(np.arange(0, hours * HOUR_S, 10.0), np.empty(0))[0])
+    pressures = PressureGenerator(ScenarioTimeline(scenario, hours * HOUR_S), 0.1, np.random.default_rng(seed))
+    return Samples("icp", 0, 0.1, pressures.generate(np.arange(0, hours * HOUR_S, 10.0), np.empty(0))[0])
 
 
 def simulated_patient(scenario, hours, seed=0, events=()):

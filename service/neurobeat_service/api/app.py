@@ -34,8 +34,8 @@ from neurobeat_service.api.routes import (
 )
 from neurobeat_service.api.routes.dashboard import add_dashboard
 from neurobeat_service.data_folder import DataFolder, admin_tokens, database_url, redis_url
-from neurobeat_service.pipeline.background import keeping_watch
-from neurobeat_service.pipeline.health import PipelineWatch
+from neurobeat_service.pipeline.background import run_background_tasks
+from neurobeat_service.pipeline.health import PipelineHealthCache
 from neurobeat_service.pipeline.ingest import Ingest
 from neurobeat_service.pipeline.retention import Retention
 from neurobeat_service.pipeline.watchdog import Watchdog
@@ -103,7 +103,7 @@ def _create_state(settings: Settings) -> AppState:
         producer=producer,
         live_stream=live_stream,
         broadcaster=Broadcaster(live_stream),
-        pipeline_watch=PipelineWatch(redis_client),
+        pipeline_watch=PipelineHealthCache(redis_client),
         metrics=MetricsCollector(redis_client, database),
         settings=settings,
         ingest=Ingest(redis_client, producer, is_demo=is_demo),
@@ -138,7 +138,7 @@ async def _lifespan(app: FastAPI) -> AsyncIterator[None]:
     ]
     watchdog = Watchdog(context.database, context.redis_client, context.producer)
     retention = Retention(context.settings, context.database, context.redis_client, context.producer)
-    with keeping_watch(watchdog, context.database, context.settings.webhooks, retention):
+    with run_background_tasks(watchdog, context.database, context.settings.webhooks, retention):
         yield
     for task in tasks:
         task.cancel()

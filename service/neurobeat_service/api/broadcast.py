@@ -10,8 +10,8 @@ from typing import Self
 
 from fastapi.concurrency import run_in_threadpool
 
-from neurobeat_streaming.transport.client import serial
-from neurobeat_streaming.transport.live import CursorLostError, LiveEvent, LiveStream, epoch_of
+from neurobeat_streaming.transport.client import sequence_number
+from neurobeat_streaming.transport.live import CursorLostError, LiveEvent, LiveStream, cursor_generation
 
 _MAX_BUFFERED_EVENTS = 5000
 _MAX_BATCH_EVENTS = 500
@@ -50,7 +50,7 @@ class Broadcaster:
     async def subscribe(self, cursor: str) -> AsyncIterator[list[EncodedEvent]]:
         """Yield the events after a cursor, in batches. This ends only with CursorLostError or a RedisError."""
         # Cursors are compared as text, so leading zeros must go.
-        cursor = f"{epoch_of(cursor)}-{serial(cursor)}"
+        cursor = f"{cursor_generation(cursor)}-{sequence_number(cursor)}"
         await run_in_threadpool(self._live_stream.check, cursor)
         while True:
             if events := await self._events_after(cursor):
@@ -59,17 +59,17 @@ class Broadcaster:
 
     async def _events_after(self, cursor: str) -> list[EncodedEvent]:
         """Return the next batch, from the buffer if possible. After a wait for new events, the batch may be empty."""
-        if not self._cursor or epoch_of(cursor) > epoch_of(self._cursor):
+        if not self._cursor or cursor_generation(cursor) > cursor_generation(self._cursor):
             await self._wait_for_read()
         elif cursor == self._cursor:
             await self._wait_for_read()
             return []
-        lag = serial(self._cursor) - serial(cursor)
-        if epoch_of(cursor) == epoch_of(self._cursor) and 0 <= lag <= len(self._buffer):
+        lag = sequence_number(self._cursor) - sequence_number(cursor)
+        if cursor_generation(cursor) == cursor_generation(self._cursor) and 0 <= lag <= len(self._buffer):
             newest_first = list(islice(reversed(self._buffer), lag))
             return newest_first[::-1][:_MAX_BATCH_EVENTS]
-        entries = await run_in_threadpool(self._live_stream.after, cursor, wait=False)
-        if not entries and serial(self._cursor) <= serial(cursor):
+        entries = await run_in_threadpool(self._live_stream.read_after, cursor, wait=False)
+        if not entries and sequence_number(self._cursor) <= sequence_number(cursor):
             await self._wait_for_read()
         return [EncodedEvent.encode(*entry) for entry in entries]
 
@@ -94,7 +94,7 @@ class Broadcaster:
         """Wait for the next events. If the buffer has no valid cursor, return the cursor to restart from."""
         try:
             if self._cursor:
-                return [EncodedEvent.encode(*entry) for entry in self._live_stream.after(self._cursor, wait=True)]
+                return [EncodedEvent.encode(*entry) for entry in self._live_stream.read_after(self._cursor, wait=True)]
         except CursorLostError:
             pass
         return self._live_stream.latest_cursor()

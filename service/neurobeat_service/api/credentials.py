@@ -67,8 +67,8 @@ class _TokenSnapshot:
     def session_token_digest(self, cookies: tuple[str, ...]) -> str:
         """Return the token digest of the first valid session cookie, or an empty string if none is valid."""
         for cookie in cookies:
-            proof, token_digest = self.sessions.get(tokens.id_of(cookie), ("", ""))
-            if proof and hmac.compare_digest(proof, tokens.proof_of(cookie, token_digest)):
+            proof, token_digest = self.sessions.get(tokens.parse_session_id(cookie), ("", ""))
+            if proof and hmac.compare_digest(proof, tokens.session_proof(cookie, token_digest)):
                 return token_digest
         return ""
 
@@ -99,7 +99,7 @@ class TokenCache:
 
     def session_ids(self, cookies: tuple[str, ...]) -> list[str]:
         """Return the session ids of those cookies that are valid for this service."""
-        return [tokens.id_of(cookie) for cookie in cookies if self._snapshot.session_token_digest((cookie,))]
+        return [tokens.parse_session_id(cookie) for cookie in cookies if self._snapshot.session_token_digest((cookie,))]
 
     async def refresh(self) -> bool:
         """Wait for a read of the database that starts after this call, and return whether it succeeded in time.
@@ -138,7 +138,7 @@ class TokenCache:
     def _load(self) -> _TokenSnapshot:
         """Read a new snapshot, or return the current one if nothing has changed."""
         with self._database.reading() as connection:
-            revision = (tokens.revision(connection), tokens.sessions_revision(connection))
+            revision = (tokens.tokens_revision(connection), tokens.sessions_revision(connection))
             if revision == self._snapshot.revision:
                 return self._snapshot
             callers = tokens.callers(connection) | self._first_admins

@@ -17,9 +17,9 @@ from neurobeat_service.api.credentials import TokenCache
 from neurobeat_service.api.errors import http_error, validation_error
 from neurobeat_service.api.metrics import MetricsCollector
 from neurobeat_service.api.process_pool import ProcessPool
-from neurobeat_service.pipeline.health import PipelineWatch
+from neurobeat_service.pipeline.health import PipelineHealthCache
 from neurobeat_service.pipeline.ingest import Ingest
-from neurobeat_service.schemas import Moment, json_bytes
+from neurobeat_service.schemas import Timestamp, json_bytes
 from neurobeat_service.settings import Settings
 from neurobeat_service.store import series, stays
 from neurobeat_service.store.database import Database
@@ -52,7 +52,7 @@ class AppState:
     producer: SampleProducer
     live_stream: LiveStream
     broadcaster: Broadcaster
-    pipeline_watch: PipelineWatch
+    pipeline_watch: PipelineHealthCache
     metrics: MetricsCollector
     process_pool: ProcessPool
 
@@ -145,11 +145,11 @@ RequestedStay = Annotated[StayRow, Depends(_requested_stay)]
 
 async def _requested_span(
     start: Annotated[
-        Moment | None,
+        Timestamp | None,
         Query(description="The earliest time to include, in ISO 8601 with a zone. Omit it for no lower bound."),
     ] = None,
     end: Annotated[
-        Moment | None,
+        Timestamp | None,
         Query(description="The latest time to include, in ISO 8601 with a zone. Omit it for no upper bound."),
     ] = None,
 ) -> Span:

@@ -46,7 +46,7 @@ def backup_command(
         # The built-in Valkey server of a stopped service has to be started, so that its queues can be read.
         start_valkey = not settings.redis_url and not folder.is_locked
         if start_valkey:
-            stack.enter_context(folder.held(demo=folder.is_demo))
+            stack.enter_context(folder.locked(demo=folder.is_demo))
         database, client = stack.enter_context(_open_storage(settings, start_valkey=start_valkey))
         back_up(file, database, client)
     print_summary([("Written", f"{file}, {file.stat().st_size / 1e6:,.1f} MB. It holds patient data.")])
@@ -67,7 +67,7 @@ def restore_command(
     settings = load_settings(config, data_dir=data_dir, redis_url=redis_url, database_url=database_url)
     folder = DataFolder(settings.data_dir)
     manifest = read_manifest(file)
-    with folder.held(demo=False), _open_storage(settings, start_valkey=not settings.redis_url) as (database, client):
+    with folder.locked(demo=False), _open_storage(settings, start_valkey=not settings.redis_url) as (database, client):
         restore(file, database, client, folder.path)
     print_summary([("Restored", f"The backup of {manifest['time']}. Start `neurobeat serve` with the same options.")])
 

@@ -61,7 +61,7 @@ def service_client(url: str, token: str, ca_cert: Path | None = None) -> httpx.C
     )
 
 
-class Sender:
+class SampleSender:
     """Posts samples to a service, and retries while its backlog is full or it restarts."""
 
     def __init__(self, url: str, token: str, ca_cert: Path | None = None) -> None:

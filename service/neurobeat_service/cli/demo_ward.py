@@ -5,7 +5,7 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 
-from neurobeat_service.cli.client import Sender
+from neurobeat_service.cli.client import SampleSender
 from neurobeat_service.cli.console import print_line, progress_bar
 from neurobeat_service.cli.supervisor import Supervisor
 from neurobeat_service.times import now_us, to_iso
@@ -35,7 +35,7 @@ def run_demo_ward(supervisor: Supervisor, token: str) -> None:
         nonlocal sent_s
         sent_s = seconds
 
-    with closing(Sender(supervisor.url, token)) as sender, ThreadPoolExecutor(1) as pool:
+    with closing(SampleSender(supervisor.url, token)) as sender, ThreadPoolExecutor(1) as pool:
         feed = pool.submit(_feed_beds, sender, supervisor.stop, record_progress)
         try:
             with progress_bar("Sending history", _HISTORY_S) as progress:
@@ -50,7 +50,7 @@ def run_demo_ward(supervisor: Supervisor, token: str) -> None:
         feed.result()
 
 
-def _feed_beds(sender: Sender, stop: threading.Event, progress: Callable[[float], object]) -> None:
+def _feed_beds(sender: SampleSender, stop: threading.Event, progress: Callable[[float], object]) -> None:
     """Send the history, and then each second as it passes. `progress` is called with the seconds sent so far."""
     start_us = (now_us() // SECOND_US - _HISTORY_S) * SECOND_US
     simulators = {
@@ -75,7 +75,7 @@ def _feed_beds(sender: Sender, stop: threading.Event, progress: Callable[[float]
         progress(sent_s)
 
 
-def _admit_patients(sender: Sender, start_us: int) -> None:
+def _admit_patients(sender: SampleSender, start_us: int) -> None:
     """Label each stay with its scenario, and mark the craniectomy, which is halfway through the history."""
     for bed, scenario in _SCENARIO_BY_BED.items():
         label = scenario.replace("-", " ").capitalize()

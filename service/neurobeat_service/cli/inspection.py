@@ -13,13 +13,13 @@ from typer import Option
 from neurobeat_service.cli import options
 from neurobeat_service.cli.console import print_summary, report_read_errors
 from neurobeat_service.settings import load_settings
-from neurobeat_service.times import duration, to_iso
+from neurobeat_service.times import format_duration, to_iso
 
 if TYPE_CHECKING:
     from neurobeat_streaming.readers import Recording
     from neurobeat_streaming.readers.icm_xml import IcmAnnotations
     from neurobeat_streaming.readers.recording import ChannelSurvey
-    from neurobeat_streaming.readers.source import Mark
+    from neurobeat_streaming.readers.source import EventMark
 
 _Json = dict[str, Any]
 
@@ -71,14 +71,14 @@ class _TimeBase:
 
 
 def _recording_json(recording: "Recording") -> _Json:
-    from neurobeat_streaming.readers.recording import survey
+    from neurobeat_streaming.readers.recording import survey_channels
 
     time_base = _TimeBase(recording.start_us, recording.has_clock)
     return {
         "format": recording.format,
         "simulated": recording.simulated,
         **time_base.span_json(recording.start_us, recording.start_us + recording.duration_us),
-        "channels": [_channel_json(channel, time_base) for channel in survey(recording)],
+        "channels": [_channel_json(channel, time_base) for channel in survey_channels(recording)],
         "events": _events_json(recording.marks, time_base),
         "notes": list(recording.notes),
     }
@@ -86,12 +86,12 @@ def _recording_json(recording: "Recording") -> _Json:
 
 def _annotations_json(files: Sequence["IcmAnnotations"]) -> _Json:
     """Describe ICM+ XML files that were given without a recording. Their artefacts are listed as events."""
-    from neurobeat_streaming.readers.source import Mark
+    from neurobeat_streaming.readers.source import EventMark
 
     marks = [mark for file in files for mark in file.marks()]
     for file in files:
         for label, spans in file.spans().items():
-            marks += [Mark(*span, f"Artefact in {label or 'every signal'}") for span in spans]
+            marks += [EventMark(*span, f"Artefact in {label or 'every signal'}") for span in spans]
     marks.sort(key=lambda mark: mark.start_us)
     start_us = min((mark.start_us for mark in marks), default=0)
     end_us = max((mark.end_us or mark.start_us for mark in marks), default=0)
@@ -106,7 +106,7 @@ def _annotations_json(files: Sequence["IcmAnnotations"]) -> _Json:
     }
 
 
-def _events_json(marks: Sequence["Mark"], time_base: _TimeBase) -> list[_Json]:
+def _events_json(marks: Sequence["EventMark"], time_base: _TimeBase) -> list[_Json]:
     return [{"name": mark.name, **time_base.span_json(mark.start_us, mark.end_us)} for mark in marks]
 
 
@@ -131,7 +131,7 @@ def _summary_lines(document: _Json) -> Iterator[tuple[str, str]]:
     simulated = ", simulated" if document["simulated"] else ""
     yield "Format", document["format"] + simulated
     clock = f" from {document['start']} to {document['end']}" if document["start"] else ", with no date or time of day"
-    yield "Span", duration(document["duration_s"]) + clock
+    yield "Span", format_duration(document["duration_s"]) + clock
 
     channels_by_gap: dict[str, list[str]] = {}
     for channel in document["channels"]:
@@ -177,5 +177,5 @@ def _format_span(span: _Json) -> str:
     duration_s = span["duration_s"]
     if duration_s is None:
         return f"at {start}"
-    length = f"{duration_s:g} s" if duration_s < 60 else duration(duration_s)
+    length = f"{duration_s:g} s" if duration_s < 60 else format_duration(duration_s)
     return f"{length} at {start}"

@@ -11,7 +11,7 @@ from typer import Argument, BadParameter, Option
 from neurobeat_service.cli import options
 from neurobeat_service.cli.console import print_summary, progress_bar, report_read_errors
 from neurobeat_service.errors import UserError
-from neurobeat_service.research.options import Segments
+from neurobeat_service.research.options import Segmentation
 from neurobeat_service.settings import Settings, load_settings
 from neurobeat_service.times import now_us, to_iso
 
@@ -40,7 +40,7 @@ def analyze(
         ),
     ] = None,
     segments: Annotated[
-        Segments,
+        Segmentation,
         Option(
             help="Whether the studies use rolling windows, or adaptive segments, which end where the behaviour of "
             "the heart rate changes."
@@ -59,7 +59,7 @@ def analyze(
     config: options.Config = None,
 ) -> None:
     """Analyse a recording, and write tables and a report. No running service is needed."""
-    from neurobeat_service.research.analyze.output import FILES, analyze_into, summarise
+    from neurobeat_service.research.analyze.output import OUTPUT_FILES, analyze_to_folder, summarise_analysis
     from neurobeat_service.research.events import parse_events
     from neurobeat_streaming.core.chunks import SECOND_US
 
@@ -72,7 +72,7 @@ def analyze(
     settings = load_settings(config, **reader_settings, engine=engine, repair_rule=repair_rule)
     with _open(files, settings) as recording, progress_bar("Analysing", recording.duration_us / SECOND_US) as progress:
         given_events = parse_events(events or [], recording, settings.read_options())
-        analysis, study_results = analyze_into(
+        analysis, study_results = analyze_to_folder(
             out, files, recording, settings, progress, events=given_events, segments=segments if studies else None
         )
 
@@ -81,8 +81,8 @@ def analyze(
         for study in study_results
         if study.figures or (given_events and study.name == "before_after")
     ]
-    written = [*FILES, "studies/"] if studies else FILES
-    print_summary([*summarise(recording, analysis), *study_lines, ("Written", f"{out}: {', '.join(written)}")])
+    written = [*OUTPUT_FILES, "studies/"] if studies else OUTPUT_FILES
+    print_summary([*summarise_analysis(recording, analysis), *study_lines, ("Written", f"{out}: {', '.join(written)}")])
 
 
 def replay(
@@ -105,10 +105,10 @@ def replay(
     config: options.Config = None,
 ) -> None:
     """Send a recording to a running service, as if it came from a bedside monitor."""
-    from neurobeat_service.cli.client import Sender
+    from neurobeat_service.cli.client import SampleSender
     from neurobeat_service.cli.replay import send_recording, shift_to_now_us
     from neurobeat_service.data_folder import client_token
-    from neurobeat_service.research.analyze.output import describe
+    from neurobeat_service.research.analyze.output import describe_recording
     from neurobeat_streaming.core.chunks import SECOND_US
 
     reader_settings = options.reader_settings(rate, timezone, dates, channels, units)
@@ -116,7 +116,7 @@ def replay(
     settings = load_settings(config, url=url, token=token, ca_cert=ca_cert, **reader_settings)
     with (
         _open(files, settings) as recording,
-        closing(Sender(settings.url, client_token(settings), settings.ca_cert)) as sender,
+        closing(SampleSender(settings.url, client_token(settings), settings.ca_cert)) as sender,
     ):
         keeps_own_times = recording.has_clock and not now
         shift_us = 0 if keeps_own_times else shift_to_now_us(recording, speed_factor, now_us())
@@ -126,7 +126,7 @@ def replay(
     totals = sender.totals
     start = to_iso(recording.start_us + shift_us)
     sent = f"{totals['accepted']:,} new values to bed {bed}, with times from {start}"
-    print_summary([*describe(recording), ("Sent", sent)])
+    print_summary([*describe_recording(recording), ("Sent", sent)])
     if totals["duplicate"]:
         print_summary(
             [("Skipped", f"{totals['duplicate']:,} values, because the bed already had data for their times")]

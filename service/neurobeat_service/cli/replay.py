@@ -3,7 +3,7 @@
 import time
 from collections.abc import Callable
 
-from neurobeat_service.cli.client import Sender
+from neurobeat_service.cli.client import SampleSender
 from neurobeat_streaming.core.chunks import DAY_US, SECOND_US, split_by_time
 from neurobeat_streaming.core.trends.grid import EPOCH_US
 from neurobeat_streaming.readers import Recording
@@ -12,7 +12,13 @@ _MAX_POST_S = DAY_US // SECOND_US
 
 
 def send_recording(
-    recording: Recording, sender: Sender, bed: str, *, speed: float, shift_us: int, progress: Callable[[float], object]
+    recording: Recording,
+    sender: SampleSender,
+    bed: str,
+    *,
+    speed: float,
+    shift_us: int,
+    progress: Callable[[float], object],
 ) -> None:
     """Send a recording to a bed at `speed` times real time, with `shift_us` added to its times.
 

@@ -14,10 +14,10 @@ from neurobeat_service.cli import options
 from neurobeat_service.cli.console import print_summary, report_read_errors
 from neurobeat_service.errors import UserError
 from neurobeat_service.settings import load_settings
-from neurobeat_service.times import duration
+from neurobeat_service.times import format_duration
 
 if TYPE_CHECKING:
-    from neurobeat_service.research.batch.runner import RecordingOutcome, Results
+    from neurobeat_service.research.batch.runner import BatchResults, RecordingOutcome
 
 # The shell's convention for a command that was stopped with Ctrl-C.
 _EXIT_INTERRUPTED = 130
@@ -137,7 +137,7 @@ class _ProgressPrinter:
             status = "failed" if outcome.reason else "done"
             text = f"{outcome.entry.person} {status}"
             if remaining_s >= 1:
-                text += f", about {duration(remaining_s)} left"
+                text += f", about {format_duration(remaining_s)} left"
         print(f"[{done}/{total}] {text}", file=sys.stderr, flush=True)
 
 
@@ -152,9 +152,9 @@ def _resumable_run() -> Iterator[None]:
         raise Exit(_EXIT_INTERRUPTED) from None
 
 
-def _print_results(results: "Results", out: Path) -> None:
+def _print_results(results: "BatchResults", out: Path) -> None:
     """Print the summary and the names of the files. Fail if no recording could be used."""
     written = ["report.html", *(f"{table.name}.csv" for table in results.tables)]
     print_summary([*results.summary, ("Written", f"{out}: {', '.join(written)}")])
-    if not results.is_of_use:
+    if not results.has_usable_recordings:
         raise UserError("No recording could be used. The reasons are above.")

@@ -122,7 +122,7 @@ def serve(
     _init_process("serve", settings)
     check_exposure(settings)
     folder = DataFolder(settings.data_dir)
-    with folder.held(demo=False), supervise(settings, _stop_on_signal()) as supervisor:
+    with folder.locked(demo=False), supervise(settings, _stop_on_signal()) as supervisor:
         uses_folder_token = not settings.admin_token
         is_new_token = uses_folder_token and not folder.read_token()
         token = folder.create_token() if is_new_token else folder.read_token()
@@ -162,7 +162,7 @@ def demo(
     _init_process("demo", settings)
     check_exposure(settings)
     folder = DataFolder(settings.data_dir)
-    with folder.held(demo=True):
+    with folder.locked(demo=True):
         folder.erase_demo_data()
         token = folder.read_token() or folder.create_token()
         with supervise(settings, _stop_on_signal()) as supervisor:

@@ -181,14 +181,14 @@ def valkey_command(folder: DataFolder) -> list[str]:
         binary = get_binary_path()
     except Exception as error:
         raise UserError(f"There is no built-in Valkey server for this system. Set --redis-url. {error}") from None
-    folder.queue.mkdir(mode=0o700, exist_ok=True)
+    folder.valkey_dir.mkdir(mode=0o700, exist_ok=True)
     _make_socket_folder(folder)
-    _repair_append_only_files(folder.queue)
+    _repair_append_only_files(folder.valkey_dir)
     options = {
         "port": "0",
         "unixsocket": folder.socket,
         "unixsocketperm": "600",
-        "dir": folder.queue,
+        "dir": folder.valkey_dir,
         "save": "",
         "appendonly": "yes",
         "appendfsync": "always",
@@ -257,7 +257,7 @@ def _wait_for_redis(settings: Settings, valkey: list[ChildProcess], stop: thread
                 break
             except redis.RedisError as error:
                 if valkey and not valkey[0].is_running:
-                    log_file = DataFolder(settings.data_dir).queue / _VALKEY_LOG
+                    log_file = DataFolder(settings.data_dir).valkey_dir / _VALKEY_LOG
                     raise UserError(f"The built-in Valkey server did not start. See {log_file}.") from None
                 if not valkey and not isinstance(error, redis.BusyLoadingError):
                     raise UserError(f"Redis cannot be used: {error} Check --redis-url.") from None
@@ -278,7 +278,7 @@ def _make_socket_folder(folder: DataFolder) -> None:
     socket_folder.mkdir(mode=0o700, exist_ok=True)
     status = socket_folder.lstat()
     is_private = status.st_uid == os.getuid() and stat.S_IMODE(status.st_mode) == 0o700
-    if socket_folder != folder.queue and not is_private:
+    if socket_folder != folder.valkey_dir and not is_private:
         raise UserError(f"{socket_folder} is not private to this user. Remove it, or use a shorter --data-dir.")
 
 

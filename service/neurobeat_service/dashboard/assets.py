@@ -47,10 +47,10 @@ def offline_page(title: str, body_html: str, *, style: str = "", script: str = "
     The page can fetch nothing. It can run only `script`, which is a JavaScript module.
     """
     digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
-    return Template(beside("offline.html")).substitute(
+    return Template(read_asset("offline.html")).substitute(
         title=escape(title),
         scripts=f"'sha256-{digest}'" if script else "'none'",
-        style=style + beside("offline.css") + beside("paper.css"),
+        style=style + read_asset("offline.css") + read_asset("paper.css"),
         icon=(STATIC / "icon.svg").read_text("utf-8"),
         notice=escape(DISCLAIMER),
         body=body_html,
@@ -59,6 +59,6 @@ def offline_page(title: str, body_html: str, *, style: str = "", script: str = "
     )
 
 
-def beside(name: str) -> str:
+def read_asset(name: str) -> str:
     """Read a text file from this package's folder."""
     return Path(__file__).with_name(name).read_text(encoding="utf-8")

@@ -7,7 +7,7 @@ from importlib.metadata import version
 from typing import Any
 
 from neurobeat_service import DISCLAIMER
-from neurobeat_service.export.fhir_search import SEARCHABLE, STAY_SYSTEM, Coding, StoredObservation
+from neurobeat_service.export.fhir_search import SEARCH_PARAMETERS, STAY_SYSTEM, Coding, StoredObservation
 from neurobeat_service.store.rows import StayRow
 from neurobeat_service.times import now_us, to_iso
 
@@ -84,12 +84,12 @@ def bundle(page: list[StoredObservation], base_url: str, links: dict[str, str]) 
     return resource
 
 
-def capabilities(base_url: str) -> FhirJson:
+def capability_statement(base_url: str) -> FhirJson:
     """Build the CapabilityStatement, which lists the supported resources and search parameters."""
     read = {"code": "read"}
     parameters = [
         {"name": name, "type": parameter_type, "documentation": description}
-        for name, (parameter_type, description) in SEARCHABLE.items()
+        for name, (parameter_type, description) in SEARCH_PARAMETERS.items()
     ]
     resources = [
         {"type": "Observation", "interaction": [read, {"code": "search-type"}], "searchParam": parameters},
@@ -109,7 +109,7 @@ def capabilities(base_url: str) -> FhirJson:
     }
 
 
-def outcome(status: int, detail: str) -> FhirJson:
+def operation_outcome(status: int, detail: str) -> FhirJson:
     """Build the OperationOutcome for an HTTP error."""
     issue = {"severity": "error", "code": _ISSUE_TYPE_BY_STATUS.get(status, "processing"), "diagnostics": detail}
     return {"resourceType": "OperationOutcome", "issue": [issue]}

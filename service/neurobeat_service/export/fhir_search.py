@@ -38,7 +38,7 @@ STAY_SYSTEM = "urn:neurobeat:stay"
 # The max number of Observations on a page.
 MAX_COUNT = 1000
 # The FHIR type and the description of each search parameter.
-SEARCHABLE = {
+SEARCH_PARAMETERS = {
     "patient": ("reference", "The id of a stay. Each stay is one Patient."),
     "subject": ("reference", "The id of a stay. This is the same as `patient`."),
     "encounter": ("reference", "The id of a stay. Each stay is one Encounter."),
@@ -111,7 +111,7 @@ MEASURED = [Observable(WINDOW_SYSTEM, name) for name in MEASURE_DISPLAYS]
 
 
 @dataclass(frozen=True, order=True)
-class Key:
+class ObservationKey:
     """The identity of an Observation. Search results are sorted by these fields, in this order."""
 
     time_us: int
@@ -119,7 +119,7 @@ class Key:
     observable: Observable
 
     @classmethod
-    def of(cls, text: str) -> Self | None:
+    def from_id(cls, text: str) -> Self | None:
         """Parse an Observation's id. Return None if the text does not have that form."""
         match = _OBSERVATION_ID.fullmatch(text)
         if not match:
@@ -141,7 +141,7 @@ class Key:
 class StoredObservation:
     """A value from the database, with the key of its Observation."""
 
-    key: Key
+    key: ObservationKey
     value: float
     simulated: bool
 
@@ -176,7 +176,7 @@ class _StaySelection:
     last_us: int = Span().start_us
 
 
-def parse(parameters: Iterable[tuple[str, str]], zone: tzinfo) -> ObservationSearch:
+def parse_search(parameters: Iterable[tuple[str, str]], zone: tzinfo) -> ObservationSearch:
     """Parse the query parameters of a search.
 
     An unknown parameter is refused, because ignoring a filter could return the values of other patients.
@@ -203,13 +203,13 @@ def parse(parameters: Iterable[tuple[str, str]], zone: tzinfo) -> ObservationSea
         else:
             parameter = f"{name}={value}"[:80]
             raise UserError(
-                f"{parameter!r} is not supported. Use {', '.join(SEARCHABLE)}, _count of 1 or more, "
+                f"{parameter!r} is not supported. Use {', '.join(SEARCH_PARAMETERS)}, _count of 1 or more, "
                 "_sort=date or _sort=-date."
             )
     return search
 
 
-def read(connection: Connection, key: Key) -> StoredObservation | None:
+def read_observation(connection: Connection, key: ObservationKey) -> StoredObservation | None:
     """Read one Observation. Return None if it does not exist."""
     stay = connection.execute(select(stays).filter_by(id=key.stay_id)).first()
     if stay is None or (key.observable.system == WINDOW_SYSTEM and key.observable not in MEASURED):
@@ -218,12 +218,12 @@ def read(connection: Connection, key: Key) -> StoredObservation | None:
     return next(_read_values(connection, stay, [key.observable], instant, slice(None)), None)
 
 
-def find(database: Database, search: ObservationSearch) -> list[StoredObservation]:
+def find_observations(database: Database, search: ObservationSearch) -> list[StoredObservation]:
     """Read a page of search results, in order. If another page follows, the list has one more than `search.count`."""
     span = search.span
     cursor = None
     if search.cursor is not None:
-        cursor = Key.of(search.cursor)
+        cursor = ObservationKey.from_id(search.cursor)
         if cursor is None:
             raise UserError("That _cursor is not valid. To get the next page, follow the link `next` of a page.")
         remaining = Span(end_us=cursor.time_us) if search.is_descending else Span(cursor.time_us)
@@ -268,7 +268,7 @@ def _parse_date(value: str, zone: tzinfo) -> Span:
         stop_us = to_us(stop)
     except (ValueError, OverflowError):
         raise UserError(
-            f"{value[:60]!r} is not a date. Write it as ge2026-01-05T08:00:00Z. {SEARCHABLE['date'][1]}"
+            f"{value[:60]!r} is not a date. Write it as ge2026-01-05T08:00:00Z. {SEARCH_PARAMETERS['date'][1]}"
         ) from None
     prefix = match["prefix"]
     if prefix == "ge":
@@ -355,7 +355,7 @@ def _read_values(
         trends = series.trends_in(connection, stay.id, span, channels)
         for channel, column in zip(trends.channels, trends.values.T, strict=True):
             for row in np.flatnonzero(~np.isnan(column))[rows]:
-                key = Key(int(trends.times_us[row]), stay.id, Observable(CHANNEL_SYSTEM, channel))
+                key = ObservationKey(int(trends.times_us[row]), stay.id, Observable(CHANNEL_SYSTEM, channel))
                 yield StoredObservation(key, float(column[row]), stay.simulated)
     measures = [observable for observable in observables if observable.system == WINDOW_SYSTEM]
     if measures:
@@ -365,10 +365,10 @@ def _read_values(
             values = [(window.end_us, window.measures.get(measure.name)) for window in valid_windows]
             present = [(end_us, value) for end_us, value in values if isinstance(value, int | float)]
             for end_us, value in present[rows]:
-                yield StoredObservation(Key(end_us, stay.id, measure), value, stay.simulated)
+                yield StoredObservation(ObservationKey(end_us, stay.id, measure), value, stay.simulated)
 
 
-def _is_past_cursor(key: Key, cursor: Key | None, is_descending: bool) -> bool:
+def _is_past_cursor(key: ObservationKey, cursor: ObservationKey | None, is_descending: bool) -> bool:
     if cursor is None:
         return True
     return key < cursor if is_descending else key > cursor

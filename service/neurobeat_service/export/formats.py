@@ -7,19 +7,19 @@ before they can be sent.
 from pathlib import Path
 
 from neurobeat_service.export import icm, tables
-from neurobeat_service.export.tables import Export, row_batches, trend_batches
+from neurobeat_service.export.tables import ExportRequest, row_batches, trend_batches
 from neurobeat_service.store.database import Database
 from neurobeat_service.store.events import events_in
 
 
-def text_heading(export: Export) -> bytes:
+def text_header(export: ExportRequest) -> bytes:
     """Return the header line of a CSV or ICM+ text export."""
     if export.format == "csv":
-        return tables.csv_heading(export.columns).encode()
+        return tables.csv_header(export.columns).encode()
     return icm.header_line(export.channels, export.decimal)
 
 
-def text_piece(database: Database, export: Export, from_us: int) -> tuple[bytes, int] | None:
+def next_text_batch(database: Database, export: ExportRequest, from_us: int) -> tuple[bytes, int] | None:
     """Return the next batch of lines from `from_us` on, and the time to continue from. Return None at the end."""
     if export.format == "csv":
         rows = next(row_batches(database, export, from_us), None)
@@ -34,7 +34,7 @@ def text_piece(database: Database, export: Export, from_us: int) -> tuple[bytes,
     return text, int(trends.times_us[-1]) + 1
 
 
-def write_file(database: Database, export: Export, path: Path) -> None:
+def write_file(database: Database, export: ExportRequest, path: Path) -> None:
     """Write a Parquet or ICM+ HDF5 export. pyarrow and h5py are loaded only when they are needed."""
     if export.format == "parquet":
         from neurobeat_service.export.parquet import write_parquet

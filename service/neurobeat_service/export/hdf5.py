@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from neurobeat_service import DISCLAIMER
 from neurobeat_service.export import icm
-from neurobeat_service.export.tables import Export
+from neurobeat_service.export.tables import ExportRequest
 from neurobeat_service.store.rows import EventRow
 from neurobeat_service.times import to_datetime
 from neurobeat_service.trend_table import TrendTable
@@ -24,7 +24,7 @@ _STRING_TYPE = h5py.string_dtype()
 _ROWS_PER_CHUNK = 1000
 
 
-def write_hdf5(path: Path, export: Export, batches: Iterable[TrendTable], events: Sequence[EventRow]) -> None:
+def write_hdf5(path: Path, export: ExportRequest, batches: Iterable[TrendTable], events: Sequence[EventRow]) -> None:
     """Write a stay's trends and events as an ICM+ HDF5 file."""
     # Locking is off: no other process uses the file, and some file systems do not support locks.
     with h5py.File(path, "w", locking=False) as file:
@@ -45,7 +45,7 @@ def write_hdf5(path: Path, export: Export, batches: Iterable[TrendTable], events
             file.attrs[name] = np.array([value], _STRING_TYPE)
 
 
-def _write_trends(file: h5py.File, export: Export, batches: Iterable[TrendTable]) -> list[int]:
+def _write_trends(file: h5py.File, export: ExportRequest, batches: Iterable[TrendTable]) -> list[int]:
     """Write the table of trends, and return the times of the first and last row of each batch."""
     # A channel that is called `datetime` must not clash with the time column.
     names = ["datetime", *("datetime_" if name == "datetime" else name for name in export.channels)]
@@ -62,7 +62,7 @@ def _write_trends(file: h5py.File, export: Export, batches: Iterable[TrendTable]
     return edge_times_us
 
 
-def _write_events(file: h5py.File, export: Export, events: Sequence[EventRow]) -> None:
+def _write_events(file: h5py.File, export: ExportRequest, events: Sequence[EventRow]) -> None:
     times_us = np.array([event.time_us for event in events], np.int64)
     local_us = icm.local_times_us(times_us, export.zone)
     # ICM+ uses an unsigned type, which cannot hold a time before 1970.
@@ -84,7 +84,7 @@ def _create_table(file: h5py.File, name: str, records: NDArray[np.void]) -> h5py
     return table
 
 
-def _root_attributes(export: Export, start_us: int, end_us: int) -> dict[str, str]:
+def _root_attributes(export: ExportRequest, start_us: int, end_us: int) -> dict[str, str]:
     attributes = {
         "formatVersion": "1.3",
         "protocol": "Generic",

@@ -10,11 +10,10 @@ import numpy as np
 
 from neurobeat_service.settings import DecimalMark
 from neurobeat_service.times import to_datetime
-from neurobeat_service.trend_table import TrendTable, numbers
+from neurobeat_service.trend_table import TrendTable, nan_to_none
 from neurobeat_streaming.core.chunks import DAY_US, Floats, Times
 from neurobeat_streaming.core.trends import trend_unit
-
-_SERIAL_DAY_OF_1970 = 25_569
+from neurobeat_streaming.readers.timezones import EXCEL_SERIAL_1970
 
 
 def header_line(channels: Iterable[str], decimal: DecimalMark) -> bytes:
@@ -26,7 +25,7 @@ def data_lines(trends: TrendTable, zone: tzinfo, decimal: DecimalMark) -> list[b
     """Format a line for each row of trends. A missing value is an empty cell."""
     lines = []
     for day, row in zip(serial_days(trends.times_us, zone).tolist(), trends.values, strict=True):
-        cells = ["" if value is None else repr(value) for value in numbers(row)]
+        cells = ["" if value is None else repr(value) for value in nan_to_none(row)]
         lines.append(_join_cells([f"{day:.10f}", *cells], decimal))
     return lines
 
@@ -39,7 +38,7 @@ def local_times_us(times_us: Times, zone: tzinfo) -> Times:
 
 def serial_days(times_us: Times, zone: tzinfo) -> Floats:
     """Convert UTC times to serial days: days since 1899-12-30 in local time."""
-    return local_times_us(times_us, zone) / DAY_US + _SERIAL_DAY_OF_1970
+    return local_times_us(times_us, zone) / DAY_US + EXCEL_SERIAL_1970
 
 
 def _column_label(channel: str) -> str:

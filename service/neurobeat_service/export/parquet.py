@@ -7,12 +7,12 @@ from pathlib import Path
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from neurobeat_service.export.tables import Export, Rows
+from neurobeat_service.export.tables import ExportRequest, TableRows
 
 _ARROW_TYPES = {float: pa.float64(), int: pa.int64(), bool: pa.bool_(), str: pa.string()}
 
 
-def write_parquet(path: Path, export: Export, batches: Iterable[Rows]) -> None:
+def write_parquet(path: Path, export: ExportRequest, batches: Iterable[TableRows]) -> None:
     """Write one table as Parquet, with a row group for each batch."""
     fields = [("time", pa.timestamp("us", "UTC")), ("elapsed_s", pa.float64())]
     fields += [(name, _ARROW_TYPES[column_type]) for name, column_type in export.columns.items()]

@@ -34,7 +34,7 @@ from neurobeat_service.store import series
 from neurobeat_service.store.database import Database
 from neurobeat_service.store.rows import StayRow
 from neurobeat_service.store.tables import CURRENT, former_stays, stays
-from neurobeat_service.times import now_us, zone_named
+from neurobeat_service.times import now_us, parse_timezone
 from neurobeat_streaming.core.chunks import DAY_US
 
 log = logging.getLogger(__name__)
@@ -70,7 +70,7 @@ def run_rolling_export(settings: Settings, stop: threading.Event) -> None:
     if settings.export_dir is None:
         raise UserError("There is no folder to export to. Run `neurobeat serve --export-dir DIR`.")
     file_mode = 0o640 if settings.export_group_read else 0o600
-    folder = ExportFolder(settings.export_dir, zone_named(settings.timezone), settings.export_decimal, file_mode)
+    folder = ExportFolder(settings.export_dir, parse_timezone(settings.timezone), settings.export_decimal, file_mode)
     os.nice(_NICENESS)
     with closing(Database(database_url(settings))) as database:
         export = RollingExport(database, folder, stop)

@@ -22,22 +22,22 @@ from neurobeat_service.store.events import events_in
 from neurobeat_service.store.rows import AlertRow, BedAlertRow, EventRow, StayRow, WindowRow
 from neurobeat_service.store.series import Span
 from neurobeat_service.times import now_us
-from neurobeat_service.trend_table import TrendTable, numbers
+from neurobeat_service.trend_table import TrendTable, nan_to_none
 from neurobeat_streaming.core.alerts.alert import Alert
 from neurobeat_streaming.core.channels import CHANNELS
 from neurobeat_streaming.core.chunks import DAY_US, SECOND_US, Floats, Times
 from neurobeat_streaming.core.window_fit import MEASURES, TILE_MEASURES, WindowFit
 
 # The Python type of each column, by name and in order.
-Columns = dict[str, type]
+ColumnTypes = dict[str, type]
 
-ROWS_AT_ONCE = 2000
+ROWS_PER_BATCH = 2000
 _BEATS_PER_BATCH = 50_000
 
 # A window's measures are filled forward for this long. The next window ends 64 beats later: 128 s at 30 beats a minute.
 _MAX_WINDOW_AGE_US = 140 * SECOND_US
 
-_ALERT_FIELDS: Columns = {
+_ALERT_FIELDS: ColumnTypes = {
     "kind": str,
     "priority": str,
     "channel": str,
@@ -50,7 +50,7 @@ _ALERT_FIELDS: Columns = {
 _ALERT_TIMES = ("onset", "escalated", "confirmed", "ended")
 
 # The columns that follow `time` and `elapsed_s` in each table. The trends are not here: their columns are the channels.
-COLUMNS: dict[str, Columns] = {
+COLUMNS: dict[str, ColumnTypes] = {
     "beats": {"rr_ms": float, "status": str},
     "windows": {"beats": int, **get_type_hints(Measures), "repaired": int, "reason": str, "start_s": float},
     "alerts": _ALERT_FIELDS | {f"{name}_s": float for name in _ALERT_TIMES},
@@ -59,7 +59,7 @@ COLUMNS: dict[str, Columns] = {
 
 
 @dataclass(frozen=True)
-class Rows:
+class TableRows:
     """A batch of a table's rows, stored by column."""
 
     times_us: Times
@@ -71,7 +71,7 @@ class Rows:
 
 
 @dataclass(frozen=True)
-class Export:
+class ExportRequest:
     """What to export from a stay, and in which format."""
 
     stay: StayRow
@@ -83,7 +83,7 @@ class Export:
     channels: list[str]  # Fixed at the start, because the header is sent before the rows are read.
 
     @classmethod
-    def of(
+    def for_stay(
         cls,
         connection: Connection,
         stay: StayRow,
@@ -96,11 +96,11 @@ class Export:
     ) -> Self:
         """Describe an export with the channels that the stay has at this moment."""
         measures = TILE_MEASURES if is_icm(format) else ()
-        channels = channel_order(series.channels_of(connection, stay.id), *measures)
+        channels = channel_order(series.stay_channels(connection, stay.id), *measures)
         return cls(stay, span, format, table, zone, decimal, channels)
 
     @property
-    def columns(self) -> Columns:
+    def columns(self) -> ColumnTypes:
         """The columns that follow `time` and `elapsed_s`."""
         return COLUMNS.get(self.table) or dict.fromkeys(self.channels, float)
 
@@ -118,13 +118,13 @@ def channel_order(present: Iterable[str], *extra: str) -> list[str]:
     return list(dict.fromkeys([*CHANNELS, *extra, *sorted(present)]))
 
 
-def beat_rows(times_us: ArrayLike, rr_ms: Floats | Sequence[float | None], statuses: list[str]) -> Rows:
+def beat_rows(times_us: ArrayLike, rr_ms: Floats | Sequence[float | None], statuses: list[str]) -> TableRows:
     """Build rows of the table of beats. The RR intervals are rounded to 1 µs."""
     rounded_ms = np.asarray(rr_ms, np.float64).round(3)
-    return _make_rows(times_us, [numbers(rounded_ms), statuses])
+    return _make_rows(times_us, [nan_to_none(rounded_ms), statuses])
 
 
-def window_rows(windows: Sequence[WindowFit | WindowRow], start_us: int) -> Rows:
+def window_rows(windows: Sequence[WindowFit | WindowRow], start_us: int) -> TableRows:
     """Build rows of the table of windows. A row's time is the end of its window."""
     beats, repaired, reasons = _attribute_columns(windows, ("beats", "repaired", "reason"))
     measures = [[window.measures.get(name) for window in windows] for name in MEASURES]
@@ -132,29 +132,29 @@ def window_rows(windows: Sequence[WindowFit | WindowRow], start_us: int) -> Rows
     return _make_rows([window.end_us for window in windows], [beats, *measures, repaired, reasons, starts_s])
 
 
-def trend_rows(trends: TrendTable) -> Rows:
+def trend_rows(trends: TrendTable) -> TableRows:
     """Build rows of the table of trends."""
-    return _make_rows(trends.times_us, [numbers(column) for column in trends.values.T])
+    return _make_rows(trends.times_us, [nan_to_none(column) for column in trends.values.T])
 
 
-def alert_rows(alerts: Sequence[Alert | AlertRow], start_us: int) -> Rows:
+def alert_rows(alerts: Sequence[Alert | AlertRow], start_us: int) -> TableRows:
     """Build rows of the table of alerts. A row's time is when its alert was raised."""
     fields = _attribute_columns(alerts, _ALERT_FIELDS)
     times_s = [_elapsed_column(alerts, f"{name}_us", start_us) for name in _ALERT_TIMES]
     return _make_rows([alert.raised_us for alert in alerts], [*fields, *times_s])
 
 
-def event_rows(events: Sequence[EventRow]) -> Rows:
+def event_rows(events: Sequence[EventRow]) -> TableRows:
     """Build rows of the table of events."""
     return _make_rows([event.time_us for event in events], _attribute_columns(events, COLUMNS["events"]))
 
 
-def csv_heading(columns: Columns) -> str:
+def csv_header(columns: ColumnTypes) -> str:
     """Format the header line of a CSV table."""
     return csv_text([["time", "elapsed_s", *columns]])
 
 
-def csv_lines(columns: Columns, rows: Rows, start_us: int, *, has_clock: bool = True) -> str:
+def csv_lines(columns: ColumnTypes, rows: TableRows, start_us: int, *, has_clock: bool = True) -> str:
     """Format rows as CSV. If the recording has no real dates and times, the column `time` is empty."""
     if has_clock:
         times = np.datetime_as_string(rows.times_us.astype("datetime64[us]"), timezone="UTC").tolist()
@@ -170,7 +170,7 @@ def csv_lines(columns: Columns, rows: Rows, start_us: int, *, has_clock: bool = 
     return "\n".join([*lines, ""])
 
 
-def row_batches(database: Database, export: Export, from_us: int) -> Iterator[Rows]:
+def row_batches(database: Database, export: ExportRequest, from_us: int) -> Iterator[TableRows]:
     """Read an export's rows from `from_us` on. No batch is empty, and rows with the same time are in the same batch."""
     if export.table == "trends":
         yield from map(trend_rows, trend_batches(database, export, from_us))
@@ -185,7 +185,7 @@ def row_batches(database: Database, export: Export, from_us: int) -> Iterator[Ro
         from_us = int(rows.times_us[-1]) + 1
 
 
-def trend_batches(database: Database, export: Export, from_us: int) -> Iterator[TrendTable]:
+def trend_batches(database: Database, export: ExportRequest, from_us: int) -> Iterator[TrendTable]:
     """Read an export's trends from `from_us` on, a day at a time. No batch is empty."""
     read_trends = trends_with_measures if is_icm(export.format) else series.trends_in
     while True:
@@ -227,13 +227,13 @@ def trends_with_measures(connection: Connection, stay_id: str, span: Span, names
     return TrendTable(trends.channels, trends.times_us, values)
 
 
-def alerts_of(connection: Connection, stay_id: str) -> list[BedAlertRow]:
+def read_stay_alerts(connection: Connection, stay_id: str) -> list[BedAlertRow]:
     """Read a stay's alerts, in the order in which `analyze` lists them."""
     found: Sequence[BedAlertRow] = alerts.newest(connection, now_us(), stay_id=stay_id)
     return sorted(found, key=lambda alert: (alert.raised_us, alert.kind, alert.channel or ""))
 
 
-def _read_batch(connection: Connection, export: Export, span: Span) -> Rows:
+def _read_batch(connection: Connection, export: ExportRequest, span: Span) -> TableRows:
     """Read the first batch in a span, from any table but the trends."""
     stay = export.stay
     if export.table == "beats":
@@ -241,21 +241,23 @@ def _read_batch(connection: Connection, export: Export, span: Span) -> Rows:
         times_us = [beat.time_us for beat in beats]
         return beat_rows(times_us, [beat.rr_ms for beat in beats], [beat.status for beat in beats])
     if export.table == "windows":
-        return window_rows(series.windows_in(connection, stay.id, span, ROWS_AT_ONCE), stay.start_us)
+        return window_rows(series.windows_in(connection, stay.id, span, ROWS_PER_BATCH), stay.start_us)
     if export.table == "events":
         return event_rows(events_in(connection, stay.id, span))
-    raised = [alert for alert in alerts_of(connection, stay.id) if span.start_us <= alert.raised_us <= span.end_us]
+    raised = [
+        alert for alert in read_stay_alerts(connection, stay.id) if span.start_us <= alert.raised_us <= span.end_us
+    ]
     return alert_rows(raised, stay.start_us)
 
 
-def _check_stay_exists(connection: Connection, export: Export) -> None:
+def _check_stay_exists(connection: Connection, export: ExportRequest) -> None:
     """Fail if the stay has gone. Otherwise the export would end early, and still look complete."""
     if stays.get(connection, export.stay.id) is None:
         raise UserError("The stay was erased or joined to another during the export.")
 
 
-def _make_rows(times_us: ArrayLike, cells: Sequence[Sequence[object]]) -> Rows:
-    return Rows(np.asarray(times_us, np.int64), cells)
+def _make_rows(times_us: ArrayLike, cells: Sequence[Sequence[object]]) -> TableRows:
+    return TableRows(np.asarray(times_us, np.int64), cells)
 
 
 def _attribute_columns(items: Sequence[object], names: Iterable[str]) -> list[list[object]]:

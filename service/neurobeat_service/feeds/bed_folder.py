@@ -12,16 +12,16 @@ from pathlib import Path
 
 from neurobeat_service.feeds.folder_listing import list_files, sanitize_text
 from neurobeat_service.feeds.watched_file import TrackedFile, WatchedFileReader, log_failure
-from neurobeat_service.pipeline.ingest import TRANSIENT_ERRORS, cause_of
+from neurobeat_service.pipeline.ingest import TRANSIENT_ERRORS, describe_transient_error
 from neurobeat_service.store import watched_files
 from neurobeat_service.store.database import Database
 from neurobeat_service.store.watched_files import FileRecord
 from neurobeat_service.times import now_us
 from neurobeat_streaming.core.chunks import MINUTE_US, SECOND_US
 from neurobeat_streaming.readers import ReadError, ReadOptions
-from neurobeat_streaming.readers.options import zone_of
+from neurobeat_streaming.readers.options import resolve_timezone
 from neurobeat_streaming.readers.tail import read_new
-from neurobeat_streaming.readers.timezones import repeat_us
+from neurobeat_streaming.readers.timezones import fold_offset_us
 
 POLL_INTERVAL_S = 1.0
 END_RECORDING_AFTER_S = 20
@@ -72,7 +72,7 @@ class BedFolder:
             self._tracker.save(now_s)
             self.problem = listing.problem
         except TRANSIENT_ERRORS as error:
-            self.problem = f"{cause_of(error)} Its files wait."
+            self.problem = f"{describe_transient_error(error)} Its files wait."
             self._try_save(now_s)
         except OSError as error:
             self.problem = f"Its folder cannot be read: {error.strerror}. Its files wait."
@@ -145,7 +145,7 @@ class BedFolder:
     def _end_recording(self, start_us: int, end_us: int) -> None:
         """End the recording after old files that arrived complete, so that they do not count as a stalled feed."""
         producer = self._reader.producer
-        producer.update(self._bed, lambda ledger: ledger.finish_past(start_us, end_us))
+        producer.update(self._bed, lambda ledger: ledger.flush_ended_stays(start_us, end_us))
         ledger = producer.ledger(self._bed)
         has_newer_data = (ledger.newest_us or 0) > end_us + SECOND_US
         is_old = end_us + SECOND_US < now_us() - _MAX_LIVE_AGE_US
@@ -194,7 +194,7 @@ class FileTracker:
         records = {file.record.id: file.record for file in self.files}
         if not records:
             # A share that is not mounted looks like an empty folder, and its bookmarks must outlast a restart.
-            records = {key: replace(record, **watched_files.AWAY) for key, record in self._saved.items()}
+            records = {key: replace(record, **watched_files.AWAY_VALUES) for key, record in self._saved.items()}
         changed = [record for key, record in records.items() if record != self._saved.get(key)]
         removed = self._saved.keys() - records.keys()
         has_new_state = any(
@@ -259,11 +259,11 @@ def _read_order(file: TrackedFile, options: ReadOptions) -> tuple[float, int, st
     Files that start in an hour that a clock change repeats come at its very end, in the order they were written.
     """
     position_us = file.position_us
-    zone = zone_of(options)
-    if position_us and file.record.end_us is None and (fold_us := repeat_us(position_us, zone)):
+    zone = resolve_timezone(options)
+    if position_us and file.record.end_us is None and (fold_us := fold_offset_us(position_us, zone)):
         # Clocks change on a quarter of an hour.
         quarters_us = count((position_us // _QUARTER_HOUR_US + 1) * _QUARTER_HOUR_US, _QUARTER_HOUR_US)
-        clock_change_us = next(time_us for time_us in quarters_us if not repeat_us(time_us, zone))
+        clock_change_us = next(time_us for time_us in quarters_us if not fold_offset_us(time_us, zone))
         position_us = clock_change_us + fold_us - _EARLY_START_US
     return position_us or math.inf, file.record.modified_us, file.record.name
 
@@ -271,7 +271,7 @@ def _read_order(file: TrackedFile, options: ReadOptions) -> tuple[float, int, st
 def _preceding_end_us(file: TrackedFile, files: list[TrackedFile], options: ReadOptions) -> int | None:
     """For a file that starts in a repeated hour, return how far other files with any of its channels have been read."""
     start_us = file.record.start_us
-    fold_us = repeat_us(start_us, zone_of(options))
+    fold_us = fold_offset_us(start_us, resolve_timezone(options))
     if start_us is None or not fold_us:
         return None
     channels = _first_batch_channels(file.path, options)

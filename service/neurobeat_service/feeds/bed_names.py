@@ -4,7 +4,7 @@ import re
 from collections.abc import Mapping
 
 from neurobeat_streaming.core.stays.stay import BED_PATTERN
-from neurobeat_streaming.readers.errors import quoted
+from neurobeat_streaming.readers.errors import quote_text
 
 
 class BedNameError(ValueError):
@@ -21,5 +21,5 @@ def resolve_bed(site_name: str, bed_names: Mapping[str, str]) -> str | None:
         if (bed := by_folded_name.get(name.casefold())) is not None:
             return bed or None
     if not re.fullmatch(BED_PATTERN, default_id):
-        raise BedNameError(f"{quoted(site_name)} cannot name a bed. Give it a name with --bed-name THEIRS=OURS.")
+        raise BedNameError(f"{quote_text(site_name)} cannot name a bed. Give it a name with --bed-name THEIRS=OURS.")
     return default_id

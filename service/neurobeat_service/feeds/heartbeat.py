@@ -60,7 +60,7 @@ def write_heartbeat(client: redis.Redis, settings: Settings, heartbeat: FeedHear
     client.set(_heartbeat_key(settings), heartbeat.model_dump_json(), ex=HEARTBEAT_TTL_S)
 
 
-def last_pulse(client: redis.Redis, settings: Settings) -> FeedHeartbeat | None:
+def read_heartbeat(client: redis.Redis, settings: Settings) -> FeedHeartbeat | None:
     """Return the feed process's last heartbeat, or None if it has expired or cannot be parsed."""
     stored: Any = client.get(_heartbeat_key(settings))
     try:

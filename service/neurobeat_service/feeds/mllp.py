@@ -15,7 +15,7 @@ from typing import Literal
 
 from neurobeat_service.feeds.bed_names import BedNameError, resolve_bed
 from neurobeat_service.feeds.heartbeat import Hl7Refusal, Hl7Sender
-from neurobeat_service.pipeline.ingest import TRANSIENT_ERRORS, RetryingIngest, cause_of
+from neurobeat_service.pipeline.ingest import TRANSIENT_ERRORS, RetryingIngest, describe_transient_error
 from neurobeat_service.settings import Settings
 from neurobeat_service.times import now_us
 from neurobeat_streaming.core.stays.ledger import IngestCounts
@@ -24,7 +24,7 @@ from neurobeat_streaming.readers.hl7.message import Hl7Error, Hl7Message, Hl7Seg
 from neurobeat_streaming.readers.hl7.mllp_frames import MAX_FRAME_BYTES, MllpDecoder, MllpFrame, encode_frame
 from neurobeat_streaming.readers.hl7.observations import Hl7Warnings, ObxGroup, group_by_location, parse_observations
 from neurobeat_streaming.readers.hl7.waveforms import ObservationAligner
-from neurobeat_streaming.readers.options import zone_of
+from neurobeat_streaming.readers.options import resolve_timezone
 from neurobeat_streaming.transport.metrics import increment
 
 log = logging.getLogger(__name__)
@@ -173,7 +173,7 @@ class Hl7Receiver:
         except (BedNameError, Hl7Error, StayConflictError) as error:
             return Hl7Ack("AE", str(error))
         except TRANSIENT_ERRORS as error:
-            return Hl7Ack("AR", f"{cause_of(error)} Send the message again.")
+            return Hl7Ack("AR", f"{describe_transient_error(error)} Send the message again.")
         if counts == IngestCounts():
             return Hl7Ack("AA", "Not used: its bed or its measures are left out.")
         return Hl7Ack("AA", f"{counts.late} values came late, and were not used." if counts.late else "")
@@ -181,7 +181,7 @@ class Hl7Receiver:
     async def _store(self, message: Hl7Message, bed: str, groups: list[ObxGroup], sender: SenderState) -> IngestCounts:
         state = self._beds[bed]
         async with state.lock:
-            resolver = TimestampResolver(zone_of(self._options), state.aligner.latest_us, now_us())
+            resolver = TimestampResolver(resolve_timezone(self._options), state.aligner.latest_us, now_us())
             parsed = parse_observations(groups, message.header, resolver, self._options)
             aligner, chunks, sensor_notes = state.aligner.align(parsed.observations)
             sender.warnings.add([*parsed.notes, *sensor_notes], parsed.unknown_labels)

@@ -13,14 +13,14 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from neurobeat_service.pipeline.ingest import ahead_message, is_ahead
+from neurobeat_service.pipeline.ingest import future_time_message, is_in_future
 from neurobeat_service.times import now_us
 from neurobeat_streaming.core.chunks import Chunk
 from neurobeat_streaming.core.stays.ledger import MAX_CHANNELS
 from neurobeat_streaming.readers import ReadError, ReadOptions, Recording
 from neurobeat_streaming.readers.detect import open_files
-from neurobeat_streaming.readers.errors import quoted, read_error
-from neurobeat_streaming.readers.source import Mark, max_unpacked_bytes
+from neurobeat_streaming.readers.errors import quote_text, read_error
+from neurobeat_streaming.readers.source import EventMark, max_unpacked_bytes
 from neurobeat_streaming.readers.wfdb.record import SIGNAL_FILE_SUFFIXES
 
 MAX_ZIP_MEMBERS = 2000
@@ -41,11 +41,11 @@ _READER_FLAG = re.compile(r"--(rate|timezone|dates|channel|unit)\b(?: (?=\d|day-
 
 
 @dataclass(frozen=True)
-class Converted:
+class ConvertedUpload:
     """An upload that has been read and checked, and is ready to be stored. Its times are final."""
 
     format: str
-    marks: list[Mark]
+    marks: list[EventMark]
     notes: list[str]
     batches: Path | None = None  # The file of pickled batches. None if the upload holds only events.
     channels: tuple[str, ...] = ()
@@ -61,7 +61,7 @@ class Converted:
                     yield pickle.load(file)
 
 
-def convert(_: object, path: Path, name: str, options: ReadOptions, start_us: int | None) -> Converted:
+def convert_upload(_: object, path: Path, name: str, options: ReadOptions, start_us: int | None) -> ConvertedUpload:
     """Read a whole upload, or raise ReadError. Errors and notes call the file `name`.
 
     `start_us` is the start of a recording that has no clock. The process pool passes the unused first argument.
@@ -73,7 +73,7 @@ def convert(_: object, path: Path, name: str, options: ReadOptions, start_us: in
     return replace(converted, notes=[_hide_server_paths(note, path, name) for note in converted.notes])
 
 
-def with_query_names(text: str) -> str:
+def flags_to_query_names(text: str) -> str:
     """Rewrite the flags in a reader's message as an upload's query parameters, so `--rate 250` becomes `?rate=250`."""
 
     def to_parameter(flag: re.Match[str]) -> str:
@@ -83,13 +83,13 @@ def with_query_names(text: str) -> str:
     return _READER_FLAG.sub(to_parameter, text)
 
 
-def _read_upload(path: Path, options: ReadOptions, start_us: int | None) -> Converted:
+def _read_upload(path: Path, options: ReadOptions, start_us: int | None) -> ConvertedUpload:
     recording, annotation_files = open_files(_files_to_open(path), options)
     if recording is None:
         marks = [mark for annotations in annotation_files for mark in annotations.marks()]
         if not marks:
             raise read_error(path, "it holds no events. Send artefact marks with their recording, in one zip.")
-        return Converted("ICM+ events", marks, notes=[])
+        return ConvertedUpload("ICM+ events", marks, notes=[])
 
     notes = list(recording.notes)
     if recording.has_clock:
@@ -102,7 +102,7 @@ def _read_upload(path: Path, options: ReadOptions, start_us: int | None) -> Conv
         shift_us = start_us - recording.start_us
     if len(recording.channels) > MAX_CHANNELS:
         raise read_error(path, f"a stay has at most {MAX_CHANNELS} channels. Leave some out with --channel LABEL=.")
-    return Converted(
+    return ConvertedUpload(
         format=recording.format,
         marks=[mark.delayed(shift_us) for mark in recording.marks],
         notes=notes,
@@ -121,8 +121,8 @@ def _write_batches(recording: Recording, shift_us: int, path: Path) -> Path:
     with batches_path.open("wb") as file:
         for batch in _coalesce(recording.batches()):
             chunks = [chunk.delayed(shift_us) for chunk in batch]
-            if any(is_ahead(chunk, now_us()) for chunk in chunks):
-                raise read_error(path, f"its data {ahead_message(now_us())}, or give --timezone.")
+            if any(is_in_future(chunk, now_us()) for chunk in chunks):
+                raise read_error(path, f"its data {future_time_message(now_us())}, or give --timezone.")
             pickle.dump(chunks, file, pickle.HIGHEST_PROTOCOL)
     return batches_path
 
@@ -167,7 +167,7 @@ def _extract_zip(archive: zipfile.ZipFile, path: Path) -> list[Path]:
         if not name or name.startswith("."):
             continue
         if name in members:
-            raise read_error(path, f"the zip holds {quoted(name)} twice. Send one recording at a time.")
+            raise read_error(path, f"the zip holds {quote_text(name)} twice. Send one recording at a time.")
         members[name] = member
     _check_zip_members(members, path)
 

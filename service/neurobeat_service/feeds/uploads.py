@@ -14,7 +14,7 @@ from weakref import WeakValueDictionary
 import anyio
 from anyio.to_thread import run_sync
 
-from neurobeat_service.feeds.upload_convert import Converted
+from neurobeat_service.feeds.upload_convert import ConvertedUpload
 from neurobeat_service.pipeline.ingest import TRANSIENT_ERRORS, RetryingIngest
 from neurobeat_service.settings import Settings
 from neurobeat_streaming.core.stays.ledger import IngestCounts
@@ -27,17 +27,17 @@ _bed_locks: WeakValueDictionary[str, asyncio.Lock] = WeakValueDictionary()
 
 
 @dataclass
-class Storing:
+class UploadIngest:
     """Stores one converted upload for a bed, and records how far it got, even after an error."""
 
     ingest: RetryingIngest
     producer: SampleProducer
     bed: str
     simulated: bool
-    tally: IngestCounts = field(default_factory=IngestCounts)
+    counts: IngestCounts = field(default_factory=IngestCounts)
     reached_us: int | None = None  # The signal time up to which the upload is stored.
 
-    async def run(self, converted: Converted, final: bool | None) -> None:
+    async def run(self, converted: ConvertedUpload, final: bool | None) -> None:
         """Store the upload. `final` says whether the recording ends with it.
 
         If `final` is None, the recording ends unless the bed has a live feed, so that it does not count as stalled.
@@ -55,15 +55,17 @@ class Storing:
                     await self._end_recording_if(final)
                 raise
             await self._end_recording_if(final)
-            if may_end and self.tally.accepted:
+            if may_end and self.counts.accepted:
                 start_us = converted.start_us or 0
                 end_us = self.reached_us or 0
-                await run_sync(self.producer.update, self.bed, lambda ledger: ledger.finish_past(start_us, end_us))
+                await run_sync(
+                    self.producer.update, self.bed, lambda ledger: ledger.flush_ended_stays(start_us, end_us)
+                )
 
-    async def _store_batches(self, converted: Converted) -> None:
+    async def _store_batches(self, converted: ConvertedUpload) -> None:
         batches = converted.read_batches()
         while chunks := await run_sync(next, batches, None):
-            self.tally += await self.ingest.take_batch(self.bed, chunks, simulated=self.simulated)
+            self.counts += await self.ingest.take_batch(self.bed, chunks, simulated=self.simulated)
             self.reached_us = max(chunk.reached_us for chunk in chunks)
 
     async def _end_recording_if(self, final: bool) -> None:
@@ -87,7 +89,7 @@ async def upload_folder(settings: Settings) -> AsyncIterator[Path]:
             await run_sync(lambda: shutil.rmtree(folder, ignore_errors=True))
 
 
-async def spool(body: AsyncIterator[bytes], folder: Path, name: str | None) -> Path:
+async def spool_upload(body: AsyncIterator[bytes], folder: Path, name: str | None) -> Path:
     """Write a request's body to a file. Of its name, only the extension is kept, which tells some formats apart."""
     extension = re.search(r"\.[A-Za-z0-9]{1,8}$", name or "")
     path = folder / f"upload{extension[0] if extension else ''}"
@@ -103,7 +105,7 @@ async def spool(body: AsyncIterator[bytes], folder: Path, name: str | None) -> P
     return path
 
 
-def clear_leftovers(settings: Settings) -> None:
+def remove_stale_uploads(settings: Settings) -> None:
     """Remove the upload folders that a killed process left behind. Call it before this process takes an upload."""
     for folder in _uploads_root(settings).glob("[0-9]*-*"):
         owner_pid = int(folder.name.partition("-")[0])

@@ -23,7 +23,7 @@ from neurobeat_service.store.watched_files import FileRecord
 from neurobeat_streaming.core.chunks import SECOND_US
 from neurobeat_streaming.core.stays.stay import StayConflictError
 from neurobeat_streaming.readers import ReadError, ReadOptions
-from neurobeat_streaming.readers.tail import TailProgress, is_companion, read_new, start_of_file
+from neurobeat_streaming.readers.tail import TailProgress, is_companion, peek_start_us, read_new
 from neurobeat_streaming.transport.producer import SampleProducer
 
 log = logging.getLogger(__name__)
@@ -175,7 +175,7 @@ class WatchedFileReader:
     def find_start(self, file: TrackedFile, now_s: float) -> None:
         """Record when the file's data starts, if that can be read yet."""
         try:
-            start_us = start_of_file(file.path, self.options)
+            start_us = peek_start_us(file.path, self.options)
             if start_us is not None:
                 file.set_start(start_us, now_s)
         except Exception as error:

@@ -126,7 +126,7 @@ class FolderWatcher:
         if folders != self._shown_folders:
             with suppress(*TRANSIENT_ERRORS):
                 with self._reader.database.writing() as connection:
-                    watched_files.hide_all_but(connection, folders)
+                    watched_files.mark_other_folders_away(connection, folders)
                 self._shown_folders = folders
 
 

@@ -23,14 +23,14 @@ _DISCARD_INTERVAL_S = 5.0
 
 
 @contextmanager
-def keeping_watch(
+def run_background_tasks(
     watchdog: Watchdog, database: Database, webhooks: list[Webhook], retention: Retention
 ) -> Iterator[None]:
     """Run the watchdog, webhook delivery and retention in background threads while the block lasts."""
     stop = threading.Event()
     fan_out_interval_s = _WEBHOOK_INTERVAL_S if webhooks else _DISCARD_INTERVAL_S
     tasks: list[tuple[Callable[[], object], float]] = [
-        (lambda: watchdog.look(now_us()), _WATCHDOG_INTERVAL_S),
+        (lambda: watchdog.run_checks(now_us()), _WATCHDOG_INTERVAL_S),
         (lambda: fan_out_webhooks(database, webhooks), fan_out_interval_s),
         (retention.apply, _RETENTION_INTERVAL_S),
         *((WebhookSender(database, webhook).deliver_next, _WEBHOOK_INTERVAL_S) for webhook in webhooks),

@@ -5,12 +5,12 @@ from dataclasses import dataclass, field
 
 import redis
 
-from neurobeat_service.times import duration
+from neurobeat_service.times import format_duration
 from neurobeat_streaming.transport.health import ROLES, Backlog, Membership, read_backlog
 
 # The pipeline is behind when an entry has waited this long.
 BEHIND_S = 30
-NO_REDIS = "Redis does not answer, so no data is taken and the numbers are not live."
+NO_REDIS_MESSAGE = "Redis does not answer, so no data is taken and the numbers are not live."
 _HEALTH_CACHE_TTL_S = 1.0
 
 
@@ -41,7 +41,7 @@ class PipelineHealth:
     def pipeline(self) -> Pipeline:
         """A summary that names the most serious fault."""
         if self.workers is None or self.backlog is None:
-            return Pipeline(False, NO_REDIS)
+            return Pipeline(False, NO_REDIS_MESSAGE)
         missing_roles = [role for role, names in self.workers.items() if not names]
         if missing_roles:
             effect = "no new window is fitted" if missing_roles == ["fitter"] else "numbers and alerts are not live"
@@ -60,15 +60,15 @@ def check_health(client: redis.Redis) -> PipelineHealth:
         return PipelineHealth(None, None)
 
 
-class PipelineWatch:
+class PipelineHealthCache:
     """A short-lived cache of the health check, for the list of beds, which many screens poll."""
 
     def __init__(self, client: redis.Redis) -> None:
         self._client = client
         self._expires_at = 0.0
-        self._summary = Pipeline(False, NO_REDIS)
+        self._summary = Pipeline(False, NO_REDIS_MESSAGE)
 
-    def now(self) -> Pipeline:
+    def summary(self) -> Pipeline:
         """Return the summary of a recent health check. A fault is never cached."""
         if time.monotonic() >= self._expires_at or not self._summary.ok:
             self._summary = check_health(self._client).pipeline
@@ -77,4 +77,4 @@ class PipelineWatch:
 
 
 def behind_message(waited_s: float) -> str:
-    return f"neurobeat is {duration(waited_s)} behind its input, so numbers and alerts come late."
+    return f"neurobeat is {format_duration(waited_s)} behind its input, so numbers and alerts come late."

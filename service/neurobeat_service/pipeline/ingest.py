@@ -87,7 +87,7 @@ class Ingest:
             return _collect_counts(update)
         # A dry run on a copy of the ledger finds any conflict before the first slice is stored.
         ledger = await run_sync(self._producer.ledger, bed)
-        ledger.enter(chunks, now_us(), simulated=simulated, final=final)
+        ledger.ingest(chunks, now_us(), simulated=simulated, final=final)
         return await self._write_backfill(bed, chunks, simulated=simulated, final=final)
 
     def _validate(self, chunks: list[Chunk], simulated: bool) -> None:
@@ -96,8 +96,8 @@ class Ingest:
                 "This is the demo, which takes only simulated data. Use `neurobeat serve` for real data."
             )
         for chunk in chunks:
-            if is_ahead(chunk, now_us()):
-                raise StayConflictError(f"The last value of {chunk.channel} {ahead_message(now_us())}.")
+            if is_in_future(chunk, now_us()):
+                raise StayConflictError(f"The last value of {chunk.channel} {future_time_message(now_us())}.")
 
     async def _write_backfill(
         self, bed: str, chunks: list[Chunk], *, simulated: bool, final: bool
@@ -109,7 +109,7 @@ class Ingest:
         for pieces in slices:
             if is_throttled:
                 # After a timeout, assume that the workers are down. No alert can be delayed then, so queue the rest.
-                is_throttled = await caught_up(self._client, bed, _THROTTLE_TIMEOUT_S, recorder_too=True)
+                is_throttled = await wait_until_caught_up(self._client, bed, _THROTTLE_TIMEOUT_S, recorder_too=True)
             is_final = final and pieces is slices[-1]
             update = _sample_update(bed, list(pieces.values()), BACKFILL_LIMIT, simulated=simulated, final=is_final)
             await run_sync(self._producer.apply, [update])
@@ -171,11 +171,11 @@ class RetryingIngest:
 
     ingest: Ingest
     client: redis.Redis
-    patience_s: float = 10
+    timeout_s: float = 10
 
     async def take(self, bed: str, chunks: list[Chunk], *, simulated: bool, final: bool = False) -> list[IngestCounts]:
         """Call `Ingest.take`, and retry after transient errors."""
-        deadline = time.monotonic() + self.patience_s
+        deadline = time.monotonic() + self.timeout_s
         while True:
             try:
                 return await self.ingest.take(bed, chunks, simulated=simulated, final=final)
@@ -192,11 +192,11 @@ class RetryingIngest:
         """
         if _span_us(chunks) <= MAX_LIVE_SPAN_US and sum(map(len, chunks)) > _MAX_UNTHROTTLED_VALUES:
             with suppress(redis.RedisError):
-                await caught_up(self.client, bed, _THROTTLE_TIMEOUT_S, recorder_too=True)
+                await wait_until_caught_up(self.client, bed, _THROTTLE_TIMEOUT_S, recorder_too=True)
         return sum(await self.take(bed, chunks, simulated=simulated), IngestCounts())
 
 
-async def caught_up(client: redis.Redis, bed: str, timeout_s: float, *, recorder_too: bool = False) -> bool:
+async def wait_until_caught_up(client: redis.Redis, bed: str, timeout_s: float, *, recorder_too: bool = False) -> bool:
     """Wait until the bed's monitor worker has committed all that is queued now, and return whether it did in time.
 
     With `recorder_too`, also wait until the fitters and the recorder have only a short backlog.
@@ -217,13 +217,13 @@ async def caught_up(client: redis.Redis, bed: str, timeout_s: float, *, recorder
     return True
 
 
-def is_ahead(chunk: Chunk, time_us: int) -> bool:
+def is_in_future(chunk: Chunk, time_us: int) -> bool:
     """Return whether a chunk's last sample is more than `MAX_AHEAD_S` after the given time."""
     limit_us = time_us + MAX_AHEAD_S * SECOND_US
     return chunk.end_us > limit_us and chunk.cut(len(chunk) - 1).start_us > limit_us
 
 
-def ahead_message(time_us: int) -> str:
+def future_time_message(time_us: int) -> str:
     """Return the rest of a sentence whose subject is a value that lies too far in the future."""
     return (
         f"would lie over {MAX_AHEAD_S // 60} min in the future; here it is {to_iso(time_us)}. "
@@ -231,7 +231,7 @@ def ahead_message(time_us: int) -> str:
     )
 
 
-def late_message(count: int) -> str:
+def late_values_message(count: int) -> str:
     """Return the warning for values that were dropped because they came late."""
     return (
         f"{count:,} values came late, and were not used: the bed has later data, or had no stay then. "
@@ -239,7 +239,7 @@ def late_message(count: int) -> str:
     )
 
 
-def cause_of(error: Exception) -> str:
+def describe_transient_error(error: Exception) -> str:
     """Describe one of `TRANSIENT_ERRORS` in a sentence for the sender."""
     if isinstance(error, BacklogFullError):
         return "The workers are behind."
@@ -256,7 +256,7 @@ def _sample_update(
     bed: str, chunks: list[Chunk], limit: BacklogLimit, *, simulated: bool, final: bool
 ) -> _SampleUpdate:
     """Build the ledger update that enters chunks."""
-    return LedgerUpdate(bed, lambda ledger: ledger.enter(chunks, now_us(), simulated=simulated, final=final), limit)
+    return LedgerUpdate(bed, lambda ledger: ledger.ingest(chunks, now_us(), simulated=simulated, final=final), limit)
 
 
 def _collect_counts(update: _SampleUpdate) -> list[IngestCounts]:

@@ -44,13 +44,13 @@ def publish_alert_changes(database: Database, live_stream: LiveStream) -> None:
         rows = alerts.take_queued_changes(connection, now_us())
         events = []
         for row in rows:
-            document = Alert.of(row).model_dump_json()
+            document = Alert.from_row(row).model_dump_json()
             events.append(LiveEvent("alert", row.bed, row.stay, document))
             if _needs_webhook(row):
                 body = {"type": f"alert.{row.news}", "timestamp": to_iso(now_us()), "data": orjson.Fragment(document)}
                 webhook_outbox.enqueue(connection, row.stay, row.priority, orjson.dumps(body).decode(), now_us())
         try:
-            live_stream.announce(events)
+            live_stream.publish(events)
         except redis.RedisError:
             alerts.requeue_live_events(connection, [row.id for row in rows])
 

@@ -229,8 +229,8 @@ def _is_hrv_input(result: ResultMessage) -> bool:
 
 def _push_to_rules(rules: HrvAlerts, result: ResultMessage) -> list[Alert]:
     if isinstance(result, FitResult):
-        return rules.push_fit(result.fit, result.stay.limits)
-    return rules.push_means(result.findings.means, result.stay.limits)
+        return rules.push_fit(result.fit, result.stay.effective_thresholds)
+    return rules.push_means(result.findings.means, result.stay.effective_thresholds)
 
 
 def _store_alerts(connection: Connection, group: StayResults, hrv_alerts: list[Alert], now_us: int) -> None:

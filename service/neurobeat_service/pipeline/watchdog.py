@@ -17,7 +17,7 @@ from neurobeat_service.pipeline.notify import publish_alert_changes
 from neurobeat_service.store import alerts, series, stays
 from neurobeat_service.store.database import Database
 from neurobeat_service.store.rows import AlertRow, StayRow
-from neurobeat_service.times import duration
+from neurobeat_service.times import format_duration
 from neurobeat_streaming.core.alerts.alert import Alert
 from neurobeat_streaming.core.alerts.kinds import ALERT_KINDS
 from neurobeat_streaming.core.alerts.thresholds import Thresholds
@@ -71,7 +71,7 @@ class Watchdog:
         self._outage_start_us: int | None = None
         self._next_bed_check_us = 0
 
-    def look(self, now_us: int) -> None:
+    def run_checks(self, now_us: int) -> None:
         """Run all the checks that are due, flush the metrics, and publish the changes of alerts."""
         self.remind(now_us)
         try:
@@ -142,7 +142,7 @@ class Watchdog:
         if current.signal_us - previous.signal_us > _MAX_LIVE_ADVANCE_US:
             self._backfill_progress[alert.id] = current
             return False
-        ingested_us = ledger.occupant().latest_us if ledger else None
+        ingested_us = ledger.require_stay().latest_us if ledger else None
         queued_us = (ingested_us or 0) - (stay.latest_us or 0)
         return now_us - previous.wall_us >= _BACKFILL_QUIET_US and queued_us <= _MAX_LIVE_ADVANCE_US
 
@@ -160,8 +160,8 @@ class Watchdog:
         for stay_id, ledger in ledgers.items():
             open_kinds = open_kinds_by_stay[stay_id]
             waited_s = backlogs[Partition.of(ledger.bed)].longest_wait_s
-            due_alerts = feed_alerts(ledger, self._producer.limits(ledger), waited_s, open_kinds, now_us)
-            if ledger.occupant().id in stays_with_dead_letters:
+            due_alerts = feed_alerts(ledger, self._producer.thresholds(ledger), waited_s, open_kinds, now_us)
+            if ledger.require_stay().id in stays_with_dead_letters:
                 due_alerts.append(_dead_letter_alert(now_us))
             if {alert.kind for alert in due_alerts} != open_kinds:
                 self._reconcile_alerts(ledger, due_alerts, now_us)
@@ -170,7 +170,7 @@ class Watchdog:
         """Raise those of the alerts that are not open yet, and end the watchdog's other alerts on this stay."""
         with self._database.writing() as connection:
             # This locks the stay, so that two API processes do not both raise an alert.
-            record = stays.sync_from_ledger(connection, ledger.occupant())
+            record = stays.sync_from_ledger(connection, ledger.require_stay())
             if record is None:
                 return
             _raise_unless_open(connection, record, due_alerts, now_us)
@@ -198,10 +198,10 @@ def feed_alerts(
     feed_duration_us = ledger.received_us - (ledger.feeding_since_us or now_us)
     max_lag_s = thresholds.feed_lagging_s * (_LAG_HYSTERESIS if "feed_lagging" in open_kinds else 1)
     if silent_s >= thresholds.feed_stalled_s:
-        message = f"No data has come for {duration(silent_s)}. Check the monitor's connection."
+        message = f"No data has come for {format_duration(silent_s)}. Check the monitor's connection."
         due_alerts.append(_timed_alert("feed_stalled", message, silent_s, thresholds.feed_stalled_s, now_us))
     elif feed_duration_us >= _MIN_FEED_DURATION_US and lag_s > max_lag_s:
-        message = f"Data comes stamped {duration(lag_s)} ago. Check the export's delay and its time zone."
+        message = f"Data comes stamped {format_duration(lag_s)} ago. Check the export's delay and its time zone."
         due_alerts.append(_timed_alert("feed_lagging", message, lag_s, thresholds.feed_lagging_s, now_us))
     return due_alerts
 
@@ -222,7 +222,9 @@ def _dead_letter_alert(now_us: int) -> Alert:
 
 
 def _outage_alert(outage_s: float, now_us: int) -> Alert:
-    message = f"Redis has not answered for {duration(outage_s)}, so no data is taken and no other alert can be raised."
+    message = (
+        f"Redis has not answered for {format_duration(outage_s)}, so no data is taken and no other alert can be raised."
+    )
     return _timed_alert("pipeline_behind", message, outage_s, BEHIND_S, now_us)
 
 

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 from neurobeat_service.errors import UserError
 from neurobeat_streaming.core.chunks import DAY_US, SECOND_US
 from neurobeat_streaming.readers.options import ReadOptions
-from neurobeat_streaming.readers.timezones import epoch_us, start_of
+from neurobeat_streaming.readers.timezones import datetime_to_us, localize_start
 
 if TYPE_CHECKING:
     from neurobeat_streaming.readers import Recording
@@ -35,7 +35,7 @@ class MarkedEvent:
     note: str = ""  # Free text.
 
 
-def kind_of(name: str) -> str:
+def normalise_event_kind(name: str) -> str:
     """Normalise an event's name to its kind: `Zero flow` becomes `zero_flow`."""
     words = re.sub(r"[\W_]+", "_", name.casefold()).strip("_")
     for kind, pattern in _KIND_PATTERNS.items():
@@ -51,7 +51,7 @@ def parse_events(texts: list[str], recording: "Recording", options: ReadOptions)
         name, _, time = (part.strip() for part in text.rpartition("="))
         if not name:
             raise UserError(f"The event {text[:80]!r} needs a kind and a time. Write it as craniectomy=2h30m.")
-        kind = kind_of(name)
+        kind = normalise_event_kind(name)
         time_us = _parse_time_us(time, recording, options)
         note = "" if name == kind else name
         events.append(MarkedEvent(f"given-{number}", kind, time_us, time_us, note))
@@ -82,4 +82,4 @@ def _parse_iso_time_us(text: str, recording: "Recording", options: ReadOptions) 
         raise UserError(f"{text[:80]!r} is not the time of an event. Write {formats}.") from None
     if not recording.has_clock:
         raise UserError(f"The recording has no clock to place {text} on. Give the time since its start, as 2h30m.")
-    return epoch_us(moment) if moment.tzinfo else start_of(moment, options)[0]
+    return datetime_to_us(moment) if moment.tzinfo else localize_start(moment, options)[0]

@@ -6,9 +6,9 @@ This module imports none of the studies, so that the API and the command line st
 from dataclasses import dataclass
 from typing import Literal
 
-Segments = Literal["rolling", "adaptive"]
+Segmentation = Literal["rolling", "adaptive"]
 
-TITLES = {
+STUDY_TITLES = {
     "plateau_waves": "Plateau waves",
     "before_after": "Before and after an event",
     "daily_volatility": "Daily volatility",
@@ -21,4 +21,4 @@ class StudyOptions:
     """The user's choices for the studies of one patient."""
 
     events: tuple[str, ...] = ()  # The ids or kinds of the events to study. If empty, the study chooses a few.
-    segments: Segments = "rolling"  # The rolling windows, or adaptive segments that do not overlap.
+    segments: Segmentation = "rolling"  # The rolling windows, or adaptive segments that do not overlap.

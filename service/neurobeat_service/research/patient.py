@@ -11,16 +11,12 @@ from neurobeat_service.research.output import TableRow
 from neurobeat_service.store import series, stays
 from neurobeat_service.store.database import Database
 from neurobeat_service.store.events import events_in
-from neurobeat_service.times import duration, to_iso
+from neurobeat_service.times import format_duration, to_iso
 from neurobeat_service.trend_table import TrendTable
-from neurobeat_streaming.core.chunks import SECOND_US, Floats, Times
+from neurobeat_streaming.core.chunks import MAX_TIME_US, MIN_TIME_US, SECOND_US, Floats, Times
 from neurobeat_streaming.core.heart import STATUSES, Beats, HeartSettings
 from neurobeat_streaming.core.trends.grid import EPOCH_US
 from neurobeat_streaming.core.window_fit import WindowFit
-
-# The ends of a time span that is open on that side.
-MIN_TIME_US = -(2**62)
-MAX_TIME_US = 2**62
 
 # The columns that `PatientData.time_cells` fills.
 TIME_COLUMNS = ("time", "elapsed_s", "duration_s")
@@ -83,11 +79,11 @@ class PatientData:
         """Format a time for a sentence: by the clock, or else as the time from the start."""
         if self.has_clock:
             return to_iso(time_us // SECOND_US * SECOND_US)
-        elapsed = duration(abs(self.elapsed_s(time_us)))
+        elapsed = format_duration(abs(self.elapsed_s(time_us)))
         return f"{elapsed} before the start" if time_us < self.start_us else elapsed
 
 
-def patient_data_of_stay(
+def load_patient_data(
     database: Database, stay_id: str, repair_rule: str = "pattern", engine: str = "numba"
 ) -> PatientData:
     """Load a stored stay. Raises LookupError if there is no such stay.

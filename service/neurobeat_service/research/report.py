@@ -17,40 +17,31 @@ from typing import Any
 import numpy as np
 
 from neurobeat_models import DEFAULTS
-from neurobeat_service.dashboard.assets import STATIC, beside, chart_script, chart_style, offline_page
-from neurobeat_service.export.tables import alerts_of
+from neurobeat_service.dashboard.assets import STATIC, chart_script, chart_style, offline_page, read_asset
+from neurobeat_service.export.tables import read_stay_alerts
 from neurobeat_service.research.output import Study, studies_html
-from neurobeat_service.research.patient import PatientData, patient_data_of_stay
+from neurobeat_service.research.patient import PatientData, load_patient_data
 from neurobeat_service.research.studies.registry import run_studies
 from neurobeat_service.research.windows import count_outcomes, measure_values, valid_windows, why_none_valid
 from neurobeat_service.settings import Settings
 from neurobeat_service.store import points, series
 from neurobeat_service.store.database import Database
 from neurobeat_service.store.rows import AlertRow, StayRow
-from neurobeat_service.times import duration, to_datetime, zone_named
-from neurobeat_service.trend_table import TrendTable, numbers
+from neurobeat_service.times import format_duration, parse_timezone, to_datetime
+from neurobeat_service.trend_table import TrendTable, nan_to_none
 from neurobeat_streaming.core.alerts.alert import Alert
 from neurobeat_streaming.core.alerts.thresholds import Thresholds
+from neurobeat_streaming.core.channels import CHANNELS, CHARTED_CHANNELS
 from neurobeat_streaming.core.chunks import SECOND_US, Floats
 from neurobeat_streaming.core.handover import Excursion, Handover, summarise_handover
 from neurobeat_streaming.core.heart import STATUSES, HeartStatus
 from neurobeat_streaming.core.trends import trend_unit
 from neurobeat_streaming.core.trends.grid import EPOCH_S, EPOCH_US
-from neurobeat_streaming.core.window_fit import CHARTED
+from neurobeat_streaming.core.window_fit import CHARTED_MEASURES, MEASURE_DISPLAYS, SUMMARISED_MEASURES
 
 LabelledLines = list[tuple[str, str]]  # Pairs of a label and its text.
 
-_LABELS = {
-    **{"icp": "ICP", "abp": "ABP", "cpp": "CPP", "hr": "HR", "amp": "AMP", "prx": "PRx", "rap": "RAP", "cbf": "CBF"},
-    **{"cppopt": "CPPopt", "icp_dose": "ICP dose", "etco2": "EtCO2", "pbto2": "PbtO2"},
-    **{"u_plus_v": "u+v", "lfn": "LFn", "hfn": "HFn"},
-}
-# The window measures that the summary gives.
-_HEADLINE = ("d", "d_vlf", "u_plus_v", "lfn", "hfn")
-# The channels that are charted.
-_CHANNELS = ("icp", "cpp", "prx", "hr", "pbto2")
-# The channels that have a summary card, with their decimal places.
-_CARDED_DIGITS = {"icp": 0, "cpp": 0, "pbto2": 0, "hr": 0, "prx": 2}
+_DISPLAYS = {name: channel.display for name, channel in CHANNELS.items()} | MEASURE_DISPLAYS
 
 # Two weeks of data fit without thinning, at up to 120 beats a minute.
 _MAX_TREND_ROWS = 125_000
@@ -79,7 +70,7 @@ class ReportData:
     @cached_property
     def means(self) -> dict[str, Floats]:
         """The 10 s means of each channel that has any."""
-        return {name: values for name, values in self.patient.means.present().items() if len(values)}
+        return {name: values for name, values in self.patient.means.values_by_channel().items() if len(values)}
 
     @cached_property
     def handover(self) -> Handover:
@@ -89,7 +80,10 @@ class ReportData:
     def headline_values(self) -> dict[str, list[float]]:
         """Return the values of each headline measure in the valid windows, if it has any."""
         windows = valid_windows(self.patient.windows)
-        known = {name: [value for value in measure_values(windows, name) if value is not None] for name in _HEADLINE}
+        known = {
+            name: [value for value in measure_values(windows, name) if value is not None]
+            for name in SUMMARISED_MEASURES
+        }
         return {name: values for name, values in known.items() if values}
 
     def why_none_valid(self) -> str:
@@ -124,14 +118,14 @@ class ReportData:
         )
 
 
-def report_of_stay(database: Database, stay: StayRow, settings: Settings) -> bytes | None:
+def render_stay_report(database: Database, stay: StayRow, settings: Settings) -> bytes | None:
     """Render the report of a stored stay, with all studies. Returns None if the stay has been erased."""
     try:
-        patient = patient_data_of_stay(database, stay.id, settings.repair_rule, settings.engine)
+        patient = load_patient_data(database, stay.id, settings.repair_rule, settings.engine)
     except LookupError:
         return None
     with database.reading() as connection:
-        alerts = alerts_of(connection, stay.id)
+        alerts = read_stay_alerts(connection, stay.id)
         status_counts = Counter(points.read(connection, stay.id, series.BEATS, series.Span()).flags.tolist())
     thresholds: dict[str, Any] = stay.thresholds  # Some fields are whole numbers.
     data = ReportData(
@@ -151,7 +145,7 @@ def report_of_stay(database: Database, stay: StayRow, settings: Settings) -> byt
 def render_report(title: str, data: ReportData, studies: Sequence[Study], timezone: str | None) -> bytes:
     """Render a report as one HTML file that works offline."""
     chart_json = json.dumps(_chart_data(data, timezone), separators=(",", ":"))
-    body = Template(beside("report.html")).substitute(
+    body = Template(read_asset("report.html")).substitute(
         simulated='<p class="simulated">Simulated data</p>' if data.simulated else "",
         about=_definitions_html([*_time_lines(data, timezone), *data.about]),
         studies_link='<a href="#studies">Studies</a>' if studies else "",
@@ -166,7 +160,7 @@ def render_report(title: str, data: ReportData, studies: Sequence[Study], timezo
         # The JSON is inside a script element, which "<" could close.
         data=chart_json.replace("<", "\\u003c"),
     )
-    style = chart_style() + beside("report-cards.css") + beside("report.css")
+    style = chart_style() + read_asset("report-cards.css") + read_asset("report.css")
     script = chart_script(STATIC.with_name("report.js"))
     return offline_page(title, body, style=style, script=script).encode(errors="replace")
 
@@ -175,7 +169,7 @@ def render_report(title: str, data: ReportData, studies: Sequence[Study], timezo
 
 
 def _label(name: str) -> str:
-    return _LABELS.get(name, name)
+    return _DISPLAYS[name].label if name in _DISPLAYS else name
 
 
 def _format_condition(excursion: Excursion) -> str:
@@ -184,7 +178,7 @@ def _format_condition(excursion: Excursion) -> str:
 
 def _format_pressures(handover: Handover) -> str:
     parts = [
-        f"{_format_condition(excursion)} for {duration(excursion.duration_s)}"
+        f"{_format_condition(excursion)} for {format_duration(excursion.duration_s)}"
         for excursion in handover.excursions
         if excursion.duration_s
     ]
@@ -200,7 +194,7 @@ def _format_signal_quality(seconds_by_grade: Mapping[str, float]) -> str:
         return ""
     usable = f"{seconds_by_grade.get('good', 0) / total_s:.1%} usable"
     unusable = [
-        f"{duration(seconds)} {grade}"
+        f"{format_duration(seconds)} {grade}"
         for grade, seconds in seconds_by_grade.items()
         if grade != "good" and seconds >= _MIN_SHOWN_GRADE_S
     ]
@@ -224,10 +218,10 @@ def _non_empty_lines(**texts: str) -> LabelledLines:
 
 
 def _time_lines(data: ReportData, timezone: str | None) -> LabelledLines:
-    length = ("Length", duration(data.duration_us / SECOND_US))
+    length = ("Length", format_duration(data.duration_us / SECOND_US))
     if not data.patient.has_clock:
         return [length, ("Times", "Counted from the start, because there is no clock")]
-    zone = zone_named(timezone)
+    zone = parse_timezone(timezone)
 
     def local_time(time_us: int) -> str:
         moment = to_datetime(time_us).astimezone(zone)
@@ -279,8 +273,8 @@ def _chart_data(data: ReportData, timezone: str | None) -> dict[str, object]:
     def seconds(time_us: int | None) -> float | None:
         return None if time_us is None else (time_us - origin_us) / SECOND_US
 
-    trends = TrendTable.of({name: patient.channel(name) for name in _CHANNELS})
-    columns = [*CHARTED, "valid"]
+    trends = TrendTable.from_series({name: patient.channel(name) for name in CHARTED_CHANNELS})
+    columns = [*CHARTED_MEASURES, "valid"]
     measures = [[window.measures.get(name) for name in columns] for window in patient.windows]
     ends_us = np.array([window.end_us for window in patient.windows], np.int64)
     windows = TrendTable(columns, ends_us, np.array(measures, float).reshape(-1, len(columns)))
@@ -318,7 +312,9 @@ def _chart_columns(
     rows, bucket_s = _thin_to_peaks(table, max_rows)
     kept = TrendTable(table.channels, table.times_us[rows], table.values[rows])
     peak_rows, peak_bucket_s = _thin_to_peaks(kept, _MAX_DRAWN_ROWS)
-    rounded = {name: numbers(values.round(decimals)) for name, values in zip(kept.channels, kept.values.T, strict=True)}
+    rounded = {
+        name: nan_to_none(values.round(decimals)) for name, values in zip(kept.channels, kept.values.T, strict=True)
+    }
     columns = rounded | {name: [cells[row] for row in rows] for name, cells in text_columns.items()}
     times_s = (kept.times_us - origin_us + SECOND_US // 2) // SECOND_US
     return {
@@ -343,22 +339,24 @@ def _thin_to_peaks(table: TrendTable, max_rows: int) -> tuple[list[int], float]:
 
 def _cards_html(data: ReportData) -> str:
     mean_cards = []
-    for name, digits in _CARDED_DIGITS.items():
+    for name in CHARTED_CHANNELS:
         if name in data.means:
             means = data.means[name]
-            mean_cards.append(_card_html(name, means.mean(), means.min(), means.max(), digits))
+            mean_cards.append(_card_html(name, means.mean(), means.min(), means.max()))
     median_cards = []
     for name, values in data.headline_values().items():
         q1, q2, q3 = np.percentile(values, [25, 50, 75])
-        median_cards.append(_card_html(name, q2, q1, q3, 2))
+        median_cards.append(_card_html(name, q2, q1, q3))
     groups = {"Mean and range of the 10 s means": mean_cards, "Median and quartiles of the valid windows": median_cards}
     html = "".join(f"<div><p>{title}</p><ul>{''.join(cards)}</ul></div>" for title, cards in groups.items() if cards)
     note = "" if median_cards else f"<p>There is no d, u+v, LFn or HFn. {escape(data.why_none_valid())}</p>"
     return f'<div class="cards">{html}</div>{note}'
 
 
-def _card_html(name: str, value: float, low: float, high: float, digits: int) -> str:
-    heading = f"{_label(name)} <small>{trend_unit(name) or ''}</small>"
+def _card_html(name: str, value: float, low: float, high: float) -> str:
+    display = _DISPLAYS[name]
+    digits = display.digits
+    heading = f"{display.label} <small>{display.unit or ''}</small>"
     value_range = f"{_format_fixed(low, digits)} to {_format_fixed(high, digits)}"
     return f"<li>{heading}<b>{_format_fixed(value, digits)}</b><small>{value_range}</small></li>"
 
@@ -367,7 +365,9 @@ def _excursions_html(data: ReportData) -> str:
     rows = []
     for excursion in data.handover.excursions:
         share = excursion.duration_s / EPOCH_S / len(data.means[excursion.channel])
-        rows.append(_row_html(_format_condition(excursion), [duration(excursion.duration_s), _share_html(share)]))
+        rows.append(
+            _row_html(_format_condition(excursion), [format_duration(excursion.duration_s), _share_html(share)])
+        )
     note = "Each percentage is a share of the time in which that channel has a value."
     if data.handover.icp_dose is not None:
         note += f" The ICP dose, which is the area above 22 mmHg, is <b>{data.handover.icp_dose:.1f} mmHg·h</b>."
@@ -377,7 +377,7 @@ def _excursions_html(data: ReportData) -> str:
 def _heart_quality_html(data: ReportData) -> str:
     grades = {grade: seconds for grade, seconds in data.seconds_by_grade.items() if seconds >= _MIN_SHOWN_GRADE_S}
     beat_counts = {status: count for status, count in data.beat_counts.items() if count > 0}
-    boxes = [_breakdown_html("Heart signal", grades, duration)] if grades else []
+    boxes = [_breakdown_html("Heart signal", grades, format_duration)] if grades else []
     for title, counts in (("Windows", count_outcomes(data.patient.windows)), ("Beats", beat_counts)):
         if counts:
             boxes.append(_breakdown_html(title, counts, "{:,}".format))

@@ -11,10 +11,17 @@ import numpy as np
 
 from neurobeat_models import ModelError, adaptive_segments
 from neurobeat_service.research.patient import PatientData
-from neurobeat_streaming.core.chunks import DAY_US, HOUR_US, SECOND_US, Times
-from neurobeat_streaming.core.heart import Beats, HeartSettings, Window
-from neurobeat_streaming.core.heart.rhythm import Rhythms
-from neurobeat_streaming.core.heart.segmenter import ELAPSED_US, END_US, RR_US, Series, next_columns, window_of
+from neurobeat_streaming.core.chunks import DAY_US, HOUR_US, Times
+from neurobeat_streaming.core.heart import Beats, HeartSettings, RrWindow
+from neurobeat_streaming.core.heart.rhythm import RhythmHistory
+from neurobeat_streaming.core.heart.segmenter import (
+    END_US,
+    RR_US,
+    RrSeries,
+    interval_edges_us,
+    make_window,
+    series_batches,
+)
 from neurobeat_streaming.core.heart.types import FIRST
 from neurobeat_streaming.core.window_fit import WindowFit, fit_window
 
@@ -26,22 +33,22 @@ FULL_SEGMENT_BEATS = 1024
 class IntervalRun:
     """Consecutive RR intervals with no long gap."""
 
-    columns: Series  # One column for each interval, as in the segmenter.
+    columns: RrSeries  # One column for each interval, as in the segmenter.
     edges_us: Times  # The start of the first interval, and the end of each.
-    rhythms: Rhythms
+    rhythms: RhythmHistory
 
     def __len__(self) -> int:
         return len(self.edges_us) - 1
 
-    def window(self, patient: PatientData, first: int = 0, stop: int | None = None) -> Window:
+    def window(self, patient: PatientData, first: int = 0, stop: int | None = None) -> RrWindow:
         """Make a window of the intervals from `first` up to `stop`, by the rules of a rolling window."""
         stop = len(self) if stop is None else min(stop, len(self))
         start_us, end_us = self.edges_us[[first, stop]].tolist()
-        window = window_of(self.columns[:, first:stop], start_us, end_us, self.rhythms, patient.heart)
+        window = make_window(self.columns[:, first:stop], start_us, end_us, self.rhythms, patient.heart)
         return replace(window, withheld=window.withheld or _ecg_withholding_reason(patient, end_us))
 
 
-def bridge_beats(beats: Beats, heart: HeartSettings) -> list[tuple[Series, Times]]:
+def bridge_beats(beats: Beats, heart: HeartSettings) -> list[tuple[RrSeries, Times]]:
     """Turn beats into intervals, bridging short gaps and splitting at long ones.
 
     Returns the columns and the edges of each run that has any intervals, as in `IntervalRun`.
@@ -49,30 +56,27 @@ def bridge_beats(beats: Beats, heart: HeartSettings) -> list[tuple[Series, Times
     status = beats.status.copy()
     status[:1] = FIRST
     values = beats.modelled_ms.reshape(-1, 1)
-    max_gap_us = round(heart.longest_gap_s * SECOND_US)
     cursor = np.zeros(3, np.int64)
     runs = []
     pieces = []
-    done = 0
-    while done < len(status):
-        previous_end_us = int(cursor[END_US])
-        done, piece, restarts = next_columns(beats.times_us, values, status, 0, done, max_gap_us, cursor)
+    previous_end_us = 0
+    for rows, piece, restarts in series_batches(beats.times_us, values, status, 0, heart, cursor):
         pieces.append(piece)
-        if restarts or done == len(status):
+        if restarts or rows.stop == len(status):
             # A restart has already moved the cursor past the gap.
             end_us = previous_end_us if restarts else int(cursor[END_US])
             columns = np.concatenate(pieces, axis=1)
-            elapsed_us = np.concatenate(([0], np.cumsum(columns[ELAPSED_US], dtype=np.int64)))
             if columns.size:
-                runs.append((columns, elapsed_us + end_us - elapsed_us[-1]))
+                runs.append((columns, interval_edges_us(columns, end_us)))
             pieces = []
+        previous_end_us = int(cursor[END_US])
     return runs
 
 
 def interval_runs(beats: Beats, heart: HeartSettings) -> list[IntervalRun]:
     """Split beats into runs of intervals, in time order, and classify their rhythm."""
     measured_ms = np.where(np.isnan(beats.rr_ms[1:]), np.nan, np.diff(beats.times_us) / 1000)
-    rhythms = Rhythms()
+    rhythms = RhythmHistory()
     rhythms.push(beats.times_us[1:], measured_ms, np.zeros(len(measured_ms), np.uint8))
     return [IntervalRun(columns, edges_us, rhythms) for columns, edges_us in bridge_beats(beats, heart)]
 

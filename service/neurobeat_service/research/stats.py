@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import stats
 
-from neurobeat_models.serial_correlation import shift_p, slope_p
+from neurobeat_models.serial_correlation import shift_p_value, slope_p_value
 from neurobeat_service.research.output import TableRow
 from neurobeat_streaming.core.chunks import Floats
 
@@ -36,7 +36,7 @@ _MAX_EXACT_PAIRS = 50
 
 def shift_test(before: Sequence[float], after: Sequence[float]) -> TableRow:
     """Test for a change of level between two series, allowing for serial correlation."""
-    p = shift_p(before, after) if min(len(before), len(after)) >= MIN_WINDOWS else None
+    p = shift_p_value(before, after) if min(len(before), len(after)) >= MIN_WINDOWS else None
     return {"n_before": len(before), "n_after": len(after), "p": p}
 
 
@@ -47,7 +47,7 @@ def spearman_test(x: Sequence[float], y: Sequence[float]) -> TableRow:
     ranks = stats.rankdata([x, y], axis=1)
     rho = stats.spearmanr(x, y).statistic
     # The p-value needs more windows. Ranks in perfect order leave no residual, and give p = 0 however few they are.
-    p = slope_p(*ranks) if len(x) >= 2 * MIN_WINDOWS else None
+    p = slope_p_value(*ranks) if len(x) >= 2 * MIN_WINDOWS else None
     return {"n": len(x), "rho": rho, "p": p}
 
 

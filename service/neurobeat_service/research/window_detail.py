@@ -11,8 +11,8 @@ from typing import get_args
 import numpy as np
 
 from neurobeat_models import DEFAULTS, Fit, ModelError, fit
-from neurobeat_models.diagnostics import dickey_fuller
-from neurobeat_models.series import standardised
+from neurobeat_models.diagnostics import adf_statistic
+from neurobeat_models.series import standardise
 from neurobeat_models.spectrum import Spectrum
 from neurobeat_service.research.patient import read_stored_beats
 from neurobeat_service.research.segments import bridge_beats
@@ -31,8 +31,8 @@ from neurobeat_service.store.database import Database
 from neurobeat_service.store.rows import WindowRow
 from neurobeat_streaming.core.chunks import SECOND_US
 from neurobeat_streaming.core.heart import REASONS, STATUSES, HeartSettings
-from neurobeat_streaming.core.heart.rhythm import Rhythms
-from neurobeat_streaming.core.heart.segmenter import STATUS, window_of
+from neurobeat_streaming.core.heart.rhythm import RhythmHistory
+from neurobeat_streaming.core.heart.segmenter import STATUS, make_window
 
 _FREQUENCY_COUNT = 256
 _MAX_LAG = 40
@@ -48,9 +48,9 @@ _REFIT_DIFFERS = (
 )
 
 
-def explain(database: Database, row: WindowRow, stay_start_us: int, repair_rule: str) -> WindowDetail:
+def build_window_detail(database: Database, row: WindowRow, stay_start_us: int, repair_rule: str) -> WindowDetail:
     """Build the detail of a stored window."""
-    window = Window.of(row, stay_start_us)
+    window = Window.from_row(row, stay_start_us)
     intervals = _rebuild_intervals(database, row, HeartSettings(repair_rule=repair_rule))
     if row.reason:
         message = f"This window was not fitted. {_NOT_FITTED_REASONS.get(row.reason, '')}".strip()
@@ -86,7 +86,7 @@ def _rebuild_intervals(database: Database, row: WindowRow, heart: HeartSettings)
         return None
     columns = np.hstack([run_columns for run_columns, _ in runs])[:, is_inside]
     # The row already says whether the window was withheld, so the rhythm is not classified again.
-    window = window_of(columns, row.start_us, row.end_us, Rhythms(), heart)
+    window = make_window(columns, row.start_us, row.end_us, RhythmHistory(), heart)
     return WindowIntervals(
         elapsed_s=((ends_us[is_inside] - row.start_us) / SECOND_US).tolist(),
         rr_ms=window.rr_ms.tolist(),
@@ -152,7 +152,7 @@ def _verdicts(window: Window, rr_ms: Sequence[float]) -> list[Verdict]:
 def _unit_root_verdict(rr_ms: Sequence[float], differenced: bool) -> Verdict:
     from statsmodels.tsa.adfvalues import mackinnonp
 
-    statistic = dickey_fuller(standardised(rr_ms, DEFAULTS.fewest_beats).values)
+    statistic = adf_statistic(standardise(rr_ms, DEFAULTS.fewest_beats).values)
     p_value = float(mackinnonp(statistic))
     if differenced:
         decision = "The intervals drift with no steady level, so d was estimated from their differences."

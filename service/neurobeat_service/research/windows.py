@@ -5,8 +5,8 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from neurobeat_service.research.charts import BoxStats, box_stats
-from neurobeat_service.research.patient import MAX_TIME_US, MIN_TIME_US
 from neurobeat_streaming.core.alerts.thresholds import DEFAULT_THRESHOLDS
+from neurobeat_streaming.core.chunks import MAX_TIME_US, MIN_TIME_US
 from neurobeat_streaming.core.window_fit import WindowFit
 
 # The prefix of each model's measures. "ar" is the AR comparator of Almeida et al. (2017).

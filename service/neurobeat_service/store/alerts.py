@@ -23,9 +23,9 @@ from sqlalchemy import ColumnElement, Connection, Select, and_, delete, or_, sel
 from neurobeat_service.store.database import insert
 from neurobeat_service.store.points import Span
 from neurobeat_service.store.rows import AlertRow, BedAlertRow, ShelfRow
-from neurobeat_service.store.tables import CURRENT, MAX_TIME_US, alerts, shelves, stays
+from neurobeat_service.store.tables import CURRENT, alerts, shelves, stays
 from neurobeat_streaming.core.alerts.alert import Alert
-from neurobeat_streaming.core.chunks import MINUTE_US
+from neurobeat_streaming.core.chunks import MAX_TIME_US, MINUTE_US
 
 # An alert that is older than this when it is first stored does not notify.
 MAX_LIVE_AGE_US = 15 * MINUTE_US
@@ -34,7 +34,7 @@ REMINDER_DELAY_US = 15 * MINUTE_US
 # The queued change of an alert that has gone to the webhook outbox, but not to the live stream, as Redis was down.
 LIVE_EVENT_PENDING = "unheard"
 
-Filter = Literal["open", "active", "acknowledged", "shelved", "ended"]
+AlertStateFilter = Literal["open", "active", "acknowledged", "shelved", "ended"]
 
 _MAX_CHANGES_PER_BATCH = 500
 # Each has a column NAME_us. If several change at once, the first is published.
@@ -48,7 +48,7 @@ _HAS_QUEUED_CHANGE = alerts.c.news > ""
 _NEEDS_ATTENTION = or_(_ONGOING, and_(alerts.c.priority == "high", _UNACKNOWLEDGED))
 _OPEN = and_(CURRENT, _SHOWN, _NEEDS_ATTENTION)
 _UNSHELVED = shelves.c.until_us.is_(None)
-_STATE_FILTERS: dict[Filter, ColumnElement[bool]] = {
+_STATE_FILTERS: dict[AlertStateFilter, ColumnElement[bool]] = {
     "open": _OPEN,
     "active": and_(_ONGOING, _UNACKNOWLEDGED, _UNSHELVED),
     "acknowledged": and_(_ONGOING, ~_UNACKNOWLEDGED, _UNSHELVED),
@@ -106,7 +106,7 @@ def newest(
     *,
     bed: str | None = None,
     stay_id: str | None = None,
-    state: Filter | None = None,
+    state: AlertStateFilter | None = None,
     technical: bool | None = None,
     before: tuple[int, str] | None = None,
     limit: int | None = None,

@@ -28,7 +28,7 @@ def redact_stay(connection: Connection, stay_id: str) -> None:
         connection.execute(update(changes).filter_by(id=row.id).values(details=kept))
 
 
-def newest_changes(
+def newest_entries(
     connection: Connection, before: int, limit: int, span: Span, *, of_beds_only: bool, **filters: str | None
 ) -> Sequence[AuditRow]:
     """List the entries in a span whose id is below `before`, newest first.

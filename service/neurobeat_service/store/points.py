@@ -15,8 +15,8 @@ from numpy.typing import NDArray
 from sqlalchemy import Connection, delete, select
 
 from neurobeat_service.store.database import insert
-from neurobeat_service.store.tables import MAX_TIME_US, blocks, points
-from neurobeat_streaming.core.chunks import HOUR_US, MINUTE_US, SECOND_US, Floats, Times
+from neurobeat_service.store.tables import blocks, points
+from neurobeat_streaming.core.chunks import HOUR_US, MAX_TIME_US, MINUTE_US, SECOND_US, Floats, Times
 
 BLOCK_US = HOUR_US
 

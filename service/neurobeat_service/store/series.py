@@ -158,7 +158,7 @@ def beats_in(connection: Connection, stay_id: str, span: Span, limit: int | None
     ]
 
 
-def channels_of(connection: Connection, stay_id: str) -> list[str]:
+def stay_channels(connection: Connection, stay_id: str) -> list[str]:
     """Return the sorted names of the channels for which a stay has means."""
     return sorted(connection.scalars(select(channels.c.channel).filter_by(stay=stay_id)))
 
@@ -166,7 +166,7 @@ def channels_of(connection: Connection, stay_id: str) -> list[str]:
 def first_mean_us(connection: Connection, stay_id: str, from_us: int) -> int | None:
     """Return the time of a stay's first mean of any channel at or after a given time."""
     times_us: list[int] = []
-    for name in channels_of(connection, stay_id):
+    for name in stay_channels(connection, stay_id):
         times_us += points.read(connection, stay_id, name, Span(from_us), limit=1).times_us.tolist()
     return min(times_us, default=None)
 
@@ -174,23 +174,23 @@ def first_mean_us(connection: Connection, stay_id: str, from_us: int) -> int | N
 def trends_in(connection: Connection, stay_id: str, span: Span, names: Sequence[str] = ()) -> TrendTable:
     """Read the means of the named channels within a span. With no names, read every channel that the stay has."""
     columns = {}
-    for name in names or channels_of(connection, stay_id):
+    for name in names or stay_channels(connection, stay_id):
         # The series of beats are not channels, so their names give an empty column.
         series_name = "" if name in (BEATS, MODELLED) else name
         means = points.read(connection, stay_id, series_name, span)
         columns[name] = means.times_us, means.values
-    return TrendTable.of(columns)
+    return TrendTable.from_series(columns)
 
 
 @dataclass
-class Outlines:
+class WardExtremes:
     """The minimum and maximum of `TILE_CHANNELS` and `TILE_MEASURES` in equal time bins, for every current stay."""
 
     start_us: int
     bin_us: int
     bins: int
     # By stay and then by name, an array with a row of minima and a row of maxima. An empty bin has NaN.
-    found: dict[str, dict[str, Floats]] = field(default_factory=dict)
+    extremes: dict[str, dict[str, Floats]] = field(default_factory=dict)
 
     @property
     def end_us(self) -> int:
@@ -244,7 +244,7 @@ class Outlines:
 
     def _array(self, stay_id: str, name: str) -> Floats:
         """Return the minima and maxima of one series, which are created on first use."""
-        by_name = self.found.setdefault(stay_id, {})
+        by_name = self.extremes.setdefault(stay_id, {})
         if name not in by_name:
             by_name[name] = np.full((2, self.bins), np.nan)
         return by_name[name]

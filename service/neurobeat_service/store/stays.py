@@ -138,7 +138,7 @@ def get(connection: Connection, stay_id: str, *, lock: bool = False) -> StayRow 
 
 def current(connection: Connection, bed: str | None = None) -> Sequence[StayRow]:
     """List the stays that have not ended, in one bed or in all, highest revision first."""
-    return connection.execute(select(stays).where(current_in(bed)).order_by(stays.c.revision.desc())).all()
+    return connection.execute(select(stays).where(current_filter(bed)).order_by(stays.c.revision.desc())).all()
 
 
 def newest(connection: Connection, bed: str | None, before: tuple[int, str] | None, limit: int) -> Sequence[StayRow]:
@@ -151,7 +151,7 @@ def newest(connection: Connection, bed: str | None, before: tuple[int, str] | No
     return connection.execute(query).all()
 
 
-def current_in(bed: str | None) -> ColumnElement[bool]:
+def current_filter(bed: str | None) -> ColumnElement[bool]:
     """Build the filter for stays that have not ended, in one bed or in all."""
     return CURRENT if bed is None else and_(CURRENT, stays.c.bed == bed)
 
@@ -218,7 +218,9 @@ def _end_superseded(connection: Connection, stay: Stay, stay_id: str) -> None:
         alerts.end_all(connection, stay_id, stay.ended_us)
         return
     # A bed has one stay. Another can be open only if Redis was emptied, or if the result that ends it is still queued.
-    for other in connection.execute(select(stays).where(current_in(stay.bed), stays.c.revision < stay.revision)).all():
+    for other in connection.execute(
+        select(stays).where(current_filter(stay.bed), stays.c.revision < stay.revision)
+    ).all():
         ended_us = other.latest_us or other.start_us
         connection.execute(update(stays).filter_by(id=other.id).values(ended_us=ended_us))
         alerts.end_all(connection, other.id, ended_us)

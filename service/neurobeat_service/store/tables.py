@@ -6,9 +6,6 @@ whose name ends in `_us` holds microseconds since 1970.
 
 from sqlalchemy import JSON, BigInteger, Boolean, Column, Double, Index, Integer, LargeBinary, MetaData, Table, Text
 
-# Later than any real time, with room to spare in a 64-bit column.
-MAX_TIME_US = 2**62
-
 metadata = MetaData()
 
 stays = Table(

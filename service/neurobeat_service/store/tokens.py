@@ -13,7 +13,7 @@ from typing import Annotated, Literal, Self
 from pydantic import BaseModel, ConfigDict, Field, field_validator, model_validator
 from sqlalchemy import Connection, delete, func, insert, or_, select, tuple_, update
 
-from neurobeat_service.schemas import Moment
+from neurobeat_service.schemas import Timestamp
 from neurobeat_service.store import audit
 from neurobeat_service.store.rows import SessionRow, TokenRow
 from neurobeat_service.store.tables import sessions, tokens
@@ -22,7 +22,7 @@ from neurobeat_streaming.core.stays.stay import BED_PATTERN
 
 Role = Literal["viewer", "clinician", "feeder", "admin"]
 
-MOST_PER_TOKEN = 1000
+MAX_SESSIONS_PER_TOKEN = 1000
 
 # It lets people and secret scanners recognise a token.
 _TOKEN_PREFIX = "nb_"
@@ -71,7 +71,7 @@ class Grant(BaseModel):
         description="The only beds to which a feeder token may send data. By default it may send to any bed. "
         "Other roles cannot be limited to beds.",
     )
-    expires_at: Moment | None = Field(
+    expires_at: Timestamp | None = Field(
         None, description="When the token stops working. The time must be in the future. By default it never expires."
     )
 
@@ -149,7 +149,7 @@ def callers(connection: Connection) -> dict[str, Caller]:
     }
 
 
-def revision(connection: Connection) -> object:
+def tokens_revision(connection: Connection) -> object:
     """Return a value that changes whenever a token is created or revoked, for invalidating a cache."""
     return connection.execute(select(func.count(), func.count(tokens.c.revoked_us))).one()
 
@@ -157,13 +157,15 @@ def revision(connection: Connection) -> object:
 def begin_session(connection: Connection, token_id: str, token_digest: str) -> str:
     """Create a session, and return its cookie. If the token then has too many sessions, its oldest one ends."""
     cookie = f"{secrets.token_hex(_ID_BYTES)}.{secrets.token_hex(_SECRET_BYTES)}"
-    connection.execute(insert(sessions).values(id=id_of(cookie), token=token_id, proof=proof_of(cookie, token_digest)))
+    connection.execute(
+        insert(sessions).values(id=parse_session_id(cookie), token=token_id, proof=session_proof(cookie, token_digest))
+    )
     newest_first = select(sessions.c.number).filter_by(token=token_id).order_by(sessions.c.number.desc())
-    connection.execute(delete(sessions).where(sessions.c.number.in_(newest_first.offset(MOST_PER_TOKEN))))
+    connection.execute(delete(sessions).where(sessions.c.number.in_(newest_first.offset(MAX_SESSIONS_PER_TOKEN))))
     return cookie
 
 
-def end_session(connection: Connection, ids: list[str]) -> None:
+def end_sessions(connection: Connection, ids: list[str]) -> None:
     """End the sessions that have these ids."""
     connection.execute(delete(sessions).where(sessions.c.id.in_(ids)))
 
@@ -178,12 +180,12 @@ def sessions_revision(connection: Connection) -> object:
     return connection.execute(select(func.count(), func.sum(sessions.c.number))).one()
 
 
-def id_of(cookie: str) -> str:
+def parse_session_id(cookie: str) -> str:
     """Return the session id in a cookie."""
     return cookie.partition(".")[0]
 
 
-def proof_of(cookie: str, token_digest: str) -> str:
+def session_proof(cookie: str, token_digest: str) -> str:
     """Return the hash by which a cookie is verified.
 
     It includes the token, so a session ends when the first admin token is replaced, although that token has no row.

@@ -12,7 +12,7 @@ from neurobeat_service.store.tables import watched_files
 FileState = Literal["waiting", "reading", "read", "unreadable"]
 
 # The values for a file that can no longer be seen. It keeps its bookmark, but not its name, which may be a patient's.
-AWAY: dict[str, Any] = {"state": "away", "name": "", "reason": None, "notes": []}
+AWAY_VALUES: dict[str, Any] = {"state": "away", "name": "", "reason": None, "notes": []}
 
 _IS_PRESENT = watched_files.c.state != "away"
 
@@ -63,9 +63,11 @@ def save(connection: Connection, records: Sequence[FileRecord], deleted_ids: Col
         connection.execute(upsert, [vars(record) for record in records])
 
 
-def hide_all_but(connection: Connection, folders: Collection[str]) -> None:
+def mark_other_folders_away(connection: Connection, folders: Collection[str]) -> None:
     """Mark every file that is not in one of these folders as away."""
-    connection.execute(update(watched_files).where(_IS_PRESENT, watched_files.c.folder.not_in(folders)).values(AWAY))
+    connection.execute(
+        update(watched_files).where(_IS_PRESENT, watched_files.c.folder.not_in(folders)).values(AWAY_VALUES)
+    )
 
 
 def counts(connection: Connection) -> dict[FileState, int]:

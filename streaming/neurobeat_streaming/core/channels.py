@@ -14,6 +14,8 @@ from neurobeat_models.display import Chart, Display, Tile
 MIN_RATE_HZ = 1 / 3600
 MAX_RATE_HZ = 2000.0
 MIN_ECG_RATE_HZ = 100.0
+# A slower signal is a numeric.
+MIN_WAVEFORM_HZ = 10.0
 
 _TO_MMHG = {
     **dict.fromkeys(("mmhg", "mm_hg", "mm[hg]", "torr"), 1.0),

@@ -16,6 +16,10 @@ SECOND_US = 1_000_000
 MINUTE_US = 60 * SECOND_US
 HOUR_US = 60 * MINUTE_US
 DAY_US = 24 * HOUR_US
+DAY_S = DAY_US // SECOND_US
+# Earlier and later than any real time. A real time can still be subtracted from them within 64 bits.
+MIN_TIME_US = -(2**62)
+MAX_TIME_US = 2**62
 
 # A longer gap, or a larger drift between the time stamps and the sample count, starts a new run.
 MAX_FILLED_GAP_US = 10 * SECOND_US

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 from neurobeat_streaming.core.alerts.alert import Alert
 from neurobeat_streaming.core.codec import saved
-from neurobeat_streaming.core.heart.types import Beats, Window
+from neurobeat_streaming.core.heart.types import Beats, RrWindow
 from neurobeat_streaming.core.trends.grid import Mean
 
 
@@ -14,7 +14,7 @@ class MonitorOutput:
     """The beats, windows, 10 s means and alert changes that some input gave."""
 
     beats: list[Beats] = field(default_factory=list)
-    windows: list[Window] = field(default_factory=list)
+    windows: list[RrWindow] = field(default_factory=list)
     means: list[Mean] = field(default_factory=list)
     alerts: list[Alert] = field(default_factory=list)
 

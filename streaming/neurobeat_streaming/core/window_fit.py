@@ -8,7 +8,7 @@ import neurobeat_models
 from neurobeat_models import Measures, ModelError
 from neurobeat_models.display import Display
 from neurobeat_streaming.core.codec import saved
-from neurobeat_streaming.core.heart.types import Window
+from neurobeat_streaming.core.heart.types import RrWindow
 
 Measure = float | int | bool | str | None
 
@@ -43,7 +43,7 @@ class WindowFit:
     measures: Mapping[str, Measure]
 
 
-def fit_window(window: Window, engine: str) -> WindowFit:
+def fit_window(window: RrWindow, engine: str) -> WindowFit:
     """Compute all measures of a window, unless it is withheld or cannot be modelled."""
     if window.withheld:
         return unfitted(window, window.withheld)
@@ -54,12 +54,12 @@ def fit_window(window: Window, engine: str) -> WindowFit:
     return _result(window, None, {name: _finite_or_none(getattr(measures, name)) for name in MEASURES})
 
 
-def unfitted(window: Window, reason: str) -> WindowFit:
+def unfitted(window: RrWindow, reason: str) -> WindowFit:
     """The result for a window that has no measures."""
     return _result(window, reason, {"valid": False})
 
 
-def _result(window: Window, reason: str | None, measures: dict[str, Measure]) -> WindowFit:
+def _result(window: RrWindow, reason: str | None, measures: dict[str, Measure]) -> WindowFit:
     return WindowFit(window.start_us, window.end_us, len(window.rr_ms), int(window.repaired.sum()), reason, measures)
 
 

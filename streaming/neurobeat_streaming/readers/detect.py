@@ -1,7 +1,7 @@
 """File format detection, and `open_recording`, which opens files of any supported format as one recording.
 
 A format is detected from the file's content. To add one, write a module with a function that takes a path and
-`ReadOptions` and returns a `Source`, then add a row to `FILE_FORMATS`.
+`ReadOptions` and returns a `SourceFile`, then add a row to `FILE_FORMATS`.
 """
 
 import os
@@ -12,24 +12,24 @@ from pathlib import Path
 from typing import NoReturn
 
 from neurobeat_streaming.readers.edf import EDF_SIGNATURE, open_edf
-from neurobeat_streaming.readers.errors import ReadError, quoted, read_error, reading
+from neurobeat_streaming.readers.errors import ReadError, quote_text, read_error, wrap_os_errors
 from neurobeat_streaming.readers.hdf5_io import HDF5_SIGNATURE
 from neurobeat_streaming.readers.icm_hdf5 import open_icm_hdf5
 from neurobeat_streaming.readers.icm_xml import IcmAnnotations, apply_annotations, is_xml, open_icm_xml
 from neurobeat_streaming.readers.matlab import MAT_SIGNATURE, open_matlab
 from neurobeat_streaming.readers.options import ReadOptions, label_key
 from neurobeat_streaming.readers.recording import Recording, list_parts, merge_sources
-from neurobeat_streaming.readers.source import Source
-from neurobeat_streaming.readers.tabular.cells import decoded, is_text
+from neurobeat_streaming.readers.source import SourceFile
+from neurobeat_streaming.readers.tabular.cells import decode_text, is_text
 from neurobeat_streaming.readers.tabular.text import open_text
 from neurobeat_streaming.readers.wfdb.annotations import is_annotation_file, open_annotations
-from neurobeat_streaming.readers.wfdb.header import is_header
+from neurobeat_streaming.readers.wfdb.header import is_wfdb_header
 from neurobeat_streaming.readers.wfdb.record import is_signal_file, open_record, open_signal_file
 
 _HEAD_BYTES = 4096
 _DEFAULT_OPTIONS = ReadOptions()
 
-OpenedFile = Source | IcmAnnotations
+OpenedFile = SourceFile | IcmAnnotations
 FormatTest = Callable[[Path, bytes], bool]
 FileOpener = Callable[[Path, ReadOptions], OpenedFile]
 
@@ -58,21 +58,21 @@ def _unsupported(reason: str) -> FileOpener:
 
 
 # The Parquet and HL7 readers load large modules, so they are imported only when a file needs them.
-def _open_parquet(path: Path, options: ReadOptions) -> Source:
+def _open_parquet(path: Path, options: ReadOptions) -> SourceFile:
     from neurobeat_streaming.readers.tabular.parquet import open_parquet
 
     return open_parquet(path, options)
 
 
 def _is_hl7(_path: Path, head: bytes) -> bool:
-    if "MSH" not in decoded(head):
+    if "MSH" not in decode_text(head):
         return False
     from neurobeat_streaming.readers.hl7.file import is_hl7
 
     return is_hl7(head)
 
 
-def _open_hl7(path: Path, options: ReadOptions) -> Source:
+def _open_hl7(path: Path, options: ReadOptions) -> SourceFile:
     from neurobeat_streaming.readers.hl7.file import open_hl7
 
     return open_hl7(path, options)
@@ -81,7 +81,7 @@ def _open_hl7(path: Path, options: ReadOptions) -> Source:
 # The first row that matches is used. Text that matches no row is read as a table or as a list of numbers.
 FILE_FORMATS = (
     # WFDB comes first, because a signal file can hold any bytes, and so can look like any other format.
-    FileFormat("WFDB header", is_header, open_record),
+    FileFormat("WFDB header", is_wfdb_header, open_record),
     FileFormat("WFDB signal file", is_signal_file, open_signal_file),
     FileFormat("EDF or BDF", _signature(EDF_SIGNATURE), open_edf),
     FileFormat("MAT-file", _signature(MAT_SIGNATURE), open_matlab),
@@ -130,7 +130,7 @@ def open_files(paths: Sequence[Path | str], options: ReadOptions) -> tuple[Recor
         raise ReadError("No file was named. Name one or more.")
     opened = _open_distinct([Path(path) for path in paths], options)
     annotation_files = [file for file in opened if isinstance(file, IcmAnnotations)]
-    sources = [file for file in opened if isinstance(file, Source)]
+    sources = [file for file in opened if isinstance(file, SourceFile)]
     if not sources:
         return None, annotation_files
 
@@ -152,9 +152,9 @@ def open_files(paths: Sequence[Path | str], options: ReadOptions) -> tuple[Recor
 
 def open_source(path: Path, options: ReadOptions) -> OpenedFile:
     """Detect the format of one file and open it, or raise ReadError."""
-    with reading(path):
+    with wrap_os_errors(path):
         path = _find_file(path)
-        head = head_of(path)
+        head = read_head(path)
         if not head:
             raise read_error(path, "the file is empty. Check that it was saved or copied whole.")
         if file_format := detect_format(path, head):
@@ -166,7 +166,7 @@ def open_source(path: Path, options: ReadOptions) -> OpenedFile:
         )
 
 
-def head_of(path: Path) -> bytes:
+def read_head(path: Path) -> bytes:
     """Read the first bytes of a file, from which its format is detected."""
     with path.open("rb") as file:
         return file.read(_HEAD_BYTES)
@@ -204,7 +204,7 @@ def _open_distinct(paths: Sequence[Path], options: ReadOptions) -> list[OpenedFi
         except ReadError as error:
             errors[path] = error
 
-    companions = {path.resolve() for file in opened if isinstance(file, Source) for path in file.companions}
+    companions = {path.resolve() for file in opened if isinstance(file, SourceFile) for path in file.companions}
     for path, failure in errors.items():
         # A file that belongs to a record, such as its layout header, need not be readable alone.
         is_companion = os.path.isfile(path) and path.resolve() in companions  # noqa: PTH113 (Path.is_file can raise)
@@ -218,7 +218,7 @@ def _unmatched_label_notes(recording: Recording, options: ReadOptions) -> list[s
     """Return a note if --channel names labels that the recording does not have."""
     labels = {channel.label for part in list_parts(recording) for channel in part.channels}
     keys = {label_key(label) for label in labels}
-    unmatched = [quoted(label) for label, name in options.channels.items() if name and label_key(label) not in keys]
+    unmatched = [quote_text(label) for label, name in options.channels.items() if name and label_key(label) not in keys]
     if unmatched and keys:
         return [f"--channel names {', '.join(unmatched)}, and no signal in use has that label."]
     return []

@@ -16,23 +16,24 @@ from pathlib import Path
 import numpy as np
 
 from neurobeat_streaming.core.chunks import SECOND_US, Floats
-from neurobeat_streaming.readers.errors import quoted, read_error
-from neurobeat_streaming.readers.labels import Described, named
-from neurobeat_streaming.readers.options import ReadOptions, zone_of
+from neurobeat_streaming.readers.errors import quote_text, read_error
+from neurobeat_streaming.readers.labels import SignalSpec, assign_channels
+from neurobeat_streaming.readers.options import ReadOptions, resolve_timezone
 from neurobeat_streaming.readers.source import (
+    MAX_MAGNITUDE,
     MAX_MARKS,
     MAX_RUNS,
     MAX_SIGNALS,
     MIN_FRACTION_PRESENT,
-    RATE_UNUSED,
-    Channel,
-    Mark,
-    Source,
+    RATE_UNUSED_NOTE,
+    ChannelMapping,
+    EventMark,
+    SourceFile,
     make_mark,
-    sampled_part,
-    source_of,
+    make_sampled_part,
+    make_source,
 )
-from neurobeat_streaming.readers.timezones import YEARS, repeat_us, start_of
+from neurobeat_streaming.readers.timezones import VALID_YEARS, fold_offset_us, localize_start
 
 # The version field, the two identification fields, and the day and month of the start date.
 EDF_SIGNATURE = rb"(?s:(0 {7}|\xffBIOSEMI).{160}[ \d]\d.[ \d]\d.)"
@@ -93,7 +94,7 @@ class EdfSignal:
         if not digital_range or not physical_range:
             return math.nan
         gain = physical_range / digital_range
-        return gain if abs(gain) < 1e30 else math.nan
+        return gain if abs(gain) < MAX_MAGNITUDE else math.nan
 
 
 @dataclass(frozen=True)
@@ -121,15 +122,15 @@ class EdfHeader:
         return float(f"{samples_per_record / self.record_duration_s:.12g}")
 
 
-def open_edf(path: Path, options: ReadOptions) -> Source:
+def open_edf(path: Path, options: ReadOptions) -> SourceFile:
     """Open an EDF, EDF+ or BDF file. It has one part for each sample rate in each run of contiguous data records."""
     header = read_edf_header(path)
     if not header.record_count or header.record_count < MIN_FRACTION_PRESENT * header.stated_record_count:
         claim = f"it claims {header.stated_record_count:,} records and holds {header.record_count:,}"
         raise read_error(path, f"{claim}. Check that it was saved or copied whole.")
-    clock_us, notes = start_of(header.start, options) if header.start else (0, [])
+    clock_us, notes = localize_start(header.start, options) if header.start else (0, [])
     if options.rate_hz:
-        notes.append(RATE_UNUSED)
+        notes.append(RATE_UNUSED_NOTE)
     if header.record_count < header.stated_record_count:
         percent = 100 * header.record_count // header.stated_record_count
         notes.append(f"It is cut off at {percent}% of its stated length.")
@@ -137,7 +138,7 @@ def open_edf(path: Path, options: ReadOptions) -> Source:
     groups = _group_by_rate(header, options, notes)
     runs, marks = _read_annotations(header)
     parts = [
-        sampled_part(
+        make_sampled_part(
             clock_us + onset_us,
             header.rate_hz(per_record),
             range(first_record * per_record, stop_record * per_record),
@@ -148,8 +149,10 @@ def open_edf(path: Path, options: ReadOptions) -> Source:
         for per_record, channels in groups.items()
     ]
     marks = [mark.delayed(clock_us) for mark in marks]
-    source = source_of(path, header.format.removesuffix("C"), parts, notes, has_clock=bool(header.start), marks=marks)
-    return replace(source, simulated=header.simulated, fold_us=repeat_us(source.clock_us, zone_of(options)))
+    source = make_source(path, header.format.removesuffix("C"), parts, notes, has_clock=bool(header.start), marks=marks)
+    return replace(
+        source, simulated=header.simulated, fold_us=fold_offset_us(source.clock_us, resolve_timezone(options))
+    )
 
 
 def read_edf_header(path: Path) -> EdfHeader:
@@ -256,12 +259,14 @@ def _parse_start(fixed: bytes) -> datetime | None:
     else:
         year += 1900 if year >= _CLIPPING_YEAR else 2000
     try:
-        return datetime(year, month, day, hour, minute, second, tzinfo=UTC) if year in YEARS[1:-1] else None
+        return datetime(year, month, day, hour, minute, second, tzinfo=UTC) if year in VALID_YEARS[1:-1] else None
     except ValueError:
         return None
 
 
-def _group_by_rate(header: EdfHeader, options: ReadOptions, notes: list[str]) -> dict[int, dict[EdfSignal, Channel]]:
+def _group_by_rate(
+    header: EdfHeader, options: ReadOptions, notes: list[str]
+) -> dict[int, dict[EdfSignal, ChannelMapping]]:
     """Map the usable signals to channels, grouped by their samples per record. Add notes on the other signals."""
     signals = []
     for signal in header.signals:
@@ -269,29 +274,29 @@ def _group_by_rate(header: EdfHeader, options: ReadOptions, notes: list[str]) ->
             continue
         if math.isnan(signal.gain):
             reason = "its physical or digital range is empty or missing, so its scale is not known"
-            notes.append(f"Signal {quoted(signal.label)} was left out: {reason}.")
+            notes.append(f"Signal {quote_text(signal.label)} was left out: {reason}.")
         else:
             signals.append(signal)
     specs = [
-        Described(signal.label, signal.physical_dimension, header.rate_hz(signal.samples_per_record))
+        SignalSpec(signal.label, signal.physical_dimension, header.rate_hz(signal.samples_per_record))
         for signal in signals
     ]
-    channels, channel_notes = named(specs, options)
+    channels, channel_notes = assign_channels(specs, options)
     notes += channel_notes
-    groups: dict[int, dict[EdfSignal, Channel]] = {}
+    groups: dict[int, dict[EdfSignal, ChannelMapping]] = {}
     for signal, channel in zip(signals, channels, strict=True):
         if channel:
             groups.setdefault(signal.samples_per_record, {})[signal] = channel
     return groups
 
 
-def _read_annotations(header: EdfHeader) -> tuple[list[tuple[int, int]], list[Mark]]:
+def _read_annotations(header: EdfHeader) -> tuple[list[tuple[int, int]], list[EventMark]]:
     """Read the EDF+ annotations, and return the runs of contiguous data records and the events.
 
     A run is given by its first data record and its onset. All times count from the start in the header.
     """
     runs: list[tuple[int, int]] = []
-    marks: list[Mark] = []
+    marks: list[EventMark] = []
     is_discontinuous = header.format.endswith("+D")  # Only EDF+D may have gaps.
     max_samples_per_record = max(signal.samples_per_record for signal in header.signals)
     half_sample_us = header.record_duration_s * SECOND_US / max_samples_per_record / 2

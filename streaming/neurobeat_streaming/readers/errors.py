@@ -18,7 +18,7 @@ def read_error(path: Path, reason: str, line: int | None = None) -> ReadError:
 
 
 @contextmanager
-def reading(path: Path) -> Iterator[None]:
+def wrap_os_errors(path: Path) -> Iterator[None]:
     """Raise any OSError in the block as a ReadError about this file."""
     try:
         yield
@@ -26,17 +26,17 @@ def reading(path: Path) -> Iterator[None]:
         raise read_error(path, f"{error.strerror or error}. Check the file and its permissions.") from error
 
 
-def quoted(text: str) -> str:
+def quote_text(text: str) -> str:
     """Quote text from a file for a message, truncated and with control characters escaped."""
     return repr(text if len(text) <= _MAX_QUOTED_CHARS else f"{text[:_MAX_QUOTED_CHARS]}...")
 
 
-def shown(cell: str) -> str:
+def quote_cell(cell: str) -> str:
     """Quote an invalid cell for a message. Words are withheld, because they might name the patient."""
     letters = sum(map(str.isalpha, cell))
-    return "the text" if letters > _MAX_QUOTED_CELL_LETTERS else quoted(cell)
+    return "the text" if letters > _MAX_QUOTED_CELL_LETTERS else quote_text(cell)
 
 
-def counted(count: int, noun: str) -> str:
+def format_count(count: int, noun: str) -> str:
     """Format a count with its noun, as in "1 event" or "1,200 events"."""
     return f"{count:,} {noun}{'' if count == 1 else 's'}"

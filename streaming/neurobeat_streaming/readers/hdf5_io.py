@@ -14,7 +14,7 @@ import numpy as np
 
 from neurobeat_streaming.core.chunks import Floats
 from neurobeat_streaming.readers.errors import read_error
-from neurobeat_streaming.readers.source import MAX_SIGNALS, check_size
+from neurobeat_streaming.readers.source import MAX_SIGNALS, check_unpacked_size
 
 # The superblock starts the file, or follows a user block.
 HDF5_SIGNATURE = rb"(?s:(.{512}|.{1024}|.{2048})?\x89HDF\r\n)"
@@ -96,7 +96,7 @@ def list_datasets(path: Path, file: H5File, groups: Iterable[str] | None = None)
     }
     for dataset in datasets.values():
         _check_dataset(path, dataset)
-    check_size(path, sum(math.prod(dataset.shape) * dataset.dtype.itemsize for dataset in datasets.values()))
+    check_unpacked_size(path, sum(math.prod(dataset.shape) * dataset.dtype.itemsize for dataset in datasets.values()))
     return datasets
 
 

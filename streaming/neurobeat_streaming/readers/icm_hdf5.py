@@ -16,7 +16,7 @@ import numpy as np
 
 from neurobeat_streaming.core.channels import MAX_RATE_HZ, MIN_RATE_HZ
 from neurobeat_streaming.core.chunks import DAY_US, MINUTE_US, SECOND_US, Floats
-from neurobeat_streaming.readers.errors import ReadError, counted, quoted, read_error
+from neurobeat_streaming.readers.errors import ReadError, format_count, quote_text, read_error
 from neurobeat_streaming.readers.hdf5_io import (
     DatasetName,
     IcmMetadata,
@@ -26,29 +26,43 @@ from neurobeat_streaming.readers.hdf5_io import (
     read_summaries,
 )
 from neurobeat_streaming.readers.isolation import run_isolated
-from neurobeat_streaming.readers.labels import JOINED_NOTE, Described, arterial_pair, identifies, name_of, named
-from neurobeat_streaming.readers.options import ReadOptions, zone_of
+from neurobeat_streaming.readers.labels import (
+    ARTERIAL_MERGE_NOTE,
+    SignalSpec,
+    assign_channels,
+    channel_for_label,
+    find_arterial_pair,
+    is_patient_identifier,
+)
+from neurobeat_streaming.readers.options import ReadOptions, resolve_timezone
 from neurobeat_streaming.readers.source import (
     MAX_DURATION_US,
     MAX_MARKS,
     MAX_RUNS,
-    RATE_UNUSED,
-    Channel,
-    Mark,
-    Part,
-    Source,
+    RATE_UNUSED_NOTE,
+    ChannelMapping,
+    EventMark,
+    SourceFile,
+    SourcePart,
     SpanMask,
-    cleaned,
     make_mark,
-    sampled_part,
+    make_sampled_part,
+    make_source,
+    mask_invalid,
     samples_to_us,
-    source_of,
     us_to_samples,
 )
-from neurobeat_streaming.readers.tabular.cells import number
-from neurobeat_streaming.readers.tabular.signals import RowBlock, laid_out, parts_from
-from neurobeat_streaming.readers.tabular.time_axis import RowError, Scale, Timing
-from neurobeat_streaming.readers.timezones import EXCEL_1970, LATEST_US, is_time, repeat_us, utc_us, zone_notes
+from neurobeat_streaming.readers.tabular.cells import parse_number
+from neurobeat_streaming.readers.tabular.signals import SignalRows, build_parts, find_column_runs
+from neurobeat_streaming.readers.tabular.time_axis import RowError, TimeAxis, TimeScale
+from neurobeat_streaming.readers.timezones import (
+    EXCEL_SERIAL_1970,
+    LATEST_US,
+    fold_offset_us,
+    is_valid_time,
+    wall_to_utc_us,
+    zone_notes,
+)
 
 # The columns of the index table.
 _START_TIME = 1
@@ -63,12 +77,12 @@ _MAX_BLOCK_OVERLAP_US = 10 * MINUTE_US  # A monitor's clock runs a little fast o
 _VALUES_PER_READ = 1 << 20
 
 
-def open_icm_hdf5(path: Path, options: ReadOptions) -> Source:
+def open_icm_hdf5(path: Path, options: ReadOptions) -> SourceFile:
     """Open an ICM+ HDF5 file."""
     metadata = run_isolated(read_icm_metadata, path)
     if not metadata.signals and not metadata.summary_units:
         raise read_error(path, "it is HDF5, but has none of the waves, numerics or summaries of ICM+. Save it as CSV.")
-    notes = [RATE_UNUSED] if options.rate_hz else []
+    notes = [RATE_UNUSED_NOTE] if options.rate_hz else []
     # The file's own zone overrides --timezone, unless it is not a known zone.
     with suppress(ReadError):
         options = replace(options, timezone=metadata.attributes.get("timeZone") or options.timezone)
@@ -78,31 +92,31 @@ def open_icm_hdf5(path: Path, options: ReadOptions) -> Source:
     parts += _open_summaries(path, metadata, signal_channels, options, notes)
     start_us = min((part.start_us for part in parts), default=0)
     marks = list(_convert_events(metadata, options, start_us))
-    source = source_of(path, "ICM+ HDF5", parts, zone_notes(options) + notes, has_clock=True, marks=marks)
+    source = make_source(path, "ICM+ HDF5", parts, zone_notes(options) + notes, has_clock=True, marks=marks)
     simulated = metadata.attributes.get("simulated", "").casefold() == "true" or any(map(_is_demo, metadata.signals))
-    return replace(source, simulated=simulated, fold_us=repeat_us(source.clock_us, zone_of(options)))
+    return replace(source, simulated=simulated, fold_us=fold_offset_us(source.clock_us, resolve_timezone(options)))
 
 
-def _open_signals(path: Path, metadata: IcmMetadata, options: ReadOptions, notes: list[str]) -> list[Part]:
+def _open_signals(path: Path, metadata: IcmMetadata, options: ReadOptions, notes: list[str]) -> list[SourcePart]:
     """Return the parts of all usable waves and numerics, and add to the notes."""
     signals = _select_signals(metadata, options, notes)
-    specs = [Described(signal.label, signal.unit, _main_rate_hz(signal)) for signal in signals]
-    channels, channel_notes = named(specs, options)
+    specs = [SignalSpec(signal.label, signal.unit, _main_rate_hz(signal)) for signal in signals]
+    channels, channel_notes = assign_channels(specs, options)
 
-    if pair := arterial_pair([(signal.label, signal.unit) for signal in signals], options):
+    if pair := find_arterial_pair([(signal.label, signal.unit) for signal in signals], options):
         abp_index, art_index = pair
         abp = channels[abp_index]
         art = channels[art_index]
         if abp and art and _never_overlap(signals[abp_index], signals[art_index]):
             channels[abp_index] = replace(abp, name="abp")
             channels[art_index] = replace(art, name="abp")
-            channel_notes = [JOINED_NOTE, *(note for note in channel_notes if "is called abp_" not in note)]
+            channel_notes = [ARTERIAL_MERGE_NOTE, *(note for note in channel_notes if "is called abp_" not in note)]
     notes += channel_notes
 
     parts = []
     for signal, channel in zip(signals, channels, strict=True):
         if channel:
-            parts += _open_signal(path, signal, channel, _invalid_value(metadata), zone_of(options), notes)
+            parts += _open_signal(path, signal, channel, _invalid_value(metadata), resolve_timezone(options), notes)
     return parts
 
 
@@ -114,11 +128,11 @@ def _select_signals(metadata: IcmMetadata, options: ReadOptions, notes: list[str
         if not signal.length:
             continue
         if not len(signal.index):
-            notes.append(f"Signal {quoted(signal.label)} was left out: it has no index, and so no times.")
+            notes.append(f"Signal {quote_text(signal.label)} was left out: it has no index, and so no times.")
             continue
-        if identifies(signal.label):
+        if is_patient_identifier(signal.label):
             continue
-        name = name_of(signal.label, options)
+        name = channel_for_label(signal.label, options)
         if signal.is_wave:
             wave_channels.add(name)
         if signal.is_wave or name not in wave_channels:
@@ -141,37 +155,39 @@ def _never_overlap(first: IcmSignal, second: IcmSignal) -> bool:
 
 
 def _open_signal(
-    path: Path, signal: IcmSignal, channel: Channel, invalid_value: float, zone: tzinfo, notes: list[str]
-) -> list[Part]:
+    path: Path, signal: IcmSignal, channel: ChannelMapping, invalid_value: float, zone: tzinfo, notes: list[str]
+) -> list[SourcePart]:
     """Return a part for each block of a signal, with its invalid spans masked, and add to the notes."""
-    title = f"Signal {quoted(channel.label)}"
+    title = f"Signal {quote_text(channel.label)}"
     read = partial(_read_values, path, signal.dataset_name, invalid_value)
-    parts: list[Part] = []
+    parts: list[SourcePart] = []
     for samples, wall_us, rate_hz in _index_blocks(path, signal, title):
         if parts:
             previous_end_us = parts[-1].end_us
-            start_us = utc_us(wall_us, zone, previous_end_us - MINUTE_US)
+            start_us = wall_to_utc_us(wall_us, zone, previous_end_us - MINUTE_US)
             overlap_us = max(previous_end_us - start_us, 0)
         else:
-            start_us = utc_us(wall_us, zone)
+            start_us = wall_to_utc_us(wall_us, zone)
             overlap_us = 0
         if overlap_us > _MAX_BLOCK_OVERLAP_US + SECOND_US / rate_hz:
             overlap = f"{overlap_us / SECOND_US:,.0f} s before the last one ends"
             advice = "If the clocks went back, give their zone with --timezone."
-            raise read_error(path, f"a block of {quoted(channel.label)} starts {overlap}. {advice}")
+            raise read_error(path, f"a block of {quote_text(channel.label)} starts {overlap}. {advice}")
         # Drop the samples that overlap the previous block.
         skipped = us_to_samples(overlap_us, rate_hz)
         if kept := samples[skipped:]:
-            parts.append(sampled_part(start_us + samples_to_us(skipped, rate_hz), rate_hz, kept, [channel], read))
+            parts.append(make_sampled_part(start_us + samples_to_us(skipped, rate_hz), rate_hz, kept, [channel], read))
 
     used_count = sum(us_to_samples(part.duration_us, part.rates_hz[channel.name]) for part in parts)
     if unused_count := signal.length - used_count:
-        unused = counted(unused_count, "sample")
+        unused = format_count(unused_count, "sample")
         notes.append(f"{title} has {unused} with no time of their own in its index. They were left out.")
     if parts and (spans := list(_invalid_spans(signal, zone, parts[0].start_us))):
         mask = SpanMask(spans)
         parts = [mask.apply(part, channel.name) for part in parts]
-        notes.append(f"{title} is marked as invalid or unplugged in {counted(len(spans), 'span')}, taken as missing.")
+        notes.append(
+            f"{title} is marked as invalid or unplugged in {format_count(len(spans), 'span')}, taken as missing."
+        )
     return parts
 
 
@@ -181,7 +197,7 @@ def _index_blocks(path: Path, signal: IcmSignal, title: str) -> Iterator[tuple[r
         raise read_error(path, f"it has over {MAX_RUNS:,} gaps. Export a shorter span.")
     previous_stop = 0
     for first, wall_us, length, rate_hz in sorted(signal.index[signal.index[:, _LENGTH] != 0].tolist()):
-        if not (previous_stop <= first < 2**62 and 0 < length < 2**62 and is_time(wall_us)):
+        if not (previous_stop <= first < 2**62 and 0 < length < 2**62 and is_valid_time(wall_us)):
             raise read_error(path, f"the index of {title.lower()} is damaged. Export the file again.")
         previous_stop = first + length
         # A file that was closed early can list more samples than it holds.
@@ -195,7 +211,7 @@ def _quality_rows(signal: IcmSignal) -> Iterator[tuple[int, int]]:
     for time, flags in signal.quality.tolist():
         # ICM+ labels this column as milliseconds, but writes microseconds. Other writers follow the label.
         wall_us = time * 1000 if time < _MAX_TIME_IN_MS else time
-        if is_time(wall_us) and 0 <= flags < 2**53:
+        if is_valid_time(wall_us) and 0 <= flags < 2**53:
             yield round(wall_us), int(flags)
 
 
@@ -208,7 +224,7 @@ def _invalid_spans(signal: IcmSignal, zone: tzinfo, start_us: int) -> Iterator[t
     time_us = start_us
     invalid_since_us = None
     for wall_us, flags in _quality_rows(signal):
-        time_us = utc_us(wall_us, zone, time_us)
+        time_us = wall_to_utc_us(wall_us, zone, time_us)
         is_invalid = flags & _INVALID_FLAGS
         if is_invalid and invalid_since_us is None:
             invalid_since_us = time_us
@@ -221,7 +237,7 @@ def _invalid_spans(signal: IcmSignal, zone: tzinfo, start_us: int) -> Iterator[t
 
 def _invalid_value(metadata: IcmMetadata) -> float:
     """Return the file's marker of a missing value, or NaN if it states none."""
-    value = number(metadata.attributes.get("invalidValue", ""))
+    value = parse_number(metadata.attributes.get("invalidValue", ""))
     return value if value is not None and math.isfinite(value) else math.nan
 
 
@@ -229,33 +245,35 @@ def _read_values(path: Path, name: DatasetName, invalid_value: float, first: int
     values = run_isolated(read_samples, path, name, first, stop)
     # Lossy compression to a few decimals can change the marker a little.
     is_invalid = np.abs(values - invalid_value) <= 1e-6 * abs(invalid_value)
-    return [cleaned(np.where(is_invalid, np.nan, values))]
+    return [mask_invalid(np.where(is_invalid, np.nan, values))]
 
 
 def _open_summaries(
     path: Path, metadata: IcmMetadata, signal_channels: set[str], options: ReadOptions, notes: list[str]
-) -> list[Part]:
+) -> list[SourcePart]:
     """Return the parts of the minute summaries, for the channels that have no samples of their own."""
     time_field = next((field for field in metadata.summary_units if field.casefold() == "datetime"), None)
-    fields = [field for field in metadata.summary_units if field != time_field and not identifies(field)]
-    redundant = [field for field in fields if name_of(field, options) in signal_channels]
+    fields = [field for field in metadata.summary_units if field != time_field and not is_patient_identifier(field)]
+    redundant = [field for field in fields if channel_for_label(field, options) in signal_channels]
     if redundant:
-        notes.append(f"Summaries not used, as the signals themselves are there: {', '.join(map(quoted, redundant))}.")
+        notes.append(
+            f"Summaries not used, as the signals themselves are there: {', '.join(map(quote_text, redundant))}."
+        )
     fields = [field for field in fields if field not in redundant]
     if not time_field or not metadata.summary_row_count or not fields:
         return []
 
     labels = [(field, metadata.summary_units[field]) for field in fields]
-    rows = RowBlock.of(labels, _read_summary_blocks(path, metadata, [time_field, *fields]), options)
-    timing = Timing("days", has_clock=True, is_local=True)
+    rows = SignalRows.collect(labels, _read_summary_blocks(path, metadata, [time_field, *fields]), options)
+    timing = TimeAxis("days", has_clock=True, is_local=True)
     if metadata.first_row_utc_us:
-        timing.start_after(rows.stamps, metadata.first_row_utc_us[0], zone_of(options))
+        timing.start_after(rows.stamps, metadata.first_row_utc_us[0], resolve_timezone(options))
     try:
-        runs, timing_notes = laid_out(rows, timing, replace(options, rate_hz=None))
+        runs, timing_notes = find_column_runs(rows, timing, replace(options, rate_hz=None))
     except RowError as error:
         notes.append(f"Its summaries were left out: {error.reason}")
         return []
-    parts, channel_notes = parts_from(runs, labels, options)
+    parts, channel_notes = build_parts(runs, labels, options)
     notes += rows.notes + timing_notes + channel_notes
     return parts
 
@@ -266,19 +284,19 @@ def _read_summary_blocks(path: Path, metadata: IcmMetadata, fields: list[str]) -
     for first in range(0, metadata.summary_row_count, rows_per_read):
         rows = run_isolated(read_summaries, path, fields, first, first + rows_per_read)
         values = np.where(rows[:, 1:] == _invalid_value(metadata), np.nan, rows[:, 1:])
-        yield Scale(DAY_US, EXCEL_1970).stamps_us(rows[:, 0]), values
+        yield TimeScale(DAY_US, EXCEL_SERIAL_1970).stamps_us(rows[:, 0]), values
 
 
-def _convert_events(metadata: IcmMetadata, options: ReadOptions, start_us: int) -> Iterator[Mark]:
+def _convert_events(metadata: IcmMetadata, options: ReadOptions, start_us: int) -> Iterator[EventMark]:
     """Yield the events in UTC, skipping those whose time is invalid."""
     has_utc_times = len(metadata.events_utc_us) == len(metadata.events)
     time_us = start_us
     for row, event in enumerate(metadata.events[:MAX_MARKS]):
-        if not is_time(event.wall_us):
+        if not is_valid_time(event.wall_us):
             continue
         if not has_utc_times:
-            time_us = utc_us(round(event.wall_us), zone_of(options), time_us)
-        elif is_time(metadata.events_utc_us[row]):
+            time_us = wall_to_utc_us(round(event.wall_us), resolve_timezone(options), time_us)
+        elif is_valid_time(metadata.events_utc_us[row]):
             time_us = metadata.events_utc_us[row]
         else:
             continue

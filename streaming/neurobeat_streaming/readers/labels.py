@@ -9,11 +9,11 @@ import numpy as np
 
 from neurobeat_streaming.core.channels import ChannelError, channel_name, check_rate, is_ecg, unit_factor, unit_of
 from neurobeat_streaming.core.chunks import Floats
-from neurobeat_streaming.readers.errors import quoted
+from neurobeat_streaming.readers.errors import quote_text
 from neurobeat_streaming.readers.options import ReadOptions, label_key
-from neurobeat_streaming.readers.source import Channel
+from neurobeat_streaming.readers.source import ChannelMapping
 
-JOINED_NOTE = "ABP and ART were taken as one signal, where only one of them has values."
+ARTERIAL_MERGE_NOTE = "ABP and ART were taken as one signal, where only one of them has values."
 BEAT_LIST_NAMES = ("rr", "beats")  # No sampled channel may have these names.
 
 _GENERIC_LABEL = re.compile(
@@ -32,7 +32,7 @@ _DEFAULT_OPTIONS = ReadOptions()
 
 
 @dataclass(frozen=True)
-class Described:
+class SignalSpec:
     """A signal's label, unit and sample rate, as its file states them."""
 
     label: str
@@ -40,16 +40,16 @@ class Described:
     rate_hz: float
 
 
-def named(
-    signals: Sequence[Described], options: ReadOptions = _DEFAULT_OPTIONS, in_use: Sequence[str] = ()
-) -> tuple[list[Channel | None], list[str]]:
+def assign_channels(
+    signals: Sequence[SignalSpec], options: ReadOptions = _DEFAULT_OPTIONS, in_use: Sequence[str] = ()
+) -> tuple[list[ChannelMapping | None], list[str]]:
     """Assign a channel to each signal, and return the channels with notes on what was assumed or left out.
 
     A signal that cannot be used gets None. The names differ from each other and from those in `in_use`.
     """
-    names = [name_of(signal.label, options) for signal in signals]
+    names = [channel_for_label(signal.label, options) for signal in signals]
     has_ecg = any(name and is_ecg(name) for name in (*names, *in_use))
-    channels: list[Channel | None] = [None] * len(signals)
+    channels: list[ChannelMapping | None] = [None] * len(signals)
     notes = []
     taken = set(in_use)
     for index in sorted(range(len(signals)), key=lambda index: _name_precedence(signals, names, index, options)):
@@ -57,9 +57,9 @@ def named(
         if name == "":
             continue
         signal = _resolve_unit(signals[index], options)
-        title = f"Signal {quoted(signal.label) if signal.label else index + 1}"
+        title = f"Signal {quote_text(signal.label) if signal.label else index + 1}"
         is_mapped = bool(options.name_for(signal.label))
-        if not has_ecg and not is_mapped and says_nothing(signal.label) and _could_be_ecg(signal):
+        if not has_ecg and not is_mapped and is_generic_label(signal.label) and _could_be_ecg(signal):
             name = f"ecg_{index + 1}"
             notes.append(f"{title} does not say what it is, and was taken as ECG. --channel can name it.")
         try:
@@ -74,7 +74,7 @@ def named(
     return channels, notes
 
 
-def name_of(label: str, options: ReadOptions) -> str | None:
+def channel_for_label(label: str, options: ReadOptions) -> str | None:
     """Return the channel name for a label.
 
     It is None if the label cannot name a channel, and empty if --channel leaves the signal out.
@@ -86,18 +86,18 @@ def name_of(label: str, options: ReadOptions) -> str | None:
         return None
 
 
-def identifies(label: str) -> bool:
+def is_patient_identifier(label: str) -> bool:
     """Return whether a column or variable with this label identifies the patient. Such data is never read."""
     snake_case = re.sub(r"[^a-z0-9]+", "_", label[:100].casefold()).strip("_")
     return bool(_PATIENT_IDENTIFIER.fullmatch(snake_case))
 
 
-def says_nothing(label: str) -> bool:
+def is_generic_label(label: str) -> bool:
     """Return whether a label is generic, such as "signal 1" or "ch2", and so does not say what was measured."""
     return bool(_GENERIC_LABEL.fullmatch(label))
 
 
-def arterial_pair(labels: Sequence[tuple[str, str | None]], options: ReadOptions) -> tuple[int, int] | None:
+def find_arterial_pair(labels: Sequence[tuple[str, str | None]], options: ReadOptions) -> tuple[int, int] | None:
     """Return the indices of ABP and ART among (label, unit) pairs, if they can be merged into one signal.
 
     Monitors label an arterial line ABP or ART, and a new line often gets the other label. The two can be merged if
@@ -111,7 +111,7 @@ def arterial_pair(labels: Sequence[tuple[str, str | None]], options: ReadOptions
     return pair if len(units) == 1 else None
 
 
-def with_one_line(values: Floats, abp: int, art: int) -> Floats:
+def merge_arterial_columns(values: Floats, abp: int, art: int) -> Floats:
     """Return a copy in which ART's values are moved to ABP's column, in the rows where ABP is missing."""
     merged = values.copy()
     is_missing = np.isnan(values[:, abp])
@@ -121,7 +121,7 @@ def with_one_line(values: Floats, abp: int, art: int) -> Floats:
 
 
 def _name_precedence(
-    signals: Sequence[Described], names: list[str | None], index: int, options: ReadOptions
+    signals: Sequence[SignalSpec], names: list[str | None], index: int, options: ReadOptions
 ) -> tuple[bool, bool, bool]:
     """Return a sort key that decides which of several signals gets a name that they all match.
 
@@ -136,13 +136,13 @@ def _name_precedence(
     return is_unmapped, has_faster_rival, is_alias
 
 
-def _resolve_unit(signal: Described, options: ReadOptions) -> Described:
+def _resolve_unit(signal: SignalSpec, options: ReadOptions) -> SignalSpec:
     """Apply --unit to a signal. A stated unit such as "n/a" counts as none."""
     stated_unit = None if _NO_UNIT.fullmatch(signal.unit or "") else signal.unit
-    return Described(signal.label, options.unit_for(signal.label) or stated_unit, signal.rate_hz)
+    return SignalSpec(signal.label, options.unit_for(signal.label) or stated_unit, signal.rate_hz)
 
 
-def _could_be_ecg(signal: Described) -> bool:
+def _could_be_ecg(signal: SignalSpec) -> bool:
     try:
         check_rate("ecg", signal.rate_hz)
     except ChannelError:
@@ -150,7 +150,7 @@ def _could_be_ecg(signal: Described) -> bool:
     return signal.unit is None or signal.unit.casefold() in ("mv", "uv", "μv")
 
 
-def _make_channel(name: str, signal: Described, taken: Container[str]) -> Channel:
+def _make_channel(name: str, signal: SignalSpec, taken: Container[str]) -> ChannelMapping:
     """Make a signal's channel, or raise ChannelError. A name that is taken gets a number."""
     if name in BEAT_LIST_NAMES:
         raise ChannelError(f"the name {name} is reserved for lists of heartbeats. --channel can give it another.")
@@ -161,12 +161,12 @@ def _make_channel(name: str, signal: Described, taken: Container[str]) -> Channe
         candidates = (f"{stem}_{number}" for number in count(2))
         unique_name = next(candidate for candidate in candidates if candidate not in taken)
     try:
-        return Channel(unique_name, unit_factor(name, signal.unit), signal.label, signal.unit)
+        return ChannelMapping(unique_name, unit_factor(name, signal.unit), signal.label, signal.unit)
     except ChannelError as error:
         raise ChannelError(f"{error} --unit can set it.") from error
 
 
-def _describe_assumption(wanted_name: str | None, channel: Channel) -> str | None:
+def _describe_assumption(wanted_name: str | None, channel: ChannelMapping) -> str | None:
     """Return the end of a note if the channel was renamed or its unit was assumed."""
     if channel.name != wanted_name:
         return f"is called {channel.name}, as its own label is taken or cannot name a channel"

@@ -17,25 +17,37 @@ import numpy as np
 
 from neurobeat_streaming.core.channels import is_ecg, split_label
 from neurobeat_streaming.core.chunks import SECOND_US, Floats
-from neurobeat_streaming.readers.errors import quoted, read_error
+from neurobeat_streaming.readers.errors import quote_text, read_error
 from neurobeat_streaming.readers.hdf5_io import H5Dataset, list_datasets, open_h5py
 from neurobeat_streaming.readers.isolation import run_isolated
-from neurobeat_streaming.readers.labels import Described, identifies, name_of, named, says_nothing
+from neurobeat_streaming.readers.labels import (
+    SignalSpec,
+    assign_channels,
+    channel_for_label,
+    is_generic_label,
+    is_patient_identifier,
+)
 from neurobeat_streaming.readers.options import ReadOptions
 from neurobeat_streaming.readers.source import (
+    MAX_MAGNITUDE,
     MAX_SIGNALS,
-    RATE_UNUSED,
-    Source,
-    beat_part,
-    check_size,
-    cleaned,
-    sampled_part,
-    source_of,
+    RATE_UNUSED_NOTE,
+    SourceFile,
+    check_unpacked_size,
+    make_beat_part,
+    make_sampled_part,
+    make_source,
+    mask_invalid,
 )
-from neurobeat_streaming.readers.tabular.cells import Holds, heading_of
+from neurobeat_streaming.readers.tabular.cells import ColumnContent, parse_heading
 from neurobeat_streaming.readers.tabular.rr_lists import interval_unit_s
-from neurobeat_streaming.readers.tabular.signals import Label, RowBlock, table_source
-from neurobeat_streaming.readers.tabular.time_axis import is_time_label, rows_placed, scale_of, unit_us_of
+from neurobeat_streaming.readers.tabular.signals import SignalLabel, SignalRows, build_table_source
+from neurobeat_streaming.readers.tabular.time_axis import (
+    detect_time_scale,
+    is_time_label,
+    locate_row_errors,
+    parse_time_unit_us,
+)
 
 # Version 4 has no signature. It starts with a type, two sizes, a flag and the length of a name, in either byte order.
 _VERSION_4_HEADER = (
@@ -97,7 +109,9 @@ class MatWorkspace:
         arrays = [
             variable
             for variable in self.variables
-            if variable.length > 1 and not identifies(variable.base_name) and not re.match(_PATIENT_NAME, variable.name)
+            if variable.length > 1
+            and not is_patient_identifier(variable.base_name)
+            and not re.match(_PATIENT_NAME, variable.name)
         ]
         return [array for array in arrays if array.length > _SHORT_ARRAY_LENGTH] or arrays
 
@@ -115,12 +129,12 @@ class MatWorkspace:
         # BIOPAC gives the inter-sample interval.
         period = self._find_nearest(signal, "isi|dt")
         unit = self._find_nearest(signal, "isi_units")
-        unit_us = unit_us_of("".join(unit.texts)) if unit else SECOND_US
+        unit_us = parse_time_unit_us("".join(unit.texts)) if unit else SECOND_US
         if period and unit_us and period.length == 1 and period.first_value > 0:
             return SECOND_US / unit_us / period.first_value
         return None
 
-    def find_labels(self, signal: MatVariable) -> list[Label]:
+    def find_labels(self, signal: MatVariable) -> list[SignalLabel]:
         """Find the label and unit of each of the signal's columns. By default, the label is the variable's name."""
         labels = self._find_column_texts(signal, _LABELS_NAME) or _default_labels(signal)
         units = self._find_column_texts(signal, "units?") or [""] * signal.width
@@ -143,7 +157,7 @@ class MatWorkspace:
         return max(visible, key=lambda variable: len(variable.scope), default=None)
 
 
-def open_matlab(path: Path, options: ReadOptions) -> Source:
+def open_matlab(path: Path, options: ReadOptions) -> SourceFile:
     """Open a MAT-file as RR intervals, as signals with a vector of times, or as signals with sample rates."""
     workspace = MatWorkspace(run_isolated(_list_variables, path))
     arrays = [array for array in workspace.arrays if not is_time_label(array.base_name)]
@@ -152,11 +166,11 @@ def open_matlab(path: Path, options: ReadOptions) -> Source:
     labels = {array: workspace.find_labels(array) for array in arrays}
     all_labels = [label for columns in labels.values() for label, _ in columns]
 
-    has_ecg = any(is_ecg(name_of(label, options) or "") for label in all_labels)
+    has_ecg = any(is_ecg(channel_for_label(label, options) or "") for label in all_labels)
     if not has_ecg and (rr_source := _open_rr_intervals(path, arrays, options)):
         return rr_source
-    if len(all_labels) > 1 and all(says_nothing(label) and not options.name_for(label) for label in all_labels):
-        advice = f"Name them as in --channel {quoted(all_labels[0])}=ecg."
+    if len(all_labels) > 1 and all(is_generic_label(label) and not options.name_for(label) for label in all_labels):
+        advice = f"Name them as in --channel {quote_text(all_labels[0])}=ecg."
         raise read_error(path, f"its {len(all_labels)} columns of values do not say what they are. {advice}")
     longest = max(arrays, key=lambda array: array.length)
     if times := workspace.find_times(longest):
@@ -173,32 +187,32 @@ def _default_labels(signal: MatVariable) -> list[str]:
     return [signal.base_name]
 
 
-def _split_unit(label: str, unit: str) -> Label:
+def _split_unit(label: str, unit: str) -> SignalLabel:
     """Split a label such as "ICP [mmHg]". A unit that is given separately overrides the one in the label."""
     name, unit_in_label = split_label(label)
     return name, unit or unit_in_label
 
 
-def _open_rr_intervals(path: Path, arrays: Sequence[MatVariable], options: ReadOptions) -> Source | None:
+def _open_rr_intervals(path: Path, arrays: Sequence[MatVariable], options: ReadOptions) -> SourceFile | None:
     """Open the first vector whose name and values are those of RR intervals, if there is one."""
     for array in arrays:
         if array.width != 1 or array.length >= _MAX_RR_INTERVALS:
             continue
-        if heading_of(options.name_for(array.base_name) or array.base_name).holds is not Holds.RR:
+        if parse_heading(options.name_for(array.base_name) or array.base_name).holds is not ColumnContent.RR:
             continue
         values = run_isolated(_read_rows, path, array.name, 0, array.length)[:, 0]
-        intervals = values[(values > 0) & (values < 1e30)]
+        intervals = values[(values > 0) & (values < MAX_MAGNITUDE)]
         unit_s = interval_unit_s(intervals)
         if unit_s is not None:
-            part = beat_part(path, np.cumsum(np.append(0.0, intervals * unit_s)))
-            note = f"Only {quoted(array.base_name)} was read, as RR intervals in {'s' if unit_s == 1 else 'ms'}."
-            return Source(path, _FORMAT, [part], part.duration_us - 1, [note])
+            part = make_beat_part(path, np.cumsum(np.append(0.0, intervals * unit_s)))
+            note = f"Only {quote_text(array.base_name)} was read, as RR intervals in {'s' if unit_s == 1 else 'ms'}."
+            return SourceFile(path, _FORMAT, [part], part.duration_us - 1, [note])
     return None
 
 
 def _open_with_rates(
-    path: Path, workspace: MatWorkspace, labels: dict[MatVariable, list[Label]], options: ReadOptions
-) -> Source:
+    path: Path, workspace: MatWorkspace, labels: dict[MatVariable, list[SignalLabel]], options: ReadOptions
+) -> SourceFile:
     """Open evenly sampled arrays, at the rates that the file states or that --rate gives."""
     stated_hz = {array: workspace.find_rate_hz(array) for array in labels}
     rates_hz = {array: rate_hz for array in labels if (rate_hz := stated_hz[array] or options.rate_hz)}
@@ -209,24 +223,24 @@ def _open_with_rates(
     too_short = {array for array, rate_hz in rates_hz.items() if array.length / rate_hz < min_duration_s}
     used = [array for array in rates_hz if array not in too_short]
 
-    specs = [Described(label, unit, rates_hz[array]) for array in used for label, unit in labels[array]]
-    channels, notes = named(specs, options)
+    specs = [SignalSpec(label, unit, rates_hz[array]) for array in used for label, unit in labels[array]]
+    channels, notes = assign_channels(specs, options)
     remaining_channels = iter(channels)
     parts = []
     for array in used:
         by_column = {column: channel for column in range(array.width) if (channel := next(remaining_channels))}
         if by_column:
             read = partial(_read_columns, path, array.name, list(by_column))
-            parts.append(sampled_part(0, rates_hz[array], range(array.length), list(by_column.values()), read))
+            parts.append(make_sampled_part(0, rates_hz[array], range(array.length), list(by_column.values()), read))
     notes += _unused_array_notes([array for array in labels if array not in used])
     if options.rate_hz and all(stated_hz.values()):
-        notes.append(RATE_UNUSED)
-    return source_of(path, _FORMAT, parts, notes, has_clock=False)
+        notes.append(RATE_UNUSED_NOTE)
+    return make_source(path, _FORMAT, parts, notes, has_clock=False)
 
 
 def _open_with_times(
-    path: Path, times: MatVariable, labels: dict[MatVariable, list[Label]], has_ecg: bool, options: ReadOptions
-) -> Source:
+    path: Path, times: MatVariable, labels: dict[MatVariable, list[SignalLabel]], has_ecg: bool, options: ReadOptions
+) -> SourceFile:
     """Open the arrays that are as long as a vector of times, as a table with a time column."""
     used = [array for array in labels if array.length == times.length]
     columns = [label for array in used for label in labels[array]]
@@ -236,11 +250,13 @@ def _open_with_times(
             stop = min(first + row_count, times.length)
             yield np.hstack([run_isolated(_read_rows, path, array.name, first, stop) for array in (times, *used)])
 
-    with rows_placed(path):
+    with locate_row_errors(path):
         first_rows = next(read_blocks(_TIME_PROBE_ROWS))
-        scale, timing, notes = scale_of(times.base_name, first_rows[:, 0], first_rows[:, 1], has_ecg, options)
+        scale, timing, notes = detect_time_scale(times.base_name, first_rows[:, 0], first_rows[:, 1], has_ecg, options)
         blocks = ((scale.stamps_us(rows[:, 0]), rows[:, 1:]) for rows in read_blocks(_VALUES_PER_READ // len(columns)))
-        source = table_source(path, _FORMAT, columns, RowBlock.of(columns, blocks, options), timing, options)
+        source = build_table_source(
+            path, _FORMAT, columns, SignalRows.collect(columns, blocks, options), timing, options
+        )
     unused = [array for array in labels if array not in used]
     return replace(source, notes=[*source.notes, *notes, *_unused_array_notes(unused)])
 
@@ -248,12 +264,12 @@ def _open_with_times(
 def _unused_array_notes(arrays: Sequence[MatVariable]) -> list[str]:
     if not arrays:
         return []
-    names = ", ".join(quoted(array.base_name) for array in arrays[:20])
+    names = ", ".join(quote_text(array.base_name) for array in arrays[:20])
     return [f"Left out, as they have no rate or are shorter than the recording: {names}."]
 
 
 def _read_columns(path: Path, name: str, columns: list[int], first: int, stop: int) -> list[Floats]:
-    rows = cleaned(run_isolated(_read_rows, path, name, first, stop))
+    rows = mask_invalid(run_isolated(_read_rows, path, name, first, stop))
     return [rows[:, column] for column in columns]
 
 
@@ -329,7 +345,7 @@ def _load_all(path: Path, _changed_ns: int) -> dict[str, _MatValue]:
     from scipy.io import loadmat
 
     size = _uncompressed_bytes(path)
-    check_size(path, size)
+    check_unpacked_size(path, size)
     if size > _MAX_LOADED_BYTES:
         advice = "Save it with -v7.3, which is read in pieces."
         raise read_error(path, f"it holds over {_MAX_LOADED_BYTES >> 30} GB. {advice}")

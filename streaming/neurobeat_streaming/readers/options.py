@@ -8,7 +8,7 @@ from datetime import UTC, tzinfo
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 from neurobeat_streaming.core.channels import ChannelError, channel_name, split_label, unit_factor
-from neurobeat_streaming.readers.errors import ReadError, quoted
+from neurobeat_streaming.readers.errors import ReadError, quote_text
 
 DATES_ADVICE = "Give --dates day-first or --dates month-first, or year-first for yy-mm-dd."
 
@@ -31,8 +31,8 @@ class ReadOptions:
         if self.rate_hz is not None and not 0 < self.rate_hz < math.inf:
             raise ReadError(f"--rate cannot be {self.rate_hz:g}. Give the samples per second, such as --rate 250.")
         if self.dates not in (None, "day-first", "month-first", "year-first"):
-            raise ReadError(f"--dates cannot be {quoted(str(self.dates))}. {DATES_ADVICE}")
-        zone_of(self)  # Raises for an unknown zone.
+            raise ReadError(f"--dates cannot be {quote_text(str(self.dates))}. {DATES_ADVICE}")
+        resolve_timezone(self)  # Raises for an unknown zone.
         for label in self.channels:
             self._check_name(label)
         for label, unit in self.units.items():
@@ -51,11 +51,11 @@ class ReadOptions:
         try:
             self.name_for(label)
         except ChannelError as error:
-            raise ReadError(f"--channel {quoted(label)}: {error}") from error
+            raise ReadError(f"--channel {quote_text(label)}: {error}") from error
 
     def _check_unit(self, label: str, unit: str) -> None:
         if not unit.strip():
-            raise ReadError(f"--unit {quoted(label)} names no unit. Write it as LABEL=UNIT, such as P2=kPa.")
+            raise ReadError(f"--unit {quote_text(label)} names no unit. Write it as LABEL=UNIT, such as P2=kPa.")
         try:
             name = self.name_for(label) or channel_name(split_label(label)[0])
         except ChannelError:
@@ -63,16 +63,16 @@ class ReadOptions:
         try:
             unit_factor(name, unit)
         except ChannelError as error:
-            raise ReadError(f"--unit {quoted(label)}: {error}") from error
+            raise ReadError(f"--unit {quote_text(label)}: {error}") from error
 
 
-def zone_of(options: ReadOptions) -> tzinfo:
+def resolve_timezone(options: ReadOptions) -> tzinfo:
     """Return the time zone that the options name, or UTC if they name none."""
     try:
         return ZoneInfo(options.timezone) if options.timezone else UTC
     except (ZoneInfoNotFoundError, ValueError, OSError) as error:
         raise ReadError(
-            f"--timezone {quoted(str(options.timezone))} is not a known zone. Use a name such as Europe/Lisbon or UTC."
+            f"--timezone {quote_text(str(options.timezone))} is not a known zone. Use a name such as Europe/Lisbon or UTC."
         ) from error
 
 

@@ -10,8 +10,8 @@ import numpy as np
 
 from neurobeat_streaming.core.channels import is_ecg, unit_of
 from neurobeat_streaming.core.chunks import SECOND_US, BeatTimes, Chunk, Floats, Samples
-from neurobeat_streaming.readers.errors import read_error, reading
-from neurobeat_streaming.readers.source import Mark, Part, Source
+from neurobeat_streaming.readers.errors import read_error, wrap_os_errors
+from neurobeat_streaming.readers.source import EventMark, SourceFile, SourcePart
 
 _MAX_BATCH_S = 300
 _BATCH_VALUES = 190_000  # Far enough under 200,000 to allow for rounding at the edges of a span.
@@ -30,8 +30,8 @@ class Recording:
     channels: tuple[str, ...]
     simulated: bool
     notes: tuple[str, ...]  # What was assumed or left out.
-    _parts: Sequence[tuple[Path, Part]] = field(repr=False)
-    marks: tuple[Mark, ...] = ()
+    _parts: Sequence[tuple[Path, SourcePart]] = field(repr=False)
+    marks: tuple[EventMark, ...] = ()
     files: tuple[Path, ...] = ()  # Every file that is read, including those that a header names.
 
     def batches(self) -> Iterator[list[Chunk]]:
@@ -39,7 +39,7 @@ class Recording:
 
         A batch is never empty, and holds at most 5 min and 200,000 values.
         """
-        return batches_of(self._parts, self.start_us)
+        return read_batches(self._parts, self.start_us)
 
 
 @dataclass
@@ -91,7 +91,7 @@ class ChannelSurvey:
         return present
 
 
-def merge_sources(sources: Sequence[Source], notes: Sequence[str]) -> Recording:
+def merge_sources(sources: Sequence[SourceFile], notes: Sequence[str]) -> Recording:
     """Merge opened files into one recording: by their dates if they have any, and otherwise in the order given."""
     sources, dropped_notes = _drop_redundant_annotations(sources)
     _check_compatible(sources)
@@ -118,19 +118,19 @@ def merge_sources(sources: Sequence[Source], notes: Sequence[str]) -> Recording:
     )
 
 
-def list_parts(recording: Recording) -> list[Part]:
+def list_parts(recording: Recording) -> list[SourcePart]:
     """Return the parts of all the recording's files, on the recording's time line."""
     return [part for _, part in recording._parts]
 
 
-def batches_of(parts: Sequence[tuple[Path, Part]], start_us: int) -> Iterator[list[Chunk]]:
+def read_batches(parts: Sequence[tuple[Path, SourcePart]], start_us: int) -> Iterator[list[Chunk]]:
     """Read the parts from `start_us` on, in batches. Each part comes with its path, for error messages."""
     unread = [(path, part) for path, part in parts if part.end_us > start_us]
     if not unread:
         return
     pending = deque(sorted(unread, key=lambda pair: pair[1].start_us))
     step_us = _batch_duration_us([part for _, part in pending])
-    active: list[tuple[Path, Part]] = []
+    active: list[tuple[Path, SourcePart]] = []
     to_us = start_us
     while pending or active:
         # Skip a gap in which no part is active.
@@ -144,7 +144,7 @@ def batches_of(parts: Sequence[tuple[Path, Part]], start_us: int) -> Iterator[li
         active = [(path, part) for path, part in active if part.end_us > to_us]
 
 
-def survey(recording: Recording) -> list[ChannelSurvey]:
+def survey_channels(recording: Recording) -> list[ChannelSurvey]:
     """Summarise each channel. This reads the whole recording, so a fault anywhere in it raises ReadError."""
     # The parts are reversed, so that the first one with a channel gives its label and unit.
     mappings = {channel.name: channel for part in reversed(list_parts(recording)) for channel in part.channels}
@@ -161,7 +161,7 @@ def survey(recording: Recording) -> list[ChannelSurvey]:
     return list(surveys.values())
 
 
-def _batch_duration_us(parts: Sequence[Part]) -> int:
+def _batch_duration_us(parts: Sequence[SourcePart]) -> int:
     """Choose the span of a batch from the channels' highest rates. It is in whole seconds, unless it is under one."""
     max_rates_hz: dict[str, float] = {}
     for part in parts:
@@ -171,9 +171,9 @@ def _batch_duration_us(parts: Sequence[Part]) -> int:
     return int(duration_s) * SECOND_US if duration_s >= 1 else int(duration_s * SECOND_US)
 
 
-def _read_part(path: Path, part: Part, from_us: int, to_us: int) -> list[Chunk]:
+def _read_part(path: Path, part: SourcePart, from_us: int, to_us: int) -> list[Chunk]:
     """Read what a part holds of a span. The span and the chunks are on the recording's time line."""
-    with reading(path):
+    with wrap_os_errors(path):
         chunks = part.read(max(from_us - part.start_us, 0), min(to_us - part.start_us, part.duration_us))
     return [chunk.delayed(part.start_us) for chunk in chunks if len(chunk)]
 
@@ -187,11 +187,11 @@ def _merge_beat_chunks(chunks: list[Chunk]) -> list[Chunk]:
     return [*(chunk for chunk in chunks if not isinstance(chunk, BeatTimes)), beats]
 
 
-def _has_ecg(source: Source) -> bool:
+def _has_ecg(source: SourceFile) -> bool:
     return any(map(is_ecg, source.channels))
 
 
-def _drop_redundant_annotations(sources: Sequence[Source]) -> tuple[list[Source], list[str]]:
+def _drop_redundant_annotations(sources: Sequence[SourceFile]) -> tuple[list[SourceFile], list[str]]:
     """Drop the beat annotations of a record whose ECG is read too, and return the other sources with notes.
 
     Beats that are detected in the ECG are timed between samples, so they are more exact than its annotations.
@@ -205,7 +205,7 @@ def _drop_redundant_annotations(sources: Sequence[Source]) -> tuple[list[Source]
     return [source for source in sources if source not in redundant], notes
 
 
-def _check_compatible(sources: Sequence[Source]) -> None:
+def _check_compatible(sources: Sequence[SourceFile]) -> None:
     """Raise ReadError if the files mix ECG with beats, mix dated with undated, or annotate one record twice."""
     ecg = next(filter(_has_ecg, sources), None)
     dated = next((source for source in sources if source.clock_us is not None), None)
@@ -220,9 +220,9 @@ def _check_compatible(sources: Sequence[Source]) -> None:
                 raise read_error(source.path, f"it marks the same record as {first.path.name}. Name one of them.")
 
 
-def _place_by_clock(sources: Sequence[Source]) -> Iterator[tuple[Source, int]]:
+def _place_by_clock(sources: Sequence[SourceFile]) -> Iterator[tuple[SourceFile, int]]:
     """Yield each dated source with its start, in time order. Raise ReadError if two overlap in one channel."""
-    last_source: dict[str, Source] = {}
+    last_source: dict[str, SourceFile] = {}
     last_end_us: dict[str, int] = {}
     pending = [(source.clock_us or 0, order, source) for order, source in enumerate(sources)]
     heapify(pending)
@@ -246,7 +246,7 @@ def _place_by_clock(sources: Sequence[Source]) -> Iterator[tuple[Source, int]]:
         yield source, offset_us
 
 
-def _channel_spans_us(source: Source, offset_us: int) -> dict[str, tuple[int, int]]:
+def _channel_spans_us(source: SourceFile, offset_us: int) -> dict[str, tuple[int, int]]:
     """Return when each channel starts and ends, if the source starts at `offset_us`."""
     spans_us: dict[str, tuple[int, int]] = {}
     for part in source.parts:
@@ -256,9 +256,9 @@ def _channel_spans_us(source: Source, offset_us: int) -> dict[str, tuple[int, in
     return spans_us
 
 
-def _place_in_order(sources: Sequence[Source]) -> Iterator[tuple[Source, int]]:
+def _place_in_order(sources: Sequence[SourceFile]) -> Iterator[tuple[SourceFile, int]]:
     """Yield each undated source with its start, which is after the earlier sources that have the same signals."""
-    latest: dict[str, tuple[Source, int]] = {}
+    latest: dict[str, tuple[SourceFile, int]] = {}
     for source in sources:
         # A change of ECG lead does not make a file a different kind of signal.
         signals = {"ecg" if is_ecg(channel) else channel for channel in source.channels}
@@ -268,12 +268,12 @@ def _place_in_order(sources: Sequence[Source]) -> Iterator[tuple[Source, int]]:
         yield source, offset_us
 
 
-def _gap_us(earlier: Source, later: Source) -> int:
+def _gap_us(earlier: SourceFile, later: SourceFile) -> int:
     """Return the gap between two undated files. It is 0 unless their elapsed time runs on from one to the next."""
     return max(later.elapsed_us - earlier.elapsed_us - earlier.duration_us, 0)
 
 
-def _file_notes(placed: Sequence[tuple[Source, int]]) -> Iterator[str]:
+def _file_notes(placed: Sequence[tuple[SourceFile, int]]) -> Iterator[str]:
     """Yield each file's notes under its name, and say where each undated file was placed."""
     first_name = placed[0][0].path.name
     for index, (source, offset_us) in enumerate(placed):

@@ -1,4 +1,4 @@
-"""`Source`, which every format's reader returns for one file, and the functions that build one.
+"""`SourceFile`, which every format's reader returns for one file, and the functions that build one.
 
 A source is a list of parts. Each part is a span without gaps, whose samples or beats are read on demand.
 """
@@ -21,35 +21,35 @@ MAX_MARKS = 100_000
 # A truncated file is read as far as it goes, unless it holds less than this fraction of its stated length.
 MIN_FRACTION_PRESENT = 0.01
 
-USUAL_RR_S = (0.18, 3.0)  # The median interval of a list of heartbeats lies in this range.
-RATE_UNUSED = "It states its own times, so --rate was not used."
+PLAUSIBLE_RR_S = (0.18, 3.0)  # The median interval of a list of heartbeats lies in this range.
+RATE_UNUSED_NOTE = "It states its own times, so --rate was not used."
 
 _MAX_MARK_NAME_CHARS = 100
 _MAX_BEATS_PER_S = 100
 _MAX_COMPRESSION_RATIO = 200
 _ALWAYS_ALLOWED_BYTES = 1 << 27
 _ICM_INVALID_VALUE = -99999
-_MAX_MAGNITUDE = 1e30
+MAX_MAGNITUDE = 1e30  # A larger number is not a real time or value.
 
 # Takes the indices `first` and `stop`, and returns the samples between them for each channel, in the file's units.
 SampleReader = Callable[[int, int], Iterable[Floats]]
 
 
 @dataclass(frozen=True)
-class Mark:
+class EventMark:
     """An event that is marked in a recording, on the recording's own time line."""
 
     start_us: int
     end_us: int | None  # None if the event has no duration.
     name: str
 
-    def delayed(self, by_us: int) -> "Mark":
+    def delayed(self, by_us: int) -> "EventMark":
         """Return the same event, moved later in time."""
-        return Mark(self.start_us + by_us, None if self.end_us is None else self.end_us + by_us, self.name)
+        return EventMark(self.start_us + by_us, None if self.end_us is None else self.end_us + by_us, self.name)
 
 
 @dataclass(frozen=True)
-class Channel:
+class ChannelMapping:
     """The mapping of one of a file's signals to a channel. Bookmarks store these fields by name."""
 
     name: str  # The channel's name in neurobeat.
@@ -59,7 +59,7 @@ class Channel:
 
 
 @dataclass(frozen=True)
-class Part:
+class SourcePart:
     """A span of a file that has no gaps."""
 
     start_us: int
@@ -67,7 +67,7 @@ class Part:
     rates_hz: Mapping[str, float]  # The max number of values that each channel has in one second.
     # `read(from_us, to_us)` returns a span within the part. The span and the chunks are timed from the part's start.
     read: Callable[[int, int], list[Chunk]]
-    channels: Sequence[Channel] = ()
+    channels: Sequence[ChannelMapping] = ()
 
     @property
     def end_us(self) -> int:
@@ -76,12 +76,12 @@ class Part:
 
 
 @dataclass(frozen=True)
-class Source:
+class SourceFile:
     """One opened file. Its parts and marks are timed from its start."""
 
     path: Path
     format: str
-    parts: Sequence[Part]
+    parts: Sequence[SourcePart]
     duration_us: int
     notes: Sequence[str] = ()  # What was assumed or left out.
     clock_us: int | None = None  # The start in UTC, or None if the file has no date.
@@ -89,7 +89,7 @@ class Source:
     simulated: bool = False
     companions: Sequence[Path] = ()  # The other files that are read along with this one.
     annotates: Path | None = None  # For a WFDB annotation file, the header of its record.
-    marks: Sequence[Mark] = ()
+    marks: Sequence[EventMark] = ()
     fold_us: int = 0  # If it starts in an hour that a clock change repeats, the true start may be this much later.
 
     @property
@@ -107,7 +107,7 @@ class SpanMask:
         # The running maximum keeps the ends sorted where spans overlap.
         self._ends_us = np.maximum.accumulate(ends_us)
 
-    def apply(self, part: Part, channel: str) -> Part:
+    def apply(self, part: SourcePart, channel: str) -> SourcePart:
         """Return the part with NaN for the channel's samples in the spans, which are on the part's time line."""
         if channel not in part.rates_hz or not self._overlaps(part.start_us, part.end_us):
             return part
@@ -133,9 +133,15 @@ class SpanMask:
         return replace(chunk, values=np.where(is_masked, np.nan, chunk.values))
 
 
-def source_of(
-    path: Path, format: str, parts: Sequence[Part], notes: Sequence[str], *, has_clock: bool, marks: Sequence[Mark] = ()
-) -> Source:
+def make_source(
+    path: Path,
+    format: str,
+    parts: Sequence[SourcePart],
+    notes: Sequence[str],
+    *,
+    has_clock: bool,
+    marks: Sequence[EventMark] = (),
+) -> SourceFile:
     """Make a source from parts and marks that are timed in UTC or, without a clock, in the file's elapsed time."""
     if not parts:
         raise read_error(path, " ".join(["it holds no signal that can be used.", *notes[-4:]]))
@@ -143,7 +149,7 @@ def source_of(
     end_us = max(part.end_us for part in parts)
     if end_us - start_us > MAX_DURATION_US:
         raise read_error(path, f"it would last over {MAX_DAYS} days. Check its times and rates.")
-    return Source(
+    return SourceFile(
         path=path,
         format=format,
         parts=[replace(part, start_us=part.start_us - start_us) for part in parts],
@@ -155,9 +161,9 @@ def source_of(
     )
 
 
-def sampled_part(
-    start_us: int, rate_hz: float, samples: range, channels: Sequence[Channel], fetch: SampleReader
-) -> Part:
+def make_sampled_part(
+    start_us: int, rate_hz: float, samples: range, channels: Sequence[ChannelMapping], fetch: SampleReader
+) -> SourcePart:
     """Make a part of evenly spaced samples. `fetch` is called only with indices within `samples`."""
 
     def read(from_us: int, to_us: int) -> list[Chunk]:
@@ -173,10 +179,10 @@ def sampled_part(
         ]
 
     rates_hz = {channel.name: rate_hz for channel in channels}
-    return Part(start_us, samples_to_us(len(samples), rate_hz), rates_hz, read, channels)
+    return SourcePart(start_us, samples_to_us(len(samples), rate_hz), rates_hz, read, channels)
 
 
-def beat_part(path: Path, times_s: Floats) -> Part:
+def make_beat_part(path: Path, times_s: Floats) -> SourcePart:
     """Make a part from beat times that are counted from the file's start.
 
     The times are sorted, and duplicates are dropped. The last beat is at the part's last microsecond.
@@ -196,13 +202,13 @@ def beat_part(path: Path, times_s: Floats) -> Part:
         stop = beats.count_before(to_us)
         return [beats.cut(first, stop)] if first < stop else []
 
-    return Part(0, beats.end_us, {BeatTimes.channel: float(peak_count)}, read)
+    return SourcePart(0, beats.end_us, {BeatTimes.channel: float(peak_count)}, read)
 
 
-def make_mark(start_us: int, duration_us: int, name: str) -> Mark:
+def make_mark(start_us: int, duration_us: int, name: str) -> EventMark:
     """Make an event from a file's own text. A duration that is not positive means that it has none."""
     end_us = start_us + duration_us if duration_us > 0 else None
-    return Mark(start_us, end_us, clean_mark_name(name))
+    return EventMark(start_us, end_us, clean_mark_name(name))
 
 
 def clean_mark_name(name: str) -> str:
@@ -211,16 +217,16 @@ def clean_mark_name(name: str) -> str:
     return " ".join(printable.split()) or "Event"
 
 
-def cleaned(values: Floats) -> Floats:
+def mask_invalid(values: Floats) -> Floats:
     """Replace the markers of a missing value with NaN. They are ICM+'s -99999 and any magnitude over 1e30."""
     lowest = np.fmin.reduce(values, None, initial=0)
     highest = np.fmax.reduce(values, None, initial=0)
-    if lowest > _ICM_INVALID_VALUE and highest <= _MAX_MAGNITUDE:
+    if lowest > _ICM_INVALID_VALUE and highest <= MAX_MAGNITUDE:
         return values
-    return np.where((values == _ICM_INVALID_VALUE) | (np.abs(values) > _MAX_MAGNITUDE), np.nan, values)
+    return np.where((values == _ICM_INVALID_VALUE) | (np.abs(values) > MAX_MAGNITUDE), np.nan, values)
 
 
-def check_size(path: Path, unpacked_bytes: int) -> None:
+def check_unpacked_size(path: Path, unpacked_bytes: int) -> None:
     """Raise ReadError for a decompression bomb, which compresses far better than any recording does."""
     if unpacked_bytes > max_unpacked_bytes(path):
         claim = f"it claims {unpacked_bytes / 1e6:,.0f} MB of values, over {_MAX_COMPRESSION_RATIO} times its own size"

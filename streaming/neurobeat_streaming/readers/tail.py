@@ -16,30 +16,30 @@ from typing import Literal
 from pydantic import TypeAdapter, ValidationError
 
 from neurobeat_streaming.core.chunks import SECOND_US, BeatTimes, Chunk
-from neurobeat_streaming.readers.detect import head_of, is_plain_text, open_source
-from neurobeat_streaming.readers.errors import ReadError, read_error, reading
+from neurobeat_streaming.readers.detect import is_plain_text, open_source, read_head
+from neurobeat_streaming.readers.errors import ReadError, read_error, wrap_os_errors
 from neurobeat_streaming.readers.icm_xml import IcmAnnotations
-from neurobeat_streaming.readers.labels import Described, named
-from neurobeat_streaming.readers.options import ReadOptions, zone_of
-from neurobeat_streaming.readers.recording import batches_of
-from neurobeat_streaming.readers.source import Channel, Mark, Part, Source
+from neurobeat_streaming.readers.labels import SignalSpec, assign_channels
+from neurobeat_streaming.readers.options import ReadOptions, resolve_timezone
+from neurobeat_streaming.readers.recording import read_batches
+from neurobeat_streaming.readers.source import ChannelMapping, EventMark, SourceFile, SourcePart
 from neurobeat_streaming.readers.tabular.blocks import TextBlock, align_offset, read_blocks
-from neurobeat_streaming.readers.tabular.cells import decoded
+from neurobeat_streaming.readers.tabular.cells import decode_text
 from neurobeat_streaming.readers.tabular.parser import TextParser
 from neurobeat_streaming.readers.tabular.schema import TableSchema, infer_schema
 from neurobeat_streaming.readers.tabular.signals import (
     ColumnGroups,
     ColumnRuns,
-    RowBlock,
+    SignalRows,
     column_rates_hz,
     measure_period,
     runs_to_parts,
 )
 from neurobeat_streaming.readers.tabular.sniff import is_signal_table, sniff_file
 from neurobeat_streaming.readers.tabular.table_rows import PLAIN_TABLE_FORMAT, REFERENCE_BYTES, TableFormat
-from neurobeat_streaming.readers.tabular.time_axis import Timing, is_newest_first, rows_placed
-from neurobeat_streaming.readers.timezones import is_repeat, utc_us, zone_notes
-from neurobeat_streaming.readers.wfdb.header import is_header
+from neurobeat_streaming.readers.tabular.time_axis import TimeAxis, is_newest_first, locate_row_errors
+from neurobeat_streaming.readers.timezones import is_second_fold, wall_to_utc_us, zone_notes
+from neurobeat_streaming.readers.wfdb.header import is_wfdb_header
 from neurobeat_streaming.readers.wfdb.record import is_signal_file
 
 # The first piece of a table is long enough to show the rate of rows whose timestamps are whole minutes.
@@ -55,7 +55,7 @@ class TailProgress:
     """One batch of a file's new data, timed in UTC. Store the bookmark once the chunks and the marks are durable."""
 
     chunks: list[Chunk]
-    marks: list[Mark]
+    marks: list[EventMark]
     simulated: bool
     bookmark: str
     notes: Sequence[str] = ()  # All that has been assumed or left out so far.
@@ -69,11 +69,13 @@ class TableCursor:
     """
 
     shape: TableSchema
-    timing: Timing
+    timing: TimeAxis
     offset: int = 0  # The number of bytes that have been read.
     line: int = 0  # The number of lines that have been read.
     lanes: ColumnGroups | None = None  # None until the rows have shown their rate.
-    channels: dict[int, Channel | None] = field(default_factory=dict)  # A column is named when its first values come.
+    channels: dict[int, ChannelMapping | None] = field(
+        default_factory=dict
+    )  # A column is named when its first values come.
     notes: list[str] = field(default_factory=list)
     # These describe the piece after `offset`, if only some of its batches have been delivered.
     stop: int | None = None  # The offset of its end.
@@ -111,12 +113,12 @@ def read_new(
     `is_settled` says that the file has stopped changing. Until then, a file that cannot be read yet gives nothing.
     `after_us` is the end of the file before it, which resolves a start in an hour that the clock shows twice.
     """
-    with reading(path):
+    with wrap_os_errors(path):
         state = _load_bookmark(path, bookmark)
         try:
             state.table = state.table or _open_cursor(path, options)
             opened = None if state.table else open_source(path, options)
-            if isinstance(opened, Source) and opened.format == PLAIN_TABLE_FORMAT:
+            if isinstance(opened, SourceFile) and opened.format == PLAIN_TABLE_FORMAT:
                 # Only its values showed that it is a table.
                 state.table = _open_cursor(path, options, is_known_table=True)
                 opened = None
@@ -132,13 +134,13 @@ def read_new(
             yield from _tail_table(path, state, options, is_settled, after_us)
 
 
-def start_of_file(path: Path, options: ReadOptions) -> int | None:
+def peek_start_us(path: Path, options: ReadOptions) -> int | None:
     """Return roughly when a file starts, in UTC. Return None if it has no clock, or cannot be read yet."""
     with suppress(ReadError, OSError):
         if cursor := _open_cursor(path, options):
             return _first_row_time_us(path, cursor, options)
         opened = open_source(path, options)
-        if isinstance(opened, Source):
+        if isinstance(opened, SourceFile):
             return opened.clock_us
         return min((mark.start_us for mark in opened.marks()), default=None)
     return None
@@ -147,12 +149,12 @@ def start_of_file(path: Path, options: ReadOptions) -> int | None:
 def is_companion(path: Path) -> bool:
     """Whether a file is of use only beside another: a WFDB signal file, or ICM+ artefact marks."""
     with suppress(ReadError, OSError):
-        head = head_of(path)
-        return "<ICMArtefacts" in decoded(head) or (not is_header(path, head) and is_signal_file(path, head))
+        head = read_head(path)
+        return "<ICMArtefacts" in decode_text(head) or (not is_wfdb_header(path, head) and is_signal_file(path, head))
     return False
 
 
-def read_marks(path: Path, options: ReadOptions) -> list[Mark]:
+def read_marks(path: Path, options: ReadOptions) -> list[EventMark]:
     """Read the events of an ICM+ XML file, in UTC. Raises ReadError."""
     opened = open_source(path, options)
     if not isinstance(opened, IcmAnnotations):
@@ -184,18 +186,18 @@ def _digest(content: bytes) -> str:
 
 def _is_long_text(path: Path) -> bool:
     """Whether a file is text that is long enough to judge. More would not mend it, and it may never stop growing."""
-    head = head_of(path)
+    head = read_head(path)
     return is_plain_text(path, head) and (len(head) > 4000 or head.count(b"\n") > 50)
 
 
 def _open_cursor(path: Path, options: ReadOptions, *, is_known_table: bool = False) -> TableCursor | None:
     """Return a cursor at the start of a text table, or None if the file is something else."""
-    if not path.is_file() or not is_plain_text(path, head_of(path)):
+    if not path.is_file() or not is_plain_text(path, read_head(path)):
         return None
     head_lines, layout = sniff_file(path, options)
     if layout is None or not (is_known_table or is_signal_table(layout, options)):
         return None
-    with rows_placed(path):
+    with locate_row_errors(path):
         schema, time_axis, notes = infer_schema(path, head_lines, layout, options)
     if not time_axis or not time_axis.has_clock:
         raise read_error(path, _NO_CLOCK_REASON)
@@ -210,10 +212,10 @@ def _first_row_time_us(path: Path, cursor: TableCursor, options: ReadOptions) ->
     rows = next(TextParser(TableFormat(path, cursor.shape)).parse(blocks), None)
     if rows is None:
         return None
-    with rows_placed(path):
+    with locate_row_errors(path):
         cursor.timing.check_range(rows.stamps_us[:1], 0)
     first_us: int = round(rows.stamps_us[0] / SECOND_US) * SECOND_US
-    return utc_us(first_us, zone_of(options)) if cursor.timing.is_local else first_us
+    return wall_to_utc_us(first_us, resolve_timezone(options)) if cursor.timing.is_local else first_us
 
 
 def _tail_table(
@@ -237,7 +239,7 @@ def _tail_table(
         after.given = 0
 
         start_us = min((part.start_us for part in parts), default=0)
-        batches = islice(batches_of([(path, part) for part in parts], start_us), before.given, None)
+        batches = islice(read_batches([(path, part) for part in parts], start_us), before.given, None)
         # A piece with no data still gives one empty batch, which moves the bookmark.
         batch: list[Chunk] | None = next(batches, [])
         while batch is not None:
@@ -261,7 +263,7 @@ def _read_piece(path: Path, cursor: TableCursor, *, include_last_line: bool) -> 
 
 def _advance_cursor(
     path: Path, cursor: TableCursor, blocks: list[TextBlock], options: ReadOptions, after_us: int | None
-) -> list[Part] | None:
+) -> list[SourcePart] | None:
     """Move the cursor past the blocks, and return their data. Return None if more rows are needed first."""
     previous_start = align_offset(max(cursor.offset - REFERENCE_BYTES, 0))
     previous_text = b"".join(block.text for block in read_blocks(path, previous_start, cursor.offset))
@@ -277,9 +279,9 @@ def _advance_cursor(
     if not blocks and not (cursor.is_last and has_waiting_values):
         return None
 
-    rows = RowBlock.of(cursor.shape.labels, parser.parse(block.text for block in blocks), options)
-    zone = zone_of(options)
-    with rows_placed(path, lambda row: parser.line_number(row, len(rows.stamps))):
+    rows = SignalRows.collect(cursor.shape.labels, parser.parse(block.text for block in blocks), options)
+    zone = resolve_timezone(options)
+    with locate_row_errors(path, lambda row: parser.line_number(row, len(rows.stamps))):
         if not cursor.lanes and is_newest_first(rows.stamps):
             raise read_error(path, "its newest row comes first, so it cannot be followed. Upload it instead.")
         if not cursor.lanes and after_us is not None:
@@ -302,16 +304,16 @@ def _name_new_columns(path: Path, cursor: TableCursor, groups: list[ColumnRuns],
     """Choose a channel for each column that has its first values in these runs."""
     rates_hz = column_rates_hz(groups)
     new_columns = sorted(rates_hz.keys() - cursor.channels.keys())
-    descriptions = [Described(*cursor.shape.labels[column], rates_hz[column]) for column in new_columns]
+    descriptions = [SignalSpec(*cursor.shape.labels[column], rates_hz[column]) for column in new_columns]
     taken_names = [channel.name for channel in cursor.channels.values() if channel]
-    channels, notes = named(descriptions, options, taken_names)
+    channels, notes = assign_channels(descriptions, options, taken_names)
     cursor.channels |= dict(zip(new_columns, channels, strict=True))
     cursor.notes += notes
     if cursor.channels and not any(cursor.channels.values()):
         raise read_error(path, " ".join(["it holds no signal that can be used.", *notes[:4]]))
 
 
-def _tail_source(state: Bookmark, source: Source, is_settled: bool, after_us: int | None) -> Iterator[TailProgress]:
+def _tail_source(state: Bookmark, source: SourceFile, is_settled: bool, after_us: int | None) -> Iterator[TailProgress]:
     """Yield what has not been delivered of a file that was opened again from its start."""
     if source.clock_us is None:
         if is_settled or _is_long_text(source.path):
@@ -319,7 +321,7 @@ def _tail_source(state: Bookmark, source: Source, is_settled: bool, after_us: in
         return
     if abs(source.clock_us - (state.start_us or 0)) > SECOND_US:
         # This is a new recording.
-        shift_us = source.fold_us if is_repeat(source.clock_us, source.fold_us, after_us) else 0
+        shift_us = source.fold_us if is_second_fold(source.clock_us, source.fold_us, after_us) else 0
         state = Bookmark(start_us=source.clock_us, shift_us=shift_us)
     state.size = source.path.stat().st_size
     start_us = source.clock_us + state.shift_us
@@ -334,7 +336,7 @@ def _tail_source(state: Bookmark, source: Source, is_settled: bool, after_us: in
         if state.ends_us.get(channel, part.start_us) < part.end_us - 1
     ]
     if resume_times_us:
-        for batch in batches_of(parts, min(resume_times_us)):
+        for batch in read_batches(parts, min(resume_times_us)):
             trimmed = (_trim_chunk(chunk, state.ends_us.get(chunk.channel), limit_us) for chunk in batch)
             if chunks := [chunk for chunk in trimmed if len(chunk)]:
                 state.ends_us |= {chunk.channel: chunk.end_us for chunk in chunks}
@@ -348,7 +350,7 @@ def _trim_chunk(chunk: Chunk, from_us: int | None, to_us: int | None) -> Chunk:
     return chunk.cut(first, stop)
 
 
-def _tail_marks(state: Bookmark, marks: list[Mark], simulated: bool) -> Iterator[TailProgress]:
+def _tail_marks(state: Bookmark, marks: list[EventMark], simulated: bool) -> Iterator[TailProgress]:
     """Yield the marks that have not been delivered."""
     marks_by_digest = {_digest(f"{mark.start_us} {mark.name}".encode()): mark for mark in marks}
     delivered = set(state.marks)

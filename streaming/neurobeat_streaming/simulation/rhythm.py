@@ -15,7 +15,7 @@ from functools import lru_cache
 import numpy as np
 
 from neurobeat_streaming.core.chunks import Floats
-from neurobeat_streaming.simulation.scenarios import BREATHING_HZ, Physiology, Story
+from neurobeat_streaming.simulation.scenarios import BREATHING_HZ, Physiology, ScenarioTimeline
 
 _BLOCK_BEATS = 32
 _MIN_RR_S = 0.2
@@ -38,7 +38,7 @@ _MEAN_REMOVAL_GAIN = 1 - np.sinc(_SDNN_BEATS * _FREQUENCIES) ** 2
 _WHITTLE_BAND = (_FREQUENCIES > 0.0005) & (_FREQUENCIES < 0.225)
 
 
-def generate_beat_times(timeline: Story, rng: np.random.Generator) -> Iterator[Floats]:
+def generate_beat_times(timeline: ScenarioTimeline, rng: np.random.Generator) -> Iterator[Floats]:
     """Yield the beat times in seconds, in short blocks, without end."""
     time_s = _FIRST_BEAT_S
     sinus_rhythm = _SinusRhythm(timeline.state_at(0.0), rng)

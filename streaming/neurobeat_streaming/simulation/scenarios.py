@@ -120,16 +120,16 @@ class Scenario:
 
 
 @dataclass(frozen=True)
-class Story:
+class ScenarioTimeline:
     """A scenario spread over a span of time, which gives the patient's state at any time."""
 
     scenario: Scenario
     span_s: float
 
-    def for_rhythm(self) -> "Story":
+    def for_rhythm(self) -> "ScenarioTimeline":
         """Return the timeline that the RR intervals follow."""
         course = self.scenario.rhythm_course or self.scenario.course
-        return Story(replace(self.scenario, course=course), self.span_s)
+        return ScenarioTimeline(replace(self.scenario, course=course), self.span_s)
 
     def state_at(self, time_s: float) -> Physiology:
         """Return the state at one time."""

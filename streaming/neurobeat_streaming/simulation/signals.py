@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from neurobeat_streaming.core.channels import MIN_WAVEFORM_HZ
 from neurobeat_streaming.core.chunks import Floats
-from neurobeat_streaming.simulation.scenarios import BREATHING_HZ, Story
+from neurobeat_streaming.simulation.scenarios import BREATHING_HZ, ScenarioTimeline
 
 
 class _EcgWave(NamedTuple):
@@ -22,7 +23,6 @@ _P_WAVE = _EcgWave(-0.17, 0.022, 0.12)
 _T_WAVE = _EcgWave(0.28, 0.048, 0.30)
 _GAUSSIAN_CUTOFF_SD = 5
 
-_MIN_WAVEFORM_RATE_HZ = 10.0
 _PULSE_DELAY_S = 0.12
 _PULSE_PHASES = np.linspace(0, 1, 257)  # The fraction of the beat that has passed.
 _SLOW_WAVE_COUNT = 24
@@ -33,7 +33,7 @@ _MAX_SLOW_WAVE_PERIOD_S = 300
 class EcgGenerator:
     """Generates one ECG lead in mV, with P, QRS and T waves at the exact beat times, baseline wander and noise."""
 
-    def __init__(self, timeline: Story, rate_hz: float, rng: np.random.Generator) -> None:
+    def __init__(self, timeline: ScenarioTimeline, rate_hz: float, rng: np.random.Generator) -> None:
         self._timeline = timeline
         self._rate_hz = rate_hz
         self._rng = rng
@@ -80,17 +80,17 @@ class EcgGenerator:
         return np.asarray(sums[1:-1], np.float64)
 
 
-class Pressures:
+class PressureGenerator:
     """Generates ICP and arterial pressure in mmHg, as the sum of a level, slow waves, breathing and a pulse."""
 
-    def __init__(self, timeline: Story, rate_hz: float, rng: np.random.Generator) -> None:
+    def __init__(self, timeline: ScenarioTimeline, rate_hz: float, rng: np.random.Generator) -> None:
         self._timeline = timeline
-        self._is_waveform = rate_hz >= _MIN_WAVEFORM_RATE_HZ
+        self._is_waveform = rate_hz >= MIN_WAVEFORM_HZ
         self._rng = rng
         self._abp_slow_waves = _SlowWaves(rng)
         self._icp_slow_waves = _SlowWaves(rng)
 
-    def draw(self, times_s: Floats, beats_s: Floats) -> tuple[Floats, Floats]:
+    def generate(self, times_s: Floats, beats_s: Floats) -> tuple[Floats, Floats]:
         """Return ICP and arterial pressure at `times_s`.
 
         At a sampling rate that is too low for a pulse, they are mean pressures, like the numbers on a monitor.

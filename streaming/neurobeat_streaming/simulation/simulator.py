@@ -9,8 +9,8 @@ import numpy as np
 from neurobeat_streaming.core.channels import check_rate
 from neurobeat_streaming.core.chunks import MINUTE_US, SECOND_US, Floats, Samples
 from neurobeat_streaming.simulation.rhythm import generate_beat_times
-from neurobeat_streaming.simulation.scenarios import Scenario, Story
-from neurobeat_streaming.simulation.signals import EcgGenerator, Pressures
+from neurobeat_streaming.simulation.scenarios import Scenario, ScenarioTimeline
+from neurobeat_streaming.simulation.signals import EcgGenerator, PressureGenerator
 
 # The signals are always generated in the same blocks, so they do not depend on the chunk sizes that the caller chooses.
 _BLOCK_US = MINUTE_US
@@ -46,13 +46,13 @@ class Simulator:
         self.rates_hz = {"ecg": ecg_rate_hz, "icp": pressure_rate_hz, "abp": pressure_rate_hz}
         self._seed = seed
         self._start_us = start_us
-        self._timeline = Story(scenario, span_s)
+        self._timeline = ScenarioTimeline(scenario, span_s)
         self._elapsed_us = 0  # The length of the signal that `advance` has returned.
         self._generated_us = 0  # The length of the signal that has been generated.
         self._beat_blocks = self._generate_beats()
         self._beats_s = next(self._beat_blocks)
         self._ecg = EcgGenerator(self._timeline, ecg_rate_hz, self._make_rng(_ECG_STREAM))
-        self._pressures = Pressures(self._timeline, pressure_rate_hz, self._make_rng(_PRESSURE_STREAM))
+        self._pressures = PressureGenerator(self._timeline, pressure_rate_hz, self._make_rng(_PRESSURE_STREAM))
         # For each channel, the samples that have been generated but not yet returned.
         self._buffers = {channel: [np.empty(0)] for channel in self.rates_hz}
 
@@ -96,7 +96,7 @@ class Simulator:
         self._buffers["ecg"].append(self._ecg.generate(self._block_times_s("ecg", from_us), beats_s))
         pressure_times_s = self._block_times_s("icp", from_us)
         if len(pressure_times_s):
-            icp, abp = self._pressures.draw(pressure_times_s, beats_s)
+            icp, abp = self._pressures.generate(pressure_times_s, beats_s)
             self._buffers["icp"].append(icp)
             self._buffers["abp"].append(abp)
 

@@ -21,7 +21,7 @@ from neurobeat_streaming.transport.client import (
     execute_pipeline,
     node_clients,
     pairs_to_dict,
-    serial,
+    sequence_number,
 )
 from neurobeat_streaming.transport.dead_letters import newest_dead_letters
 
@@ -126,7 +126,7 @@ def _restore_jobs_commands(key: str, snapshot: Snapshot) -> list[RedisCommand]:
     """
     commands: list[RedisCommand] = [("XADD", key, entry_id, *fields) for entry_id, fields in snapshot.jobs]
     last_finished = max([snapshot.fits_passed_on, *map(int, snapshot.finished)])
-    last_queued = serial(snapshot.jobs[-1][0]) if snapshot.jobs else 0
+    last_queued = sequence_number(snapshot.jobs[-1][0]) if snapshot.jobs else 0
     if last_finished > last_queued:
         # Adding and deleting an entry moves the stream's last id.
         entry_id = f"0-{last_finished}"

@@ -149,7 +149,7 @@ def pairs_to_dict(flat: Sequence[Any]) -> dict[Any, Any]:
     return dict(zip(flat[::2], flat[1::2], strict=True))
 
 
-def serial(entry_id: bytes | str) -> int:
+def sequence_number(entry_id: bytes | str) -> int:
     """Return the sequence number of an entry, which is the second half of its id.
 
     Samples, jobs and live events are numbered 1, 2, 3 and so on, without gaps.

@@ -69,12 +69,13 @@ def add_dead_letter(client: redis.Redis, partition: Partition, failure: DeadLett
 
 
 def newest_dead_letters(
-    client: redis.Redis, since_us: int = 0, most_each: int = MAX_DEAD_LETTERS
+    client: redis.Redis, since_us: int = 0, max_per_partition: int = MAX_DEAD_LETTERS
 ) -> list[DeadLetterEntry]:
     """List the dead letters since a time, newest first, up to a given number from each partition."""
     since_ms = since_us // 1000
     commands = [
-        eval_command(_LIST_LUA, [partition.key("set_aside")], since_ms, most_each) for partition in ALL_PARTITIONS
+        eval_command(_LIST_LUA, [partition.key("set_aside")], since_ms, max_per_partition)
+        for partition in ALL_PARTITIONS
     ]
     entries = []
     for partition, reply in zip(ALL_PARTITIONS, execute_pipeline(client, commands), strict=True):

@@ -11,7 +11,7 @@ from neurobeat_streaming.transport.client import (
     execute,
     execute_pipeline,
     members_key,
-    serial,
+    sequence_number,
 )
 
 ROLES = ("monitor", "fitter", "recorder")
@@ -85,7 +85,7 @@ def read_backlog(client: redis.Redis) -> Backlog:
 
 def newest_queued_position(client: redis.Redis, partition: Partition) -> int:
     """Return the number of the newest sample entry that the monitor has not committed, or 0 if there is none."""
-    return serial(execute(client, eval_command(_NEWEST_ID_LUA, [partition.key("samples")])))
+    return sequence_number(execute(client, eval_command(_NEWEST_ID_LUA, [partition.key("samples")])))
 
 
 def has_short_downstream_backlog(client: redis.Redis, partition: Partition) -> bool:

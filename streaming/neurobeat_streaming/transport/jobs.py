@@ -14,7 +14,7 @@ from neurobeat_streaming.transport.client import (
     StreamEntry,
     eval_command,
     execute,
-    serial,
+    sequence_number,
     stream_entries,
 )
 
@@ -76,7 +76,7 @@ class FitJobQueue:
         """
         arguments: list[int | bytes] = []
         for job_id, result in results.items():
-            arguments += [serial(job_id), result]
+            arguments += [sequence_number(job_id), result]
         keys = self._partition.keys("jobs", "finished", "results", "counters")
         execute(self._client, eval_command(_FINISH_LUA, keys, _GROUP, *arguments))
 

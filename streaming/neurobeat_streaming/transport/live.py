@@ -18,13 +18,13 @@ from neurobeat_streaming.transport.client import (
     RedisCommand,
     eval_command,
     execute,
-    serial,
+    sequence_number,
     stream_entries,
 )
 
 # The stream is trimmed to about this length.
 MAX_EVENTS = 100_000
-CURSOR = re.compile(r"[0-9]{1,18}-[0-9]{1,18}")
+CURSOR_PATTERN = re.compile(r"[0-9]{1,18}-[0-9]{1,18}")
 
 _MAX_BATCH_EVENTS = 500
 _KEYS = (LIVE_STREAM_KEY, LIVE_POSITIONS_KEY)
@@ -87,7 +87,7 @@ class LiveStream:
     def __init__(self, client: redis.Redis) -> None:
         self._client = client
 
-    def announce(self, events: list[LiveEvent]) -> None:
+    def publish(self, events: list[LiveEvent]) -> None:
         """Publish events, without deduplication."""
         execute(self._client, publish_command(events))
 
@@ -99,12 +99,12 @@ class LiveStream:
     def check(self, cursor: str) -> None:
         """Raise `CursorLostError` unless all the events after the cursor are still kept."""
         latest, length = self._latest_cursor_and_length()
-        if epoch_of(latest) != epoch_of(cursor):
+        if cursor_generation(latest) != cursor_generation(cursor):
             raise CursorLostError
-        if not 0 <= serial(latest) - serial(cursor) <= length:
+        if not 0 <= sequence_number(latest) - sequence_number(cursor) <= length:
             raise CursorLostError
 
-    def after(self, cursor: str, *, wait: bool) -> list[tuple[str, LiveEvent]]:
+    def read_after(self, cursor: str, *, wait: bool) -> list[tuple[str, LiveEvent]]:
         """Read the next events after a cursor, each with its own cursor. With `wait`, block for a short time.
 
         Raises `CursorLostError` if an event was missed.
@@ -115,7 +115,7 @@ class LiveStream:
             self.check(cursor)
             return []
         first_id, _ = entries[0]
-        if first_id.decode() != f"{epoch_of(cursor)}-{serial(cursor) + 1}":
+        if first_id.decode() != f"{cursor_generation(cursor)}-{sequence_number(cursor) + 1}":
             raise CursorLostError
         return [
             (entry_id.decode(), LiveEvent(*(fields[name].decode() for name in _EVENT_FIELDS)))
@@ -137,6 +137,6 @@ def publish_command(events: list[LiveEvent], source: str = "", first_id: str = "
     return eval_command(_PUBLISH_LUA, _KEYS, source, first_id, last_id, MAX_EVENTS, FORMAT_VERSION, *fields)
 
 
-def epoch_of(cursor: str) -> int:
+def cursor_generation(cursor: str) -> int:
     """Return the generation of the stream that a cursor belongs to."""
     return int(cursor.partition("-")[0])

@@ -6,7 +6,7 @@ In each of them, `received_us` is when ingest queued the samples, by the wall cl
 from dataclasses import dataclass
 
 from neurobeat_streaming.core.codec import saved
-from neurobeat_streaming.core.heart.types import HeartStatus, Window
+from neurobeat_streaming.core.heart.types import HeartStatus, RrWindow
 from neurobeat_streaming.core.output import MonitorOutput
 from neurobeat_streaming.core.stays.stay import Stay
 from neurobeat_streaming.core.window_fit import WindowFit
@@ -30,7 +30,7 @@ class FitJob:
     """A window on its way from a monitor to a fitter."""
 
     stay: Stay
-    window: Window
+    window: RrWindow
     received_us: int = 0
 
 

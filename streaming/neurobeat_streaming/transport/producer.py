@@ -156,7 +156,7 @@ class SampleProducer:
         replies = execute_pipeline(self._client, [("HVALS", partition.key("ledgers")) for partition in ALL_PARTITIONS])
         return [load(encoded) for values in replies for encoded in values]
 
-    def limits(self, ledger: Ledger) -> Thresholds:
+    def thresholds(self, ledger: Ledger) -> Thresholds:
         """Return the thresholds that apply to a bed: its own, then the site's, then the defaults."""
         if not ledger.thresholds:
             return self._site_thresholds

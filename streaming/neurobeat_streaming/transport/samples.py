@@ -24,14 +24,14 @@ from neurobeat_streaming.transport.client import (
     entry_data,
     eval_command,
     execute,
-    serial,
+    sequence_number,
     stream_entries,
 )
 from neurobeat_streaming.transport.dead_letters import DEAD_LETTER_FUNCTION_LUA, DeadLetter
 
 MAX_BATCH_ENTRIES = 200
 # How much raw waveform a replay log keeps after a checkpoint.
-RECENT_S = 30
+RECENT_WAVEFORM_S = 30
 # How long the replay log of a silent bed is kept after its last checkpoint.
 REPLAY_LOG_TTL_S = 300
 
@@ -191,7 +191,7 @@ class SampleConsumer:
         timestamp = b""
         if consumed:
             last_id, last_fields = consumed[-1]
-            position = serial(last_id)
+            position = sequence_number(last_id)
             # The first two fields are the seconds and the microseconds at which the entry was queued.
             timestamp = b"".join(list(last_fields.values())[:2])
         consumed_bytes = sum(len(entry_data(fields)) for _, fields in consumed)

@@ -18,7 +18,7 @@ from neurobeat_streaming.transport.client import Partition, StreamEntry, entry_d
 from neurobeat_streaming.transport.messages import FitJob, MonitorResult
 from neurobeat_streaming.transport.samples import (
     MAX_BATCH_ENTRIES,
-    RECENT_S,
+    RECENT_WAVEFORM_S,
     Checkpoint,
     Commit,
     SampleConsumer,
@@ -35,7 +35,7 @@ IDLE_TIMEOUT_S = 300
 MAX_REPLAY_BYTES = 2**18
 
 _MAX_RECENT_ENTRIES = 1000
-_RECENT_US = RECENT_S * SECOND_US
+_RECENT_US = RECENT_WAVEFORM_S * SECOND_US
 _SWEEP_INTERVAL_S = 1
 # After this many failures in a row, the fault may be in the stay's state. A new monitor takes over if it does better.
 _MAX_FAILURES = 3
@@ -234,7 +234,7 @@ class CheckpointedMonitor:
         self.replay_bytes = 0
 
     def _push(self, update: StayUpdate) -> MonitorOutput:
-        thresholds = update.stay.limits
+        thresholds = update.stay.effective_thresholds
         output = self.monitor.push(update.chunks, thresholds)
         if update.final:
             output.extend(self.monitor.finish(thresholds))

@@ -166,7 +166,7 @@ def test_with_no_redis_the_webhooks_are_told(tmp_path):
             stays.sync_from_ledger(connection, Stay("a" * 16, "1", revision=1, start_us=0))
         watchdog = Watchdog(database, client, SampleProducer(client, {}))
         for seconds in (0, 29, 31, 40):
-            watchdog.look(now_us() + seconds * 10**6)
+            watchdog.run_checks(now_us() + seconds * 10**6)
         with database.reading() as connection:
             (body,) = connection.scalars(select(notices.c.body))
     assert "Redis has not answered for 31 s" in json.loads(body)["data"]["message"]

@@ -74,7 +74,7 @@ def test_a_client_that_stops_reading_is_closed_and_holds_up_nobody(server, clien
         server.follow(f"beds={bed}", sock=raw, max_queue=1) as slow,
     ):
         for _ in range(400):
-            LiveStream(client).announce([LiveEvent("trend", bed, "a", json.dumps("x" * 50_000))])
+            LiveStream(client).publish([LiveEvent("trend", bed, "a", json.dumps("x" * 50_000))])
             quick.recv(30)
         until(lambda: metric(server, "refusals_total", reason="slow_client") > before)
         with pytest.raises(ConnectionClosed):

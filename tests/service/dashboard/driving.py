@@ -2,7 +2,7 @@
 
 from playwright.sync_api import expect
 
-from neurobeat_service.cli.client import Sender
+from neurobeat_service.cli.client import SampleSender
 from neurobeat_streaming.core.chunks import SECOND_US
 from neurobeat_streaming.simulation import SCENARIOS, Simulator
 from tests.support.signals import ago_s
@@ -47,7 +47,7 @@ def number(within, measure):
 def simulate(server, bed, length_s):
     """Send `length_s` of the plateau-wave scenario to a bed, ending now."""
     simulator = Simulator(SCENARIOS["plateau-waves"], start_us=ago_s(length_s) * SECOND_US, span_s=length_s)
-    sender = Sender(server.url, server.token)
+    sender = SampleSender(server.url, server.token)
     for sent_s in range(0, length_s, 300):
         sender.send(bed, simulator.advance(min(300, length_s - sent_s)), simulated=True)
     sender.close()

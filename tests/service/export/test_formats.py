@@ -12,7 +12,7 @@ import pytest
 
 from neurobeat_service.cli.client import Downloader, service_client
 from neurobeat_service.errors import UserError
-from neurobeat_service.export.tables import Rows, csv_lines
+from neurobeat_service.export.tables import TableRows, csv_lines
 from neurobeat_service.files import escape_formulas
 from tests.service.export.downloads import NOTE, download, read_csv
 from tests.support.processes import neurobeat
@@ -129,7 +129,7 @@ def test_a_download_that_is_interrupted_leaves_the_folder_as_it_was(tmp_path):
 
 @pytest.mark.parametrize("note", ["a\rb", "a\r\nb", "a\nb", 'a,"b"'])
 def test_a_note_stays_one_cell(note):
-    text = csv_lines({"note": str}, Rows(np.zeros(1, np.int64), [[note]]), 0)
+    text = csv_lines({"note": str}, TableRows(np.zeros(1, np.int64), [[note]]), 0)
     assert [row[2:] for row in csv.reader(io.StringIO(text, newline=""))] == [[note]]
 
 

@@ -106,7 +106,7 @@ def test_no_message_is_accepted_while_redis_is_away(mllp, tmp_path):
         pass
     with closing(connect(url)) as client:
         ingest = RetryingIngest(
-            Ingest(client, producer := SampleProducer(client, {}, 10), is_demo=False), client, patience_s=0
+            Ingest(client, producer := SampleProducer(client, {}, 10), is_demo=False), client, timeout_s=0
         )
         with mllp(ingest) as (port, _), linked(port) as link:
             assert link.ask(text := message(ago_s(60), ICP_14))[::2] == (

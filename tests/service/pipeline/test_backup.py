@@ -8,7 +8,7 @@ from contextlib import closing
 
 import pytest
 
-from neurobeat_service.cli.client import Sender
+from neurobeat_service.cli.client import SampleSender
 from neurobeat_streaming.readers import open_recording
 from tests.support.processes import neurobeat, serving, until
 from tests.support.results import all_answers, assert_as_analyzed
@@ -16,7 +16,7 @@ from tests.support.signals import ago_s, levels
 
 
 def send(server, bed, batches, final=False):
-    with closing(Sender(server.url, server.token)) as sender:
+    with closing(SampleSender(server.url, server.token)) as sender:
         for batch in batches:
             sender.send(bed, batch, simulated=True)
         sender.send(bed, [], simulated=True, final=final)

@@ -3,7 +3,7 @@
 import json
 from contextlib import ExitStack, closing
 
-from neurobeat_service.cli.client import Sender
+from neurobeat_service.cli.client import SampleSender
 from neurobeat_streaming.readers import open_recording
 from tests.support.processes import COMMAND, environment, neurobeat, serving, started, until
 from tests.support.results import all_answers, assert_as_analyzed
@@ -28,7 +28,7 @@ def test_a_cluster_gives_the_results_of_analyze_through_every_change(tmp_path, s
             for bed in BEDS:
                 # Each channel goes to another API process, as a load balancer might send it.
                 for index, chunk in enumerate(batch):
-                    with closing(Sender(servers[index % len(servers)].url, staying.token)) as sender:
+                    with closing(SampleSender(servers[index % len(servers)].url, staying.token)) as sender:
                         sender.send(bed, [chunk], simulated=True)
 
         def workers():

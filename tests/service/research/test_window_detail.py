@@ -5,7 +5,7 @@ import pytest
 from statsmodels.tsa.stattools import adfuller
 
 from neurobeat_models import fit, simulate
-from neurobeat_service.research.window_detail import explain
+from neurobeat_service.research.window_detail import build_window_detail
 from neurobeat_service.store import series
 from neurobeat_service.times import to_iso
 from neurobeat_streaming.core.chunks import SECOND_US, BeatTimes
@@ -36,7 +36,7 @@ def test_every_window_is_rebuilt_to_the_last_bit(rule, tmp_path):
         filled(database, STAY, found)
         with database.reading() as connection:
             rows = series.windows_in(connection, STAY.id, series.Span())
-        details = [explain(database, row, 0, rule) for row in rows]
+        details = [build_window_detail(database, row, 0, rule) for row in rows]
     assert len(details) > 24
     for window, detail in zip(found.windows, details, strict=True):
         assert detail.intervals.rr_ms == window.rr_ms.tolist()

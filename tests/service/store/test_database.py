@@ -33,7 +33,7 @@ def test_a_database_from_a_newer_version_is_refused(tmp_path):
 
 def test_any_cursor_fits_the_audit_trails_numbers(connection):
     audit.record(connection, "someone", "admit", "1", STAY.id)
-    assert len(audit.newest_changes(connection, 10**18 - 1, 10, series.Span(), of_beds_only=False)) == 1
+    assert len(audit.newest_entries(connection, 10**18 - 1, 10, series.Span(), of_beds_only=False)) == 1
 
 
 def test_a_commit_waits_for_the_disk_whatever_the_servers_default(url):

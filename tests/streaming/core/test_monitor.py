@@ -28,7 +28,7 @@ def outcome(posts, restart_every=0):
     """Through the ledger, as live data goes."""
     ledger, monitor, found = Ledger("1"), BedMonitor(), MonitorOutput()
     for count, post in enumerate(posts, 1):
-        ledger.enter(post, 1, simulated=True, final=False)
+        ledger.ingest(post, 1, simulated=True, final=False)
         while ledger.outbox:
             found.extend(monitor.push(ledger.outbox.pop().chunks))
         if restart_every and count % restart_every == 0:

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 from neurobeat_streaming.readers import ReadError
-from neurobeat_streaming.readers.source import Mark
+from neurobeat_streaming.readers.source import EventMark
 from tests.streaming.readers.exports import AUTUMN_S, BERLIN, SPRING_S, START_S, wall_s, write_edf
 from tests.streaming.readers.reading import assert_timed, has_note, read
 
@@ -23,7 +23,7 @@ def test_signals_and_events_equal_edfio(tmp_path, kind):
     np.testing.assert_allclose(values["ecg_ii"], ecg.data / 1000, atol=1e-9)
     np.testing.assert_allclose(values["icp"], icp.data, atol=1e-9)
     assert_timed(recording, "icp", START_S + 0.25 + np.arange(35_000) / 50)
-    assert recording.marks == (Mark((START_S + 2.75) * 1e6, (START_S + 3.75) * 1e6, "Suction"),)
+    assert recording.marks == (EventMark((START_S + 2.75) * 1e6, (START_S + 3.75) * 1e6, "Suction"),)
     assert "Quill" not in repr(recording)
 
 

@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from neurobeat_streaming.readers import ReadError, ReadOptions
-from neurobeat_streaming.readers.tail import read_new, start_of_file
+from neurobeat_streaming.readers.tail import peek_start_us, read_new
 from tests.streaming.readers.exports import (
     AUTUMN_S,
     BERLIN,
@@ -70,7 +70,7 @@ def try_to_read(path, options, *beside):
         assert read(path, *beside, **options)[0].channels
     with suppress(ReadError):
         list(read_new(path, ReadOptions(**options), None, is_settled=True))
-    start_of_file(path, ReadOptions(**options))
+    peek_start_us(path, ReadOptions(**options))
 
 
 @pytest.mark.parametrize("name", NAMES)

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from neurobeat_streaming.readers import ReadError, isolation
-from neurobeat_streaming.readers.source import Mark
+from neurobeat_streaming.readers.source import EventMark
 from tests.streaming.readers.exports import AUTUMN_S, BERLIN, PATIENT, SPRING_S, START_S, ramp, wall_s, write_hdf5
 from tests.streaming.readers.reading import assert_timed, has_note, rates_hz, read, write_wfdb
 
@@ -49,7 +49,10 @@ def test_numerics_summaries_and_events(tmp_path):
     assert np.array_equal(values["prx"], [np.nan, 0.5, 1], equal_nan=True)
     assert_timed(recording, "prx", START_S + np.array([0, 10, 20]))
     at_us = START_S * 1e6
-    assert recording.marks == (Mark(at_us + 5e6, at_us + 25e6, "Infusion"), Mark(at_us + 9e6, None, "Movement"))
+    assert recording.marks == (
+        EventMark(at_us + 5e6, at_us + 25e6, "Infusion"),
+        EventMark(at_us + 9e6, None, "Movement"),
+    )
     assert "Quill" not in repr(recording)
 
 

@@ -12,7 +12,7 @@ import wfdb
 from scipy.io import loadmat
 
 from neurobeat_streaming.readers import ReadError, ReadOptions
-from neurobeat_streaming.readers.source import Mark
+from neurobeat_streaming.readers.source import EventMark
 from neurobeat_streaming.readers.tail import read_marks
 from tests.streaming.readers.reading import rates_hz, read
 
@@ -131,6 +131,6 @@ def test_the_icm_file_equals_h5py_less_its_artefacts(real_data, names):
 def test_the_events_file_gives_its_four_events(real_data):
     at_us = datetime(2020, 1, 25, 9, tzinfo=UTC).timestamp() * 1e6
     assert read_marks(real_data / "icmplus" / "events.xml", ReadOptions(timezone="Europe/Paris")) == [
-        Mark(at_us, at_us + 1200e6, "Infusion"),
-        *(Mark(at_us + 300e6 * number, None, "Movement") for number in (1, 2, 3)),
+        EventMark(at_us, at_us + 1200e6, "Infusion"),
+        *(EventMark(at_us + 300e6 * number, None, "Movement") for number in (1, 2, 3)),
     ]

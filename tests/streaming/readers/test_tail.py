@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from neurobeat_streaming.readers import ReadError, ReadOptions, open_recording
-from neurobeat_streaming.readers.tail import is_companion, read_new, start_of_file
+from neurobeat_streaming.readers.tail import is_companion, peek_start_us, read_new
 from tests.streaming.readers.exports import (
     AUTUMN_S,
     BERLIN,
@@ -159,7 +159,7 @@ def test_a_half_copied_file_is_an_error_only_once_it_has_settled(tmp_path):
 def test_a_file_with_no_clock_is_refused(saved, text):
     with pytest.raises(ReadError, match="no dates"):
         Tailer(saved(text)).poll(is_settled=True)
-    assert start_of_file(saved(text), ReadOptions()) is None
+    assert peek_start_us(saved(text), ReadOptions()) is None
 
 
 def test_an_ambiguous_date_is_reported_while_the_file_still_grows(saved):
@@ -170,5 +170,5 @@ def test_an_ambiguous_date_is_reported_while_the_file_still_grows(saved):
 def test_starts_and_companions(tmp_path, saved):
     header = write_wfdb(tmp_path, "r", [("10/mmHg", "ICP")], start="08:00:00 25/01/2026")
     export = saved(table("DateTime,icp", spelled(START_S + np.arange(9), "%F %X"), ramp(9)))
-    assert {start_of_file(path, ReadOptions(timezone=BERLIN)) for path in (header, export)} == {(START_S - 3600) * 1e6}
+    assert {peek_start_us(path, ReadOptions(timezone=BERLIN)) for path in (header, export)} == {(START_S - 3600) * 1e6}
     assert [is_companion(path) for path in (header, tmp_path / "r.dat", export)] == [False, True, False]

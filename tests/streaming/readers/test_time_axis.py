@@ -10,7 +10,7 @@ import pytest
 from neurobeat_streaming.readers import ReadError
 from neurobeat_streaming.readers.tabular import datetimes
 from neurobeat_streaming.readers.tabular.blocks import SpillBuffer
-from neurobeat_streaming.readers.tabular.datetimes import date_spelling
+from neurobeat_streaming.readers.tabular.datetimes import detect_date_format
 from neurobeat_streaming.readers.tabular.signals import measure_period
 from tests.streaming.readers.exports import AUTUMN_S, BERLIN, SPRING_S, START_S, ramp, serial, spelled, table, wall_s
 from tests.streaming.readers.reading import assert_timed, has_note, rates_hz, read, times_s
@@ -138,13 +138,13 @@ def test_a_year_of_two_digits_is_placed_by_evidence_or_with_a_note(saved):
     path = saved(export(spelled(true_s, "%y-%m-%d %X")))
     assert has_note(read(path)[0], "come last, as in 2025-01-26. If not, give --dates year-first")
     assert not has_note(assert_read(path, true_s, dates="year-first"), "two digits")
-    assert date_spelling(["26-01-25 08:00"]) == date_spelling(["31-01-25 08:00"]) == "%d %m %y"
+    assert detect_date_format(["26-01-25 08:00"]) == detect_date_format(["31-01-25 08:00"]) == "%d %m %y"
 
 
 def test_a_year_does_not_come_last_if_that_lies_in_the_future(monkeypatch):
     monkeypatch.setattr(datetimes, "_is_in_future", lambda days: days[0].year > 2026)
-    assert date_spelling(["26-01-28 08:00"]) == "%y %m %d"
-    assert date_spelling(["28-01-26 08:00"]) == "%d %m %y"
+    assert detect_date_format(["26-01-28 08:00"]) == "%y %m %d"
+    assert detect_date_format(["28-01-26 08:00"]) == "%d %m %y"
 
 
 @pytest.mark.parametrize("stamps", [serial, lambda times: spelled(times, "%d/%m/%y %X")])

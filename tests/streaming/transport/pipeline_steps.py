@@ -13,7 +13,7 @@ PARTITION = Partition.of("1")
 def send_chunks(client, *chunks, limit=LIVE_LIMIT):
     """Queue chunks for bed 1 with a new producer, and return the counts for each."""
     return SampleProducer(client, {}).update(
-        "1", lambda ledger: ledger.enter(chunks, 1, simulated=False, final=False), limit
+        "1", lambda ledger: ledger.ingest(chunks, 1, simulated=False, final=False), limit
     )
 
 

@@ -37,7 +37,7 @@ def test_two_recorders_publish_a_result_once(client):
 def test_a_subscriber_is_told_when_it_has_missed_something(client, lose_events):
     stream = live.LiveStream(client)
     cursor = stream.latest_cursor()
-    stream.announce([live.LiveEvent("trend", "1", "a", "{}")] * 2)
+    stream.publish([live.LiveEvent("trend", "1", "a", "{}")] * 2)
     lose_events(client)
     with pytest.raises(live.CursorLostError):
-        stream.after(cursor, wait=False)
+        stream.read_after(cursor, wait=False)

@@ -79,24 +79,24 @@ def test_a_monitor_does_not_pass_over_samples_that_took_the_numbers_of_lost_ones
 def test_a_subscriber_is_told_to_reload_after_a_failover(client):
     stream = live.LiveStream(client)
     events = [live.LiveEvent("trend", "1", "a", "{}")]
-    stream.announce(events)
+    stream.publish(events)
     with lossy_failover(client, LIVE_STREAM_KEY, LIVE_POSITIONS_KEY):
-        stream.announce(events)
+        stream.publish(events)
         before = stream.latest_cursor()
     after = stream.latest_cursor()
-    stream.announce(events * 2)
+    stream.publish(events * 2)
     with pytest.raises(live.CursorLostError):
-        stream.after(before, wait=False)
+        stream.read_after(before, wait=False)
     stream.check(after)
-    assert len(stream.after(after, wait=False)) == 2
+    assert len(stream.read_after(after, wait=False)) == 2
 
 
 def test_live_events_need_no_right_to_info(client):
     client.execute_command("ACL", "SETUSER", "default", "-info")
     stream = live.LiveStream(client)
     cursor = stream.latest_cursor()
-    stream.announce([live.LiveEvent("trend", "1", "a", "{}")])
-    assert len(stream.after(cursor, wait=False)) == 1
+    stream.publish([live.LiveEvent("trend", "1", "a", "{}")])
+    assert len(stream.read_after(cursor, wait=False)) == 1
 
 
 def test_connections_to_a_former_primary_are_given_up(tmp_path):
@@ -161,7 +161,7 @@ def test_a_failure_that_goes_on_is_logged_once(client, caplog):
 
 @pytest.mark.parametrize("lost_bytes", [0, 100])
 def test_the_built_in_server_starts_after_a_power_cut_with_each_write_whole_or_absent(tmp_path, lost_bytes):
-    second, queue = levels("icp", (11, 10), start_s=10), DataFolder(tmp_path).queue
+    second, queue = levels("icp", (11, 10), start_s=10), DataFolder(tmp_path).valkey_dir
     with valkey(tmp_path) as url, closing(connect(url)) as client:
         send_chunks(client, levels("icp", (10, 10)))
         send_chunks(client, second)

@@ -33,7 +33,7 @@ from neurobeat_service.api.pagination import (
 from neurobeat_service.store import audit, tokens
 from neurobeat_service.store.rows import AuditRow, TokenRow
 from neurobeat_service.store.tokens import Caller, Grant, Role
-from neurobeat_service.times import maybe_datetime, to_datetime
+from neurobeat_service.times import to_datetime, to_datetime_or_none
 
 # 400 days is the most that browsers allow. A wall screen must not sign itself out, so only the token ends a session.
 _COOKIE_MAX_AGE_S = 400 * 24 * 3600
@@ -73,8 +73,8 @@ class Token(BaseModel):
         """Convert a stored token."""
         times = {
             "created_at": to_datetime(row.created_us),
-            "expires_at": maybe_datetime(row.expires_us),
-            "revoked_at": maybe_datetime(row.revoked_us),
+            "expires_at": to_datetime_or_none(row.expires_us),
+            "revoked_at": to_datetime_or_none(row.revoked_us),
         }
         return cls.model_validate({**row._mapping, **times, **extra_fields})
 
@@ -119,7 +119,7 @@ def sign_in(request: Request, response: Response, caller: CurrentCaller, context
     if not token_digest:
         raise http_error("no_token", "To sign in, send a token in the header `Authorization: Bearer TOKEN`.")
     with context.database.writing() as connection:
-        tokens.end_session(connection, context.token_cache.session_ids(session_cookies(request.scope)))
+        tokens.end_sessions(connection, context.token_cache.session_ids(session_cookies(request.scope)))
         cookie = tokens.begin_session(connection, caller.id, token_digest)
         _audit_session(connection, "sign_in", caller, request)
     from_thread.run(context.token_cache.refresh)
@@ -132,7 +132,7 @@ def sign_out(request: Request, response: Response, caller: CurrentCaller, contex
     """End the cookie's session, and close its websockets. The token remains valid."""
     if session_ids := context.token_cache.session_ids(session_cookies(request.scope)):
         with context.database.writing() as connection:
-            tokens.end_session(connection, session_ids)
+            tokens.end_sessions(connection, session_ids)
             _audit_session(connection, "sign_out", caller, request)
         from_thread.run(context.token_cache.refresh)
     response.delete_cookie(**_cookie_attributes(request))
@@ -182,7 +182,7 @@ def list_audit_entries(
     before_id = min(max(int(cursor), 0), _MAX_AUDIT_ID) if cursor else _MAX_AUDIT_ID
     is_admin = caller.role == "admin"
     with context.database.reading() as connection:
-        rows = audit.newest_changes(
+        rows = audit.newest_entries(
             connection, before_id, limit + 1, span, of_beds_only=not is_admin, bed=bed, stay=stay, action=action
         )
     return paginate(rows, limit, AuditEntry.from_row, "id")

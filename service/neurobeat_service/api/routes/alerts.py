@@ -25,7 +25,7 @@ from neurobeat_service.api.errors import validation_error
 from neurobeat_service.api.pagination import DEFAULT_PAGE_SIZE, Page, PageSize, TimeIdCursor, paginate, parse_cursor
 from neurobeat_service.pipeline.notify import publish_alert_changes
 from neurobeat_service.schemas import Alert
-from neurobeat_service.settings import AllThresholds, SomeThresholds
+from neurobeat_service.settings import AllThresholds, ThresholdChanges
 from neurobeat_service.store import alerts, audit, stays
 from neurobeat_service.times import now_us, to_datetime
 from neurobeat_streaming.core.alerts.kinds import ALERT_KINDS
@@ -70,7 +70,7 @@ def list_alerts(
     bed: BedFilter = None,
     stay: StayFilter = None,
     state: Annotated[
-        alerts.Filter | None,
+        alerts.AlertStateFilter | None,
         Query(
             description="List only the alerts in this state. `open` selects the current stays' ongoing alerts, and "
             "their high-priority alerts that nobody has acknowledged. Omit it for all states."
@@ -95,7 +95,7 @@ def list_alerts(
             before=parse_cursor(cursor),
             limit=limit + 1,
         )
-    return paginate(rows, limit, Alert.of, "raised_us", "id")
+    return paginate(rows, limit, Alert.from_row, "raised_us", "id")
 
 
 @router.post("/alerts/{id}/acknowledge")
@@ -109,7 +109,7 @@ def acknowledge_alert(id: AlertId, context: Context, user: UserName) -> Alert:
         if is_first:
             audit.record(connection, user, "acknowledge", row.bed, row.stay, alert=id, kind=row.kind)
     publish_alert_changes(context.database, context.live_stream)
-    return Alert.of(row)
+    return Alert.from_row(row)
 
 
 @router.put("/beds/{bed}/shelves/{kind}")
@@ -143,11 +143,11 @@ def get_thresholds(bed: BedId, context: Context, stay: OptionalStayId = None) ->
         row = require_bed_stay(bed, context, stay)
         if row.ended_us is not None:
             return asdict(stay_thresholds(row))
-    return asdict(context.producer.limits(context.producer.ledger(bed)))
+    return asdict(context.producer.thresholds(context.producer.ledger(bed)))
 
 
 @router.patch("/beds/{bed}/thresholds", response_model=AllThresholds)
-def change_thresholds(bed: BedId, changes: SomeThresholds, context: Context, user: UserName) -> dict[str, float]:
+def change_thresholds(bed: BedId, changes: ThresholdChanges, context: Context, user: UserName) -> dict[str, float]:
     """Change some of the bed's alert thresholds, and return all of them.
 
     The new values apply to all data that is posted after the reply. They move with the patient to another bed, and a
@@ -156,11 +156,11 @@ def change_thresholds(bed: BedId, changes: SomeThresholds, context: Context, use
     requested = changes.model_dump(exclude_unset=True)
 
     def apply_changes(ledger: Ledger) -> tuple[Ledger, Thresholds, Thresholds]:
-        before = context.producer.limits(ledger)
+        before = context.producer.thresholds(ledger)
         overrides = ledger.thresholds | requested
         # Null removes an override, which restores the default.
         ledger.thresholds = {name: value for name, value in overrides.items() if value is not None}
-        after = context.producer.limits(ledger)
+        after = context.producer.thresholds(ledger)
         try:
             after.check_order()
         except ValueError as error:

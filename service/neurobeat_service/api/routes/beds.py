@@ -15,21 +15,20 @@ from pydantic import BaseModel, Field
 from neurobeat_service.api.deps import AppState, Context, CurrentStay, json_response
 from neurobeat_service.api.pagination import Page
 from neurobeat_service.api.routes.alerts import Shelf
-from neurobeat_service.pipeline.health import NO_REDIS, Pipeline
+from neurobeat_service.pipeline.health import NO_REDIS_MESSAGE, Pipeline
 from neurobeat_service.schemas import Alert, Stay, Window, window_document
 from neurobeat_service.store import alerts, series, stays
 from neurobeat_service.store.rows import BedAlertRow, LatestMeanRow, ShelfRow, StayRow, WindowRow
-from neurobeat_service.store.series import Outlines, Span
-from neurobeat_service.times import maybe_datetime, now_us, to_datetime
+from neurobeat_service.store.series import Span, WardExtremes
+from neurobeat_service.times import now_us, to_datetime, to_datetime_or_none
 from neurobeat_streaming.core.alerts.thresholds import Thresholds
-from neurobeat_streaming.core.channels import unit_of
+from neurobeat_streaming.core.channels import MIN_WAVEFORM_HZ, unit_of
 from neurobeat_streaming.core.chunks import SECOND_US, Samples
 from neurobeat_streaming.core.heart.types import REASONS
 from neurobeat_streaming.core.trends import trend_unit
 from neurobeat_streaming.transport.client import Partition, state_field
-from neurobeat_streaming.transport.samples import RECENT_S, recent_updates
+from neurobeat_streaming.transport.samples import RECENT_WAVEFORM_S, recent_updates
 
-_MIN_WAVEFORM_RATE_HZ = 10
 _OUTLINE_DECIMALS = 3
 _MAX_BED_ID_LENGTH = 64
 
@@ -145,10 +144,10 @@ def list_beds(context: Context) -> Response:
     try:
         # The cursor is read before the beds, so a subscriber may see a change twice, but never misses one.
         cursor = context.live_stream.latest_cursor()
-        pipeline = context.pipeline_watch.now()
+        pipeline = context.pipeline_watch.summary()
     except redis.RedisError:
         cursor = None
-        pipeline = Pipeline(False, NO_REDIS)
+        pipeline = Pipeline(False, NO_REDIS_MESSAGE)
     time_us = now_us()
     items = _read_beds(context, None, time_us)
     return json_response(
@@ -175,7 +174,7 @@ def list_ward_trends(
     bin_us = seconds * SECOND_US // points
     # The bins are aligned to the clock, so that a finished bin keeps its values from one call to the next.
     first_bin = now_us() // bin_us + 1 - points
-    outlines = Outlines(first_bin * bin_us, bin_us, points)
+    outlines = WardExtremes(first_bin * bin_us, bin_us, points)
     with context.database.reading() as connection:
         current_stays = stays.current(connection)
         outlines.read(connection)
@@ -183,7 +182,7 @@ def list_ward_trends(
     items = []
     for stay in current_stays:
         by_name = {}
-        for name, outline in outlines.found.get(stay.id, {}).items():
+        for name, outline in outlines.extremes.get(stay.id, {}).items():
             low, high = outline.round(_OUTLINE_DECIMALS)
             by_name[name] = {"low": low, "high": high}
         items.append({"bed": stay.bed, "stay": stay.id, "thresholds": defaults | stay.thresholds, "series": by_name})
@@ -196,7 +195,9 @@ def list_ward_trends(
 def get_waveforms(
     stay: CurrentStay,
     context: Context,
-    seconds: Annotated[float, Query(gt=0, le=RECENT_S, description="How much signal to return, in seconds.")] = 10,
+    seconds: Annotated[
+        float, Query(gt=0, le=RECENT_WAVEFORM_S, description="How much signal to return, in seconds.")
+    ] = 10,
 ) -> Response:
     """Get the newest samples of each channel that is sampled at 10 Hz or more.
 
@@ -216,7 +217,7 @@ def get_waveforms(
             beat_times = [to_datetime(beat.time_us) for beat in series.beats_in(connection, stay.id, span)]
     items = [_waveform_document(run) for run in runs]
     return json_response(
-        {"items": items, "next": None, "stay": stay.id, "end": maybe_datetime(end_us), "beats": beat_times}
+        {"items": items, "next": None, "stay": stay.id, "end": to_datetime_or_none(end_us), "beats": beat_times}
     )
 
 
@@ -224,8 +225,8 @@ def _read_beds(context: AppState, bed: str | None, time_us: int) -> list[_Docume
     """Return the `Bed` document of one bed, or of all occupied beds if `bed` is None."""
     with context.database.reading() as connection:
         current_stays = sorted(stays.current(connection, bed), key=lambda stay: _natural_sort_key(stay.bed))
-        means = _group_by_stay(series.latest_means(connection, stays.current_in(bed)))
-        windows = {row.stay: row for row in series.latest_windows(connection, stays.current_in(bed))}
+        means = _group_by_stay(series.latest_means(connection, stays.current_filter(bed)))
+        windows = {row.stay: row for row in series.latest_windows(connection, stays.current_filter(bed))}
         open_alerts = _group_by_stay(alerts.newest(connection, time_us, bed=bed, state="open"))
         shelves = _group_by_stay(shelf for shelf in alerts.all_shelves(connection) if shelf.until_us > time_us)
     return [
@@ -251,8 +252,8 @@ def _bed_document(
         "hrv": {"state": stay.hrv_state or "missing", "message": stay.hrv_message or REASONS["missing"]},
         "window": window_document(window._mapping, stay.start_us) if window else None,
         "window_age_s": _age_s(window.end_us, time_us) if window else None,
-        "alerts": [Alert.of(alert) for alert in open_alerts if alert.priority != "technical"],
-        "technical_alerts": [Alert.of(alert) for alert in open_alerts if alert.priority == "technical"],
+        "alerts": [Alert.from_row(alert) for alert in open_alerts if alert.priority != "technical"],
+        "technical_alerts": [Alert.from_row(alert) for alert in open_alerts if alert.priority == "technical"],
         "shelves": [Shelf(kind=shelf.kind, until=to_datetime(shelf.until_us)) for shelf in shelves],
     }
 
@@ -299,7 +300,7 @@ def _recent_waveform_chunks(context: AppState, bed: str, ledger_stay_id: str, se
     """Read the stay's latest chunks from Redis, and keep those that are sampled fast enough to be waveforms."""
     updates = recent_updates(context.redis_client, Partition.of(bed), state_field(bed, ledger_stay_id), seconds)
     chunks = [chunk for update in updates for chunk in update.chunks if isinstance(chunk, Samples)]
-    return [chunk for chunk in chunks if chunk.rate_hz >= _MIN_WAVEFORM_RATE_HZ]
+    return [chunk for chunk in chunks if chunk.rate_hz >= MIN_WAVEFORM_HZ]
 
 
 def _join_runs(chunks: list[Samples], seconds: float) -> list[Samples]:

@@ -17,13 +17,13 @@ from neurobeat_service.api.errors import validation_error
 from neurobeat_service.api.limits import KIB
 from neurobeat_service.errors import UserError
 from neurobeat_service.export import formats
-from neurobeat_service.export.tables import Export, is_icm
+from neurobeat_service.export.tables import ExportRequest, is_icm
 from neurobeat_service.settings import DecimalMark, ExportFormat, Settings, TableName
 from neurobeat_service.store import audit
 from neurobeat_service.store.database import Database
 from neurobeat_service.store.rows import StayRow
 from neurobeat_service.store.series import Span
-from neurobeat_service.times import to_iso, zone_named
+from neurobeat_service.times import parse_timezone, to_iso
 
 # Each format's media type and file name suffix.
 _FILE_TYPES: dict[ExportFormat, tuple[str, str]] = {
@@ -58,18 +58,18 @@ def _requested_export(
             description="The time zone for the ICM+ formats, such as Europe/Lisbon. Omit it for the service's zone.",
         ),
     ] = None,
-) -> Export:
+) -> ExportRequest:
     """Check the query's options against each other, and return the export that they describe."""
     if is_icm(format) and table != "trends":
         raise validation_error(("query", "table"), f"{format} holds only the trends. Ask for csv or parquet")
     if decimal == "comma" and format != "icm-text":
         raise validation_error(("query", "decimal"), "Only icm-text can have a decimal comma")
     try:
-        zone = zone_named(timezone or context.settings.timezone)
+        zone = parse_timezone(timezone or context.settings.timezone)
     except UserError as error:
         raise validation_error(("query", "timezone"), str(error)) from None
     with context.database.reading() as connection:
-        return Export.of(connection, stay, format, span=span, table=table, zone=zone, decimal=decimal)
+        return ExportRequest.for_stay(connection, stay, format, span=span, table=table, zone=zone, decimal=decimal)
 
 
 @router.get(
@@ -78,7 +78,7 @@ def _requested_export(
     responses={200: {"content": {media_type: {} for media_type, _ in _FILE_TYPES.values()}}},
 )
 async def export_stay(
-    export: Annotated[Export, Depends(_requested_export)], context: Context, user: UserName
+    export: Annotated[ExportRequest, Depends(_requested_export)], context: Context, user: UserName
 ) -> Response:
     """Download one table of a stay as CSV or Parquet, or its trends in an ICM+ format.
 
@@ -130,13 +130,13 @@ async def _audited_download(
     return response
 
 
-async def _stream_text(context: AppState, export: Export, media_type: str) -> Response:
+async def _stream_text(context: AppState, export: ExportRequest, media_type: str) -> Response:
     """Stream a text export, which the process pool formats one block of rows at a time."""
     # The first block is made before the response begins, so that a failure can still get an error status.
-    first_block = await context.process_pool.run(formats.text_piece, export, export.span.start_us)
+    first_block = await context.process_pool.run(formats.next_text_batch, export, export.span.start_us)
 
     async def blocks() -> AsyncIterator[bytes]:
-        yield formats.text_heading(export)
+        yield formats.text_header(export)
         block = first_block
         while block:
             text, next_us = block
@@ -146,17 +146,17 @@ async def _stream_text(context: AppState, export: Export, media_type: str) -> Re
     return StreamingResponse(blocks(), media_type=media_type)
 
 
-async def _next_text_block(context: AppState, export: Export, from_us: int) -> tuple[bytes, int] | None:
+async def _next_text_block(context: AppState, export: ExportRequest, from_us: int) -> tuple[bytes, int] | None:
     """Return the next block and the time at which the one after it starts, or None at the end."""
     while True:
         try:
-            return await context.process_pool.run(formats.text_piece, export, from_us)
+            return await context.process_pool.run(formats.next_text_batch, export, from_us)
         except HTTPException:
             # The pool's queue is full, and it is too late to send an error status.
             await anyio.sleep(_POOL_RETRY_DELAY_S)
 
 
-async def _stream_binary(context: AppState, export: Export, media_type: str) -> Response:
+async def _stream_binary(context: AppState, export: ExportRequest, media_type: str) -> Response:
     """Write a binary export to a temporary file, and stream that."""
     folder = await anyio.to_thread.run_sync(_prepare_scratch_folder, context.settings.data_dir)
     with tempfile.NamedTemporaryFile(dir=folder) as scratch:
@@ -186,6 +186,6 @@ def _read_blocks(file: BinaryIO) -> Iterator[bytes]:
 
 def _render_report(database: Database, stay: StayRow, settings: Settings) -> bytes | None:
     """Render the report. This runs in the process pool, so the API process does not import the numerical libraries."""
-    from neurobeat_service.research.report import report_of_stay
+    from neurobeat_service.research.report import render_stay_report
 
-    return report_of_stay(database, stay, settings)
+    return render_stay_report(database, stay, settings)

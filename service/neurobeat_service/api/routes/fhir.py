@@ -14,14 +14,14 @@ from neurobeat_service.errors import UserError
 from neurobeat_service.export import fhir_resources, fhir_search
 from neurobeat_service.store import stays
 from neurobeat_service.store.rows import StayRow
-from neurobeat_service.times import zone_named
+from neurobeat_service.times import parse_timezone
 
 _PROBLEM_HEADER = (b"content-type", PROBLEM_MEDIA_TYPE.encode())
 _OUTCOME_RESPONSE = {"description": "An error, as a FHIR OperationOutcome.", "content": {fhir_resources.MEDIA_TYPE: {}}}
 
 # The search route parses its own query, so FastAPI cannot describe its parameters.
 _SEARCH_DESCRIPTIONS = {
-    **{name: description for name, (_, description) in fhir_search.SEARCHABLE.items()},
+    **{name: description for name, (_, description) in fhir_search.SEARCH_PARAMETERS.items()},
     "_count": f"The number of Observations on a page. It is 100 by default, and at most {fhir_search.MAX_COUNT}.",
     "_sort": "The order of the Observations: `date` for the oldest first, or `-date` for the newest first.",
 }
@@ -60,7 +60,7 @@ def _stay_by_id(
 def get_capabilities(request: Request) -> Response:
     """Get the FHIR CapabilityStatement, which lists the resources and search parameters that are supported."""
     base_url = _url_without_query(request).removesuffix("/metadata")
-    return FhirResponse(fhir_resources.capabilities(base_url))
+    return FhirResponse(fhir_resources.capability_statement(base_url))
 
 
 @router.get("/Observation", openapi_extra={"parameters": _SEARCH_PARAMETERS})
@@ -70,8 +70,8 @@ async def search_observations(request: Request, context: Context) -> Response:
     To get the next page, follow the Bundle's link `next`.
     """
     try:
-        search = fhir_search.parse(request.query_params.multi_items(), zone_named(context.settings.timezone))
-        matches = await context.process_pool.run(fhir_search.find, search)
+        search = fhir_search.parse_search(request.query_params.multi_items(), parse_timezone(context.settings.timezone))
+        matches = await context.process_pool.run(fhir_search.find_observations, search)
     except UserError as error:
         raise HTTPException(400, str(error)) from None
     page = matches[: search.count]
@@ -87,8 +87,8 @@ def get_observation(
 ) -> Response:
     """Get one FHIR Observation."""
     with context.database.reading() as connection:
-        key = fhir_search.Key.of(id)
-        observation = fhir_search.read(connection, key) if key else None
+        key = fhir_search.ObservationKey.from_id(id)
+        observation = fhir_search.read_observation(connection, key) if key else None
     if not observation:
         raise HTTPException(404, "There is no Observation with that id.")
     return FhirResponse(fhir_resources.observation(observation))
@@ -134,7 +134,7 @@ def _with_operation_outcomes(send: Send) -> Send:
             start = pending_start
             pending_start = None
             detail = orjson.loads(message["body"])["detail"]
-            body = orjson.dumps(fhir_resources.outcome(start["status"], detail))
+            body = orjson.dumps(fhir_resources.operation_outcome(start["status"], detail))
             headers = {"content-type": fhir_resources.MEDIA_TYPE, "content-length": str(len(body))}
             MutableHeaders(scope=start).update(headers)
             await send(start)

@@ -17,15 +17,20 @@ from neurobeat_service.api.deps import AppState, BedFilter, BedId, Context, User
 from neurobeat_service.api.pagination import DEFAULT_PAGE_SIZE, Page, PageSize, TimeIdCursor, paginate, parse_cursor
 from neurobeat_service.api.routes.samples import Receipt
 from neurobeat_service.feeds.file_events import mark_events, unmarked_message
-from neurobeat_service.feeds.heartbeat import Hl7Sender, last_pulse
-from neurobeat_service.feeds.upload_convert import Converted, convert, with_query_names
-from neurobeat_service.feeds.uploads import Storing, clear_leftovers, spool, upload_folder
-from neurobeat_service.pipeline.ingest import TRANSIENT_ERRORS, RetryingIngest, cause_of, late_message
-from neurobeat_service.schemas import Moment
+from neurobeat_service.feeds.heartbeat import Hl7Sender, read_heartbeat
+from neurobeat_service.feeds.upload_convert import ConvertedUpload, convert_upload, flags_to_query_names
+from neurobeat_service.feeds.uploads import UploadIngest, remove_stale_uploads, spool_upload, upload_folder
+from neurobeat_service.pipeline.ingest import (
+    TRANSIENT_ERRORS,
+    RetryingIngest,
+    describe_transient_error,
+    late_values_message,
+)
+from neurobeat_service.schemas import Timestamp
 from neurobeat_service.settings import DateOrder, ReadingSettings
 from neurobeat_service.store import audit, stays, watched_files
 from neurobeat_service.store.watched_files import FileRecord, FileState
-from neurobeat_service.times import maybe_datetime, to_datetime, to_iso, to_us
+from neurobeat_service.times import to_datetime, to_datetime_or_none, to_iso, to_us
 from neurobeat_streaming.core.stays.stay import StayConflictError
 from neurobeat_streaming.readers import ReadError, ReadOptions
 from neurobeat_streaming.transport.producer import BacklogFullError
@@ -49,7 +54,7 @@ _upload_slots = asyncio.Semaphore(MAX_CONCURRENT_UPLOADS)
 @asynccontextmanager
 async def _lifespan(app: FastAPI) -> AsyncIterator[None]:
     """At start-up, delete the temporary files of uploads that were interrupted."""
-    clear_leftovers(app.state.context.settings)
+    remove_stale_uploads(app.state.context.settings)
     yield
 
 
@@ -62,7 +67,7 @@ class Upload(BaseModel):
     name: str | None = Field(
         None, max_length=255, description="The file's name, for the messages in the reply. It is not stored."
     )
-    start: Moment | None = Field(
+    start: Timestamp | None = Field(
         None, description="When the recording starts, in ISO 8601 with a zone. Only a file with no clock needs it."
     )
     timezone: str | None = Field(
@@ -166,12 +171,12 @@ class WatchedFile(BaseModel):
     @classmethod
     def from_record(cls, record: FileRecord) -> Self:
         """Convert a stored record."""
-        notes = [late_message(record.late), *record.notes] if record.late else record.notes
+        notes = [late_values_message(record.late), *record.notes] if record.late else record.notes
         return cls.model_validate(
             {
                 **vars(record),
-                "start": maybe_datetime(record.start_us),
-                "end": maybe_datetime(record.end_us),
+                "start": to_datetime_or_none(record.start_us),
+                "end": to_datetime_or_none(record.end_us),
                 "size_bytes": record.size,
                 "modified_at": to_datetime(record.modified_us),
                 "notes": notes,
@@ -192,7 +197,7 @@ async def post_file(
     async with _upload_slots, upload_folder(context.settings) as folder:
         converted = await _receive_and_convert(request, upload, folder, context)
         ingest = RetryingIngest(context.ingest, context.redis_client, _INGEST_TIMEOUT_S)
-        writer = Storing(ingest, context.producer, bed, upload.simulated or converted.simulated)
+        writer = UploadIngest(ingest, context.producer, bed, upload.simulated or converted.simulated)
         try:
             await writer.run(converted, upload.final)
         except (*TRANSIENT_ERRORS, StayConflictError) as error:
@@ -208,7 +213,7 @@ def get_feeds(context: Context) -> Feeds:
     """Get the status of the HL7 feed and the watched folder."""
     has_hl7 = context.settings.hl7_port is not None
     has_watch = context.settings.watch is not None
-    heartbeat = last_pulse(context.redis_client, context.settings) if has_hl7 or has_watch else None
+    heartbeat = read_heartbeat(context.redis_client, context.settings) if has_hl7 or has_watch else None
     file_counts = dict.fromkeys(get_args(FileState), 0)
     with context.database.reading() as connection:
         if has_watch:
@@ -248,17 +253,17 @@ def list_watched_files(
     return paginate(records, limit, WatchedFile.from_record, "modified_us", "id")
 
 
-async def _receive_and_convert(request: Request, upload: Upload, folder: Path, context: AppState) -> Converted:
+async def _receive_and_convert(request: Request, upload: Upload, folder: Path, context: AppState) -> ConvertedUpload:
     """Write the body to a file in the folder, and read that into chunks in the process pool."""
     start_us = to_us(upload.start) if upload.start else None
     try:
         options = upload.read_options(context.settings)
-        path = await spool(request.stream(), folder, upload.name)
-        return await context.process_pool.run(convert, path, upload.name or "The file", options, start_us)
+        path = await spool_upload(request.stream(), folder, upload.name)
+        return await context.process_pool.run(convert_upload, path, upload.name or "The file", options, start_us)
     except ClientDisconnect:
         raise HTTPException(400, "The body was cut off.") from None
     except ReadError as error:
-        raise HTTPException(422, with_query_names(str(error))) from None
+        raise HTTPException(422, flags_to_query_names(str(error))) from None
     except OSError as error:
         if error.errno not in (errno.ENOSPC, errno.EDQUOT):
             raise
@@ -271,32 +276,34 @@ def _partial_upload_error(error: Exception, reached_us: int) -> HTTPException:
     if isinstance(error, StayConflictError):
         return HTTPException(409, f"{error} {progress}")
     status = 429 if isinstance(error, BacklogFullError) else 503
-    return HTTPException(status, f"{cause_of(error)} {progress} Send it again for the rest.", {"Retry-After": "5"})
+    return HTTPException(
+        status, f"{describe_transient_error(error)} {progress} Send it again for the rest.", {"Retry-After": "5"}
+    )
 
 
-def _finish_upload(context: AppState, user: str, writer: Storing, converted: Converted) -> FileReceipt:
+def _finish_upload(context: AppState, user: str, writer: UploadIngest, converted: ConvertedUpload) -> FileReceipt:
     """Mark the file's events, record the upload in the audit trail, and return its receipt."""
     marked_count = mark_events(context.database, context.producer.ledger(writer.bed), converted.marks, user)
     unmarked_count = len(converted.marks) - marked_count
     warnings = [unmarked_message(unmarked_count)] if unmarked_count > 0 else []
     if not marked_count and not converted.batches:
         raise StayConflictError(f"{warnings[0]} Send the recording first, or check ?timezone.")
-    if writer.tally.late:
-        warnings.append(late_message(writer.tally.late))
+    if writer.counts.late:
+        warnings.append(late_values_message(writer.counts.late))
     _audit_upload(context, user, writer, converted)
     return FileReceipt(
-        **vars(writer.tally),
+        **vars(writer.counts),
         warnings=warnings,
         format=converted.format,
         channels=list(converted.channels),
-        start=maybe_datetime(converted.start_us),
-        end=maybe_datetime(converted.end_us),
+        start=to_datetime_or_none(converted.start_us),
+        end=to_datetime_or_none(converted.end_us),
         events=marked_count,
-        notes=[with_query_names(note) for note in converted.notes],
+        notes=[flags_to_query_names(note) for note in converted.notes],
     )
 
 
-def _audit_upload(context: AppState, user: str, writer: Storing, converted: Converted) -> None:
+def _audit_upload(context: AppState, user: str, writer: UploadIngest, converted: ConvertedUpload) -> None:
     """Record the upload in the audit trail, under the stay that held the bed at the end of the file's data."""
     last_us = writer.reached_us or max((mark.start_us for mark in converted.marks), default=0)
     occupancies = context.producer.ledger(writer.bed).occupancies
@@ -304,7 +311,7 @@ def _audit_upload(context: AppState, user: str, writer: Storing, converted: Conv
     with context.database.writing() as connection:
         record = stays.sync_from_ledger(connection, begun_stays[-1]) if begun_stays else None
         stay_id = record.id if record else None
-        audit.record(connection, user, "upload", writer.bed, stay_id, format=converted.format, **vars(writer.tally))
+        audit.record(connection, user, "upload", writer.bed, stay_id, format=converted.format, **vars(writer.counts))
 
 
 def _merge_assignments(assignments: list[str], defaults: dict[str, str]) -> dict[str, str]:

@@ -131,7 +131,7 @@ def get_status(context: Context) -> Status:
 
 
 def _read_dead_letters(context: AppState) -> list[SetAside]:
-    entries = newest_dead_letters(context.redis_client, most_each=_MAX_DEAD_LETTERS)
+    entries = newest_dead_letters(context.redis_client, max_per_partition=_MAX_DEAD_LETTERS)
     return [
         SetAside(
             time=to_datetime(entry.time_us),

@@ -25,13 +25,13 @@ from neurobeat_service.api.errors import validation_error
 from neurobeat_service.api.pagination import DEFAULT_PAGE_SIZE, NumberCursor, Page, PageSize, paginate, span_after
 from neurobeat_service.api.routes.stays import Event
 from neurobeat_service.research.window_detail_schema import WindowDetail
-from neurobeat_service.schemas import Moment, Trend, Window
+from neurobeat_service.schemas import Timestamp, Trend, Window
 from neurobeat_service.store import alerts, series
 from neurobeat_service.store.database import Database
 from neurobeat_service.store.events import events_in
 from neurobeat_service.store.rows import StayRow, WindowRow
 from neurobeat_service.store.series import BeatRow, Span
-from neurobeat_service.times import maybe_datetime, now_us, to_datetime, to_us
+from neurobeat_service.times import now_us, to_datetime, to_datetime_or_none, to_us
 from neurobeat_service.trend_table import TrendTable
 from neurobeat_streaming.core import handover
 from neurobeat_streaming.core.channels import SUMMARISED_CHANNELS, ChannelError, channel_name
@@ -153,7 +153,7 @@ def list_windows(
     """List a stay's windows of beats with all their measures, oldest first."""
     with context.database.reading() as connection:
         rows = series.windows_in(connection, stay.id, span_after(cursor, span), limit + 1)
-    return paginate(rows, limit, lambda row: Window.of(row, stay.start_us), "end_us")
+    return paginate(rows, limit, lambda row: Window.from_row(row, stay.start_us), "end_us")
 
 
 @router.get("/beds/{bed}/windows/trends", response_model=Page[WindowTrend])
@@ -189,7 +189,7 @@ def list_trends(
     """
     with context.database.reading() as connection:
         table = series.trends_in(connection, stay.id, span, _parse_channels(channels or []))
-    rows = table.thinned(min(points, MAX_POINTS)).rows()
+    rows = table.downsample(min(points, MAX_POINTS)).rows()
     items = [{"time": to_datetime(time_us), **values} for time_us, values in rows]
     return json_response({"items": items, "next": None})
 
@@ -202,7 +202,7 @@ def get_summary(stay: RequestedStay, span: LimitedSpan, context: Context) -> Sum
     # A mean has the time of its epoch's end, so one at the very start belongs to the previous span.
     after_start = Span(span.start_us + 1, span.end_us)
     with context.database.reading() as connection:
-        means = series.trends_in(connection, stay.id, after_start, SUMMARISED_CHANNELS).present()
+        means = series.trends_in(connection, stay.id, after_start, SUMMARISED_CHANNELS).values_by_channel()
         windows = [(row.end_us, row.measures) for row in series.windows_in(connection, stay.id, after_start)]
         alert_kinds = alerts.kinds_during(connection, stay.id, span)
         events = events_in(connection, stay.id, span)
@@ -221,7 +221,7 @@ def get_cppopt(
     stay: RequestedStay,
     context: Context,
     end: Annotated[
-        Moment | None,
+        Timestamp | None,
         Query(description="The end of the 8 h to use, in ISO 8601 with a zone. Omit it for the stay's latest data."),
     ] = None,
 ) -> CppoptCurve:
@@ -231,7 +231,7 @@ def get_cppopt(
         table = series.trends_in(connection, stay.id, Span(end_us - _CPPOPT_SPAN_US, end_us), ("cpp", "prx"))
     cpp, prx = table.values.T
     curve = cppopt_curve(table.times_us, cpp, prx, end_us)
-    times = {"start": maybe_datetime(curve.start_us), "end": to_datetime(end_us)}
+    times = {"start": to_datetime_or_none(curve.start_us), "end": to_datetime(end_us)}
     return CppoptCurve.model_validate(asdict(curve) | times)
 
 
@@ -253,7 +253,7 @@ def _requested_window(
     context: Context,
     stay: RequestedStay,
     time: Annotated[
-        Moment | None,
+        Timestamp | None,
         Query(description="A time near the window's end, in ISO 8601 with a zone. Omit it for the latest window."),
     ] = None,
 ) -> WindowRow:
@@ -327,6 +327,6 @@ def _nearest_window(connection: Connection, stay_id: str, time_us: int) -> Windo
 
 def _refit_window(database: Database, row: WindowRow, stay_start_us: int, repair_rule: str) -> WindowDetail:
     """Fit a window again. This runs in the process pool, so the API process does not import the numerical libraries."""
-    from neurobeat_service.research.window_detail import explain
+    from neurobeat_service.research.window_detail import build_window_detail
 
-    return explain(database, row, stay_start_us, repair_rule)
+    return build_window_detail(database, row, stay_start_us, repair_rule)

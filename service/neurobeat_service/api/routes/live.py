@@ -13,11 +13,11 @@ from starlette.status import WS_1013_TRY_AGAIN_LATER
 from neurobeat_service.api.deps import AppState, Context
 from neurobeat_service.api.errors import problem_response
 from neurobeat_streaming.core.stays.stay import BED_PATTERN
-from neurobeat_streaming.transport.live import CURSOR, CursorLostError
+from neurobeat_streaming.transport.live import CURSOR_PATTERN, CursorLostError
 from neurobeat_streaming.transport.metrics import increment
 
 # The close code that tells a client to reload its data over REST.
-RELOAD = 4410
+CLOSE_CURSOR_LOST = 4410
 
 _SEND_TIMEOUT_S = 10
 _CLOSE_TIMEOUT_S = 1
@@ -56,7 +56,7 @@ def _query_error(beds: set[str], cursor: str | None) -> str | None:
     """Return what is wrong with the query, or None if it is valid."""
     if not all(re.fullmatch(BED_PATTERN, bed) for bed in beds):
         return "query.beds: Give bed ids joined by commas."
-    if cursor and not CURSOR.fullmatch(cursor):
+    if cursor and not CURSOR_PATTERN.fullmatch(cursor):
         return "query.cursor: Give the cursor of a message, or that of GET /beds."
     return None
 
@@ -72,7 +72,7 @@ async def _send_events(websocket: WebSocket, context: AppState, beds: set[str], 
                         if not beds or event.bed in beds:
                             await websocket.send_text(event.text)
         except CursorLostError:
-            code = RELOAD
+            code = CLOSE_CURSOR_LOST
             reason = "Messages after this cursor are no longer kept. Reload over REST."
         except redis.RedisError:
             code = WS_1013_TRY_AGAIN_LATER

@@ -17,8 +17,8 @@ from starlette.status import WS_1000_NORMAL_CLOSURE, WS_1013_TRY_AGAIN_LATER
 from neurobeat_service.api.deps import BedId, Context
 from neurobeat_service.api.errors import validation_error
 from neurobeat_service.api.limits import MAX_SMALL_BODY_BYTES
-from neurobeat_service.pipeline.ingest import TRANSIENT_ERRORS, RetryingIngest, ahead_message, is_ahead
-from neurobeat_service.schemas import Moment
+from neurobeat_service.pipeline.ingest import TRANSIENT_ERRORS, RetryingIngest, future_time_message, is_in_future
+from neurobeat_service.schemas import Timestamp
 from neurobeat_service.times import now_us, to_us
 from neurobeat_streaming.core.channels import ChannelError, channel_name, check_rate, unit_factor
 from neurobeat_streaming.core.chunks import DAY_US, SECOND_US, BeatTimes, Chunk, Floats, Samples
@@ -62,7 +62,7 @@ class PostedChunk(BaseModel):
         "or `rr` or `beats` in place of an ECG.",
         examples=["ecg"],
     )
-    start: Moment = Field(
+    start: Timestamp = Field(
         description="When the first value was measured, in ISO 8601 with a zone.", examples=["2026-01-05T08:00:00Z"]
     )
     rate: FiniteNumber | None = Field(
@@ -193,8 +193,8 @@ def _convert_chunk(posted: PostedChunk, now_us: int) -> Chunk | None:
     chunk = _to_beat_times(channel, posted, values) if is_beats else _to_samples(channel, posted, values)
     if not len(values):
         return None
-    if is_ahead(chunk, now_us):
-        raise _FieldError("start", f"The last value {ahead_message(now_us)}")
+    if is_in_future(chunk, now_us):
+        raise _FieldError("start", f"The last value {future_time_message(now_us)}")
     return chunk
 
 

@@ -27,7 +27,7 @@ from neurobeat_service.api.deps import (
 from neurobeat_service.api.errors import validation_error
 from neurobeat_service.api.pagination import DEFAULT_PAGE_SIZE, Page, PageSize, TimeIdCursor, paginate, parse_cursor
 from neurobeat_service.pipeline import retention
-from neurobeat_service.pipeline.ingest import caught_up
+from neurobeat_service.pipeline.ingest import wait_until_caught_up
 from neurobeat_service.schemas import PastTimestamp, Stay
 from neurobeat_service.store import audit, stays
 from neurobeat_service.store.events import add_event, delete_event, events_in
@@ -118,7 +118,7 @@ def admit(bed: BedId, context: Context, user: UserName, admission: Admission | N
     def admit_in_ledger(ledger: Ledger) -> LedgerStay:
         _check_bed_available(connection, ledger, request.existing, "`keep` if it is this patient's, or to `end`")
         if ledger.stay and request.existing == "keep":
-            return ledger.adopt(now_us())
+            return ledger.admit_current(now_us())
         return ledger.admit(_optional_us(request.time), now_us())
 
     with context.database.writing() as connection:
@@ -145,8 +145,8 @@ def move(bed: BedId, move: Move, context: Context, user: UserName) -> Stay:
     if move.to == bed:
         raise validation_error(("body", "to"), "That is the same bed")
     source = context.producer.ledger(bed)
-    ledger_stay_id = source.occupant().id
-    if not from_thread.run(caught_up, context.redis_client, bed, _MONITOR_TIMEOUT_S):
+    ledger_stay_id = source.require_stay().id
+    if not from_thread.run(wait_until_caught_up, context.redis_client, bed, _MONITOR_TIMEOUT_S):
         raise HTTPException(503, f"The monitor of bed {bed} is behind. Try again.", {"Retry-After": "5"})
     monitor_state = context.producer.monitor_state(bed, ledger_stay_id)
 

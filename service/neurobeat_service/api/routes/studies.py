@@ -7,7 +7,7 @@ from pydantic import BaseModel, Field
 
 from neurobeat_service.api.deps import AppState, Context, RequestedStay
 from neurobeat_service.api.pagination import Page
-from neurobeat_service.research.options import TITLES, Segments, StudyOptions
+from neurobeat_service.research.options import STUDY_TITLES, Segmentation, StudyOptions
 from neurobeat_service.research.output import Study, Theme
 from neurobeat_service.store.database import Database
 from neurobeat_service.store.events import events_in
@@ -41,7 +41,7 @@ def _requested_options(
         ),
     ] = None,
     segments: Annotated[
-        Segments,
+        Segmentation,
         Query(
             description="Whether to use the stored rolling windows, or to fit adaptive segments. "
             "`adaptive` takes some seconds for each day of the stay."
@@ -64,7 +64,7 @@ RequestedOptions = Annotated[StudyOptions, Depends(_requested_options)]
 @router.get("/beds/{bed}/studies")
 def list_studies(stay: RequestedStay) -> Page[StudyTitle]:
     """List the studies that can be run on a stay."""
-    return Page(items=[StudyTitle(name=name, title=title) for name, title in TITLES.items()], next=None)
+    return Page(items=[StudyTitle(name=name, title=title) for name, title in STUDY_TITLES.items()], next=None)
 
 
 @router.get("/beds/{bed}/studies/{name}")
@@ -121,11 +121,11 @@ def _load_and_run(
     theme: Theme | None,
 ) -> Study | None:
     """Load a stay and run a study on it, or return None if the stay no longer exists."""
-    from neurobeat_service.research.patient import patient_data_of_stay
+    from neurobeat_service.research.patient import load_patient_data
     from neurobeat_service.research.studies.registry import run_study
 
     try:
-        patient = patient_data_of_stay(database, stay_id, repair_rule, engine)
+        patient = load_patient_data(database, stay_id, repair_rule, engine)
     except LookupError:
         return None
     return run_study(name, patient, options, theme)

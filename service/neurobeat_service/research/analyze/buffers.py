@@ -10,9 +10,9 @@ from typing import Any, get_type_hints
 import numpy as np
 
 from neurobeat_models import Measures
-from neurobeat_service.export.tables import USUAL_CHANNELS
-from neurobeat_service.research.patient import MIN_TIME_US
 from neurobeat_service.trend_table import TrendTable
+from neurobeat_streaming.core.channels import CHANNELS
+from neurobeat_streaming.core.chunks import MIN_TIME_US
 from neurobeat_streaming.core.heart import Beats
 from neurobeat_streaming.core.trends.grid import Mean
 from neurobeat_streaming.core.window_fit import MEASURES, Measure, WindowFit
@@ -64,7 +64,7 @@ class MeanBuffer:
     """A recording's 10 s means, at 16 bytes each."""
 
     def __init__(self) -> None:
-        self._channels = dict.fromkeys(USUAL_CHANNELS)  # Used as an ordered set.
+        self._channels = dict.fromkeys(CHANNELS)  # Used as an ordered set.
         # By channel, and by whether the mean was supplied or computed.
         self._times_us: dict[tuple[str, bool], array[int]] = defaultdict(lambda: array("q"))
         self._values: dict[tuple[str, bool], array[float]] = defaultdict(lambda: array("d"))
@@ -86,7 +86,7 @@ class MeanBuffer:
             times_us = self._times_us[computed][::-1] + self._times_us[supplied]
             values = self._values[computed][::-1] + self._values[supplied]
             columns[channel] = (times_us, values)
-        return TrendTable.of(columns)
+        return TrendTable.from_series(columns)
 
 
 def pack_measures(fit: WindowFit) -> WindowFit:

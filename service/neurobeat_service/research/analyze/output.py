@@ -8,32 +8,32 @@ from pathlib import Path
 from typing import TextIO
 
 from neurobeat_service.export import tables
-from neurobeat_service.export.tables import COLUMNS, Columns, Rows
-from neurobeat_service.files import refuse_overwrite, staging
+from neurobeat_service.export.tables import COLUMNS, ColumnTypes, TableRows
+from neurobeat_service.files import refuse_overwrite, staging_folder
 from neurobeat_service.processes import process_pool
 from neurobeat_service.research import plot
 from neurobeat_service.research.analyze.run import Analysis, analyze, to_patient_data
 from neurobeat_service.research.events import CRANIECTOMY, MarkedEvent
-from neurobeat_service.research.options import TITLES, Segments, StudyOptions
+from neurobeat_service.research.options import STUDY_TITLES, Segmentation, StudyOptions
 from neurobeat_service.research.output import Study
 from neurobeat_service.research.report import LabelledLines, ReportData, render_report
 from neurobeat_service.research.studies.inputs import StudyInput
 from neurobeat_service.research.studies.registry import assemble_study, compute_study
 from neurobeat_service.settings import Settings
-from neurobeat_service.times import duration, to_iso
+from neurobeat_service.times import format_duration, to_iso
 from neurobeat_service.trend_table import TrendTable
 from neurobeat_streaming.core.chunks import SECOND_US
 from neurobeat_streaming.core.heart import STATUSES, Beats
 from neurobeat_streaming.readers import Recording
 
-FILES = ("report.html", "beats.csv", "windows.csv", "trends.csv", "alerts.csv")
+OUTPUT_FILES = ("report.html", "beats.csv", "windows.csv", "trends.csv", "alerts.csv")
 
 _STUDIES_FOLDER = "studies"
 # Lists the files that a run wrote into the studies folder, so that a later run can tell them from the user's own.
 _STUDIES_INDEX = ".written.json"
 
 
-def analyze_into(
+def analyze_to_folder(
     out: Path,
     sources: Sequence[Path],
     recording: Recording,
@@ -41,15 +41,15 @@ def analyze_into(
     progress: Callable[[float], object],
     *,
     events: Sequence[MarkedEvent] = (),
-    segments: Segments | None = "rolling",
+    segments: Segmentation | None = "rolling",
 ) -> tuple[Analysis, list[Study]]:
     """Analyse a recording and write all results into the folder `out`. A failed analysis leaves the folder as it was.
 
     `events` are studied together with any craniectomy that the files mark. If `segments` is None, no study is run.
     """
-    refuse_overwrite(sources, [*(out / name for name in FILES), *_earlier_study_files(out / _STUDIES_FOLDER)])
+    refuse_overwrite(sources, [*(out / name for name in OUTPUT_FILES), *_earlier_study_files(out / _STUDIES_FOLDER)])
     requested_events = (CRANIECTOMY, *(event.id for event in events)) if events else ()
-    with staging(out) as staged, closing(_StudyRunner()) if segments else nullcontext() as study_runner:
+    with staging_folder(out) as staged, closing(_StudyRunner()) if segments else nullcontext() as study_runner:
         with _open_csv(staged / "beats.csv", recording, COLUMNS["beats"]) as beats_csv:
             analysis = analyze(recording, settings, beats_csv.write_beats, progress)
         pending_studies: Iterator[Study] = iter(())
@@ -67,21 +67,21 @@ def analyze_into(
     return analysis, studies
 
 
-def describe(recording: Recording) -> LabelledLines:
+def describe_recording(recording: Recording) -> LabelledLines:
     """Describe a recording's format, length and channels for the terminal."""
     clock = f" from {to_iso(recording.start_us)}" if recording.has_clock else ", with no clock"
     kind = f"{recording.format}, simulated" if recording.simulated else recording.format
     return [
-        ("Recording", f"{kind}: {duration(recording.duration_us / SECOND_US)}{clock}"),
+        ("Recording", f"{kind}: {format_duration(recording.duration_us / SECOND_US)}{clock}"),
         ("Channels", ", ".join(recording.channels)),
         *(("Note", note) for note in recording.notes),
     ]
 
 
-def summarise(recording: Recording, analysis: Analysis) -> LabelledLines:
+def summarise_analysis(recording: Recording, analysis: Analysis) -> LabelledLines:
     """Summarise a recording and its analysis for the terminal."""
     data = _report_data(recording, analysis)
-    return describe(recording) + data.quality_lines() + data.finding_lines()
+    return describe_recording(recording) + data.quality_lines() + data.finding_lines()
 
 
 class _StudyRunner:
@@ -97,7 +97,7 @@ class _StudyRunner:
     def start(self, study_input: StudyInput) -> Iterator[Study]:
         """Compute all tables and start drawing. The iterator that is returned waits for each study's figures."""
         started = []
-        for name in TITLES:
+        for name in STUDY_TITLES:
             result = compute_study(name, study_input)
             started.append((name, result, self._pool.map(plot.draw, result.charts)))
         return (assemble_study(name, result, figures) for name, result, figures in started)
@@ -112,9 +112,9 @@ class _CsvWriter:
 
     file: TextIO
     recording: Recording
-    columns: Columns
+    columns: ColumnTypes
 
-    def write(self, rows: Rows) -> None:
+    def write(self, rows: TableRows) -> None:
         lines = tables.csv_lines(self.columns, rows, self.recording.start_us, has_clock=self.recording.has_clock)
         self.file.write(lines)
 
@@ -123,23 +123,25 @@ class _CsvWriter:
 
 
 @contextmanager
-def _open_csv(path: Path, recording: Recording, columns: Columns) -> Iterator[_CsvWriter]:
+def _open_csv(path: Path, recording: Recording, columns: ColumnTypes) -> Iterator[_CsvWriter]:
     with path.open("w", newline="", encoding="utf-8") as file:
-        file.write(tables.csv_heading(columns))
+        file.write(tables.csv_header(columns))
         yield _CsvWriter(file, recording, columns)
 
 
 def _write_windows(path: Path, recording: Recording, analysis: Analysis) -> None:
     with _open_csv(path, recording, COLUMNS["windows"]) as writer:
-        for first in range(0, len(analysis.windows), tables.ROWS_AT_ONCE):
-            writer.write(tables.window_rows(analysis.windows[first : first + tables.ROWS_AT_ONCE], recording.start_us))
+        for first in range(0, len(analysis.windows), tables.ROWS_PER_BATCH):
+            writer.write(
+                tables.window_rows(analysis.windows[first : first + tables.ROWS_PER_BATCH], recording.start_us)
+            )
 
 
 def _write_trends(path: Path, recording: Recording, analysis: Analysis) -> None:
     trends = analysis.trends
     with _open_csv(path, recording, dict.fromkeys(trends.channels, float)) as writer:
-        for first in range(0, len(trends.times_us), tables.ROWS_AT_ONCE):
-            rows = slice(first, first + tables.ROWS_AT_ONCE)
+        for first in range(0, len(trends.times_us), tables.ROWS_PER_BATCH):
+            rows = slice(first, first + tables.ROWS_PER_BATCH)
             writer.write(tables.trend_rows(TrendTable(trends.channels, trends.times_us[rows], trends.values[rows])))
 
 

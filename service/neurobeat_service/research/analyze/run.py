@@ -11,7 +11,7 @@ import numpy as np
 from neurobeat_models import warm_up
 from neurobeat_service.processes import core_count, process_pool
 from neurobeat_service.research.analyze.buffers import BeatBuffer, MeanBuffer, pack_measures
-from neurobeat_service.research.events import MarkedEvent, kind_of
+from neurobeat_service.research.events import MarkedEvent, normalise_event_kind
 from neurobeat_service.research.patient import PatientData
 from neurobeat_service.settings import Settings
 from neurobeat_service.trend_table import TrendTable
@@ -19,7 +19,7 @@ from neurobeat_streaming.core.alerts.alert import Alert
 from neurobeat_streaming.core.alerts.hrv import HrvAlerts
 from neurobeat_streaming.core.alerts.thresholds import Thresholds
 from neurobeat_streaming.core.chunks import SECOND_US
-from neurobeat_streaming.core.heart import STATUSES, Beats, Heart, HeartSettings, Window
+from neurobeat_streaming.core.heart import STATUSES, Beats, Heart, HeartSettings, RrWindow
 from neurobeat_streaming.core.monitor import BedMonitor
 from neurobeat_streaming.core.output import MonitorOutput
 from neurobeat_streaming.core.window_fit import WindowFit, fit_window, unfitted
@@ -126,7 +126,9 @@ def to_patient_data(recording: Recording, analysis: Analysis, events: Sequence[M
     `events` are added to those that the files mark, and replace any of the same kind and time.
     """
     file_events = [
-        MarkedEvent(f"mark-{number}", kind_of(mark.name), mark.start_us, mark.end_us or mark.start_us, mark.name)
+        MarkedEvent(
+            f"mark-{number}", normalise_event_kind(mark.name), mark.start_us, mark.end_us or mark.start_us, mark.name
+        )
         for number, mark in enumerate(recording.marks, 1)
     ]
     distinct = {(event.start_us, event.kind): event for event in (*file_events, *events)}
@@ -149,10 +151,10 @@ class _ParallelFitter:
         self._engine = engine
         self._cores = cores or core_count()
         self._pool: ProcessPoolExecutor | None = None
-        self._unsent: list[Window] = []
+        self._unsent: list[RrWindow] = []
         self._tasks: deque[Future[list[WindowFit]]] = deque()
 
-    def push(self, windows: list[Window]) -> Iterator[WindowFit]:
+    def push(self, windows: list[RrWindow]) -> Iterator[WindowFit]:
         """Queue windows. If too many tasks are waiting, wait for the oldest ones and yield their fits."""
         if self._cores == 1:
             yield from _fit_windows(windows, self._engine)
@@ -185,5 +187,5 @@ class _ParallelFitter:
         return self._pool
 
 
-def _fit_windows(windows: list[Window], engine: str) -> list[WindowFit]:
+def _fit_windows(windows: list[RrWindow], engine: str) -> list[WindowFit]:
     return [pack_measures(fit_window(window, engine)) for window in windows]

@@ -9,10 +9,10 @@ from pathlib import Path
 
 from neurobeat_service.research.batch.sheet_times import SPAN_COLUMNS, ClockTime, SheetTimes
 from neurobeat_service.research.batch.sheets import SheetRow, has_text_column, normalise_name, read_sheet, resolve_files
-from neurobeat_service.research.events import MarkedEvent, kind_of
+from neurobeat_service.research.events import MarkedEvent, normalise_event_kind
 from neurobeat_streaming.core.chunks import SECOND_US
 from neurobeat_streaming.readers import ReadOptions, Recording
-from neurobeat_streaming.readers.errors import quoted, read_error
+from neurobeat_streaming.readers.errors import quote_text, read_error
 from neurobeat_streaming.readers.tail import read_marks
 
 FILE_HEADINGS = ("file", "files", "filename", "filepath", "path", "recording", "record")
@@ -129,7 +129,7 @@ def read_events(
         return recording.start_us + round(elapsed_s * SECOND_US)
 
     return [
-        MarkedEvent(f"given-{number}", kind_of(name), time_us(start_s), time_us(end_s), name)
+        MarkedEvent(f"given-{number}", normalise_event_kind(name), time_us(start_s), time_us(end_s), name)
         for number, (name, start_s, end_s) in enumerate(spans, 1)
     ]
 
@@ -182,8 +182,8 @@ def _assign_groups(entries: list[ManifestEntry], rows: list[SheetRow]) -> list[M
     for entry, row in zip(entries, rows, strict=True):
         group = spellings[entry.group]
         if group and group_by_person.setdefault(entry.person, group) != group:
-            both = f"{quoted(group_by_person[entry.person])} and {quoted(group)}"
-            raise row.error(f"{quoted(entry.person)} is in the groups {both}. Give each person one group.")
+            both = f"{quote_text(group_by_person[entry.person])} and {quote_text(group)}"
+            raise row.error(f"{quote_text(entry.person)} is in the groups {both}. Give each person one group.")
     return [replace(entry, group=group_by_person.get(entry.person, "")) for entry in entries]
 
 

@@ -5,12 +5,12 @@ from html import escape
 from pathlib import Path
 
 from neurobeat_service.dashboard.assets import offline_page
-from neurobeat_service.files import refuse_overwrite, staging
-from neurobeat_service.research.batch.runner import RecordingOutcome, ReportSection, Results
+from neurobeat_service.files import refuse_overwrite, staging_folder
+from neurobeat_service.research.batch.runner import BatchResults, RecordingOutcome, ReportSection
 from neurobeat_service.research.output import Study, Table, TableRow, studies_html
 from neurobeat_service.research.plot import draw
 from neurobeat_streaming.core.chunks import HOUR_US
-from neurobeat_streaming.readers.errors import counted
+from neurobeat_streaming.readers.errors import format_count
 
 _REPORT_FILE = "report.html"
 _MAX_NOTES = 10
@@ -23,18 +23,18 @@ def prepare_folder(out: Path, command: str, table_names: Iterable[str], inputs: 
     """
     refuse_overwrite(inputs, [out / _REPORT_FILE, *(out / f"{name}.csv" for name in table_names)])
     cache_folder = out / f".{command}-progress"
-    with staging(out):
+    with staging_folder(out):
         cache_folder.mkdir(mode=0o700, exist_ok=True)
     return cache_folder
 
 
-def write_results(out: Path, results: Results) -> None:
+def write_results(out: Path, results: BatchResults) -> None:
     """Write the tables and the report. No file is replaced until all are complete."""
     summary = "".join(f"<dt>{escape(label)}</dt><dd>{escape(text)}</dd>" for label, text in results.summary)
     files = {f"{table.name}.csv": table.as_csv() for table in results.tables}
-    studies = list(map(_to_study, results.sections)) if results.is_of_use else []
+    studies = list(map(_to_study, results.sections)) if results.has_usable_recordings else []
     files[_REPORT_FILE] = offline_page(results.title, f"<dl>{summary}</dl>{studies_html(studies)}")
-    with staging(out) as staged:
+    with staging_folder(out) as staged:
         for name, text in files.items():
             (staged / name).write_text(text, encoding="utf-8", errors="replace", newline="")
         for name in files:
@@ -51,7 +51,7 @@ def describe_recordings(outcomes: Sequence[RecordingOutcome], notes: Sequence[st
     """Return the lines of the summary that say which recordings were used, followed by the notes."""
     used = [outcome for outcome in outcomes if not outcome.reason]
     hours = sum(outcome.result["duration_us"] / HOUR_US for outcome in used)
-    amount = f"{len(used):,} of {counted(len(outcomes), 'recording')}, {hours:,.1f} h"
+    amount = f"{len(used):,} of {format_count(len(outcomes), 'recording')}, {hours:,.1f} h"
     if simulated := sum(outcome.result["simulated"] for outcome in used):
         amount += f"; {simulated:,} simulated"
     lines = [("Used", amount)]

@@ -73,13 +73,13 @@ class ReportSection:
 
 
 @dataclass(frozen=True)
-class Results:
+class BatchResults:
     """The output of a batch command."""
 
     title: str
     summary: list[tuple[str, str]]  # Labels and texts, for the top of the report and for the terminal.
     sections: list[ReportSection]
-    is_of_use: bool  # Whether any recording could be used.
+    has_usable_recordings: bool  # Whether any recording could be used.
 
     @property
     def tables(self) -> list[Table]:

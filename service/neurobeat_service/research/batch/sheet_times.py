@@ -8,15 +8,13 @@ from typing import Any
 from neurobeat_service.research.batch.sheets import SheetRow
 from neurobeat_service.research.events import UNIT_SECONDS
 from neurobeat_service.times import to_datetime
-from neurobeat_streaming.core.chunks import DAY_US, SECOND_US
+from neurobeat_streaming.core.chunks import DAY_S, DAY_US, SECOND_US
 from neurobeat_streaming.readers import ReadOptions
-from neurobeat_streaming.readers.errors import quoted
-from neurobeat_streaming.readers.options import DATES_ADVICE, zone_of
+from neurobeat_streaming.readers.errors import quote_text
+from neurobeat_streaming.readers.options import DATES_ADVICE, resolve_timezone
 from neurobeat_streaming.readers.tabular import datetimes
-from neurobeat_streaming.readers.tabular.cells import number, thousands_marks
-from neurobeat_streaming.readers.timezones import EXCEL_1970, utc_us
-
-DAY_S = DAY_US // SECOND_US
+from neurobeat_streaming.readers.tabular.cells import parse_number, thousands_marks
+from neurobeat_streaming.readers.timezones import EXCEL_SERIAL_1970, wall_to_utc_us
 
 _HEADING_WORDS = {
     "start": ("start", "onset", "begin", "from", "elapsed", "time", "datetime"),
@@ -86,7 +84,7 @@ class SheetTimes:
             return None
         if time := self._parse_serial_date(cell) or self._parse_timestamp(row, column, needs_date):
             return time
-        raise row.error(f"{quoted(cell)} in column {column} is not a time. Write it as 2026-01-05 08:30, or 08:30.")
+        raise row.error(f"{quote_text(cell)} in column {column} is not a time. Write it as 2026-01-05 08:30, or 08:30.")
 
     def span_s(self, row: SheetRow, start: ClockTime | None, duration_s: float) -> tuple[float, float]:
         """Return a row's start and end in seconds from the start of a recording, given its start and duration.
@@ -120,15 +118,15 @@ class SheetTimes:
             return length_s
         time = self._parse_timestamp(row, column, needs_date=True)
         if not time:
-            raise row.error(f"{quoted(cell)} is not a time. Write it as 2026-01-05 08:30, as 2h30m or in seconds.")
+            raise row.error(f"{quote_text(cell)} is not a time. Write it as 2026-01-05 08:30, as 2h30m or in seconds.")
         if time.time_us is not None:
             if not start or start.time_us is None:
-                raise row.error(f"{quoted(cell)} has a date, and its recording has none. Give that a dated start.")
+                raise row.error(f"{quote_text(cell)} has a date, and its recording has none. Give that a dated start.")
             return (time.time_us - start.time_us) / SECOND_US
         if not start:
             return time.time_of_day_s
         if duration_s > DAY_S and not after_s:
-            raise row.error(f"{quoted(cell)} needs a date, as its recording lasts over a day. Add the date.")
+            raise row.error(f"{quote_text(cell)} needs a date, as its recording lasts over a day. Add the date.")
         return after_s + (time.time_of_day_s - start.time_of_day_after(after_s, self._options)) % DAY_S
 
     def _parse_length_s(self, row: SheetRow, column: str) -> float | None:
@@ -139,57 +137,57 @@ class SheetTimes:
             return sum(float(amount.replace(",", ".")) * UNIT_SECONDS[unit[0]] for amount, unit in parts)
         heading_unit = re.search(r"(min|minutes|h|hours)$", row.headings.get(column, ""))
         unit_s = UNIT_SECONDS[heading_unit.group()[0]] if heading_unit else 1
-        value = number(cell, self._thousands_marks)
+        value = parse_number(cell, self._thousands_marks)
         return value * unit_s if value is not None and abs(value) < _MAX_PLAIN_NUMBER else None
 
     def _parse_serial_date(self, cell: str) -> ClockTime | None:
         """Parse a spreadsheet's serial date: days since the end of 1899, or a fraction of a day since midnight."""
-        days = number(cell)
+        days = parse_number(cell)
         if days is None or not (0 < days < 1 or _MIN_SERIAL_DAYS <= days < _MAX_SERIAL_DAYS):
             return None
-        local_us = round((days - EXCEL_1970) * DAY_S) * SECOND_US
-        time_us = utc_us(local_us, zone_of(self._options)) if days > 1 else None
+        local_us = round((days - EXCEL_SERIAL_1970) * DAY_S) * SECOND_US
+        time_us = wall_to_utc_us(local_us, resolve_timezone(self._options)) if days > 1 else None
         return ClockTime(local_us % DAY_US / SECOND_US, time_us)
 
     def _parse_timestamp(self, row: SheetRow, column: str, needs_date: bool) -> ClockTime | None:
         """Parse a written time, with or without a date. An ambiguous date is dropped, unless `needs_date` is set."""
         cell = row.optional(column)
         if datetimes.is_date(cell) and not self._has_datetimes:
-            raise row.error(f"{quoted(cell)} has no time of day. Put date and time in one cell: 2026-01-05 08:30.")
-        cell = datetimes.with_time(cell)
-        timestamp = datetimes.stamp_of(cell)
+            raise row.error(f"{quote_text(cell)} has no time of day. Put date and time in one cell: 2026-01-05 08:30.")
+        cell = datetimes.pad_midnight(cell)
+        timestamp = datetimes.match_timestamp(cell)
         if not timestamp:
             return None
         # With a date before it, 08:30 is read as hours and minutes.
         dated_cell = cell if timestamp["date"] else f"{_PLACEHOLDER_DATE} {cell}"
-        pattern = datetimes.date_spelling([dated_cell], self._date_order)
-        date_is_ambiguous = not pattern and datetimes.is_ambiguous([dated_cell])
+        pattern = datetimes.detect_date_format([dated_cell], self._date_order)
+        date_is_ambiguous = not pattern and datetimes.has_ambiguous_dates([dated_cell])
         if date_is_ambiguous:
             if needs_date:
-                raise row.error(f"{quoted(cell)} can be read in two ways. {DATES_ADVICE}")
-            pattern = datetimes.date_spelling([dated_cell], "day-first")
-        seconds = datetimes.Stamps(pattern, self._options).seconds(dated_cell) if pattern else None
+                raise row.error(f"{quote_text(cell)} can be read in two ways. {DATES_ADVICE}")
+            pattern = datetimes.detect_date_format([dated_cell], "day-first")
+        seconds = datetimes.TimestampParser(pattern, self._options).parse_s(dated_cell) if pattern else None
         if seconds is None:
             return None
         time_us = round(seconds * SECOND_US)
         if timestamp["offset"] and self._options.timezone:
             time_of_day_s = _to_clock_time(time_us, self._options).time_of_day_s
         else:
-            time_of_day_s = datetimes.time_s(datetimes.stamp_of(dated_cell) or timestamp)
+            time_of_day_s = datetimes.time_of_day_s(datetimes.match_timestamp(dated_cell) or timestamp)
         return ClockTime(time_of_day_s, time_us if timestamp["date"] and not date_is_ambiguous else None)
 
 
 def _to_clock_time(time_us: int, options: ReadOptions) -> ClockTime:
-    local = to_datetime(time_us).astimezone(zone_of(options))
+    local = to_datetime(time_us).astimezone(resolve_timezone(options))
     return ClockTime(3600 * local.hour + 60 * local.minute + local.second + local.microsecond / SECOND_US, time_us)
 
 
 def _infer_date_order(cells: set[str]) -> str | None:
     """Return the order of day and month, if all the unambiguous dates agree on it."""
     patterns = (
-        datetimes.date_spelling([cell])
-        for cell in map(datetimes.with_time, cells)
-        if not datetimes.is_ambiguous([cell])
+        datetimes.detect_date_format([cell])
+        for cell in map(datetimes.pad_midnight, cells)
+        if not datetimes.has_ambiguous_dates([cell])
     )
     orders = {_DATE_ORDERS.get(pattern[:5]) for pattern in patterns if pattern} - {None}
     return orders.pop() if len(orders) == 1 else None

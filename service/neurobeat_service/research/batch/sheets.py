@@ -13,8 +13,8 @@ from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
 
-from neurobeat_streaming.readers.errors import ReadError, read_error, reading
-from neurobeat_streaming.readers.tabular.cells import decoded, is_text, mostly
+from neurobeat_streaming.readers.errors import ReadError, read_error, wrap_os_errors
+from neurobeat_streaming.readers.tabular.cells import decode_text, is_text, mostly
 
 _MAX_BYTES = 1 << 24
 _SNIFF_BYTES = 1 << 14
@@ -77,7 +77,7 @@ def has_text_column(path: Path, headings: Sequence[str]) -> bool:
         return False
     if not is_text(head):
         return False
-    rows = [re.split(f"[{_DELIMITERS}]", line) for line in decoded(head).splitlines()]
+    rows = [re.split(f"[{_DELIMITERS}]", line) for line in decode_text(head).splitlines()]
     matches = (
         (row_index, column)
         for row_index, row in enumerate(rows)
@@ -116,13 +116,13 @@ def list_recordings(paths: Sequence[Path]) -> list[Path]:
 
 
 def _read_text(path: Path) -> str:
-    with reading(path), path.open("rb") as file:
+    with wrap_os_errors(path), path.open("rb") as file:
         content = file.read(_MAX_BYTES + 1)
     if len(content) > _MAX_BYTES:
         raise read_error(path, f"it is over {_MAX_BYTES >> 20} MB, too large for a list. Check the name.")
     if content and not is_text(content):
         raise read_error(path, "it is not text. Save the sheet as CSV.")
-    return decoded(content).translate(_DELETE_INVISIBLE)
+    return decode_text(content).translate(_DELETE_INVISIBLE)
 
 
 def _split_rows(path: Path, text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:

@@ -11,7 +11,13 @@ from neurobeat_service.research.batch.output import (
     recordings_table,
     write_results,
 )
-from neurobeat_service.research.batch.runner import BatchProgress, RecordingOutcome, ReportSection, Results, run_batch
+from neurobeat_service.research.batch.runner import (
+    BatchProgress,
+    BatchResults,
+    RecordingOutcome,
+    ReportSection,
+    run_batch,
+)
 from neurobeat_service.research.cohort.compare import groups_section
 from neurobeat_service.research.cohort.discrimination import discrimination_section
 from neurobeat_service.research.cohort.measure import CohortJob
@@ -27,7 +33,7 @@ from neurobeat_service.research.cohort.people import (
 from neurobeat_service.research.formatting import format_number
 from neurobeat_service.research.output import Table, table_rows
 from neurobeat_service.settings import Settings
-from neurobeat_streaming.readers.errors import counted
+from neurobeat_streaming.readers.errors import format_count
 
 _TABLE_NAMES = (
     "people",
@@ -64,7 +70,7 @@ _SUMMARY_COLUMNS = (
 
 def study_cohort(
     path: Path, out: Path, segments: Literal["fixed", "adaptive"], settings: Settings, progress: BatchProgress
-) -> Results:
+) -> BatchResults:
     """Run all cohort studies on the manifest at `path`, and write the results into the folder `out`."""
     manifest = read_manifest(path, settings.read_options(), needs_groups=True)
     event_paths = [file for entry in manifest.entries for file in event_files(entry)]
@@ -86,7 +92,7 @@ def study_cohort(
         ("Segments", _describe_segments(people, _SEGMENT_LENGTHS[segments])),
         *(("Finding", finding) for section in sections for finding in section.findings),
     ]
-    results = Results(f"The cohort of {path.name}", summary, sections, any(person.recordings for person in people))
+    results = BatchResults(f"The cohort of {path.name}", summary, sections, any(person.recordings for person in people))
     write_results(out, results)
     return results
 
@@ -112,7 +118,7 @@ def _notes_on_people(people: Sequence[Person]) -> Iterator[str]:
                 yield f"The events of {person.name} are left out. {problem}"
             outside = outcome.result["events_outside"]
             if outcome.entry.events and outside:
-                yield f"{person.name} has {counted(outside, 'event')} outside the data of {outcome.entry.file}."
+                yield f"{person.name} has {format_count(outside, 'event')} outside the data of {outcome.entry.file}."
 
 
 def _describe_people(people: Sequence[Person]) -> str:

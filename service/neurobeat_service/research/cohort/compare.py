@@ -33,7 +33,7 @@ from neurobeat_service.research.formatting import format_labelled_p, format_numb
 from neurobeat_service.research.output import Cell, Table, TableRow, table_rows
 from neurobeat_service.research.windows import measure_box, valid_windows
 from neurobeat_streaming.core.chunks import HOUR_US, Floats
-from neurobeat_streaming.readers.errors import counted
+from neurobeat_streaming.readers.errors import format_count
 
 _MAX_CHARTED_PEOPLE = 60
 _MAX_TIME_COURSES = 4
@@ -148,7 +148,7 @@ def _test_pairs(groups: Mapping[str, Floats]) -> Iterator[list[Cell]]:
 def _describe_day_night(people: Sequence[Person]) -> str:
     counts = Counter(result["day_night_by"] for person in people for result in person.results)
     return " ".join(
-        f"In {counted(count, 'recording')}, day and night are {_DAY_NIGHT_PHRASES[method]}."
+        f"In {format_count(count, 'recording')}, day and night are {_DAY_NIGHT_PHRASES[method]}."
         for method, count in counts.items()
     )
 

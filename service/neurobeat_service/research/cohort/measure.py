@@ -17,7 +17,7 @@ from neurobeat_service.research.options import StudyOptions
 from neurobeat_service.research.output import Study, TableRow, table_rows
 from neurobeat_service.research.patient import PatientData
 from neurobeat_service.research.segments import fit_adaptive_segments, fit_fixed_segments
-from neurobeat_service.research.studies.plateau_waves import CHANNELS, PERIOD_US, fit_rows, period_rows
+from neurobeat_service.research.studies.plateau_waves import PERIOD_CHANNELS, PERIOD_US, fit_rows, period_rows
 from neurobeat_service.research.studies.registry import run_study
 from neurobeat_service.research.studies.wave_detection import PlateauWave, find_waves
 from neurobeat_service.research.windows import is_volatile, measure_values, valid_windows, why_none_valid
@@ -233,7 +233,7 @@ def _measure_first_wave(patient: PatientData) -> JobResult:
     middle = _wave_phase_row(period_rows(patient, [_middle_period(first)]))
     # The channel means are those of the whole wave. A mean does not depend on the length, and the 5 min around a short
     # wave would include its rise and fall.
-    periods.append(middle | {"matched": True} | {name: whole[name] for name in CHANNELS})
+    periods.append(middle | {"matched": True} | {name: whole[name] for name in PERIOD_CHANNELS})
     return {"waves": len(waves), "wave_fits": fits, "wave_periods": periods}
 
 

@@ -17,13 +17,13 @@ from neurobeat_service.research.charts import Chart, LinePanel, PanelOptions, Sc
 from neurobeat_service.research.cohort.people import Person
 from neurobeat_service.research.events import ZERO_FLOW
 from neurobeat_service.research.formatting import format_number, format_p, format_people
-from neurobeat_service.research.options import TITLES
+from neurobeat_service.research.options import STUDY_TITLES
 from neurobeat_service.research.output import Cell, Table, TableRow
 from neurobeat_service.research.studies.before_after import COMPARED_MEASURES, SIDES
 from neurobeat_service.research.studies.model_quality import QUALITY_COLUMNS, quality_rows
 from neurobeat_service.research.studies.plateau_waves import (
-    CHANNELS,
     FIT_MEASURES,
+    PERIOD_CHANNELS,
     PERIOD_MEASURES,
     PERIOD_PANELS,
     TESTED_MEASURES,
@@ -43,7 +43,7 @@ _MAX_REPORTED_KINDS = 4
 
 _PHASES = ("baseline", "wave", "after")
 _PHASE_PAIRS = list(combinations(range(len(_PHASES)), 2))
-_BRAIN_MEASURES = tuple(name for name in CHANNELS if name != "hr")
+_BRAIN_MEASURES = tuple(name for name in PERIOD_CHANNELS if name != "hr")
 _HEART_MEASURES = ("hr", *PERIOD_MEASURES)
 _REPORTED_WAVE_MEASURES = ("abp", "amp", "hr", "rmssd_ms", *PERIOD_PANELS)
 _WAVE_COLUMNS = ("person", "group", "file", "wave", "phase", "matched", "elapsed_s", "duration_s", "beats", "reason")
@@ -108,7 +108,7 @@ _QUALITY_METHOD_NOTE = (
 
 def waves_section(people: Sequence[Person]) -> ReportSection:
     """Build the report's section on each person's first plateau wave."""
-    title = TITLES["plateau_waves"]
+    title = STUDY_TITLES["plateau_waves"]
     fits = _first_wave_rows(people, "wave_fits")
     periods = _first_wave_rows(people, "wave_periods")
     tests = _test_wave_periods(periods) + _test_wave_fits(fits)
@@ -137,7 +137,7 @@ def waves_section(people: Sequence[Person]) -> ReportSection:
 
 def events_section(people: Sequence[Person]) -> ReportSection:
     """Build the report's section on the time before and after each kind of event."""
-    title = TITLES["before_after"]
+    title = STUDY_TITLES["before_after"]
     rows = [person.id_cells | row for person in people for row in _first_event_rows(person)]
     by_kind: dict[str, _EventRows] = defaultdict(lambda: defaultdict(list))
     for row in rows:
@@ -187,7 +187,7 @@ def quality_section(people: Sequence[Person]) -> ReportSection:
         rows.append([label, test["people"], *medians, format_p(test["p_bonferroni"]), test["note"]])
     summary_columns = ["Measure", "People", "ARFIMA", "AR", "p, corrected", "Note"]
     summary = Table("quality", "Medians across people", summary_columns, rows)
-    return ReportSection(TITLES["model_quality"], [_QUALITY_METHOD_NOTE], [table], [summary])
+    return ReportSection(STUDY_TITLES["model_quality"], [_QUALITY_METHOD_NOTE], [table], [summary])
 
 
 def _to_matrix(rows: Sequence[Sequence[float | None]], width: int) -> Floats:

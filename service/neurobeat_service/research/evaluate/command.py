@@ -14,7 +14,7 @@ from neurobeat_service.research.batch.output import (
     recordings_table,
     write_results,
 )
-from neurobeat_service.research.batch.runner import BatchProgress, ReportSection, Results, run_batch
+from neurobeat_service.research.batch.runner import BatchProgress, BatchResults, ReportSection, run_batch
 from neurobeat_service.research.batch.sheets import list_recordings
 from neurobeat_service.research.charts import BarPanel, BoxPanel, Chart, LinePanel, box_stats
 from neurobeat_service.research.evaluate.evaluation import EpisodeList, Evaluation, score_archive
@@ -24,7 +24,7 @@ from neurobeat_service.research.formatting import format_number, format_p, forma
 from neurobeat_service.research.output import Cell, Table, TableRow
 from neurobeat_service.research.stats import ALPHA
 from neurobeat_service.settings import Settings
-from neurobeat_service.times import duration
+from neurobeat_service.times import format_duration
 from neurobeat_streaming.core.alerts.thresholds import Thresholds
 from neurobeat_streaming.core.chunks import Floats
 from neurobeat_streaming.readers import ReadOptions
@@ -81,12 +81,12 @@ class EvaluationOptions:
         """A phrase that says where the episodes come from."""
         if self.episodes:
             return f"listed in {self.episodes.name}"
-        return f"found as ICP above {self.episode_mmhg:g} mmHg for {duration(self.episode_s)}"
+        return f"found as ICP above {self.episode_mmhg:g} mmHg for {format_duration(self.episode_s)}"
 
 
 def evaluate_archive(
     archive: Sequence[Path], out: Path, options: EvaluationOptions, settings: Settings, progress: BatchProgress
-) -> Results:
+) -> BatchResults:
     """Score the alert rules on a manifest, or on recordings and folders, and write the results into `out`."""
     read_options = settings.read_options()
     manifest = _load_manifest(list_recordings(archive), read_options, needs_dates=bool(options.episodes))
@@ -114,7 +114,7 @@ def _load_manifest(files: Sequence[Path], options: ReadOptions, needs_dates: boo
 # The report's text and tables
 
 
-def _build_results(evaluation: Evaluation, options: EvaluationOptions, notes: Sequence[str]) -> Results:
+def _build_results(evaluation: Evaluation, options: EvaluationOptions, notes: Sequence[str]) -> BatchResults:
     rules = [rule for rule in evaluation.rules if rule["people"]]
     scored = sum(int(recording.episodes.scored.sum()) for recording in evaluation.recordings)
     unscored = sum(len(recording.episodes.scored) for recording in evaluation.recordings) - scored
@@ -130,7 +130,7 @@ def _build_results(evaluation: Evaluation, options: EvaluationOptions, notes: Se
     if 0 < people < MIN_INTERVAL_PEOPLE:
         summary.append(("Too few", f"An interval needs {MIN_INTERVAL_PEOPLE} people."))
     sections = [_rules_section(evaluation, rules, options.horizon_s), _sweep_section(evaluation, rules)]
-    return Results("Do the alerts help here?", summary, sections, bool(rules))
+    return BatchResults("Do the alerts help here?", summary, sections, bool(rules))
 
 
 def _findings(rules: list[TableRow], episode_count: int) -> list[str]:
@@ -168,15 +168,15 @@ def _rules_section(evaluation: Evaluation, rules: list[TableRow], horizon_s: flo
 
 
 def _method_notes(horizon_s: float) -> list[str]:
-    horizon = duration(horizon_s)
-    grace = duration(GRACE_S)
+    horizon = format_duration(horizon_s)
+    grace = format_duration(GRACE_S)
     return [
         f"An episode is caught if an alert is raised between {horizon} before its onset and {grace} after its onset. "
         "It is caught early if the alert is raised before the onset. An alert that was already active does not count. "
         "The lead time is negative if the alert comes after the onset. Quiet time is all the time outside the "
         f"episodes, the {horizon} before each and the {grace} after each. An alert that is raised in quiet time is "
         "false, and false alerts are counted per day of quiet time.",
-        f"The baseline rule, {BASELINE_RULE}, is ICP above the threshold of icp_high for {duration(BASELINE_DELAY_S)}. "
+        f"The baseline rule, {BASELINE_RULE}, is ICP above the threshold of icp_high for {format_duration(BASELINE_DELAY_S)}. "
         "The gain is the share of the episodes that a rule caught early, minus the share of the same episodes that the "
         "baseline caught early. If the episodes were found in the ICP, the rules on ICP catch them by definition, but "
         "late.",

@@ -25,7 +25,7 @@ from neurobeat_service.research.output import Table, TableRow
 from neurobeat_streaming.core.alerts.thresholds import Thresholds
 from neurobeat_streaming.core.chunks import SECOND_US, Floats
 from neurobeat_streaming.readers import ReadOptions
-from neurobeat_streaming.readers.errors import quoted
+from neurobeat_streaming.readers.errors import quote_text
 
 # The start and end of each listed episode in seconds, by the index of its recording.
 ListedEpisodes = Mapping[int, list[list[float]]]
@@ -78,13 +78,13 @@ class Evaluation:
         return np.concatenate([[], *leads_min])
 
     def _current_threshold(self, kind: str) -> float:
-        return float(getattr(self.thresholds, SWEEPS[kind].setting))
+        return float(getattr(self.thresholds, SWEEPS[kind].threshold))
 
     def _score(self, kind: str, threshold: float) -> TableRow:
         baseline = (BASELINE_RULE, self._current_threshold(BASELINE_RULE))
         return {
             "rule": kind,
-            "setting": SWEEPS[kind].setting,
+            "setting": SWEEPS[kind].threshold,
             "threshold": threshold,
             "in_force": threshold == self._current_threshold(kind),
             **score_rule(self.recordings, (kind, threshold), baseline, self.seed),
@@ -176,7 +176,7 @@ class EpisodeList:
             candidates = candidates & (by_path or self._by_file[normalise_name(file)])
         if not candidates:
             name = f"{person} {file}".strip()
-            raise row.error(f"{quoted(name)} is not in the archive. Check the spelling.")
+            raise row.error(f"{quote_text(name)} is not in the archive. Check the spelling.")
         if len({entries[index].person for index in candidates}) > 1:
             raise row.error("it does not say whose episode it is. Name them in a column person.")
         return sorted(candidates)

@@ -20,10 +20,11 @@ from neurobeat_service.research.evaluate.score import merge_spans
 from neurobeat_service.settings import Settings
 from neurobeat_streaming.core.alerts.alert import MAX_GAP_US, Alert
 from neurobeat_streaming.core.alerts.hrv import HrvAlerts
+from neurobeat_streaming.core.alerts.kinds import ALERT_KINDS, Sweep
 from neurobeat_streaming.core.alerts.levels import Condition, LevelRule, LevelState, level_rules
 from neurobeat_streaming.core.alerts.thresholds import DEFAULT_THRESHOLDS, Thresholds
 from neurobeat_streaming.core.chunks import SECOND_US, Floats
-from neurobeat_streaming.core.heart import Window
+from neurobeat_streaming.core.heart import RrWindow
 from neurobeat_streaming.core.output import MonitorOutput
 from neurobeat_streaming.core.trends.grid import EPOCH_US, Mean
 from neurobeat_streaming.core.window_fit import Measure, WindowFit
@@ -37,25 +38,9 @@ BASELINE_DELAY_S = 60
 _ICP_LOOKAHEAD_US = 20 * SECOND_US
 
 
-@dataclass(frozen=True)
-class Sweep:
-    """The range over which a rule's main threshold is varied."""
-
-    needs: tuple[str, ...]  # The channels that the rule needs. "hrv" stands for valid windows.
-    setting: str  # A field of `Thresholds`.
-    values: tuple[float, ...]
-
-
 SWEEPS = {
     BASELINE_RULE: Sweep(("icp",), "icp_high_mmhg", (10, 12, 15, 18, 20, 22, 25, 30)),
-    "plateau_wave": Sweep(("icp",), "plateau_wave_mmhg", (25, 30, 35, 40, 50)),
-    "icp_high": Sweep(("icp",), "icp_high_mmhg", (15, 18, 20, 22, 25, 30)),
-    "cpp_low": Sweep(("cpp",), "cpp_low_mmhg", (50, 55, 60, 65, 70)),
-    "pbto2_low": Sweep(("pbto2",), "pbto2_low_mmhg", (10, 15, 20, 25)),
-    "autoregulation_impaired": Sweep(("prx",), "prx_impaired", (0.1, 0.2, 0.3, 0.4, 0.5)),
-    "hrv_plateau_pattern": Sweep(("hrv", "icp"), "hrv_d", (0.4, 0.54, 0.7, 0.85)),
-    "hrv_shift": Sweep(("hrv",), "hrv_shift_d", (0, 0.1, 0.2, 0.3, 0.4)),
-    "volatility_loss": Sweep(("hrv",), "volatility_loss_share", (0.1, 0.25, 0.4)),
+    **{name: kind.sweep for name, kind in ALERT_KINDS.items() if kind.sweep},
 }
 
 
@@ -120,8 +105,8 @@ def sweep_thresholds(kind: str, thresholds: Thresholds) -> dict[float, Threshold
     """Vary a rule's main threshold. The current value is included, and values that a bed could not have are not."""
     sweep = SWEEPS[kind]
     by_value = {}
-    for value in sorted({*sweep.values, getattr(thresholds, sweep.setting)}):
-        change: dict[str, Any] = {sweep.setting: value}
+    for value in sorted({*sweep.values, getattr(thresholds, sweep.threshold)}):
+        change: dict[str, Any] = {sweep.threshold: value}
         with suppress(ValueError):
             varied = replace(thresholds, **change)
             varied.check_order()
@@ -151,7 +136,7 @@ class _RuleInputs:
         return all(self.fits if need == "hrv" else self.means[need] for need in SWEEPS[kind].needs)
 
 
-def _fit_for_rules(window: Window, engine: str) -> WindowFit | None:
+def _fit_for_rules(window: RrWindow, engine: str) -> WindowFit | None:
     """Fit a window, or return None if it is withheld or not valid.
 
     The rules use only d and u + v, which take a quarter of the time of all the measures.

@@ -14,9 +14,8 @@ from typing import Self
 import numpy as np
 from numpy.typing import NDArray
 
-from neurobeat_service.research.batch.sheet_times import DAY_S
 from neurobeat_service.research.output import TableRow
-from neurobeat_streaming.core.chunks import Floats
+from neurobeat_streaming.core.chunks import DAY_S, Floats
 
 # An alert kind, and the value of its main threshold.
 RuleKey = tuple[str, float]

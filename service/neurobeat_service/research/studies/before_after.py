@@ -28,7 +28,7 @@ from neurobeat_service.research.windows import (
 )
 from neurobeat_streaming.core.chunks import DAY_US
 from neurobeat_streaming.core.window_fit import WindowFit
-from neurobeat_streaming.readers.errors import counted
+from neurobeat_streaming.readers.errors import format_count
 
 SIDES = ("before", "after")
 # The measures that are compared, with their labels.
@@ -173,7 +173,7 @@ def compute(study_input: StudyInput) -> StudyResult:
         return StudyResult([f"{problem} Mark one on the bed, or run analyze with --event craniectomy=TIME."], tables)
     notes = [f"{comparison.heading} {_describe_event(comparison)}" for comparison in comparisons]
     if omitted:
-        notes.append(f"Not studied: {counted(omitted, 'more event')}. Choose one on the bed, or with --event.")
+        notes.append(f"Not studied: {format_count(omitted, 'more event')}. Choose one on the bed, or with --event.")
     charts = [chart for comparison in comparisons for chart in _charts(comparison)]
     if charts:
         notes += [f"{study_input.windows_note} {_COMPARATOR_NOTE}", _METHOD_NOTE]

@@ -23,7 +23,7 @@ from neurobeat_service.research.windows import (
 )
 from neurobeat_streaming.core.chunks import DAY_US
 from neurobeat_streaming.core.window_fit import WindowFit
-from neurobeat_streaming.readers.errors import counted
+from neurobeat_streaming.readers.errors import format_count
 
 _DAY_COLUMNS = ("day", "zero_flow", *TIME_COLUMNS, "windows", "valid", "volatile", "volatile_share")
 _TEST_COLUMNS = ("share_before", "share_after", "n_before", "n_after", "p", "significant")
@@ -54,7 +54,9 @@ def compute(study_input: StudyInput) -> StudyResult:
     valid = valid_windows(windows)
     if not valid:
         return StudyResult([why_none_valid(windows)], tables)
-    overall = f"Of {counted(len(valid), 'valid window')}, {_volatile_share(valid):.0%} are volatile, with {_CRITERION}."
+    overall = (
+        f"Of {format_count(len(valid), 'valid window')}, {_volatile_share(valid):.0%} are volatile, with {_CRITERION}."
+    )
     notes = [
         f"{overall} {zero_flow_note}",
         f"{study_input.windows_note} The share describes the heart rate. It is not a diagnosis.",

@@ -13,7 +13,7 @@ from neurobeat_service.research.patient import TIME_COLUMNS
 from neurobeat_service.research.studies.inputs import StudyInput, StudyResult
 from neurobeat_service.research.windows import MODEL_PREFIXES, beat_share, measure_box, valid_windows, why_none_valid
 from neurobeat_streaming.core.window_fit import MEASURES, WindowFit
-from neurobeat_streaming.readers.errors import counted
+from neurobeat_streaming.readers.errors import format_count
 
 QUALITY_COLUMNS = (
     "model",
@@ -44,7 +44,7 @@ def compute(study_input: StudyInput) -> StudyResult:
         tables.append(_segments_table(study_input))
     if not rows or not rows[0]["fitted"]:
         return StudyResult([why_none_valid(windows)], tables)
-    fitted = f"{rows[0]['fitted']:,} of {counted(len(windows), 'window')} could be fitted."
+    fitted = f"{rows[0]['fitted']:,} of {format_count(len(windows), 'window')} could be fitted."
     notes = [" ".join([fitted, *map(_describe_model, rows)]), f"{study_input.windows_note} {_CAVEAT}"]
     return StudyResult(notes, tables, [_chart(windows, rows)])
 

@@ -18,7 +18,7 @@ from neurobeat_models.spectrum import BandPowers
 from neurobeat_service.research import stats
 from neurobeat_service.research.charts import Chart, LinePanel, PanelOptions
 from neurobeat_service.research.output import Table, TableRow
-from neurobeat_service.research.patient import MAX_TIME_US, MIN_TIME_US, TIME_COLUMNS, PatientData
+from neurobeat_service.research.patient import TIME_COLUMNS, PatientData
 from neurobeat_service.research.segments import (
     FULL_SEGMENT_BEATS,
     MIN_SEGMENT_BEATS,
@@ -31,17 +31,18 @@ from neurobeat_service.research.studies.wave_detection import HIGH_ICP_MMHG, NOR
 from neurobeat_service.trend_table import TrendTable
 from neurobeat_streaming.core.alerts.alert import MAX_GAP_US
 from neurobeat_streaming.core.alerts.thresholds import DEFAULT_THRESHOLDS
-from neurobeat_streaming.core.chunks import HOUR_US, MINUTE_US
-from neurobeat_streaming.core.heart import REASONS, Beats, Window
+from neurobeat_streaming.core.chunks import HOUR_US, MAX_TIME_US, MIN_TIME_US, MINUTE_US
+from neurobeat_streaming.core.heart import REASONS, Beats, RrWindow
 from neurobeat_streaming.core.window_fit import fit_window
-from neurobeat_streaming.readers.errors import counted
+from neurobeat_streaming.readers.errors import format_count
 
 FIT_MEASURES = ("d", "d_se", "d_vlf", "p", "u", "v", "u_plus_v", "lfn", "hfn", "lf_hf", "tp")
 # The fit measures that are tested, with their labels.
 TESTED_MEASURES = {"d": "d", "u_plus_v": "u + v"}
 
 # The channels whose means are given for each period.
-CHANNELS = ("icp", "abp", "cpp", "amp", "hr", "prx", "rap", "etco2", "pbto2", "cbf")
+# The channels of the tables of this study, in the order of their columns.
+PERIOD_CHANNELS = ("icp", "abp", "cpp", "amp", "hr", "prx", "rap", "etco2", "pbto2", "cbf")
 _TIME_DOMAIN_MEASURES = ("mean_rr_ms", "sdnn_ms", "sdsd_ms", "rmssd_ms")
 _POWERS = ("tp", "lf", "hf", "lfn", "hfn", "lf_hf")
 PERIOD_MEASURES = (
@@ -91,11 +92,11 @@ _WAVE_COLUMNS = (
     "end_seen",
 )
 _FIT_COLUMNS = ("wave", "phase", *TIME_COLUMNS, "beats", "short", "valid", "reason", *FIT_MEASURES)
-_PERIOD_COLUMNS = ("wave", "period", "phase", *TIME_COLUMNS, "beats", "reason", *CHANNELS, *PERIOD_MEASURES)
+_PERIOD_COLUMNS = ("wave", "period", "phase", *TIME_COLUMNS, "beats", "reason", *PERIOD_CHANNELS, *PERIOD_MEASURES)
 _TEST_COLUMNS = ("measure", "n", "median_during", "median_after", "higher_during", *stats.SIGNIFICANCE_COLUMNS)
 
 _EMPTY_FIT = dict.fromkeys((*TIME_COLUMNS, "beats", "short", *FIT_MEASURES)) | {"valid": False}
-_EMPTY_PERIOD = dict.fromkeys(("beats", "reason", *CHANNELS, *PERIOD_MEASURES))
+_EMPTY_PERIOD = dict.fromkeys(("beats", "reason", *PERIOD_CHANNELS, *PERIOD_MEASURES))
 # How the notes describe a fit that is not valid, by its `reason`.
 _REASON_PHRASES = {reason: f"withheld ({reason})" for reason in REASONS} | {
     None: "invalid",
@@ -177,7 +178,7 @@ def period_rows(patient: PatientData, waves: Sequence[PlateauWave]) -> list[Tabl
             elif phase != "wave" and (start_us < previous_fall_us or end_us > next_rise_us):
                 row["reason"] = "other_wave"
             else:
-                row |= {name: patient.mean(name, start_us, end_us) for name in CHANNELS}
+                row |= {name: patient.mean(name, start_us, end_us) for name in PERIOD_CHANNELS}
                 row |= _period_hrv_cells(patient, start_us, min(end_us, start_us + _MAX_MEASURED_US))
             rows.append(_EMPTY_PERIOD | row)
         previous_fall_us = wave.fall_us
@@ -237,7 +238,7 @@ def _has_beats_just_before(patient: PatientData, time_us: int) -> bool:
     return len(patient.read_beats(time_us - MINUTE_US, time_us).times_us) > 0
 
 
-def _fit_cells(patient: PatientData, window: Window) -> TableRow:
+def _fit_cells(patient: PatientData, window: RrWindow) -> TableRow:
     """Fit a window. As in `windows.csv`, an invalid fit keeps its numbers."""
     fit = fit_window(window, patient.engine)
     return {
@@ -265,7 +266,7 @@ def _period_hrv_cells(patient: PatientData, start_us: int, end_us: int) -> Table
     return cells | _classic_hrv_cells(window)
 
 
-def _classic_hrv_cells(window: Window) -> TableRow:
+def _classic_hrv_cells(window: RrWindow) -> TableRow:
     try:
         classic = classic_measures(window.rr_ms, repaired=window.repaired)
     except ModelError:
@@ -317,7 +318,7 @@ def _why_no_wave(patient: PatientData) -> str:
 def _describe_waves(waves: list[PlateauWave]) -> str:
     confirmed = sum(wave.confirmed for wave in waves) or "None"
     return (
-        f"Found {counted(len(waves), 'wave')} of ICP at or above 40 mmHg for 1 min or more. "
+        f"Found {format_count(len(waves), 'wave')} of ICP at or above 40 mmHg for 1 min or more. "
         f"{confirmed} lasted the 5 min that confirm a plateau wave."
     )
 
@@ -331,7 +332,7 @@ def _describe_test(test: TableRow) -> str:
     return (
         f"With equal numbers of beats, the median {TESTED_MEASURES[test['measure']]} is {test['median_during']:.2f} "
         f"during a wave and {test['median_after']:.2f} after it. It is higher during the wave in "
-        f"{test['higher_during']} of {counted(test['n'], 'wave')} with two valid fits. {verdict}"
+        f"{test['higher_during']} of {format_count(test['n'], 'wave')} with two valid fits. {verdict}"
     )
 
 
@@ -339,18 +340,22 @@ def _caveats(waves: list[PlateauWave], fits: list[TableRow], periods: list[Table
     notes = []
     if count := sum((wave.own_start and wave.start_seen) or (wave.own_end and wave.end_seen) for wave in waves):
         notes.append(
-            f"For {counted(count, 'wave')}, ICP did not go below 20 mmHg before or after the wave. "
+            f"For {format_count(count, 'wave')}, ICP did not go below 20 mmHg before or after the wave. "
             "The wave's own edge is used there in place of the rise or the fall."
         )
     if count := sum(not (wave.start_seen and wave.end_seen) for wave in waves):
-        notes.append(f"For {counted(count, 'wave')}, ICP is missing at the start or the end. That side is left empty.")
+        notes.append(
+            f"For {format_count(count, 'wave')}, ICP is missing at the start or the end. That side is left empty."
+        )
     if count := sum(bool(fit["short"]) for fit in fits):
         notes.append(
             f"A fit of fewer than {FULL_SEGMENT_BEATS} beats is less precise, and is marked as short. "
-            f"This applies to {counted(count, 'fit')}."
+            f"This applies to {format_count(count, 'fit')}."
         )
     if count := sum(period["reason"] == "other_wave" for period in periods):
-        notes.append(f"A period that overlaps another wave is left empty. This applies to {counted(count, 'period')}.")
+        notes.append(
+            f"A period that overlaps another wave is left empty. This applies to {format_count(count, 'period')}."
+        )
     if failures := Counter(_REASON_PHRASES[fit["reason"]] for fit in fits if not fit["valid"]):
         listed = ", ".join(f"{count} {phrase}" for phrase, count in failures.most_common())
         notes.append(f"These fits are left out: {listed}.")
@@ -364,7 +369,7 @@ def _icp_chart(patient: PatientData, waves: Sequence[PlateauWave]) -> Chart:
     times_us, icp = patient.channel("icp")
     span_us = times_us[-1] - times_us[0]
     unit, unit_us = ("Hours", HOUR_US) if span_us > 3 * HOUR_US else ("Minutes", MINUTE_US)
-    thinned = TrendTable(["icp"], times_us, icp[:, None]).thinned(_MAX_ICP_POINTS)
+    thinned = TrendTable(["icp"], times_us, icp[:, None]).downsample(_MAX_ICP_POINTS)
     # A NaN breaks the line at each gap that is wide enough to see.
     gap_ends_us = times_us[1:][np.diff(times_us) > max(MAX_GAP_US, span_us // _MAX_ICP_POINTS)]
     gap_rows = np.searchsorted(thinned.times_us, gap_ends_us)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable
 
-from neurobeat_service.research.options import TITLES, StudyOptions
+from neurobeat_service.research.options import STUDY_TITLES, StudyOptions
 from neurobeat_service.research.output import Figure, Study, Theme
 from neurobeat_service.research.patient import PatientData
 from neurobeat_service.research.plot import draw
@@ -23,7 +23,7 @@ def run_studies(
 ) -> list[Study]:
     """Run every study. If `theme` is None, no figure is drawn."""
     study_input = StudyInput(patient, options)
-    return [_compute_and_draw(name, study_input, theme) for name in TITLES]
+    return [_compute_and_draw(name, study_input, theme) for name in STUDY_TITLES]
 
 
 def run_study(
@@ -40,7 +40,7 @@ def compute_study(name: str, study_input: StudyInput) -> StudyResult:
 
 def assemble_study(name: str, result: StudyResult, figures: Iterable[Figure]) -> Study:
     """Combine a study's result with its drawn figures."""
-    return Study(name, TITLES[name], result.notes, result.tables, list(figures))
+    return Study(name, STUDY_TITLES[name], result.notes, result.tables, list(figures))
 
 
 def _compute_and_draw(name: str, study_input: StudyInput, theme: Theme | None) -> Study:

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from neurobeat_service.research.patient import MAX_TIME_US, MIN_TIME_US, PatientData
+from neurobeat_service.research.patient import PatientData
 from neurobeat_streaming.core.alerts.alert import MAX_GAP_US, DurationCounter
 from neurobeat_streaming.core.alerts.thresholds import DEFAULT_THRESHOLDS
-from neurobeat_streaming.core.chunks import MINUTE_US, Floats, Times
+from neurobeat_streaming.core.chunks import MAX_TIME_US, MIN_TIME_US, MINUTE_US, Floats, Times
 from neurobeat_streaming.core.trends.grid import EPOCH_US
 
 # The papers' levels of ICP, whatever a bed's alert thresholds are.

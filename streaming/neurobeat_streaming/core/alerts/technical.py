@@ -10,7 +10,7 @@ from neurobeat_streaming.core.alerts.thresholds import Thresholds
 from neurobeat_streaming.core.channels import CHANNELS, HEART_INPUTS, is_ecg
 from neurobeat_streaming.core.chunks import SECOND_US, Chunk, Samples
 from neurobeat_streaming.core.codec import saved
-from neurobeat_streaming.core.heart.types import REASONS, RHYTHM_REASONS, HeartOutput, Window
+from neurobeat_streaming.core.heart.types import REASONS, RHYTHM_REASONS, HeartOutput, RrWindow
 from neurobeat_streaming.core.trends.grid import EPOCH_US, TrendOutput, epoch_end_us
 
 _SIGNAL_NAMES = {name: item.signal_name for name, item in (HEART_INPUTS | CHANNELS).items() if item.signal_name}
@@ -153,7 +153,7 @@ class SignalAlerts:
         finished_us = [end_us for end_us in self.beat_steps if end_us <= (heart.decided_us or 0)]
         return {end_us: self.beat_steps.pop(end_us) for end_us in finished_us}
 
-    def _check_rhythm(self, window: Window) -> list[Alert]:
+    def _check_rhythm(self, window: RrWindow) -> list[Alert]:
         if window.withheld in RHYTHM_REASONS:
             self.sinus_windows = 0
             message = f"{REASONS[window.withheld]} HRV numbers are withheld."

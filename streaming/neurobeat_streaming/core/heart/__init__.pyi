@@ -1,5 +1,5 @@
 from .stage import Heart, detect_beats, warm_up
-from .types import REASONS, RHYTHM_REASONS, STATUSES, Beats, HeartOutput, HeartSettings, HeartStatus, Window
+from .types import REASONS, RHYTHM_REASONS, STATUSES, Beats, HeartOutput, HeartSettings, HeartStatus, RrWindow
 
 __all__ = [
     "REASONS",
@@ -10,7 +10,7 @@ __all__ = [
     "HeartOutput",
     "HeartSettings",
     "HeartStatus",
-    "Window",
+    "RrWindow",
     "detect_beats",
     "warm_up",
 ]

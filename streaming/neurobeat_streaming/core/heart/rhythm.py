@@ -33,7 +33,7 @@ _MAX_NON_SINUS_SHARE = 0.1  # Of the blocks in a window.
 
 @saved(name="Rhythms")
 @dataclass
-class Rhythms:
+class RhythmHistory:
     """The rhythm classes of the recent blocks of intervals."""
 
     rr_ms: list[float] = field(default_factory=list)  # The intervals of the block that is not yet full.

@@ -13,7 +13,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from neurobeat_streaming.core.chunks import Floats, Times
+from neurobeat_streaming.core.chunks import MIN_TIME_US, Floats, Times
 from neurobeat_streaming.core.codec import saved
 from neurobeat_streaming.core.heart.annotations import (
     FLAGS,
@@ -77,7 +77,6 @@ _SLOW_STEP_MS = 2
 _FAILURES = 3  # The number of consecutive corrections and breaks.
 _CORRECTED_SHARE = 4
 
-_LONG_AGO_US = -(2**62)
 _RUNNING_MEDIAN_BEATS = 100
 
 
@@ -100,7 +99,7 @@ class RrCorrector:
     """
 
     pending: Annotations = field(default_factory=NO_ANNOTATIONS.copy)
-    last_us: int = _LONG_AGO_US  # The time of the last beat that was returned.
+    last_us: int = MIN_TIME_US  # The time of the last beat that was returned.
     # The statistics of the recent intervals. They start as if after many failures, so they are estimated first.
     memory: Floats = field(default_factory=lambda: np.array([0.0, 0.0, 0.0, _RESET_AFTER_FAILURES, 0.0]))
 
@@ -132,7 +131,7 @@ def outside_median_sd(rr_ms: Floats) -> Mask:
     return np.asarray(np.abs(rr_ms - running_median) > 2 * rr_ms.std())
 
 
-def interpolated(rr_ms: Floats, outside: Mask) -> Floats:
+def interpolate_outliers(rr_ms: Floats, outside: Mask) -> Floats:
     """Replace the intervals marked in `outside` by linear interpolation between the others, if there are any."""
     if outside.all():
         return rr_ms

@@ -4,6 +4,7 @@ Short gaps in the series are filled by linear interpolation. After a long gap, t
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -13,7 +14,7 @@ from neurobeat_streaming.core.chunks import SECOND_US, Floats, Times
 from neurobeat_streaming.core.codec import saved
 from neurobeat_streaming.core.heart import rr_correction
 from neurobeat_streaming.core.heart.kernels import inner, kernel
-from neurobeat_streaming.core.heart.rhythm import Rhythms
+from neurobeat_streaming.core.heart.rhythm import RhythmHistory
 from neurobeat_streaming.core.heart.rr_correction import MEASURED_MS, SINUS_MS, RrIntervals
 from neurobeat_streaming.core.heart.types import (
     AFTER_ECTOPIC,
@@ -25,16 +26,16 @@ from neurobeat_streaming.core.heart.types import (
     Codes,
     HeartSettings,
     Indices,
-    Window,
+    RrWindow,
 )
 
 # An RR series has a column for each interval, and these rows. All values fit in 32 bits.
-Series = NDArray[np.int32]
+RrSeries = NDArray[np.int32]
 RR_US = 0  # The interval that is modelled.
 ELAPSED_US = 1  # The time that passed, which can differ from RR_US at a corrected interval.
 STATUS = 2
 
-# The indices of a cursor, which is the state of `next_columns`. A new cursor is three zeros.
+# The indices of a cursor, which is the state of `_extend_series`. A new cursor is three zeros.
 END_US = 0  # The end of the series.
 _GAP_END_US = 1  # The end of the gap that follows the series. It equals END_US if there is no gap.
 _LAST_RR_US = 2  # The last interval, or 0 if the series is empty.
@@ -49,10 +50,10 @@ _MAX_MERGED_INTERVALS = 3  # RR correction merges up to this many measured inter
 class Segmenter:
     """Cuts a stream of RR intervals into rolling windows."""
 
-    series: Series = field(default_factory=lambda: np.zeros((3, 0), np.int32))  # At most one window's length.
+    series: RrSeries = field(default_factory=lambda: np.zeros((3, 0), np.int32))  # At most one window's length.
     count: int = 0  # The number of intervals since the series last started.
     cursor: Indices = field(default_factory=lambda: np.zeros(3, np.int64))
-    rhythms: Rhythms = field(default_factory=Rhythms)
+    rhythms: RhythmHistory = field(default_factory=RhythmHistory)
     withheld: str | None = None  # The reason why the latest window was withheld.
 
     @property
@@ -60,27 +61,22 @@ class Segmenter:
         """The time at which the last interval of the series ends."""
         return int(self.cursor[END_US])
 
-    def push(self, intervals: RrIntervals, settings: HeartSettings) -> list[Window]:
+    def push(self, intervals: RrIntervals, settings: HeartSettings) -> list[RrWindow]:
         """Add intervals, and return the windows that they complete."""
-        column = modelled_column(settings)
-        max_gap_us = round(settings.longest_gap_s * SECOND_US)
-        windows: list[Window] = []
-        first = 0
-        while first < len(intervals.times_us):
-            stop, added, restarts = next_columns(
-                intervals.times_us, intervals.values, intervals.status, column, first, max_gap_us, self.cursor
-            )
-            rows = slice(first, stop)
+        batches = series_batches(
+            intervals.times_us, intervals.values, intervals.status, modelled_column(settings), settings, self.cursor
+        )
+        windows: list[RrWindow] = []
+        for rows, added, restarts in batches:
             self.rhythms.push(intervals.times_us[rows], intervals.values[rows, MEASURED_MS], intervals.flags[rows])
             windows += self._append(added, settings)
             if restarts:
                 self.series = self.series[:, :0]
                 self.count = 0
                 self.withheld = None
-            first = stop
         return windows
 
-    def _append(self, added: Series, settings: HeartSettings) -> list[Window]:
+    def _append(self, added: RrSeries, settings: HeartSettings) -> list[RrWindow]:
         """Extend the series, and return the windows that end in the added part."""
         series = np.concatenate((self.series, added), axis=1)
         min_beats = settings.shortest_window_beats
@@ -91,21 +87,22 @@ class Segmenter:
         end_counts = range(min_beats + windows_so_far * hop_beats, self.count + 1, hop_beats)
         windows = []
         if end_counts:
-            edges_us = np.concatenate(([0], np.cumsum(series[ELAPSED_US], dtype=np.int64)))
-            edges_us += self.end_us - edges_us[-1]
+            edges_us = interval_edges_us(series, self.end_us)
             for end_count in end_counts:
                 stop = series.shape[1] - (self.count - end_count)
                 first = max(stop - settings.longest_window_beats, 0)
                 start_us = int(edges_us[first])
                 end_us = int(edges_us[stop])
-                windows.append(window_of(series[:, first:stop], start_us, end_us, self.rhythms, settings))
+                windows.append(make_window(series[:, first:stop], start_us, end_us, self.rhythms, settings))
             self.withheld = windows[-1].withheld
         self.series = series[:, -settings.longest_window_beats :].copy()
         self.rhythms.trim(_MAX_MERGED_INTERVALS * settings.longest_window_beats)
         return windows
 
 
-def window_of(series: Series, start_us: int, end_us: int, rhythms: Rhythms, settings: HeartSettings) -> Window:
+def make_window(
+    series: RrSeries, start_us: int, end_us: int, rhythms: RhythmHistory, settings: HeartSettings
+) -> RrWindow:
     """Make a window from a series: apply the chosen rule of RR correction, and decide whether to withhold it."""
     rr_ms = series[RR_US] / 1000
     status = series[STATUS]
@@ -113,7 +110,7 @@ def window_of(series: Series, start_us: int, end_us: int, rhythms: Rhythms, sett
     withheld = rhythms.reason_to_withhold(start_us, end_us)
     if settings.repair_rule == "mad":
         is_corrected |= rr_correction.outside_mad(rr_ms)
-        rr_ms = rr_correction.interpolated(rr_ms, is_corrected)
+        rr_ms = rr_correction.interpolate_outliers(rr_ms, is_corrected)
     elif settings.repair_rule == "median_sd":
         is_outlier = rr_correction.outside_median_sd(rr_ms)
         if is_outlier.any():
@@ -121,7 +118,7 @@ def window_of(series: Series, start_us: int, end_us: int, rhythms: Rhythms, sett
             withheld = withheld or "outliers"
     if np.count_nonzero(is_corrected) > settings.largest_repaired_share * len(rr_ms):
         withheld = withheld or _main_cause(status[is_corrected])
-    return Window(start_us, end_us, rr_ms, is_corrected, withheld)
+    return RrWindow(start_us, end_us, rr_ms, is_corrected, withheld)
 
 
 def modelled_column(settings: HeartSettings) -> int:
@@ -129,10 +126,32 @@ def modelled_column(settings: HeartSettings) -> int:
     return SINUS_MS if settings.repair_rule == "pattern" else MEASURED_MS
 
 
+def interval_edges_us(series: RrSeries, end_us: int) -> Times:
+    """Return the start of the first interval and the end of each, for a series that ends at `end_us`."""
+    elapsed_us = np.concatenate(([0], np.cumsum(series[ELAPSED_US], dtype=np.int64)))
+    edges_us: Times = elapsed_us + (end_us - elapsed_us[-1])
+    return edges_us
+
+
+def series_batches(
+    times_us: Times, values: Floats, status: Codes, column: int, settings: HeartSettings, cursor: Indices
+) -> Iterator[tuple[slice, RrSeries, bool]]:
+    """Convert beats into an RR series with `_extend_series`, one batch at a time.
+
+    Yields the rows of each batch, its columns, and whether a long gap follows it.
+    """
+    max_gap_us = round(settings.longest_gap_s * SECOND_US)
+    first = 0
+    while first < len(times_us):
+        stop, added, restarts = _extend_series(times_us, values, status, column, first, max_gap_us, cursor)
+        yield slice(first, stop), added, restarts
+        first = stop
+
+
 @kernel
-def next_columns(
+def _extend_series(
     times_us: Times, values: Floats, status: Codes, column: int, first: int, longest_gap_us: int, cursor: Indices
-) -> tuple[int, Series, bool]:
+) -> tuple[int, RrSeries, bool]:
     """Convert a batch of beats, from row `first` on, into columns of an RR series, and fill the short gaps.
 
     The intervals are read from `values[:, column]`, in ms. `cursor` is updated in place. Returns the row at which the
@@ -167,7 +186,7 @@ def next_columns(
 
 
 @inner
-def _interpolate_gap(series: Series, next_rr_us: int, cursor: Indices) -> int:
+def _interpolate_gap(series: RrSeries, next_rr_us: int, cursor: Indices) -> int:
     """Fill the cursor's gap with intervals on the line from the last interval to the next, and return their number."""
     gap_us = cursor[_GAP_END_US] - cursor[END_US]
     if not gap_us:

@@ -36,7 +36,7 @@ STATUSES = (
 )
 NORMAL, FIRST, ECTOPIC, MISSED, EXTRA, LONG, SHORT, POOR_SIGNAL, AFTER_ECTOPIC, MERGED, ODD_SHAPE = range(len(STATUSES))
 
-# The reasons why no window is fitted. The keys are the values of `Window.withheld`. With "ok" and "collecting", they
+# The reasons why no window is fitted. The keys are the values of `RrWindow.withheld`. With "ok" and "collecting", they
 # are also the values of `HeartStatus.state`.
 REASONS = {
     "missing": "No ECG is arriving. Check the leads and the feed.",
@@ -91,7 +91,7 @@ class Beats:
 
 @saved(name="Window")
 @dataclass(frozen=True)
-class Window:
+class RrWindow:
     """A run of consecutive RR intervals for the model to fit, unless it is withheld."""
 
     start_us: int
@@ -115,5 +115,5 @@ class HeartOutput:
     """The beats and windows that one call of the heart stage has completed."""
 
     beats: Beats
-    windows: list[Window]
+    windows: list[RrWindow]
     decided_us: int | None  # No later output has a beat before this time. None until the first chunk.

@@ -10,13 +10,12 @@ from typing import Any
 import numpy as np
 
 from neurobeat_streaming.core.channels import is_ecg
-from neurobeat_streaming.core.chunks import HOUR_US, SECOND_US, BeatTimes, Chunk
+from neurobeat_streaming.core.chunks import HOUR_US, MAX_TIME_US, MIN_TIME_US, SECOND_US, BeatTimes, Chunk
 from neurobeat_streaming.core.codec import saved
 from neurobeat_streaming.core.heart.types import MAX_LEAD_SKEW_US
 from neurobeat_streaming.core.stays.stay import Stay, StayConflictError, StayUpdate
 
 MAX_CHANNELS = 64
-FOREVER_US = 2**62
 # After this long with no data, new data opens a provisional stay.
 SILENCE_US = HOUR_US
 
@@ -96,13 +95,13 @@ class Occupancy:
 
     stay: Stay
     from_us: int
-    until_us: int = FOREVER_US
+    until_us: int = MAX_TIME_US
     coverage: Coverage = field(default_factory=Coverage)
 
     @property
     def is_open(self) -> bool:
         """Whether the stay still holds the bed."""
-        return self.until_us == FOREVER_US
+        return self.until_us == MAX_TIME_US
 
     def take(self, chunk: Chunk, simulated: bool) -> tuple[Chunk, IngestCounts]:
         """Return the part of the chunk that is new, and extend the stay to cover it."""
@@ -127,7 +126,7 @@ class Ledger:
     bed: str
     occupancies: list[Occupancy] = field(default_factory=list)
     # When the last stay left the bed. Only later data can open a new stay.
-    free_from_us: int = -FOREVER_US
+    free_from_us: int = MIN_TIME_US
     revision: int = 0
     # The thresholds that were set for this bed.
     thresholds: dict[str, Any] = field(default_factory=dict)
@@ -144,7 +143,7 @@ class Ledger:
         """The stay that holds the bed now."""
         return self.occupancies[-1].stay if self.occupancies and self.occupancies[-1].is_open else None
 
-    def enter(self, chunks: list[Chunk], now_us: int, *, simulated: bool, final: bool) -> list[IngestCounts]:
+    def ingest(self, chunks: list[Chunk], now_us: int, *, simulated: bool, final: bool) -> list[IngestCounts]:
         """Assign chunks to stays and queue what is new. Return the counts for each chunk, in the order given."""
         order = sorted(range(len(chunks)), key=lambda index: chunks[index].start_us)
         counts = {index: self._enter(chunks[index], now_us, simulated) for index in order}
@@ -152,17 +151,17 @@ class Ledger:
         if fresh and self.stay:
             self.received_us = now_us
             self.feeding_since_us = self.feeding_since_us or now_us
-            self.newest_us = max(self.newest_us or -FOREVER_US, *(chunk.reached_us for chunk in fresh))
+            self.newest_us = max(self.newest_us or MIN_TIME_US, *(chunk.reached_us for chunk in fresh))
         if final and self.stay:
             self._queue_update(self.occupancies[-1]).final = True
             self.received_us = self.feeding_since_us = None
         return [counts[index] for index in range(len(chunks))]
 
-    def finish_past(self, start_us: int, end_us: int) -> None:
+    def flush_ended_stays(self, start_us: int, end_us: int) -> None:
         """Flush the ended stays that a complete export of this span overlaps, since no feed will continue them."""
         for occupancy in self.occupancies:
             if (
-                start_us < occupancy.until_us < FOREVER_US
+                start_us < occupancy.until_us < MAX_TIME_US
                 and occupancy.from_us < end_us
                 and occupancy.coverage.spans_us
             ):
@@ -173,20 +172,20 @@ class Ledger:
         time_us = self._vacate(time_us, now_us)
         return self._open(self._new_stay(time_us, now_us, admitted=True), time_us).stay
 
-    def adopt(self, now_us: int) -> Stay:
+    def admit_current(self, now_us: int) -> Stay:
         """Admit the patient whose data opened the current stay."""
-        self.occupancies[-1].stay = replace(self.occupant(), admitted=True, revision=self._next_revision(now_us))
+        self.occupancies[-1].stay = replace(self.require_stay(), admitted=True, revision=self._next_revision(now_us))
         return self._queue_update(self.occupancies[-1]).stay
 
     def discharge(self, time_us: int | None, now_us: int) -> Stay:
         """End the current stay at this time, or now."""
-        self.occupant()
+        self.require_stay()
         time_us = self._boundary_us(time_us, now_us)
         return self._close(time_us, time_us, now_us)
 
     def move_in(self, source: "Ledger", state: bytes | None, now_us: int) -> Stay:
         """Take over the stay of another bed, with its monitor's checkpoint. Call `move_out` on that bed afterwards."""
-        stay = source.occupant()
+        stay = source.require_stay()
         if self.stay and self.stay.id == stay.id:
             return self.stay
         time_us = self._vacate(None, max(now_us, stay.latest_us or now_us))
@@ -220,7 +219,7 @@ class Ledger:
             self.occupancies.remove(occupancy)
             self.outbox.append(StayUpdate(occupancy.stay, forget=True))
 
-    def occupant(self) -> Stay:
+    def require_stay(self) -> Stay:
         """The current stay. Raises `StayConflictError` if the bed is empty."""
         if self.stay is None:
             raise StayConflictError(f"Bed {self.bed} is empty.")
@@ -229,7 +228,7 @@ class Ledger:
     def _enter(self, chunk: Chunk, now_us: int, simulated: bool) -> IngestCounts:
         if self._follows_silence(chunk):
             from_us = chunk.start_us - _CHANNEL_LEAD_US
-            ended = self._close(from_us, self.occupant().latest_us or from_us, now_us)
+            ended = self._close(from_us, self.require_stay().latest_us or from_us, now_us)
             self._open(self._new_stay(chunk.start_us, now_us, follows=ended.id), from_us)
         elif self.stay is None and (first := chunk.count_before(self.free_from_us)) < len(chunk):
             start_us = chunk.cut(first).start_us

@@ -45,7 +45,7 @@ class Stay:
     thresholds: dict[str, Any] = field(default_factory=dict)
 
     @property
-    def limits(self) -> Thresholds:
+    def effective_thresholds(self) -> Thresholds:
         """All thresholds of the stay: its own, and the defaults for the rest."""
         return Thresholds(**self.thresholds) if self.thresholds else DEFAULT_THRESHOLDS
 

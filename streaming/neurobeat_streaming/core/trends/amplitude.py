@@ -7,9 +7,10 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import NDArray
 
+from neurobeat_streaming.core.channels import MIN_WAVEFORM_HZ
 from neurobeat_streaming.core.chunks import Floats, RunPiece
 from neurobeat_streaming.core.codec import saved
-from neurobeat_streaming.core.trends.bins import MIN_WAVEFORM_HZ, sample_index
+from neurobeat_streaming.core.trends.bins import sample_index
 from neurobeat_streaming.core.trends.grid import DECIMALS, EPOCH_S, EPOCH_US
 
 _FRAME_S = 10.24

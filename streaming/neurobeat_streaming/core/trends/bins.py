@@ -16,7 +16,6 @@ BIN_HZ = 10
 _BIN_US = SECOND_US // BIN_HZ
 _BINS_PER_EPOCH = EPOCH_S * BIN_HZ
 
-MIN_WAVEFORM_HZ = 10.0  # A slower signal is a numeric.
 
 _MISSING_VALUE = -99999.0
 _MAX_VALUE = 1e15  # No real quantity is this large, and the square of anything smaller is finite.

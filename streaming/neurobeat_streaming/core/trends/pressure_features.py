@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from neurobeat_streaming.core.channels import MIN_WAVEFORM_HZ
 from neurobeat_streaming.core.chunks import Floats
-from neurobeat_streaming.core.trends.bins import BIN_HZ, MIN_WAVEFORM_HZ, Epochs
+from neurobeat_streaming.core.trends.bins import BIN_HZ, Epochs
 
 _MIN_PULSE_TO_NOISE = 1.6
 _MIN_RINGING_RATE_HZ = 50.0  # Ringing cannot be seen at a lower sampling rate.

@@ -8,13 +8,20 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from neurobeat_streaming.core.chunks import Chunk, Samples, Timeline
-from neurobeat_streaming.readers.errors import counted, read_error
+from neurobeat_streaming.readers.errors import format_count, read_error
 from neurobeat_streaming.readers.hl7.message import Hl7Error, TimestampResolver, parse_message
 from neurobeat_streaming.readers.hl7.mllp_frames import MAX_FRAME_BYTES
 from neurobeat_streaming.readers.hl7.observations import Hl7Warnings, group_by_location, parse_observations
 from neurobeat_streaming.readers.hl7.waveforms import ObservationAligner
-from neurobeat_streaming.readers.options import ReadOptions, zone_of
-from neurobeat_streaming.readers.source import MAX_DAYS, MAX_DURATION_US, Part, Source, samples_to_us, us_to_samples
+from neurobeat_streaming.readers.options import ReadOptions, resolve_timezone
+from neurobeat_streaming.readers.source import (
+    MAX_DAYS,
+    MAX_DURATION_US,
+    SourceFile,
+    SourcePart,
+    samples_to_us,
+    us_to_samples,
+)
 from neurobeat_streaming.readers.tabular.blocks import SpillBuffer
 
 _START_BLOCK = "\x0b"
@@ -30,7 +37,7 @@ def is_hl7(head: bytes) -> bool:
     return bool(_MESSAGE_START.search(head.decode(_detect_encoding(head), "replace")))
 
 
-def open_hl7(path: Path, options: ReadOptions) -> Source:
+def open_hl7(path: Path, options: ReadOptions) -> SourceFile:
     """Open a file of HL7 messages. Invalid messages are left out, with a note."""
     collector = _MessageCollector(path, options)
     error_count = 0
@@ -51,10 +58,10 @@ def open_hl7(path: Path, options: ReadOptions) -> Source:
     if duration_us > MAX_DURATION_US:
         raise read_error(path, f"its messages span over {MAX_DAYS} days. Check their times.")
     if error_count:
-        notes.append(f"Left out: {counted(error_count, 'faulty message')}. The first is {first_error}")
+        notes.append(f"Left out: {format_count(error_count, 'faulty message')}. The first is {first_error}")
     if collector.is_template:
         notes.append(_TEMPLATE_NOTE)
-    return Source(
+    return SourceFile(
         path=path,
         format="HL7",
         parts=[run.to_part(start_us) for run in runs],
@@ -119,8 +126,10 @@ class _BufferedRun:
     def end_us(self) -> int:
         return self.start_us + samples_to_us(self.count, self.rate_hz)
 
-    def to_part(self, origin_us: int) -> Part:
-        return Part(self.start_us - origin_us, self.end_us - self.start_us, {self.channel: self.rate_hz}, self._read)
+    def to_part(self, origin_us: int) -> SourcePart:
+        return SourcePart(
+            self.start_us - origin_us, self.end_us - self.start_us, {self.channel: self.rate_hz}, self._read
+        )
 
     def _read(self, from_us: int, to_us: int) -> list[Chunk]:
         first = min(us_to_samples(from_us, self.rate_hz), self.count)
@@ -153,7 +162,7 @@ class _MessageCollector:
     def __init__(self, path: Path, options: ReadOptions) -> None:
         self._path = path
         self._options = options
-        self._zone = zone_of(options)
+        self._zone = resolve_timezone(options)
         self._aligner = ObservationAligner()
         self._location = ""
         self.channels: dict[str, _BufferedChannel] = defaultdict(_BufferedChannel)

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from datetime import datetime, timedelta, timezone, tzinfo
 
 from neurobeat_streaming.core.chunks import MINUTE_US
-from neurobeat_streaming.readers.timezones import YEARS, both_folds_us, epoch_us
+from neurobeat_streaming.readers.timezones import VALID_YEARS, both_folds_us, datetime_to_us
 
 _STANDARD_DELIMITERS = "|^~\\&"  # The field separator, then the encoding characters.
 _MESSAGE_START = re.compile(r"MSH([^\w\s]{5})")
@@ -95,7 +95,7 @@ class TimestampResolver:
             return self
         # Where the two agree, the zone is the better guide, because a waveform block may begin before a clock change.
         zone_agrees = sent.astimezone(self.zone).utcoffset() == sent.utcoffset()
-        sent_us = epoch_us(sent)
+        sent_us = datetime_to_us(sent)
         return TimestampResolver(self.zone if zone_agrees else sent.tzinfo, latest_us=sent_us, now_us=sent_us)
 
     def read(self, segment: Hl7Segment, index: int) -> int | None:
@@ -107,7 +107,7 @@ class TimestampResolver:
         if moment is None:
             raise segment.error(index, "this is no time. Write it as 20260105080000.000+0100.")
         if moment.tzinfo:
-            return epoch_us(moment)
+            return datetime_to_us(moment)
         first_us, second_us = both_folds_us(moment, self.zone)
         return self._choose_fold(first_us, second_us) if first_us < second_us else first_us
 
@@ -156,7 +156,7 @@ def _parse_message_time(header: Hl7Segment) -> datetime | None:
 def _parse_dtm(text: str) -> datetime | None:
     """Parse a timestamp, or return None if it is invalid. The result is naive if it states no offset."""
     match = _DTM.fullmatch(text)
-    if not match or int(match[1]) not in YEARS:
+    if not match or int(match[1]) not in VALID_YEARS:
         return None
     *whole_parts, fraction, offset = match.groups()
     year, month, day, hour, minute, second = (int(part or 0) for part in whole_parts)

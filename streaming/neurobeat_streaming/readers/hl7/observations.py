@@ -13,7 +13,7 @@ import numpy as np
 
 from neurobeat_streaming.core.channels import ChannelError, check_rate, is_ecg, unit_factor
 from neurobeat_streaming.core.chunks import Floats
-from neurobeat_streaming.readers.errors import counted, quoted
+from neurobeat_streaming.readers.errors import format_count, quote_text
 from neurobeat_streaming.readers.hl7.codes import is_waveform, observation_channel, observation_labels, observation_unit
 from neurobeat_streaming.readers.hl7.message import (
     Hl7Error,
@@ -39,7 +39,7 @@ _NO_RESULT_STATUSES = ("X", "W", "D")
 _NUMBER = re.compile(r"(?:=?\^)?([+-]?(?:\d{1,20}(?:[.,]\d{0,20})?|[.,]\d{1,20})(?:[eE][+-]?\d{1,2})?)\^*", re.ASCII)
 # Dashes and the like, or a bound such as <5.
 _NO_VALUE = re.compile(r"\W*|nan|inv|n/?a|null|[<>].*", re.IGNORECASE)
-_MAX_MAGNITUDE = 1e12
+_MAX_ABS_VALUE = 1e12
 
 # An error in ECG or in one of these refuses the message. Any other channel is left out, so that these still arrive.
 _ESSENTIAL_CHANNELS = ("icp", "abp", "cpp")
@@ -102,8 +102,8 @@ class Hl7Warnings:
         """The notes so far, with one more that sums up the unknown measures."""
         if not self._unknown_labels:
             return [*self._notes]
-        examples = ", ".join(map(quoted, [*self._unknown_labels][:_UNKNOWN_LABELS_SHOWN]))
-        left_out = f"Left out: {counted(len(self._unknown_labels), 'unknown measure')}, such as {examples}."
+        examples = ", ".join(map(quote_text, [*self._unknown_labels][:_UNKNOWN_LABELS_SHOWN]))
+        left_out = f"Left out: {format_count(len(self._unknown_labels), 'unknown measure')}, such as {examples}."
         return [*self._notes, f"{left_out} To use one, give --channel LABEL=NAME."]
 
 
@@ -180,7 +180,7 @@ def _add_observation(
     except (ChannelError, Hl7Error) as error:
         is_essential = channel and (channel in _ESSENTIAL_CHANNELS or is_ecg(channel))
         if not is_essential:
-            parsed.notes.append(f"{quoted(labels[-1])} was left out: {error}")
+            parsed.notes.append(f"{quote_text(labels[-1])} was left out: {error}")
         elif isinstance(error, ChannelError):
             raise obx.error(3, f"{error} Correct it with --unit or --channel.") from None
         else:
@@ -232,7 +232,7 @@ def _parse_number(obx: Hl7Segment) -> float | None:
     if not match:
         return None
     value = float(match[1].replace(",", "."))
-    return value if abs(value) <= _MAX_MAGNITUDE else None
+    return value if abs(value) <= _MAX_ABS_VALUE else None
 
 
 def _parse_numeric(obx: Hl7Segment) -> float:
@@ -256,8 +256,8 @@ def _parse_samples(obx: Hl7Segment, attributes: Mapping[str, Hl7Segment]) -> Flo
         samples = np.array(components, dtype=np.float64)
     except ValueError:
         raise obx.error(5, "a sample is no number. Send numbers joined by carets.") from None
-    if (np.abs(samples) > _MAX_MAGNITUDE).any():
-        raise obx.error(5, f"a sample must lie within ±{_MAX_MAGNITUDE:g}.")
+    if (np.abs(samples) > _MAX_ABS_VALUE).any():
+        raise obx.error(5, f"a sample must lie within ±{_MAX_ABS_VALUE:g}.")
     stated_invalid = _parse_number(attributes[_INVALID_VALUE]) if _INVALID_VALUE in attributes else None
     invalid_values = _DEFAULT_INVALID_VALUES if stated_invalid is None else (stated_invalid,)
     for invalid_value in invalid_values:

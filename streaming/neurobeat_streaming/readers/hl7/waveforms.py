@@ -13,7 +13,7 @@ import numpy as np
 from neurobeat_streaming.core.channels import MIN_RATE_HZ
 from neurobeat_streaming.core.chunks import SECOND_US, Samples
 from neurobeat_streaming.core.trends.grid import MAX_HOLD_S
-from neurobeat_streaming.readers.errors import quoted
+from neurobeat_streaming.readers.errors import quote_text
 from neurobeat_streaming.readers.hl7.observations import Hl7Observation
 
 _MAX_JITTER_US = SECOND_US // 2
@@ -58,7 +58,7 @@ class ObservationAligner:
                 if not _replaces_sensor(new, state):
                     # A numeric beside the channel's waveform is usual, and needs no note.
                     if new.rate_hz or not state.observation.rate_hz:
-                        notes.append(f"{quoted(new.sensor)} was left out, as another sensor gives {new.channel}.")
+                        notes.append(f"{quote_text(new.sensor)} was left out, as another sensor gives {new.channel}.")
                     continue
                 state = None
             states[new.channel], new_chunks = _align_observation(new, state)

@@ -17,7 +17,7 @@ from pathlib import Path
 from typing import TextIO
 
 from neurobeat_streaming.core.channels import ChannelError, channel_name, is_ecg, split_label, unit_of
-from neurobeat_streaming.readers.labels import name_of
+from neurobeat_streaming.readers.labels import channel_for_label
 from neurobeat_streaming.readers.options import ReadOptions
 from neurobeat_streaming.readers.timezones import TIME_UNITS_US
 
@@ -56,7 +56,7 @@ _OTHER_SIGNAL_NAMES = r"pleth|ppg|resp\w*|spo2|eeg\w*|emg\w*|eda|temp\w*|cvp|pap
 _GENERIC_NAMES = ("data", "value", "values", "int", "is")
 
 
-class Holds(Enum):
+class ColumnContent(Enum):
     """What a column holds, according to its heading."""
 
     RR = auto()
@@ -68,9 +68,9 @@ class Holds(Enum):
 
 
 _NAME_PATTERNS = {
-    Holds.RR: r"(r_?r|n_?n|ibi|inter_?beat|beat_to_beat)?_?(is?|s|int|intervals?|data|values?)?(?<=..)",
-    Holds.TIMES: r"(beat|r|r_?peak|peak|qrs|elapsed|date)?_?(t|times?|time_?stamps?)|beats|seconds",
-    Holds.SAMPLE_NUMBERS: r"(beat|r|r_?peak|peak|qrs)?_?(samples?|index|indices|idx|locs?)",
+    ColumnContent.RR: r"(r_?r|n_?n|ibi|inter_?beat|beat_to_beat)?_?(is?|s|int|intervals?|data|values?)?(?<=..)",
+    ColumnContent.TIMES: r"(beat|r|r_?peak|peak|qrs|elapsed|date)?_?(t|times?|time_?stamps?)|beats|seconds",
+    ColumnContent.SAMPLE_NUMBERS: r"(beat|r|r_?peak|peak|qrs)?_?(samples?|index|indices|idx|locs?)",
 }
 
 
@@ -78,7 +78,7 @@ _NAME_PATTERNS = {
 class ColumnHeading:
     """A parsed column heading."""
 
-    holds: Holds
+    holds: ColumnContent
     name: str
     unit: str | None
 
@@ -108,7 +108,7 @@ def open_decoded(path: Path) -> TextIO:
     return TextIOWrapper(file, encoding, errors="replace")
 
 
-def decoded(head: bytes) -> str:
+def decode_text(head: bytes) -> str:
     """Decode the first bytes of a file in their detected encoding."""
     encoding, bom_bytes = detect_encoding(head)
     return head[bom_bytes:].decode(encoding, "replace")
@@ -117,7 +117,7 @@ def decoded(head: bytes) -> str:
 def is_text(head: bytes) -> bool:
     """Whether the first bytes of a file are text."""
     # A logger that loses power leaves zeros at the end of its file.
-    text = decoded(head).rstrip("\0")
+    text = decode_text(head).rstrip("\0")
     return bool(text) and not _CONTROL_CHARACTER.search(text)
 
 
@@ -154,7 +154,7 @@ def pad_row(cells: list[str], width: int) -> list[str]:
 
 
 @lru_cache(maxsize=1 << 13)  # Sniffing a layout takes several passes over the same cells.
-def number(cell: str, thousands: str = "") -> float | None:
+def parse_number(cell: str, thousands: str = "") -> float | None:
     """Parse a cell as a number. The result is NaN for a missing value, and None for text.
 
     The mark in 1,024 or 1.024 is a decimal mark, unless it is one of the characters in `thousands`.
@@ -169,7 +169,7 @@ def number(cell: str, thousands: str = "") -> float | None:
 
 def is_number(cell: str) -> bool:
     """Whether a cell holds a number, and not text or a missing value."""
-    value = number(cell)
+    value = parse_number(cell)
     return value is not None and not math.isnan(value)
 
 
@@ -192,7 +192,7 @@ def mostly(flags: Iterable[object], share: float = 0.5) -> bool:
     return sum(truths) > share * len(truths)
 
 
-def heading_of(text: str) -> ColumnHeading:
+def parse_heading(text: str) -> ColumnHeading:
     """Parse a column heading into a name and a unit, and classify it.
 
     The whole heading must be a known name with an optional unit, because a title may mention anything.
@@ -209,7 +209,7 @@ def heading_of(text: str) -> ColumnHeading:
 def is_signal_heading(heading: str, options: ReadOptions) -> bool:
     """Whether --channel names the column, or its heading is that of a known signal."""
     label = split_label(heading)[0]
-    name = name_of(label, options) or ""
+    name = channel_for_label(label, options) or ""
     # A single i or v is more often a counter or a term of a model than an ECG lead.
     is_known = unit_of(name) and name not in ("rr", "beats") and len(label) > 1 and "rr" not in name
     return bool(options.name_for(label) or is_known or re.fullmatch(_OTHER_SIGNAL_NAMES, name))
@@ -235,7 +235,7 @@ def _decimal_mark(cell: str) -> str:
     return next((mark for mark in ".," if mark in cell), "")
 
 
-def _classify_heading(name: str, unit: str) -> Holds:
+def _classify_heading(name: str, unit: str) -> ColumnContent:
     for content, pattern in _NAME_PATTERNS.items():
         if re.fullmatch(pattern, name) and name not in _GENERIC_NAMES:
             return content
@@ -245,7 +245,7 @@ def _classify_heading(name: str, unit: str) -> Holds:
         channel = ""
     is_lead = is_ecg(channel) and re.fullmatch(r"ecg(_\w{1,5})?", channel) and "rr" not in channel
     if is_lead or unit.endswith("v"):
-        return Holds.ECG
+        return ColumnContent.ECG
     if (unit_of(channel) and not is_ecg(channel)) or re.fullmatch(_OTHER_SIGNAL_NAMES, channel):
-        return Holds.OTHER_SIGNAL
-    return Holds.UNKNOWN
+        return ColumnContent.OTHER_SIGNAL
+    return ColumnContent.UNKNOWN

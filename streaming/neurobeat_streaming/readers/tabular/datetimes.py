@@ -14,11 +14,10 @@ from itertools import pairwise
 import numpy as np
 from numpy.typing import NDArray
 
-from neurobeat_streaming.core.chunks import DAY_US, SECOND_US, Floats
-from neurobeat_streaming.readers.options import ReadOptions, zone_of
-from neurobeat_streaming.readers.timezones import EARLIEST_US, YEARS, epoch_us, utc_us
+from neurobeat_streaming.core.chunks import DAY_S, SECOND_US, Floats
+from neurobeat_streaming.readers.options import ReadOptions, resolve_timezone
+from neurobeat_streaming.readers.timezones import EARLIEST_US, VALID_YEARS, datetime_to_us, wall_to_utc_us
 
-DAY_S = DAY_US // SECOND_US
 MAX_TIMESTAMP_BYTES = 64
 
 _DATE_FORMATS = (
@@ -74,7 +73,7 @@ _TIMESTAMP_PATTERNS = tuple(
 _Chars = NDArray[np.uint8]  # One row for each cell, and one column for each byte.
 
 
-def stamp_of(cell: str) -> re.Match[str] | None:
+def match_timestamp(cell: str) -> re.Match[str] | None:
     """Match a cell as a time, with or without a date."""
     for pattern in _TIMESTAMP_PATTERNS:
         if stamp := pattern.fullmatch(cell):
@@ -84,15 +83,15 @@ def stamp_of(cell: str) -> re.Match[str] | None:
 
 def is_timestamp(cell: str) -> bool:
     """Whether a cell is a time, with or without a date."""
-    return bool(stamp_of(cell))
+    return bool(match_timestamp(cell))
 
 
 def is_date(cell: str) -> bool:
     """Whether a cell is a valid date with no time."""
-    return bool(re.fullmatch(_DATE, cell, re.ASCII)) and bool(_candidate_formats(_distinct_dates([with_time(cell)])))
+    return bool(re.fullmatch(_DATE, cell, re.ASCII)) and bool(_candidate_formats(_distinct_dates([pad_midnight(cell)])))
 
 
-def with_time(cell: str) -> str:
+def pad_midnight(cell: str) -> str:
     """Add 00:00:00 to a cell that is only a date, which is how spreadsheets and ICM+ write midnight."""
     cell = cell.strip()
     return f"{cell} 00:00:00" if re.fullmatch(_DATE, cell, re.ASCII) else cell
@@ -100,17 +99,17 @@ def with_time(cell: str) -> str:
 
 def has_date(cell: str) -> bool:
     """Whether a cell is a timestamp with a date."""
-    stamp = stamp_of(cell)
+    stamp = match_timestamp(cell)
     return bool(stamp and stamp["date"])
 
 
 def has_zone(cell: str) -> bool:
     """Whether a cell is a timestamp with a time zone or a UTC offset."""
-    stamp = stamp_of(cell)
+    stamp = match_timestamp(cell)
     return bool(stamp and stamp["offset"])
 
 
-def time_s(stamp: re.Match[str]) -> float:
+def time_of_day_s(stamp: re.Match[str]) -> float:
     """Return the time of a matched timestamp in seconds since midnight, or the length of a duration."""
     hours = int(stamp["hours"] or 0)
     minutes = int(stamp["minutes"])
@@ -123,7 +122,7 @@ def time_s(stamp: re.Match[str]) -> float:
     return DAY_S * int(stamp.groupdict().get("days", 0)) + 3600 * hours + 60 * minutes + seconds
 
 
-def date_spelling(cells: Iterable[str], order: str | None = None) -> str | None:
+def detect_date_format(cells: Iterable[str], order: str | None = None) -> str | None:
     """Detect the date format of timestamps that are in order. Return None if none fits, or if several fit equally.
 
     `order` is the value of --dates.
@@ -148,7 +147,7 @@ def date_spelling(cells: Iterable[str], order: str | None = None) -> str | None:
     return next(iter(others), None)
 
 
-def is_ambiguous(cells: Iterable[str]) -> bool:
+def has_ambiguous_dates(cells: Iterable[str]) -> bool:
     """Whether the day and the month of these timestamps could be either way round."""
     return sum(not date_format.startswith("%y") for date_format in _candidate_formats(_distinct_dates(cells))) > 1
 
@@ -194,7 +193,7 @@ def parse_date(date: str, date_format: str) -> datetime | None:
     else:
         century = 2000 if fields["y"] < _CENTURY_PIVOT else 1900
         year = century + fields["y"]
-    if year not in YEARS:
+    if year not in VALID_YEARS:
         return None
     try:
         return datetime(year, fields["m"], fields["d"], tzinfo=UTC)
@@ -202,7 +201,7 @@ def parse_date(date: str, date_format: str) -> datetime | None:
         return None
 
 
-class Stamps:
+class TimestampParser:
     """Parses consecutive timestamps into seconds that keep rising through midnight and through a clock change.
 
     With a date format, the seconds count from 1970 in UTC. Without one, they count from the first day's midnight.
@@ -210,16 +209,16 @@ class Stamps:
 
     def __init__(self, date_format: str | None, options: ReadOptions) -> None:
         self._date_format = date_format
-        self._zone = zone_of(options)
+        self._zone = resolve_timezone(options)
         self._latest_s = -math.inf
         self._days_passed = 0
 
-    def seconds(self, cell: str) -> float | None:
+    def parse_s(self, cell: str) -> float | None:
         """Parse the next timestamp. Return None if the cell is not one."""
-        stamp = stamp_of(cell) or stamp_of(with_time(cell))
+        stamp = match_timestamp(cell) or match_timestamp(pad_midnight(cell))
         if not stamp:
             return None
-        of_day_s = time_s(stamp)
+        of_day_s = time_of_day_s(stamp)
         if self._date_format is None:
             if of_day_s + self._days_passed * DAY_S < self._latest_s - DAY_S / 2:
                 self._days_passed += 1
@@ -235,7 +234,7 @@ class Stamps:
             return wall_clock.timestamp() - _parse_offset_s(offset)
         # A logger's timestamps can step back a little without a clock change.
         not_before_us = round(max((self._latest_s - _MAX_LOGGER_STEP_BACK_S) * SECOND_US, EARLIEST_US))
-        return utc_us(epoch_us(wall_clock), self._zone, not_before_us) / SECOND_US
+        return wall_to_utc_us(datetime_to_us(wall_clock), self._zone, not_before_us) / SECOND_US
 
 
 def parse_timestamps_us(cells: NDArray[np.bytes_], date_format: str | None, *, starts_with_hours: bool) -> Floats:
@@ -261,7 +260,7 @@ def _date_text(stamp: re.Match[str]) -> str:
 
 
 def _distinct_dates(cells: Iterable[str]) -> list[str]:
-    return list(dict.fromkeys(_date_text(stamp) for stamp in map(stamp_of, cells) if stamp and stamp["date"]))
+    return list(dict.fromkeys(_date_text(stamp) for stamp in map(match_timestamp, cells) if stamp and stamp["date"]))
 
 
 def _candidate_formats(dates: Sequence[str], order: str | None = None) -> dict[str, list[datetime]]:
@@ -310,7 +309,7 @@ def _split_off_fractions(chars: _Chars) -> tuple[NDArray[np.intp], Floats] | Non
 
     Return None unless all the cells end in a fraction. If they do, the rest changes seldom and is parsed only there.
     """
-    stamp = stamp_of(chars[0].tobytes().decode("latin-1"))
+    stamp = match_timestamp(chars[0].tobytes().decode("latin-1"))
     row_count, width = chars.shape
     if not stamp or stamp.end("fraction") != width or stamp.start("fraction") < _WORD_BYTES:
         return None
@@ -363,7 +362,7 @@ def _parse_group_us(chars: _Chars, date_format: str | None, starts_with_hours: b
     text = chars[0].tobytes().decode("latin-1").rstrip("\0 ")
     chars = chars[:, len(text) - len(text.lstrip()) :]
     cell = text.strip()
-    stamp = stamp_of(cell) or stamp_of(with_time(cell))
+    stamp = match_timestamp(cell) or match_timestamp(pad_midnight(cell))
     if not stamp or bool(stamp["date"]) != bool(date_format):
         return np.nan
     has_time = stamp.string == cell
@@ -415,4 +414,4 @@ def _parse_where_changed(chars: _Chars, parse: Callable[[str], float]) -> Floats
 
 def _midnight_us(date: str, date_format: str) -> float:
     day = parse_date(date, date_format)
-    return float(epoch_us(day)) if day else np.nan
+    return float(datetime_to_us(day)) if day else np.nan

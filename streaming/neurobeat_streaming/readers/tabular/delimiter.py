@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from neurobeat_streaming.readers.tabular.cells import WHITESPACE, mostly, number, split_cells
+from neurobeat_streaming.readers.tabular.cells import WHITESPACE, mostly, parse_number, split_cells
 from neurobeat_streaming.readers.tabular.datetimes import is_timestamp
 
 _DECIMAL_COMMA = re.compile(r"[-+]?\d+,\d+([eE][-+]?\d+)?|[\d:]+,\d{1,3}")
@@ -24,8 +24,8 @@ def detect_delimiter(lines: list[str], top_lines: list[str]) -> str | None:
     for delimiter in "\t;|":
         if mostly(delimiter in line for line in lines):
             return delimiter
-    if mostly((number(split_cells(line, None)[0]) is not None for line in lines), 0.7):
-        rows = [line.strip() for line in lines if number(line.strip()) is not None]
+    if mostly((parse_number(split_cells(line, None)[0]) is not None for line in lines), 0.7):
+        rows = [line.strip() for line in lines if parse_number(line.strip()) is not None]
         if not (_are_spaced_pairs(rows) or _are_comma_pairs(rows, top_lines) or _are_times_and_intervals(lines)):
             return None
     if mostly(map(_is_space_delimited, lines)):
@@ -36,7 +36,7 @@ def detect_delimiter(lines: list[str], top_lines: list[str]) -> str | None:
 def _is_padded_with_semicolons(lines: list[str]) -> bool:
     """Whether semicolons stand only at the ends of comma-delimited rows."""
     rows = [line.rstrip(";") for line in lines if line.endswith(";")]
-    has_commas = mostly("," in row and number(row.strip('" ')) is None and not is_timestamp(row) for row in rows)
+    has_commas = mostly("," in row and parse_number(row.strip('" ')) is None and not is_timestamp(row) for row in rows)
     return len(rows) > len(lines) / 2 and has_commas and not any(re.search(r"[;\t|]", row) for row in rows)
 
 

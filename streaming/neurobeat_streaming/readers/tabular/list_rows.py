@@ -15,20 +15,20 @@ from pathlib import Path
 import numpy as np
 
 from neurobeat_streaming.core.chunks import Floats
-from neurobeat_streaming.readers.errors import ReadError, counted, read_error, shown
+from neurobeat_streaming.readers.errors import ReadError, format_count, quote_cell, read_error
 from neurobeat_streaming.readers.options import ReadOptions
-from neurobeat_streaming.readers.source import cleaned
+from neurobeat_streaming.readers.source import mask_invalid
 from neurobeat_streaming.readers.tabular.blocks import SpillBuffer, split_lines
 from neurobeat_streaming.readers.tabular.cells import (
     WHITESPACE,
-    Holds,
+    ColumnContent,
     clean_line,
-    heading_of,
-    number,
     pad_row,
+    parse_heading,
+    parse_number,
     split_cells,
 )
-from neurobeat_streaming.readers.tabular.datetimes import Stamps
+from neurobeat_streaming.readers.tabular.datetimes import TimestampParser
 from neurobeat_streaming.readers.tabular.parser import (
     NO_ROWS_REASON,
     BulkRows,
@@ -69,7 +69,7 @@ def read_list(path: Path, layout: TextLayout, options: ReadOptions) -> ParsedLis
     parser = TextParser(row_format)
     rows = SpillBuffer(len(layout.columns))
     for values in parser.parse(read_list_blocks(path)):
-        rows.append(cleaned(values))
+        rows.append(mask_invalid(values))
     if not len(rows):
         raise read_error(path, NO_ROWS_REASON)
     notes = [*layout.title_notes(), *_unknown_heading_notes(layout), *parser.notes()]
@@ -87,7 +87,7 @@ class ListFormat(RowFormat[Floats]):
         self.blank_lines = 0
         self._path = path
         self._columns = layout.columns
-        self._timestamp_parsers = [Stamps(column.date_format, options) for column in layout.columns]
+        self._timestamp_parsers = [TimestampParser(column.date_format, options) for column in layout.columns]
         self._has_timestamps = any(column.type is ColumnType.TIMESTAMP for column in layout.columns)
         number_columns = [column for column in layout.columns if column.type is ColumnType.NUMBER]
         self._thousands_marks = {mark for column in number_columns for mark in column.thousands} - {layout.delimiter}
@@ -158,14 +158,14 @@ class ListFormat(RowFormat[Floats]):
         """Describe the footer."""
         if not self.footer.errors:
             return []
-        return [f"Passed over: {counted(len(self.footer.errors), 'line')} at its end, not a whole row of numbers."]
+        return [f"Passed over: {format_count(len(self.footer.errors), 'line')} at its end, not a whole row of numbers."]
 
     def _parse_cell(self, index: int, cell: str) -> float | None:
         column = self._columns[index]
         if column.type is ColumnType.NUMBER:
-            return number(cell, column.thousands)
+            return parse_number(cell, column.thousands)
         if column.type is ColumnType.TIMESTAMP:
-            return self._timestamp_parsers[index].seconds(cell) if cell else math.nan
+            return self._timestamp_parsers[index].parse_s(cell) if cell else math.nan
         return _parse_label(cell)
 
     def _find_fault(self, cells: list[str], values: list[float | None]) -> str | None:
@@ -175,10 +175,10 @@ class ListFormat(RowFormat[Floats]):
             index = values.index(None)
             place = f" in column {index + 1}" if width > 1 else ""
             expected = "a number" if self._columns[index].type is ColumnType.NUMBER else "a time"
-            return f"{shown(cells[index])}{place} is not {expected}. Fix it or remove the line."
+            return f"{quote_cell(cells[index])}{place} is not {expected}. Fix it or remove the line."
         # A remark beside a row does no harm, but an extra or a lost number may have shifted the others.
         lacks_number = any(column.type is ColumnType.NUMBER for column in self._columns[len(cells) :])
-        if lacks_number or any(cell and number(cell) is not None for cell in cells[width:]):
+        if lacks_number or any(cell and parse_number(cell) is not None for cell in cells[width:]):
             return wrong_width_reason(cells, width)
         return None
 
@@ -194,6 +194,6 @@ def _parse_label(cell: str) -> float:
 
 def _unknown_heading_notes(layout: TextLayout) -> Iterator[str]:
     for column_number, column in enumerate(layout.columns, start=1):
-        heading = heading_of(column.heading)
-        if column.type is ColumnType.NUMBER and heading.name and heading.holds is Holds.UNKNOWN:
+        heading = parse_heading(column.heading)
+        if column.type is ColumnType.NUMBER and heading.name and heading.holds is ColumnContent.UNKNOWN:
             yield f"The heading of column {column_number} is not a known name, and went unused."

@@ -13,29 +13,29 @@ from pyarrow import parquet
 from neurobeat_streaming.core.channels import split_label
 from neurobeat_streaming.core.chunks import SECOND_US, Floats
 from neurobeat_streaming.readers.errors import read_error
-from neurobeat_streaming.readers.labels import identifies
+from neurobeat_streaming.readers.labels import is_patient_identifier
 from neurobeat_streaming.readers.options import ReadOptions
-from neurobeat_streaming.readers.source import Source, check_size
+from neurobeat_streaming.readers.source import SourceFile, check_unpacked_size
 from neurobeat_streaming.readers.tabular.blocks import FLOAT_BYTES
 from neurobeat_streaming.readers.tabular.rr_lists import is_beats_export, open_beats_export
-from neurobeat_streaming.readers.tabular.signals import RowBlock, has_ecg_label, table_source
+from neurobeat_streaming.readers.tabular.signals import SignalRows, build_table_source, has_ecg_label
 from neurobeat_streaming.readers.tabular.time_axis import (
-    Scale,
-    Timing,
+    TimeAxis,
+    TimeScale,
+    detect_time_scale,
     is_time_label,
     is_utc_label,
-    rows_placed,
-    scale_of,
+    locate_row_errors,
 )
 
 _BATCH_VALUES = 1 << 20
 _ARROW_UNITS_US = {"s": 1e6, "ms": 1e3, "us": 1.0, "ns": 1e-3}
 
 
-def open_parquet(path: Path, options: ReadOptions) -> Source:
+def open_parquet(path: Path, options: ReadOptions) -> SourceFile:
     """Open a Parquet file."""
     try:
-        with parquet.ParquetFile(path, pre_buffer=False) as file, rows_placed(path):
+        with parquet.ParquetFile(path, pre_buffer=False) as file, locate_row_errors(path):
             if is_beats_export(path, file.schema_arrow.names):
                 source = _open_beats(path, file)
             else:
@@ -46,16 +46,16 @@ def open_parquet(path: Path, options: ReadOptions) -> Source:
     return replace(source, simulated=metadata.get(b"simulated", b"").lower() == b"true")
 
 
-def _open_beats(path: Path, file: Any) -> Source:
+def _open_beats(path: Path, file: Any) -> SourceFile:
     row_count = sum(group.num_rows for group in _row_groups(file))
-    check_size(path, 2 * FLOAT_BYTES * row_count)
+    check_unpacked_size(path, 2 * FLOAT_BYTES * row_count)
     times, elapsed_s = file.read(file.schema_arrow.names[:2], use_threads=False).columns
     times_us = _to_floats(times.cast(pa.timestamp("us", "UTC"), safe=False))
     return open_beats_export(path, times_us / SECOND_US, _to_floats(elapsed_s))
 
 
-def _open_signals(path: Path, file: Any, options: ReadOptions) -> Source:
-    fields = [field for field in file.schema_arrow if not identifies(field.name)]
+def _open_signals(path: Path, file: Any, options: ReadOptions) -> SourceFile:
+    fields = [field for field in file.schema_arrow if not is_patient_identifier(field.name)]
     timestamp_names = [field.name for field in fields if pa.types.is_timestamp(field.type)]
     # pandas stores its index under a name that starts with two underscores.
     numeric_names = [
@@ -69,7 +69,7 @@ def _open_signals(path: Path, file: Any, options: ReadOptions) -> Source:
     groups = _row_groups(file)
     stated_bytes = sum(group.total_byte_size for group in groups)
     value_count = sum(group.num_rows for group in groups) * len(numeric_names)
-    check_size(path, max(stated_bytes, FLOAT_BYTES * value_count))
+    check_unpacked_size(path, max(stated_bytes, FLOAT_BYTES * value_count))
 
     batch_rows = _BATCH_VALUES // (len(numeric_names) + 1) + 1
     batches = file.iter_batches(batch_rows, columns=time_names + signal_names, use_threads=False)
@@ -78,24 +78,28 @@ def _open_signals(path: Path, file: Any, options: ReadOptions) -> Source:
     labels = list(map(split_label, signal_names))
     time_name = next((name for name in time_names if first_batch[name].null_count < len(first_batch)), None)
 
-    scale = Scale()
+    scale = TimeScale()
     time_axis = None
     notes: list[str] = []
     if time_name and time_name in timestamp_names:
         time_type = first_batch[time_name].type
-        scale = Scale(_ARROW_UNITS_US[time_type.unit])
-        time_axis = Timing("text", has_clock=True, is_local=not time_type.tz and not is_utc_label(time_name))
+        scale = TimeScale(_ARROW_UNITS_US[time_type.unit])
+        time_axis = TimeAxis("text", has_clock=True, is_local=not time_type.tz and not is_utc_label(time_name))
     elif time_name:
         times = _to_floats(first_batch[time_name])
         first_signal = _to_floats(first_batch[signal_names[0]])
-        scale, time_axis, notes = scale_of(time_name, times, first_signal, has_ecg_label(labels, options), options)
+        scale, time_axis, notes = detect_time_scale(
+            time_name, times, first_signal, has_ecg_label(labels, options), options
+        )
 
     def read_batches() -> Iterator[tuple[Floats, Floats]]:
         for batch in chain([first_batch], batches):
             stamps_us = scale.stamps_us(_to_floats(batch[time_name])) if time_name else np.zeros(len(batch))
             yield stamps_us, np.column_stack([_to_floats(batch[name]) for name in signal_names])
 
-    source = table_source(path, "Parquet", labels, RowBlock.of(labels, read_batches(), options), time_axis, options)
+    source = build_table_source(
+        path, "Parquet", labels, SignalRows.collect(labels, read_batches(), options), time_axis, options
+    )
     return replace(source, notes=[*source.notes, *notes])
 
 

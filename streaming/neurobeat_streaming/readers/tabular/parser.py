@@ -11,7 +11,7 @@ from collections.abc import Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import ClassVar, Generic, NamedTuple, TypeVar
 
-from neurobeat_streaming.readers.errors import ReadError, counted
+from neurobeat_streaming.readers.errors import ReadError, format_count
 from neurobeat_streaming.readers.tabular.blocks import split_lines
 from neurobeat_streaming.readers.tabular.truncation import is_truncated, may_be_truncated
 
@@ -190,4 +190,4 @@ class TextParser(Generic[RowsT]):
 
 def wrong_width_reason(cells: list[str], width: int) -> str:
     """Word the error for a row that has too many or too few cells."""
-    return f"it has {counted(len(cells), 'cell')} where other rows have {width}. Fix the line."
+    return f"it has {format_count(len(cells), 'cell')} where other rows have {width}. Fix the line."

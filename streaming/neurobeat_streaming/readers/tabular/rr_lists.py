@@ -9,17 +9,23 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from neurobeat_streaming.core.chunks import SECOND_US, Floats
-from neurobeat_streaming.readers.errors import counted, read_error
-from neurobeat_streaming.readers.options import DATES_ADVICE, ReadOptions, zone_of
-from neurobeat_streaming.readers.source import USUAL_RR_S, Source, beat_part
-from neurobeat_streaming.readers.tabular.cells import ColumnHeading, Holds, heading_of
-from neurobeat_streaming.readers.tabular.datetimes import DAY_S, date_format_notes, has_date, has_zone
+from neurobeat_streaming.core.chunks import DAY_S, SECOND_US, Floats
+from neurobeat_streaming.readers.errors import format_count, read_error
+from neurobeat_streaming.readers.options import DATES_ADVICE, ReadOptions, resolve_timezone
+from neurobeat_streaming.readers.source import PLAUSIBLE_RR_S, SourceFile, make_beat_part
+from neurobeat_streaming.readers.tabular.cells import ColumnContent, ColumnHeading, parse_heading
+from neurobeat_streaming.readers.tabular.datetimes import date_format_notes, has_date, has_zone
 from neurobeat_streaming.readers.tabular.list_rows import NOT_A_BEAT, ParsedList
 from neurobeat_streaming.readers.tabular.sample_rate import RowIndices
 from neurobeat_streaming.readers.tabular.sniff import ColumnType, TextColumn
 from neurobeat_streaming.readers.tabular.time_axis import is_descending
-from neurobeat_streaming.readers.timezones import EXCEL_1970, TIME_UNITS_US, UNIX_TIMES_S, utc_us, zone_notes
+from neurobeat_streaming.readers.timezones import (
+    EXCEL_SERIAL_1970,
+    TIME_UNITS_US,
+    UNIX_TIME_RANGE_S,
+    wall_to_utc_us,
+    zone_notes,
+)
 
 _UNIT_NAMES = {1.0: "s", 1e-3: "ms"}
 _TIME_UNITS_S = [unit_us / SECOND_US for unit_us in TIME_UNITS_US.values()]
@@ -46,7 +52,7 @@ _RATE_UNUSED_NOTE = "It holds beats, so --rate was not used."
 
 def open_rr_list(
     parsed: ParsedList, column: int, heading: ColumnHeading, time_columns: list[int], options: ReadOptions
-) -> Source:
+) -> SourceFile:
     """Read a column of RR intervals. The first of `time_columns` that agrees with them gives the clock and the gaps."""
     _check_oldest_first(parsed)
     values = parsed.rows.column(column)
@@ -55,7 +61,7 @@ def open_rr_list(
     rr_s = values[rows] * unit_s
     notes = [] if heading.unit_s else [f"Its values were taken as RR intervals in {_UNIT_NAMES[unit_s]}."]
     if dropped := len(values) - len(rows):
-        notes.append(f"Left out as empty or zero: {counted(dropped, 'interval')}.")
+        notes.append(f"Left out as empty or zero: {format_count(dropped, 'interval')}.")
 
     clock_us = None
     if time_columns and len(rows) > 2:
@@ -72,11 +78,11 @@ def open_rr_list(
     notes += _unused_column_notes(parsed, {column, *time_columns})
     if options.rate_hz:
         notes.append(_RATE_UNUSED_NOTE)
-    part = beat_part(parsed.path, np.cumsum(np.append(0.0, rr_s)))
-    return Source(parsed.path, "RR list", [part], part.duration_us - 1, [*notes, *parsed.notes], clock_us)
+    part = make_beat_part(parsed.path, np.cumsum(np.append(0.0, rr_s)))
+    return SourceFile(parsed.path, "RR list", [part], part.duration_us - 1, [*notes, *parsed.notes], clock_us)
 
 
-def open_beat_times(parsed: ParsedList, column: int, heading: ColumnHeading, options: ReadOptions) -> Source:
+def open_beat_times(parsed: ParsedList, column: int, heading: ColumnHeading, options: ReadOptions) -> SourceFile:
     """Read a column of beat times in s, in ms or as sample numbers."""
     values = parsed.rows.column(column)
     rows = np.flatnonzero(np.isfinite(values) & ~_non_beat_mask(parsed))
@@ -86,14 +92,16 @@ def open_beat_times(parsed: ParsedList, column: int, heading: ColumnHeading, opt
     unit_s, notes = _beat_time_unit_s(parsed.path, values[rows], heading, options)
     times_s = values[rows] * unit_s
     origin_s = 0.0 if 0 <= times_s[0] <= _MAX_LEAD_IN_S else float(times_s[0])
-    part = beat_part(parsed.path, times_s - origin_s)
+    part = make_beat_part(parsed.path, times_s - origin_s)
     clock_us = _as_unix_time_us(origin_s)
     if origin_s and clock_us is None:
         notes.append(f"Time is counted from its first beat, at {origin_s:g} s.")
     if dropped := len(values) - 1 - np.count_nonzero(np.diff(times_s)):
-        notes.append(f"Left out as empty, repeated or not a beat: {counted(int(dropped), 'row')}.")
+        notes.append(f"Left out as empty, repeated or not a beat: {format_count(int(dropped), 'row')}.")
     notes += parsed.notes
-    return Source(parsed.path, "beat times", [part], part.duration_us - 1, notes, clock_us, round(origin_s * SECOND_US))
+    return SourceFile(
+        parsed.path, "beat times", [part], part.duration_us - 1, notes, clock_us, round(origin_s * SECOND_US)
+    )
 
 
 def is_beats_export(path: Path, headings: Sequence[str]) -> bool:
@@ -107,7 +115,7 @@ def is_beats_export(path: Path, headings: Sequence[str]) -> bool:
     return names == _BEATS_HEADINGS
 
 
-def open_beats_export(path: Path, times_s: Floats, elapsed_s: Floats) -> Source:
+def open_beats_export(path: Path, times_s: Floats, elapsed_s: Floats) -> SourceFile:
     """Read an exported beats table by its times, because its `rr_ms` column has been corrected.
 
     `times_s` counts from 1970, and is NaN if the table has no clock.
@@ -116,11 +124,11 @@ def open_beats_export(path: Path, times_s: Floats, elapsed_s: Floats) -> Source:
     if len(rows) < 2:
         raise read_error(path, _TOO_FEW_BEATS_REASON)
     first = rows[elapsed_s[rows].argmin()]
-    part = beat_part(path, elapsed_s[rows] - elapsed_s[first])
+    part = make_beat_part(path, elapsed_s[rows] - elapsed_s[first])
     has_clock = abs(times_s[first]) < _MAX_TIME_S
     clock_us = round(times_s[first] * SECOND_US) if has_clock else None
     elapsed_us = 0 if has_clock else round(elapsed_s[first] * SECOND_US)
-    return Source(path, "table of beats", [part], part.duration_us - 1, [], clock_us, elapsed_us)
+    return SourceFile(path, "table of beats", [part], part.duration_us - 1, [], clock_us, elapsed_us)
 
 
 def interval_unit_s(values: Floats) -> float | None:
@@ -129,12 +137,12 @@ def interval_unit_s(values: Floats) -> float | None:
     if not len(values) or np.mean(values < 0) > 0.02:
         return None
     median = np.median(values)
-    return next((unit_s for unit_s in _UNIT_NAMES if USUAL_RR_S[0] <= median * unit_s <= USUAL_RR_S[1]), None)
+    return next((unit_s for unit_s in _UNIT_NAMES if PLAUSIBLE_RR_S[0] <= median * unit_s <= PLAUSIBLE_RR_S[1]), None)
 
 
 def _check_oldest_first(parsed: ParsedList) -> None:
     for index, column in enumerate(parsed.layout.columns):
-        holds_times = column.type is ColumnType.TIMESTAMP or heading_of(column.heading).holds is Holds.TIMES
+        holds_times = column.type is ColumnType.TIMESTAMP or parse_heading(column.heading).holds is ColumnContent.TIMES
         if holds_times and is_descending(parsed.rows.column(index, 0, 1000)):
             raise read_error(parsed.path, "its newest beat comes first. Save it with its oldest row first.")
 
@@ -194,12 +202,12 @@ def _choose_time_column(
 
 def _serial_to_unix_s(times_s: Floats, options: ReadOptions) -> Floats:
     """Convert local times that count from 1899, as a spreadsheet's serial days do, to Unix times."""
-    local_s = times_s.clip(0, _MAX_SERIAL_DAY * DAY_S) - EXCEL_1970 * DAY_S
+    local_s = times_s.clip(0, _MAX_SERIAL_DAY * DAY_S) - EXCEL_SERIAL_1970 * DAY_S
     first_us, *later_us = np.rint(local_s * SECOND_US).astype(int).tolist()
-    zone = zone_of(options)
-    times_us = [utc_us(first_us, zone)]
+    zone = resolve_timezone(options)
+    times_us = [wall_to_utc_us(first_us, zone)]
     for local_us in later_us:
-        times_us.append(utc_us(local_us, zone, times_us[-1]))
+        times_us.append(wall_to_utc_us(local_us, zone, times_us[-1]))
     return np.array([time_us / SECOND_US for time_us in times_us])
 
 
@@ -220,7 +228,7 @@ def _insert_gaps(
         start_s = float(times_s[0])
     min_gap_s = _MIN_TIMESTAMP_GAP_S if are_timestamps else _max_rounding_error_s(times_s, residuals_s)
     gaps = np.flatnonzero(residuals_s > min_gap_s)
-    note = f"Its times show {counted(len(gaps), 'gap')}, {residuals_s[gaps].sum():,.1f} s in all, kept as such."
+    note = f"Its times show {format_count(len(gaps), 'gap')}, {residuals_s[gaps].sum():,.1f} s in all, kept as such."
     return start_s, np.insert(rr_s, gaps + 1, residuals_s[gaps]), [note] if len(gaps) else []
 
 
@@ -245,7 +253,7 @@ def _start_clock_us(time_column: TextColumn, start_s: float, options: ReadOption
 
 def _as_unix_time_us(seconds: float) -> int | None:
     """Convert seconds to microseconds if they are a plausible Unix time."""
-    return round(seconds * SECOND_US) if UNIX_TIMES_S[0] < seconds < UNIX_TIMES_S[1] else None
+    return round(seconds * SECOND_US) if UNIX_TIME_RANGE_S[0] < seconds < UNIX_TIME_RANGE_S[1] else None
 
 
 def _unused_column_notes(parsed: ParsedList, used: set[int]) -> list[str]:
@@ -275,7 +283,9 @@ def _beat_time_unit_s(
     may_be_samples = not heading.unit_s and unit_s != 1.0 and bool(np.all(times == np.round(times)))
     if may_be_samples and options.rate_hz and interval_unit_s(steps / options.rate_hz) == 1.0:
         return 1 / options.rate_hz, [f"Its values were taken as the sample numbers of beats at {options.rate_hz:g} Hz."]
-    if may_be_samples and (heading.holds is Holds.SAMPLE_NUMBERS or 20 < np.median(steps) < _MIN_CERTAIN_STEP_MS):
+    if may_be_samples and (
+        heading.holds is ColumnContent.SAMPLE_NUMBERS or 20 < np.median(steps) < _MIN_CERTAIN_STEP_MS
+    ):
         advice = "Give --rate if they are sample numbers, or add 'time_ms' as the first line."
         raise read_error(path, f"its values rise like beat times, in a unit that is not plain. {advice}")
     if unit_s is None or heading.unit_s not in (None, unit_s):

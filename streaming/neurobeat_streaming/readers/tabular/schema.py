@@ -12,43 +12,43 @@ from numpy.typing import NDArray
 
 from neurobeat_streaming.core.channels import split_label
 from neurobeat_streaming.core.chunks import DAY_US, HOUR_US, Floats
-from neurobeat_streaming.readers.errors import counted, quoted, read_error
-from neurobeat_streaming.readers.labels import identifies, says_nothing
+from neurobeat_streaming.readers.errors import format_count, quote_text, read_error
+from neurobeat_streaming.readers.labels import is_generic_label, is_patient_identifier
 from neurobeat_streaming.readers.options import DATES_ADVICE, ReadOptions
+from neurobeat_streaming.readers.source import MAX_MAGNITUDE
 from neurobeat_streaming.readers.tabular.blocks import sample_lines
 from neurobeat_streaming.readers.tabular.cells import (
     clean_line,
     is_signal_heading,
-    number,
     pad_row,
+    parse_number,
     split_cells,
     thousands_marks,
 )
 from neurobeat_streaming.readers.tabular.datetimes import (
     date_format_notes,
-    date_spelling,
-    is_ambiguous,
+    detect_date_format,
+    has_ambiguous_dates,
     is_date,
     is_timestamp,
+    match_timestamp,
+    pad_midnight,
     parse_timestamps_us,
-    stamp_of,
-    with_time,
 )
-from neurobeat_streaming.readers.tabular.signals import Label, has_ecg_label
+from neurobeat_streaming.readers.tabular.signals import SignalLabel, has_ecg_label
 from neurobeat_streaming.readers.tabular.sniff import ColumnType, TextLayout
 from neurobeat_streaming.readers.tabular.time_axis import (
-    MAX_MAGNITUDE,
     RowError,
-    Scale,
-    Timing,
+    TimeAxis,
+    TimeScale,
+    detect_time_scale,
     has_day_steps,
     is_row_number_label,
     is_time_label,
     is_utc_label,
-    scale_of,
-    unit_us_of,
+    parse_time_unit_us,
 )
-from neurobeat_streaming.readers.timezones import EXCEL_1970, UNIX_TIMES_S
+from neurobeat_streaming.readers.timezones import EXCEL_SERIAL_1970, UNIX_TIME_RANGE_S
 
 _SAMPLE_CELLS = 2400
 _MIN_SAMPLE_ROWS = 50
@@ -66,7 +66,7 @@ class TimeColumns:
 
     texts: list[int]  # The indices of those that hold text.
     numbers: list[int]  # The indices of those that hold numbers.
-    scale: Scale  # Of the numbers.
+    scale: TimeScale  # Of the numbers.
     spelling: str | None = None  # The date format of the text.
     starts_with_hours: bool = True  # Whether 08:15 is hours and minutes, and not minutes and seconds.
 
@@ -94,7 +94,7 @@ class TableSchema:
     thousands: str  # The marks that separate thousands.
     time: TimeColumns | None
     signals: list[int]  # The indices of the signal columns.
-    labels: list[Label]  # One for each signal column.
+    labels: list[SignalLabel]  # One for each signal column.
     strict: list[int]  # The signal columns in which text is an error. In the others it is a missing value.
     is_icm: bool
     simulated: bool
@@ -132,7 +132,7 @@ class _SampledColumn:
 
 def infer_schema(
     path: Path, head_lines: Sequence[str], layout: TextLayout, options: ReadOptions
-) -> tuple[TableSchema, Timing | None, list[str]]:
+) -> tuple[TableSchema, TimeAxis | None, list[str]]:
     """Infer a table's schema and time axis from its first lines, and return them with notes. Raises RowError."""
     width = len(layout.columns)
     data_lines = head_lines[layout.header_lines :]
@@ -165,7 +165,7 @@ def infer_schema(
             heading = f"date {times[-1].heading}" if len(times) > 1 else times[0].label
             total = np.sum([column.numbers for column in times], axis=0)
             has_ecg = has_ecg_label(labels, options)
-            scale, time_axis, time_notes = scale_of(heading, total, signals[0].numbers, has_ecg, options)
+            scale, time_axis, time_notes = detect_time_scale(heading, total, signals[0].numbers, has_ecg, options)
             time_columns = TimeColumns([], number_indices, scale)
         notes += time_notes
 
@@ -208,7 +208,7 @@ def _table_thousands_marks(columns: list[list[str]]) -> str:
 
 def _sample_columns(rows: list[list[str]], layout: TextLayout, thousands: str) -> list[_SampledColumn]:
     cells = [[row[index] for row in rows] for index in range(len(layout.columns))]
-    numbers = [np.array([number(cell, thousands) for cell in column], np.float64) for column in cells]
+    numbers = [np.array([parse_number(cell, thousands) for cell in column], np.float64) for column in cells]
     headings = [column.heading for column in layout.columns]
     # R writes no heading for its row numbers, not even an empty one.
     lacks_last_heading = headings[0] and not headings[-1] and layout.columns[-1].type is ColumnType.NUMBER
@@ -241,7 +241,7 @@ def _find_time_columns(columns: list[_SampledColumn], options: ReadOptions) -> l
     if len(fields) > 2 and not has_whole_time:
         raise RowError("its times are spread over a column for each field. Join them, as in 2026-01-05 08:00:00.")
 
-    usable = [column for column in columns if not identifies(column.heading)]
+    usable = [column for column in columns if not is_patient_identifier(column.heading)]
     text_dates = [column for column in usable if is_date(_MIDNIGHT.sub("", column.example))]
     serial_dates = [column for column in usable if _holds_serial_dates(column)]
     dates = text_dates + serial_dates
@@ -271,7 +271,7 @@ def _find_time_columns(columns: list[_SampledColumn], options: ReadOptions) -> l
 
 
 def _lacks_clock(column: _SampledColumn) -> bool:
-    return "date" not in column.heading.casefold() and not column.numbers[0] > UNIX_TIMES_S[0]
+    return "date" not in column.heading.casefold() and not column.numbers[0] > UNIX_TIME_RANGE_S[0]
 
 
 def _rises(values: Floats) -> bool:
@@ -312,40 +312,40 @@ def _holds_text(column: _SampledColumn, *, is_one_of_two: bool) -> bool:
 
 def _infer_text_times(
     text_columns: list[int], number_columns: list[int], heading: str, rows: list[list[str]], options: ReadOptions
-) -> tuple[TimeColumns, Timing, list[str]]:
+) -> tuple[TimeColumns, TimeAxis, list[str]]:
     """Infer the format of times that are written as text, from rows that reach the file's end. Raises RowError.
 
     `number_columns` may hold a serial date, or a time as a fraction of a day.
     """
-    cells = [with_time(join_cells(row, text_columns)) for row in rows]
-    stamp = next(filter(None, map(stamp_of, cells)), None)
+    cells = [pad_midnight(join_cells(row, text_columns)) for row in rows]
+    stamp = next(filter(None, map(match_timestamp, cells)), None)
     if not stamp:
         raise RowError("its times are in no known spelling. Write them as 2026-01-05 08:00:00.")
     is_local = not stamp["offset"] and not is_utc_label(heading)
 
     if not stamp["date"] and number_columns:
-        time_axis = Timing("text", has_clock=True, is_local=is_local)
-        return TimeColumns(text_columns, number_columns, Scale(DAY_US, EXCEL_1970)), time_axis, []
+        time_axis = TimeAxis("text", has_clock=True, is_local=is_local)
+        return TimeColumns(text_columns, number_columns, TimeScale(DAY_US, EXCEL_SERIAL_1970)), time_axis, []
     if not stamp["date"]:
         shows_hours = bool(stamp["hours"] or stamp["am_pm"])
         has_hours = shows_hours or (not stamp["fraction"] and _starts_with_hours(heading, options))
-        time_axis = Timing("text", has_clock=False, wrap_us=DAY_US if has_hours else HOUR_US)
-        return TimeColumns(text_columns, [], Scale(), starts_with_hours=has_hours), time_axis, []
+        time_axis = TimeAxis("text", has_clock=False, wrap_us=DAY_US if has_hours else HOUR_US)
+        return TimeColumns(text_columns, [], TimeScale(), starts_with_hours=has_hours), time_axis, []
 
-    date_format = date_spelling(cells, options.dates)
+    date_format = detect_date_format(cells, options.dates)
     if not date_format:
-        if is_ambiguous(cells):
-            reason = f"nothing shows whether {quoted(stamp['date'])} has its day or its month first"
+        if has_ambiguous_dates(cells):
+            reason = f"nothing shows whether {quote_text(stamp['date'])} has its day or its month first"
             raise RowError(f"{reason}. {DATES_ADVICE}")
         raise RowError("its dates are in no known spelling. Write them as 2026-01-05.")
-    time_axis = Timing("days" if number_columns else "text", has_clock=True, is_local=is_local)
+    time_axis = TimeAxis("days" if number_columns else "text", has_clock=True, is_local=is_local)
     notes = date_format_notes(stamp.string, date_format, options.dates)
-    return TimeColumns(text_columns, number_columns, Scale(DAY_US), date_format), time_axis, notes
+    return TimeColumns(text_columns, number_columns, TimeScale(DAY_US), date_format), time_axis, notes
 
 
 def _starts_with_hours(heading: str, options: ReadOptions) -> bool:
     """Whether times with two fields start with hours, according to --unit or the heading. Raises RowError."""
-    if unit_us := unit_us_of(options.unit_for(heading or "1")):
+    if unit_us := parse_time_unit_us(options.unit_for(heading or "1")):
         return unit_us == HOUR_US
     if "h:mm" in heading.casefold():
         return True
@@ -371,17 +371,17 @@ def _find_signal_columns(
         lacks_heading = has_headings and not column.heading
         if given_name or is_signal_heading(column.heading, options):
             signals.append(column)
-        elif identifies(column.heading) or is_text or (lacks_heading and not only_orders_rows):
+        elif is_patient_identifier(column.heading) or is_text or (lacks_heading and not only_orders_rows):
             unused.append(str(column.index + 1))
         elif not only_orders_rows:
             signals.append(column)
 
     if not 0 < len(signals) <= _MAX_SIGNALS:
-        reason = f"it has {counted(len(signals), 'column')} of signals. From 1 to {_MAX_SIGNALS} are read."
+        reason = f"it has {format_count(len(signals), 'column')} of signals. From 1 to {_MAX_SIGNALS} are read."
         raise read_error(path, reason)
     labels = [split_label(column.label)[0] for column in signals]
-    if len(labels) > 1 and all(says_nothing(label) and not options.name_for(label) for label in labels):
-        advice = f"Head them, or name them as in --channel {quoted(labels[0])}=ecg."
+    if len(labels) > 1 and all(is_generic_label(label) and not options.name_for(label) for label in labels):
+        advice = f"Head them, or name them as in --channel {quote_text(labels[0])}=ecg."
         raise read_error(path, f"its {len(labels)} columns of values do not say what they are. {advice}")
     notes = [f"Not read, as it is text or no signal: column {', '.join(unused)}."] if unused else []
     return signals, notes

@@ -14,18 +14,25 @@ from numpy.typing import NDArray
 
 from neurobeat_streaming.core.channels import is_ecg
 from neurobeat_streaming.core.chunks import MINUTE_US, SECOND_US, Floats
-from neurobeat_streaming.readers.errors import counted, read_error
-from neurobeat_streaming.readers.labels import JOINED_NOTE, Described, arterial_pair, name_of, named, with_one_line
-from neurobeat_streaming.readers.options import ReadOptions, zone_of
+from neurobeat_streaming.readers.errors import format_count, read_error
+from neurobeat_streaming.readers.labels import (
+    ARTERIAL_MERGE_NOTE,
+    SignalSpec,
+    assign_channels,
+    channel_for_label,
+    find_arterial_pair,
+    merge_arterial_columns,
+)
+from neurobeat_streaming.readers.options import ReadOptions, resolve_timezone
 from neurobeat_streaming.readers.source import (
     MAX_RUNS,
-    RATE_UNUSED,
-    Channel,
-    Part,
-    Source,
-    cleaned,
-    sampled_part,
-    source_of,
+    RATE_UNUSED_NOTE,
+    ChannelMapping,
+    SourceFile,
+    SourcePart,
+    make_sampled_part,
+    make_source,
+    mask_invalid,
 )
 from neurobeat_streaming.readers.tabular.blocks import SpillBuffer
 from neurobeat_streaming.readers.tabular.parser import NO_ROWS_REASON
@@ -38,10 +45,10 @@ from neurobeat_streaming.readers.tabular.sample_rate import (
     find_ticks,
     refine_period,
 )
-from neurobeat_streaming.readers.tabular.time_axis import RowError, Timing, count_rows_from_end, is_newest_first
-from neurobeat_streaming.readers.timezones import CHANGE_NOTE, repeat_us, zone_notes
+from neurobeat_streaming.readers.tabular.time_axis import RowError, TimeAxis, count_rows_from_end, is_newest_first
+from neurobeat_streaming.readers.timezones import CLOCK_CHANGE_NOTE, fold_offset_us, zone_notes
 
-Label = tuple[str, str | None]  # A column's label and its unit.
+SignalLabel = tuple[str, str | None]  # A column's label and its unit.
 
 _SINGLE_VALUE_PERIOD = SamplePeriod(10.0 * SECOND_US)  # For a value that has no other to show its period.
 _MIN_TREND_PERIOD_US = 4.9 * SECOND_US
@@ -52,7 +59,7 @@ _MIN_ESTIMATE_TICKS = 100
 
 
 @dataclass(frozen=True)
-class RowBlock:
+class SignalRows:
     """The timestamps and the signal values of a table's rows."""
 
     stamps: SpillBuffer  # In microseconds, as the table gives them.
@@ -60,13 +67,15 @@ class RowBlock:
     notes: list[str]
 
     @classmethod
-    def of(cls, labels: Sequence[Label], blocks: Iterable[tuple[Floats, Floats]], options: ReadOptions) -> "RowBlock":
+    def collect(
+        cls, labels: Sequence[SignalLabel], blocks: Iterable[tuple[Floats, Floats]], options: ReadOptions
+    ) -> "SignalRows":
         """Collect blocks of timestamps and values. Two columns that hold the same arterial line are merged."""
-        pair = arterial_pair(labels, options)
-        rows = cls(SpillBuffer(1), SpillBuffer(len(labels)), [JOINED_NOTE] if pair else [])
+        pair = find_arterial_pair(labels, options)
+        rows = cls(SpillBuffer(1), SpillBuffer(len(labels)), [ARTERIAL_MERGE_NOTE] if pair else [])
         for stamps_us, values in blocks:
             rows.stamps.append(stamps_us)
-            rows.values.append(with_one_line(cleaned(values), *pair) if pair else cleaned(values))
+            rows.values.append(merge_arterial_columns(mask_invalid(values), *pair) if pair else mask_invalid(values))
         return rows
 
 
@@ -148,48 +157,55 @@ class ColumnGroups:
         return RunBuilder(period or _SINGLE_VALUE_PERIOD, self.rows.notation)
 
 
-def table_source(
-    path: Path, format: str, labels: Sequence[Label], rows: RowBlock, time_axis: Timing | None, options: ReadOptions
-) -> Source:
+def build_table_source(
+    path: Path,
+    format: str,
+    labels: Sequence[SignalLabel],
+    rows: SignalRows,
+    time_axis: TimeAxis | None,
+    options: ReadOptions,
+) -> SourceFile:
     """Build the source of a whole table. With no time axis, its rows come at --rate. Raises RowError."""
     if not len(rows.values):
         raise read_error(path, NO_ROWS_REASON)
     if time_axis and is_newest_first(rows.stamps):
         note = "Its newest row comes first, so it was read from its end."
-        rows = RowBlock(rows.stamps.reversed_copy(), rows.values.reversed_copy(), [*rows.notes, note])
+        rows = SignalRows(rows.stamps.reversed_copy(), rows.values.reversed_copy(), [*rows.notes, note])
         with count_rows_from_end(len(rows.stamps)):
-            groups, time_notes = laid_out(rows, time_axis, options)
+            groups, time_notes = find_column_runs(rows, time_axis, options)
     else:
-        groups, time_notes = laid_out(rows, time_axis, options)
-    parts, channel_notes = parts_from(groups, labels, options)
+        groups, time_notes = find_column_runs(rows, time_axis, options)
+    parts, channel_notes = build_parts(groups, labels, options)
     has_clock = bool(time_axis and time_axis.has_clock)
-    source = source_of(path, format, parts, rows.notes + time_notes + channel_notes, has_clock=has_clock)
+    source = make_source(path, format, parts, rows.notes + time_notes + channel_notes, has_clock=has_clock)
     return replace(source, fold_us=_fold_us(time_axis, source.clock_us, options))
 
 
-def laid_out(rows: RowBlock, time_axis: Timing | None, options: ReadOptions) -> tuple[list[ColumnRuns], list[str]]:
+def find_column_runs(
+    rows: SignalRows, time_axis: TimeAxis | None, options: ReadOptions
+) -> tuple[list[ColumnRuns], list[str]]:
     """Split all of a table's rows into evenly spaced runs, and return them with notes. Raises RowError."""
     if time_axis is None:
         return _runs_at_given_rate(rows.values, options), []
-    times = time_axis.convert(rows.stamps, zone_of(options))
+    times = time_axis.convert(rows.stamps, resolve_timezone(options))
     period = measure_period(times, time_axis.notation)
     notes = []
     if options.rate_hz and period is None:
         period = SamplePeriod(SECOND_US / options.rate_hz, jitter_us=MINUTE_US, quantum_us=MINUTE_US, lead_us=0)
     elif options.rate_hz:
-        notes.append(RATE_UNUSED)
+        notes.append(RATE_UNUSED_NOTE)
     elif period is None and len(times) > 1:
         raise RowError("its times are too few to show its rate. Give the rows per second with --rate.")
     columns = ColumnGroups.detect(period or _SINGLE_VALUE_PERIOD, time_axis.notation, rows.values)
     groups = list(columns.push(times, rows.values, is_last=True))
 
     if dropped := max((group.dropped_rows for group in groups), default=0):
-        notes.append(f"Left out, as earlier rows already cover their times: {counted(dropped, 'row')}.")
+        notes.append(f"Left out, as earlier rows already cover their times: {format_count(dropped, 'row')}.")
     if any(group.may_be_trend and group.runs and _is_trend_period(group.runs[0].period_us) for group in groups):
         notes.append("It is a trend, so each row was taken as the mean of the period that ends at its time.")
     if time_axis.is_local:
         start_us = int(times.column(0, 0, 1)[0])
-        notes += [CHANGE_NOTE] if _fold_us(time_axis, start_us, options) else zone_notes(options)
+        notes += [CLOCK_CHANGE_NOTE] if _fold_us(time_axis, start_us, options) else zone_notes(options)
     return groups, notes
 
 
@@ -205,13 +221,13 @@ def measure_period(times: SpillBuffer, notation: TimeNotation, grid_us: float = 
     return refine_period(period, _time_blocks(times)) if period else None
 
 
-def parts_from(
-    groups: Sequence[ColumnRuns], labels: Sequence[Label], options: ReadOptions
-) -> tuple[list[Part], list[str]]:
+def build_parts(
+    groups: Sequence[ColumnRuns], labels: Sequence[SignalLabel], options: ReadOptions
+) -> tuple[list[SourcePart], list[str]]:
     """Name the channel of each column and make a part of each run. Return the parts and notes on the channels."""
     rates_hz = column_rates_hz(groups)
     columns = sorted(rates_hz)
-    channels, notes = named([Described(*labels[column], rates_hz[column]) for column in columns], options)
+    channels, notes = assign_channels([SignalSpec(*labels[column], rates_hz[column]) for column in columns], options)
     return runs_to_parts(groups, dict(zip(columns, channels, strict=True))), notes
 
 
@@ -220,7 +236,7 @@ def column_rates_hz(groups: Sequence[ColumnRuns]) -> dict[int, float]:
     return {column: group.rate_hz for group in groups if group.runs for column in group.columns}
 
 
-def runs_to_parts(groups: Sequence[ColumnRuns], channels: dict[int, Channel | None]) -> list[Part]:
+def runs_to_parts(groups: Sequence[ColumnRuns], channels: dict[int, ChannelMapping | None]) -> list[SourcePart]:
     """Make a part of each run, with the columns that have a channel."""
     parts = []
     for group in groups:
@@ -234,13 +250,13 @@ def runs_to_parts(groups: Sequence[ColumnRuns], channels: dict[int, Channel | No
             start_us = run.start_us
             if group.may_be_trend and _is_trend_period(run.period_us):
                 start_us -= run.period_us
-            parts.append(sampled_part(round(start_us), run.rate_hz, run.rows, used_channels, fetch))
+            parts.append(make_sampled_part(round(start_us), run.rate_hz, run.rows, used_channels, fetch))
     return parts
 
 
-def has_ecg_label(labels: Sequence[Label], options: ReadOptions) -> bool:
+def has_ecg_label(labels: Sequence[SignalLabel], options: ReadOptions) -> bool:
     """Whether any of the labels names an ECG lead."""
-    return any(is_ecg(name_of(label, options) or "") for label, _ in labels)
+    return any(is_ecg(channel_for_label(label, options) or "") for label, _ in labels)
 
 
 def _is_trend_period(period_us: float) -> bool:
@@ -332,10 +348,10 @@ def _runs_at_given_rate(values: SpillBuffer, options: ReadOptions) -> list[Colum
     return [replace(group, may_be_trend=False) for group in groups]
 
 
-def _fold_us(time_axis: Timing | None, start_us: int | None, options: ReadOptions) -> int:
+def _fold_us(time_axis: TimeAxis | None, start_us: int | None, options: ReadOptions) -> int:
     """Return how much later the table may have started. Rows that never left a repeated hour could be in either."""
     may_be_ambiguous = time_axis and time_axis.is_local and time_axis.clock.passed_us is None
-    return repeat_us(start_us, zone_of(options)) if may_be_ambiguous else 0
+    return fold_offset_us(start_us, resolve_timezone(options)) if may_be_ambiguous else 0
 
 
 def _fetch_columns(values: SpillBuffer, columns: list[int], first: int, stop: int) -> list[Floats]:

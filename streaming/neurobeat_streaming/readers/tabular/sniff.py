@@ -10,24 +10,24 @@ from pathlib import Path
 import numpy as np
 
 from neurobeat_streaming.core.channels import is_ecg, split_label, unit_of
-from neurobeat_streaming.readers.errors import counted
-from neurobeat_streaming.readers.labels import name_of
+from neurobeat_streaming.readers.errors import format_count
+from neurobeat_streaming.readers.labels import channel_for_label
 from neurobeat_streaming.readers.options import ReadOptions
 from neurobeat_streaming.readers.tabular.blocks import read_blocks, split_lines
 from neurobeat_streaming.readers.tabular.cells import (
     WHITESPACE,
-    Holds,
+    ColumnContent,
     clean_line,
-    heading_of,
     is_number,
     is_signal_heading,
     mostly,
-    number,
     pad_row,
+    parse_heading,
+    parse_number,
     split_cells,
     thousands_marks,
 )
-from neurobeat_streaming.readers.tabular.datetimes import date_spelling, is_date, is_timestamp, with_time
+from neurobeat_streaming.readers.tabular.datetimes import detect_date_format, is_date, is_timestamp, pad_midnight
 from neurobeat_streaming.readers.tabular.delimiter import detect_delimiter
 from neurobeat_streaming.readers.tabular.time_axis import is_time_label
 from neurobeat_streaming.readers.tabular.truncation import is_truncated
@@ -50,7 +50,7 @@ _UNIT = re.compile(
     r"|\w*/(min|s)|[dmy]{2,4}[-/.].*|hh?:mm.*",
     re.IGNORECASE,
 )
-_SIGNAL_CONTENTS = {Holds.ECG, Holds.OTHER_SIGNAL, Holds.RR}
+_SIGNAL_CONTENTS = {ColumnContent.ECG, ColumnContent.OTHER_SIGNAL, ColumnContent.RR}
 # The default headings of pandas. The first cell alone is also how a spreadsheet saves an empty line.
 _PANDAS_HEADINGS = ["", *map(str, range(8))]
 # Values in this range are respiratory rates. They are not RR intervals in either s or ms.
@@ -89,7 +89,9 @@ class TextLayout:
 
     def title_notes(self) -> list[str]:
         """Describe the title lines, which are skipped."""
-        return [f"Passed over: {counted(self.title_lines, 'line')} of text at its top."] if self.title_lines else []
+        return (
+            [f"Passed over: {format_count(self.title_lines, 'line')} of text at its top."] if self.title_lines else []
+        )
 
 
 def sniff_file(path: Path, options: ReadOptions) -> tuple[list[str], TextLayout | None]:
@@ -102,7 +104,9 @@ def is_signal_table(layout: TextLayout, options: ReadOptions) -> bool:
     """Whether the headings show a table of signals, and not a list. It is False if only the values can tell."""
     columns = {column.heading or str(index + 1): column for index, column in enumerate(layout.columns)}
     names = [
-        name_of(split_label(heading)[0], options) or "" for heading in columns if is_signal_heading(heading, options)
+        channel_for_label(split_label(heading)[0], options) or ""
+        for heading in columns
+        if is_signal_heading(heading, options)
     ]
     signals = [name for name in names if name not in ("rr", "beats")]
     labels = {split_label(column.heading)[0].casefold() for column in layout.columns}
@@ -252,7 +256,7 @@ def _find_time_heading(lines: Sequence[str], delimiter: str | None) -> tuple[int
 
 
 def _infer_type(cells: list[str]) -> ColumnType:
-    filled = [cell for cell in cells if is_number(cell) or number(cell) is None]
+    filled = [cell for cell in cells if is_number(cell) or parse_number(cell) is None]
     if not filled:
         return ColumnType.EMPTY
     if mostly(map(is_number, filled)):
@@ -261,13 +265,13 @@ def _infer_type(cells: list[str]) -> ColumnType:
 
 
 def _describe_column(column_type: ColumnType, heading: str, cells: list[str], date_order: str | None) -> TextColumn:
-    date_format = date_spelling(cells, date_order) if column_type is ColumnType.TIMESTAMP else None
+    date_format = detect_date_format(cells, date_order) if column_type is ColumnType.TIMESTAMP else None
     examples = list(filter(_is_text_or_positive, cells)) or list(filter(None, cells)) or [""]
     return TextColumn(column_type, heading, thousands_marks(cells), date_format, examples[len(examples) // 2])
 
 
 def _is_text_or_positive(cell: str) -> bool:
-    value = number(cell)
+    value = parse_number(cell)
     return value is None or value > 0
 
 
@@ -279,10 +283,10 @@ def _is_data_row(row: list[str], types: list[ColumnType]) -> bool:
     if has_wrong_width or row == _PANDAS_HEADINGS[: len(row)]:
         return False
     if len(types) == 1:
-        return number(row[0]) is not None and row[0] not in ("-", "--", "---")
+        return parse_number(row[0]) is not None and row[0] not in ("-", "--", "---")
     if ColumnType.TIMESTAMP in types:
-        return any(is_timestamp(with_time(cell)) for cell, kind in typed_cells if kind is ColumnType.TIMESTAMP)
-    has_words = any(number(cell) is None and not re.match(r"\W*\d", cell) for cell in number_cells)
+        return any(is_timestamp(pad_midnight(cell)) for cell, kind in typed_cells if kind is ColumnType.TIMESTAMP)
+    has_words = any(parse_number(cell) is None and not re.match(r"\W*\d", cell) for cell in number_cells)
     return any(map(is_number, number_cells)) and not has_words
 
 
@@ -329,11 +333,11 @@ def _is_units_row(cells: list[str], cells_above: list[str]) -> bool:
     if mostly(_UNIT.fullmatch(cell) for cell in cells if cell):
         return True
     above_names_signal = len(cells_above) > 1 and all(cells_above) and _named_contents(cells_above) & _SIGNAL_CONTENTS
-    return bool(above_names_signal) and not _named_contents(cells) & {*_SIGNAL_CONTENTS, Holds.TIMES}
+    return bool(above_names_signal) and not _named_contents(cells) & {*_SIGNAL_CONTENTS, ColumnContent.TIMES}
 
 
-def _named_contents(cells: list[str]) -> set[Holds]:
-    return {heading_of(cell).holds for cell in cells if not _UNIT.fullmatch(cell)}
+def _named_contents(cells: list[str]) -> set[ColumnContent]:
+    return {parse_heading(cell).holds for cell in cells if not _UNIT.fullmatch(cell)}
 
 
 def _insert_time_heading(headings: list[str], types: list[ColumnType], column_cells: list[list[str]]) -> list[str]:
@@ -350,6 +354,10 @@ def _insert_time_heading(headings: list[str], types: list[ColumnType], column_ce
 
 def _is_rr_column(heading: str, column: TextColumn) -> bool:
     """Whether a column holds RR intervals. ICM+ gives its respiratory rate the heading RR too."""
-    value = number(column.example, column.thousands) or 0
+    value = parse_number(column.example, column.thousands) or 0
     is_respiratory_rate = value <= 0 or _MIN_BREATHS_PER_MIN < value < _MAX_BREATHS_PER_MIN
-    return heading_of(heading).holds is Holds.RR and column.type is ColumnType.NUMBER and not is_respiratory_rate
+    return (
+        parse_heading(heading).holds is ColumnContent.RR
+        and column.type is ColumnType.NUMBER
+        and not is_respiratory_rate
+    )

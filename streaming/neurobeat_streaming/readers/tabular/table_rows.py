@@ -19,17 +19,24 @@ from pyarrow import csv
 
 from neurobeat_streaming.core.channels import split_label
 from neurobeat_streaming.core.chunks import Floats
-from neurobeat_streaming.readers.errors import counted, read_error, shown
+from neurobeat_streaming.readers.errors import format_count, quote_cell, read_error
 from neurobeat_streaming.readers.options import ReadOptions
-from neurobeat_streaming.readers.source import Source
+from neurobeat_streaming.readers.source import SourceFile
 from neurobeat_streaming.readers.tabular.blocks import read_blocks
-from neurobeat_streaming.readers.tabular.cells import ROW_PADDING, WHITESPACE, clean_line, number, pad_row, split_cells
+from neurobeat_streaming.readers.tabular.cells import (
+    ROW_PADDING,
+    WHITESPACE,
+    clean_line,
+    pad_row,
+    parse_number,
+    split_cells,
+)
 from neurobeat_streaming.readers.tabular.datetimes import MAX_TIMESTAMP_BYTES
 from neurobeat_streaming.readers.tabular.parser import BulkRows, RowFormat, TextParser, wrong_width_reason
 from neurobeat_streaming.readers.tabular.schema import TableSchema, TimeColumns, infer_schema, join_cells
-from neurobeat_streaming.readers.tabular.signals import RowBlock, table_source
+from neurobeat_streaming.readers.tabular.signals import SignalRows, build_table_source
 from neurobeat_streaming.readers.tabular.sniff import TextLayout
-from neurobeat_streaming.readers.tabular.time_axis import is_time_label, rows_placed
+from neurobeat_streaming.readers.tabular.time_axis import is_time_label, locate_row_errors
 
 PLAIN_TABLE_FORMAT = "table of signals"
 REFERENCE_BYTES = 1 << 14  # A last line with no line end is compared with this much of the text before it.
@@ -46,15 +53,15 @@ class TimedRows(NamedTuple):
     values: Floats  # One column for each signal.
 
 
-def open_table(path: Path, head_lines: Sequence[str], layout: TextLayout, options: ReadOptions) -> Source:
+def open_table(path: Path, head_lines: Sequence[str], layout: TextLayout, options: ReadOptions) -> SourceFile:
     """Open a text table of signals. `head_lines` are the lines from which its layout was sniffed."""
-    with rows_placed(path):
+    with locate_row_errors(path):
         schema, time_axis, schema_notes = infer_schema(path, head_lines, layout, options)
     parser = TextParser(TableFormat(path, schema))
-    rows = RowBlock.of(schema.labels, parser.parse(block.text for block in read_blocks(path)), options)
+    rows = SignalRows.collect(schema.labels, parser.parse(block.text for block in read_blocks(path)), options)
     format_name = "ICM+ text" if schema.is_icm else PLAIN_TABLE_FORMAT
-    with rows_placed(path, lambda row: parser.line_number(row, len(rows.stamps))):
-        source = table_source(path, format_name, schema.labels, rows, time_axis, options)
+    with locate_row_errors(path, lambda row: parser.line_number(row, len(rows.stamps))):
+        source = build_table_source(path, format_name, schema.labels, rows, time_axis, options)
     return replace(source, notes=[*source.notes, *schema_notes, *parser.notes()], simulated=schema.simulated)
 
 
@@ -104,7 +111,7 @@ class TableFormat(RowFormat[TimedRows]):
 
     def notes(self) -> list[str]:
         """Describe each kind of line that was skipped."""
-        return [f"Passed over: {counted(count, 'line')} {kind}." for kind, count in self._skipped_lines.items()]
+        return [f"Passed over: {format_count(count, 'line')} {kind}." for kind, count in self._skipped_lines.items()]
 
     def _parse_row(self, line: str, line_number: int) -> tuple[int, list[str], list[float]] | None:
         """Return a row's line number, cells and signal values, or None if the line is not a row."""
@@ -116,7 +123,7 @@ class TableFormat(RowFormat[TimedRows]):
             return None
         padded = pad_row(cells, schema.width)
         time_text = join_cells(padded, schema.time.columns) if schema.time else ""
-        values = [number(padded[column], schema.thousands) for column in schema.signals]
+        values = [parse_number(padded[column], schema.thousands) for column in schema.signals]
         if self._is_text(time_text, values):
             self._skip_text(padded, line_number)
             return None
@@ -124,11 +131,13 @@ class TableFormat(RowFormat[TimedRows]):
         if time_text and len(cells) == 1:
             self._skipped_lines["with only a time, which may be cut off"] += 1
             return None
-        if any(cell and number(cell) is not None for cell in cells[schema.width :]):
+        if any(cell and parse_number(cell) is not None for cell in cells[schema.width :]):
             raise read_error(self._path, wrong_width_reason(cells, schema.width), line_number)
         for column, (label, _), value in zip(schema.signals, schema.labels, values, strict=True):
             if value is None and column in schema.strict:
-                reason = f"{shown(padded[column])} in column {label} is not a number. Fix the cell or leave it empty."
+                reason = (
+                    f"{quote_cell(padded[column])} in column {label} is not a number. Fix the cell or leave it empty."
+                )
                 raise read_error(self._path, reason, line_number)
         return line_number, padded, [math.nan if value is None else value for value in values]
 
@@ -137,7 +146,7 @@ class TableFormat(RowFormat[TimedRows]):
         has_numbers = any(value is not None and not math.isnan(value) for value in values)
         if self._schema.time is None:
             return values[0] is None and not has_numbers
-        if number(time_text) is None and not re.search(r"\d", time_text):
+        if parse_number(time_text) is None and not re.search(r"\d", time_text):
             return True
         return not has_numbers and not re.match(r"\W*\d", time_text)
 
@@ -171,14 +180,14 @@ class TableFormat(RowFormat[TimedRows]):
         if time is None:
             return np.zeros(len(rows))
         thousands = self._schema.thousands
-        numbers = [np.array([number(row[column], thousands) for row in rows], float) for column in time.numbers]
+        numbers = [np.array([parse_number(row[column], thousands) for row in rows], float) for column in time.numbers]
         texts = None
         if time.texts:
             texts = np.array([join_cells(row, time.texts).encode()[:MAX_TIMESTAMP_BYTES] for row in rows])
         stamps_us = time.stamps_us(numbers, texts)
         invalid = np.flatnonzero(np.isnan(stamps_us))
         if len(invalid):
-            cell = shown(join_cells(rows[invalid[0]], time.columns))
+            cell = quote_cell(join_cells(rows[invalid[0]], time.columns))
             reason = f"{cell} is not a time like the others. Fix or remove the line."
             raise read_error(self._path, reason, line_numbers[invalid[0]])
         return stamps_us

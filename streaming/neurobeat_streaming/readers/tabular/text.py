@@ -10,10 +10,10 @@ import numpy as np
 
 from neurobeat_streaming.core.channels import ChannelError, check_rate, split_label, unit_factor
 from neurobeat_streaming.core.chunks import Floats
-from neurobeat_streaming.readers.errors import ReadError, counted, read_error
+from neurobeat_streaming.readers.errors import ReadError, format_count, read_error
 from neurobeat_streaming.readers.options import ReadOptions
-from neurobeat_streaming.readers.source import Channel, Source, sampled_part
-from neurobeat_streaming.readers.tabular.cells import ColumnHeading, Holds, heading_of
+from neurobeat_streaming.readers.source import ChannelMapping, SourceFile, make_sampled_part
+from neurobeat_streaming.readers.tabular.cells import ColumnContent, ColumnHeading, parse_heading
 from neurobeat_streaming.readers.tabular.datetimes import has_zone
 from neurobeat_streaming.readers.tabular.list_rows import ParsedList, read_list
 from neurobeat_streaming.readers.tabular.rr_lists import (
@@ -32,7 +32,7 @@ _MAX_LABEL_CODE = 50
 _MAX_DISTINCT_LABEL_CODES = 12
 
 
-def open_text(path: Path, options: ReadOptions) -> Source:
+def open_text(path: Path, options: ReadOptions) -> SourceFile:
     """Open a text file of numbers, whatever it holds."""
     head_lines, layout = sniff_file(path, options)
     if layout is None:
@@ -89,7 +89,7 @@ class _ColumnSample:
         return bool(are_small_integers and len(np.unique(values)) <= _MAX_DISTINCT_LABEL_CODES)
 
 
-def _open_beats_export(parsed: ParsedList) -> Source:
+def _open_beats_export(parsed: ParsedList) -> SourceFile:
     # A spreadsheet may have saved the times again without their date or their zone.
     time_column = parsed.layout.columns[0]
     has_clock = time_column.date_format and has_zone(time_column.example)
@@ -98,7 +98,7 @@ def _open_beats_export(parsed: ParsedList) -> Source:
     return open_beats_export(parsed.path, times_s, elapsed_s)
 
 
-def _open_list(parsed: ParsedList, options: ReadOptions) -> Source | None:
+def _open_list(parsed: ParsedList, options: ReadOptions) -> SourceFile | None:
     """Open beat times, RR intervals or one column of ECG. Return None if the values show a table of signals."""
     types = [column.type for column in parsed.layout.columns]
     timestamp_columns = [index for index, kind in enumerate(types) if kind is ColumnType.TIMESTAMP]
@@ -107,7 +107,7 @@ def _open_list(parsed: ParsedList, options: ReadOptions) -> Source | None:
     values = [sample for sample in samples if not sample.is_times]
     if not values:
         chosen = next((sample for sample in times if not sample.is_row_counter), times[-1])
-        if timestamp_columns and chosen.heading.name and chosen.heading.holds is Holds.UNKNOWN:
+        if timestamp_columns and chosen.heading.name and chosen.heading.holds is ColumnContent.UNKNOWN:
             return None
         return open_beat_times(parsed, chosen.index, chosen.heading, options)
 
@@ -126,7 +126,7 @@ def _sample_column(parsed: ParsedList, index: int, options: ReadOptions) -> _Col
     row_count = len(parsed.rows)
     starts = np.unique(np.linspace(0, max(row_count - _EXCERPT_ROWS, 0), _EXCERPT_COUNT).astype(int))
     runs = (parsed.rows.column(index, start, start + _EXCERPT_ROWS) for start in starts)
-    heading = heading_of(_apply_flags(parsed.layout.columns[index].heading, index, options))
+    heading = parse_heading(_apply_flags(parsed.layout.columns[index].heading, index, options))
     return _ColumnSample(index, heading, [run[np.isfinite(run)] for run in runs], row_count)
 
 
@@ -145,11 +145,11 @@ def _find_rr_column(
 ) -> _ColumnSample | None:
     """Find the column of RR intervals, by its heading or else by its values."""
     for sample in samples:
-        if sample.heading.holds is Holds.RR:
+        if sample.heading.holds is ColumnContent.RR:
             return sample
-    if any(sample.heading.holds is Holds.ECG for sample in samples):
+    if any(sample.heading.holds is ColumnContent.ECG for sample in samples):
         return None
-    candidates = [one for one in samples if one.heading.holds is not Holds.OTHER_SIGNAL and one.is_in_rr_range]
+    candidates = [one for one in samples if one.heading.holds is not ColumnContent.OTHER_SIGNAL and one.is_in_rr_range]
     if len(candidates) > 1:
         candidates = [sample for sample in candidates if not sample.is_label_codes]
     if len(candidates) != 1:
@@ -177,17 +177,17 @@ def _is_heart_rate(sample: _ColumnSample, rr: _ColumnSample) -> bool:
 
 
 def _missing_rate_error(path: Path, sample: _ColumnSample) -> ReadError:
-    looks_like_ecg = sample.heading.holds is Holds.ECG or is_waveform(sample.excerpts)
+    looks_like_ecg = sample.heading.holds is ColumnContent.ECG or is_waveform(sample.excerpts)
     finding = "it looks like ECG" if looks_like_ecg else "its values are not RR intervals in s or ms"
     advice = " If it is an RR list, add 'rr' as its first line." if sample.is_in_rr_range else ""
     return read_error(path, f"{finding}. To read it as ECG, give its samples per second with --rate.{advice}")
 
 
-def _open_ecg_column(parsed: ParsedList, sample: _ColumnSample, rate_hz: float, options: ReadOptions) -> Source:
+def _open_ecg_column(parsed: ParsedList, sample: _ColumnSample, rate_hz: float, options: ReadOptions) -> SourceFile:
     index = sample.index
     label = str(index + 1)
     stated_unit = None
-    if sample.heading.holds is Holds.ECG:
+    if sample.heading.holds is ColumnContent.ECG:
         label = parsed.layout.columns[index].heading or label
         stated_unit = sample.heading.unit
     unit = options.unit_for(label) or options.unit_for("ecg") or stated_unit
@@ -203,8 +203,8 @@ def _open_ecg_column(parsed: ParsedList, sample: _ColumnSample, rate_hz: float, 
     def fetch(first: int, stop: int) -> list[Floats]:
         return [parsed.rows.column(index, first, stop)]
 
-    part = sampled_part(0, rate_hz, range(len(parsed.rows)), [Channel("ecg", factor, label, unit)], fetch)
+    part = make_sampled_part(0, rate_hz, range(len(parsed.rows)), [ChannelMapping("ecg", factor, label, unit)], fetch)
     notes = [] if unit else ["It states no unit, and was taken as ECG in mV."]
     if parsed.blank_lines:
-        notes.append(f"Passed over: {counted(parsed.blank_lines, 'blank line')}. Write NaN for a missing sample.")
-    return Source(parsed.path, "ECG column", [part], part.duration_us, [*notes, *parsed.notes])
+        notes.append(f"Passed over: {format_count(parsed.blank_lines, 'blank line')}. Write NaN for a missing sample.")
+    return SourceFile(parsed.path, "ECG column", [part], part.duration_us, [*notes, *parsed.notes])

@@ -14,25 +14,22 @@ from pathlib import Path
 
 import numpy as np
 
-from neurobeat_streaming.core.chunks import DAY_US, SECOND_US, Floats
-from neurobeat_streaming.readers.errors import quoted, read_error
+from neurobeat_streaming.core.chunks import DAY_S, DAY_US, SECOND_US, Floats
+from neurobeat_streaming.readers.errors import quote_text, read_error
 from neurobeat_streaming.readers.options import ReadOptions
-from neurobeat_streaming.readers.source import MAX_DAYS, MAX_DURATION_US
+from neurobeat_streaming.readers.source import MAX_DAYS, MAX_DURATION_US, MAX_MAGNITUDE
 from neurobeat_streaming.readers.tabular.blocks import SpillBuffer
-from neurobeat_streaming.readers.tabular.datetimes import DAY_S
 from neurobeat_streaming.readers.tabular.sample_rate import TimeNotation
 from neurobeat_streaming.readers.tabular.wall_clock import MAX_STEP_BACK_US, WallClock
 from neurobeat_streaming.readers.timezones import (
-    EXCEL_1970,
+    EXCEL_SERIAL_1970,
     TIME_UNITS_US,
-    UNIX_TIMES_S,
-    is_repeat,
-    is_time,
-    repeat_us,
-    utc_us,
+    UNIX_TIME_RANGE_S,
+    fold_offset_us,
+    is_second_fold,
+    is_valid_time,
+    wall_to_utc_us,
 )
-
-MAX_MAGNITUDE = 1e30  # A larger number is not a real time or value.
 
 _UNIT_PATTERN = "|".join(TIME_UNITS_US)
 _TIME_LABEL = re.compile(
@@ -46,7 +43,7 @@ _MAX_LABEL_CHARS = 80
 
 _TREND_PERIODS_S = (5, 10, 15, 20, 30, 60, 120, 300, 600, 900, 1800, 3600)
 _MAX_ECG_STEP_DAYS = 1e-6
-_SERIAL_DAYS_OF_1970 = (EXCEL_1970, 719_529)  # In a spreadsheet and in MATLAB.
+_SERIAL_DAYS_OF_1970 = (EXCEL_SERIAL_1970, 719_529)  # In a spreadsheet and in MATLAB.
 _MAX_DAYS_SINCE_1970 = 47_000
 # To hide who a patient is, dates are often moved a century or two ahead.
 _MAX_SHIFTED_DAYS_SINCE_1970 = 110_000
@@ -61,7 +58,7 @@ class RowError(Exception):
 
 
 @dataclass(frozen=True)
-class Scale:
+class TimeScale:
     """The unit and the origin of a numeric time column. Bookmarks store these fields."""
 
     unit_us: float = 1.0
@@ -73,7 +70,7 @@ class Scale:
 
 
 @dataclass
-class Timing:
+class TimeAxis:
     """Converts a table's stamps to times that rise through midnight and clock changes. Bookmarks store these fields."""
 
     notation: TimeNotation
@@ -101,9 +98,9 @@ class Timing:
         if not self.is_local or not len(stamps):
             return
         local_us = float(stamps.column(0, 0, 1)[0])
-        if is_time(local_us):
-            start_us = utc_us(round(local_us), zone)
-            if is_repeat(start_us, repeat_us(start_us, zone), after_us):
+        if is_valid_time(local_us):
+            start_us = wall_to_utc_us(round(local_us), zone)
+            if is_second_fold(start_us, fold_offset_us(start_us, zone), after_us):
                 self.clock.start_in_second_occurrence(local_us, zone)
 
     def check_range(self, stamps_us: Floats, first_row: int) -> None:
@@ -112,7 +109,9 @@ class Timing:
             self.first_us = float(stamps_us[0])
         low_us = self.first_us - MAX_DURATION_US
         high_us = self.first_us + MAX_DURATION_US
-        if not (is_time(low_us) and is_time(high_us) and low_us <= stamps_us.min() <= stamps_us.max() <= high_us):
+        if not (
+            is_valid_time(low_us) and is_valid_time(high_us) and low_us <= stamps_us.min() <= stamps_us.max() <= high_us
+        ):
             reason = f"the time is missing, or not within {MAX_DAYS} days of the first. Fix or remove the row."
             raise RowError(reason, first_row + int(np.argmin((stamps_us >= low_us) & (stamps_us <= high_us))))
 
@@ -151,9 +150,9 @@ class Timing:
         self.latest_us = float(reached_us[-1])
 
 
-def scale_of(
+def detect_time_scale(
     heading: str, numbers: Floats, signal: Floats, has_ecg: bool, options: ReadOptions
-) -> tuple[Scale, Timing, list[str]]:
+) -> tuple[TimeScale, TimeAxis, list[str]]:
     """Detect what a numeric time column stands for, and return notes on what was assumed. Raises RowError.
 
     `numbers` are the first values of the time column, and `signal` those of the first signal.
@@ -164,28 +163,28 @@ def scale_of(
     if is_descending(numbers):
         numbers = numbers[::-1]
     given_unit = options.unit_for(heading)
-    if given_unit and not unit_us_of(given_unit):
-        raise RowError(f"--unit gives its times the unit {quoted(given_unit)}. Use s, ms, us, min, h or days.")
-    stated_us = unit_us_of(given_unit or heading)
+    if given_unit and not parse_time_unit_us(given_unit):
+        raise RowError(f"--unit gives its times the unit {quote_text(given_unit)}. Use s, ms, us, min, h or days.")
+    stated_us = parse_time_unit_us(given_unit or heading)
     first = float(np.median(numbers[:9]))
     step = _typical_step(numbers)
 
     max_days = _MAX_SHIFTED_DAYS_SINCE_1970 if "date" in _slug(heading) else _MAX_DAYS_SINCE_1970
     for zero in _SERIAL_DAYS_OF_1970:
         if 0 < first - zero < max_days and (stated_us == DAY_US or (not stated_us and _are_days(heading, step))):
-            return Scale(DAY_US, zero), Timing("days", has_clock=True, is_local=not is_utc_label(heading)), []
+            return TimeScale(DAY_US, zero), TimeAxis("days", has_clock=True, is_local=not is_utc_label(heading)), []
     for unit_us in [stated_us] if stated_us else (1e6, 1e3, 1.0, 1e-3):
-        if UNIX_TIMES_S[0] < first * unit_us / SECOND_US < UNIX_TIMES_S[1]:
-            return Scale(unit_us), Timing("count", has_clock=True), []
+        if UNIX_TIME_RANGE_S[0] < first * unit_us / SECOND_US < UNIX_TIME_RANGE_S[1]:
+            return TimeScale(unit_us), TimeAxis("count", has_clock=True), []
     if stated_us == DAY_US:
-        return Scale(DAY_US), Timing("days", has_clock=False), []
+        return TimeScale(DAY_US), TimeAxis("days", has_clock=False), []
     if stated_us:
-        return Scale(stated_us), Timing("count", has_clock=False), []
+        return TimeScale(stated_us), TimeAxis("count", has_clock=False), []
     if has_day_steps(numbers) and (step < _MAX_ECG_STEP_DAYS or not has_ecg):
         return _day_fraction_scale(heading, first)
     unit_us = _guess_elapsed_unit_us(heading, step, signal, has_ecg, options)
     note = f"Its times state no unit, and were taken as {'s' if unit_us == SECOND_US else 'ms'}."
-    return Scale(unit_us), Timing("count", has_clock=False), [note]
+    return TimeScale(unit_us), TimeAxis("count", has_clock=False), [note]
 
 
 def has_day_steps(numbers: Floats) -> bool:
@@ -213,7 +212,7 @@ def is_utc_label(label: str) -> bool:
     return "utc" in _slug(label).split("_")
 
 
-def unit_us_of(text: str | None) -> float | None:
+def parse_time_unit_us(text: str | None) -> float | None:
     """Return the length of the time unit that ends a heading or a value of --unit, if one does."""
     last_word = _slug(text or "").rpartition("_")[2]
     return next((unit_us for names, unit_us in TIME_UNITS_US.items() if re.fullmatch(names, last_word)), None)
@@ -239,7 +238,7 @@ def is_newest_first(stamps: SpillBuffer) -> bool:
 
 
 @contextmanager
-def rows_placed(path: Path, find_line: Callable[[int], int | None] = lambda row: None) -> Iterator[None]:
+def locate_row_errors(path: Path, find_line: Callable[[int], int | None] = lambda row: None) -> Iterator[None]:
     """Turn a RowError into a ReadError that names the line, or the row if `find_line` does not know its line."""
     try:
         yield
@@ -284,13 +283,13 @@ def _are_days(heading: str, step: float) -> bool:
     return "date" in _slug(heading) or step < 4e-4 or (is_whole_minutes and not is_round_decimal)
 
 
-def _day_fraction_scale(heading: str, first: float) -> tuple[Scale, Timing, list[str]]:
+def _day_fraction_scale(heading: str, first: float) -> tuple[TimeScale, TimeAxis, list[str]]:
     """Interpret a column of days that gives no date. It must start within day 0."""
     if not 0 <= first < 1:
         advice = f"Fix the dates, or give --unit {heading or '1'}=days to read it with no clock."
         raise RowError(f"its times step like serial days, but day {first:,.0f} is no likely date. {advice}")
     note = "Its times state no unit, and were taken as parts of a day."
-    return Scale(DAY_US), Timing("days", has_clock=False, wrap_us=DAY_US), [note]
+    return TimeScale(DAY_US), TimeAxis("days", has_clock=False, wrap_us=DAY_US), [note]
 
 
 def _guess_elapsed_unit_us(heading: str, step: float, signal: Floats, has_ecg: bool, options: ReadOptions) -> float:

@@ -8,7 +8,7 @@ from functools import lru_cache
 import numpy as np
 
 from neurobeat_streaming.core.chunks import DAY_US, SECOND_US, Floats
-from neurobeat_streaming.readers.timezones import epoch_us, moment_of
+from neurobeat_streaming.readers.timezones import datetime_to_us, us_to_datetime
 
 MAX_STEP_BACK_US = 10 * SECOND_US  # A longer step back is a clock change or an error.
 
@@ -45,7 +45,7 @@ class WallClock:
         from_us = local_us.min() - 2 * DAY_US
         to_us = local_us.max() + 2 * DAY_US
         times_us = local_us - _utc_offset_us(zone, from_us)
-        for year in range(moment_of(from_us).year, moment_of(to_us).year + 1):
+        for year in range(us_to_datetime(from_us).year, us_to_datetime(to_us).year + 1):
             for transition in _find_transitions(zone, year):
                 if not from_us < transition.at_us <= to_us:
                     continue
@@ -60,7 +60,7 @@ class WallClock:
 
     def start_in_second_occurrence(self, local_us: float, zone: tzinfo) -> None:
         """Record that the first row, at this local time, is in the second occurrence of a repeated hour."""
-        transitions = _find_transitions(zone, moment_of(local_us).year)
+        transitions = _find_transitions(zone, us_to_datetime(local_us).year)
         self.turns_us = {one.at_us: local_us for one in transitions if abs(one.at_us - local_us) < DAY_US}
 
     def _first_row_after(self, transition: _Transition, local_us: Floats) -> int:
@@ -90,15 +90,15 @@ class WallClock:
 
 
 def _utc_offset_us(zone: tzinfo, time_us: float) -> int:
-    offset = moment_of(time_us).astimezone(zone).utcoffset()
+    offset = us_to_datetime(time_us).astimezone(zone).utcoffset()
     return round(offset.total_seconds()) * SECOND_US if offset else 0
 
 
 @lru_cache(maxsize=16)
 def _find_transitions(zone: tzinfo, year: int) -> list[_Transition]:
     """Find a zone's transitions in a year: first the day of each, and then its second by bisection."""
-    start_us = epoch_us(datetime(year, 1, 1, tzinfo=UTC))
-    end_us = epoch_us(datetime(year + 1, 1, 1, tzinfo=UTC))
+    start_us = datetime_to_us(datetime(year, 1, 1, tzinfo=UTC))
+    end_us = datetime_to_us(datetime(year + 1, 1, 1, tzinfo=UTC))
     transitions = []
     for day_us in range(start_us, end_us, DAY_US):
         before_us = _utc_offset_us(zone, day_us)

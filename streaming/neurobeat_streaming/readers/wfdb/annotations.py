@@ -11,7 +11,7 @@ import numpy as np
 
 from neurobeat_streaming.readers.errors import read_error
 from neurobeat_streaming.readers.options import ReadOptions
-from neurobeat_streaming.readers.source import USUAL_RR_S, Source, beat_part
+from neurobeat_streaming.readers.source import PLAUSIBLE_RR_S, SourceFile, make_beat_part
 from neurobeat_streaming.readers.tabular.cells import is_text
 from neurobeat_streaming.readers.wfdb.header import read_wfdb_header
 from neurobeat_streaming.readers.wfdb.signals import Bytes, Integers
@@ -50,7 +50,7 @@ def is_annotation_file(path: Path) -> bool:
     return (beats.is_complete and len(beats.samples) > 1) or (has_header and not looks_like_text)
 
 
-def open_annotations(path: Path, options: ReadOptions) -> Source:
+def open_annotations(path: Path, options: ReadOptions) -> SourceFile:
     """Open an annotation file as beat times. The record's header, if there is one, gives the start and the length."""
     beats = _parse_annotations(path)
     if beats is None or not len(beats.samples):
@@ -66,13 +66,13 @@ def open_annotations(path: Path, options: ReadOptions) -> Source:
     times_s = beats.samples / rate_hz
     if len(times_s) > 1:
         median_s = np.median(np.diff(times_s))
-        if not USUAL_RR_S[0] <= median_s <= USUAL_RR_S[1]:
+        if not PLAUSIBLE_RR_S[0] <= median_s <= PLAUSIBLE_RR_S[1]:
             raise read_error(path, f"its marks are {median_s:.3g} s apart, so they are not heartbeats. Check the rate.")
-    part = beat_part(path, times_s)
+    part = make_beat_part(path, times_s)
     clock_us, notes = header.start_in_utc(options) if header else (None, [])
     if not beats.is_complete:
         notes.append("It is cut off, and was read as far as it goes.")
-    return Source(
+    return SourceFile(
         path=path,
         format="WFDB beat annotations",
         parts=[part],

@@ -12,11 +12,11 @@ from pathlib import Path
 from typing import NamedTuple
 
 from neurobeat_streaming.core.chunks import SECOND_US
-from neurobeat_streaming.readers.errors import counted, quoted, read_error
+from neurobeat_streaming.readers.errors import format_count, quote_text, read_error
 from neurobeat_streaming.readers.options import ReadOptions
 from neurobeat_streaming.readers.source import MAX_DAYS, MAX_DURATION_US, MAX_SIGNALS
-from neurobeat_streaming.readers.tabular.cells import decoded, is_text, open_decoded
-from neurobeat_streaming.readers.timezones import YEARS, start_of
+from neurobeat_streaming.readers.tabular.cells import decode_text, is_text, open_decoded
+from neurobeat_streaming.readers.timezones import VALID_YEARS, localize_start
 
 NULL_NAME = "~"  # The name of a null segment, or of the file of a signal that has no samples.
 
@@ -88,7 +88,7 @@ class WfdbHeader:
 
     def start_in_utc(self, options: ReadOptions) -> tuple[int | None, list[str]]:
         """Return the start in UTC, or None if the record has no date, with notes on what was assumed."""
-        return start_of(self.start, options) if self.start else (None, [])
+        return localize_start(self.start, options) if self.start else (None, [])
 
     def frames_to_us(self, frame_count: int) -> int:
         """Convert a number of frames to a duration. Raise ReadError if it is too long for a recording."""
@@ -103,11 +103,11 @@ class _Line(NamedTuple):
     text: str
 
 
-def is_header(path: Path, head: bytes) -> bool:
+def is_wfdb_header(path: Path, head: bytes) -> bool:
     """Return whether a file is a WFDB header, by its extension or else by its first two lines."""
     if path.suffix.casefold() == ".hea":
         return True
-    lines = _split_lines(decoded(head)) if is_text(head) else []
+    lines = _split_lines(decode_text(head)) if is_text(head) else []
     if len(lines) < 2:
         return False
     return bool(_RECORD_LINE.fullmatch(lines[0].text) and re.match(r"\S+\.(dat|mat) \d", lines[1].text))
@@ -131,7 +131,7 @@ def read_wfdb_header(path: Path) -> WfdbHeader:
     count = int(record["segments"] or record["signals"])
     spec_lines = lines[1 : count + 1]
     if len(spec_lines) < count:
-        stated = counted(count, "segment" if is_multi_segment else "signal")
+        stated = format_count(count, "segment" if is_multi_segment else "signal")
         raise read_error(path, f"it promises {stated} and lists {len(spec_lines)}. Get the whole header.")
 
     header = WfdbHeader(
@@ -156,7 +156,7 @@ def _split_lines(text: str) -> list[_Line]:
 def _match_line(path: Path, pattern: re.Pattern[str], kind: str, line: _Line) -> re.Match[str]:
     match = pattern.fullmatch(line.text)
     if not match:
-        reason = f"{quoted(line.text)} is not a WFDB {kind} line. Fix it, or get the header again."
+        reason = f"{quote_text(line.text)} is not a WFDB {kind} line. Fix it, or get the header again."
         raise read_error(path, reason, line.number)
     return match
 
@@ -174,11 +174,11 @@ def _parse_start(path: Path, time: str | None, date: str | None, line_number: in
         return None
     text = f"{time} {date}"
     match = _BASE_TIME_AND_DATE.fullmatch(text)
-    if match and int(match["year"]) in YEARS:
+    if match and int(match["year"]) in VALID_YEARS:
         year, month, day, hour, minute = (int(match[name] or 0) for name in ("year", "month", "day", "hour", "minute"))
         with suppress(ValueError):
             return datetime(year, month, day, hour, minute, tzinfo=UTC) + timedelta(seconds=float(match["second"]))
-    raise read_error(path, f"{quoted(text)} is not a start time. Write HH:MM:SS DD/MM/YYYY.", line_number)
+    raise read_error(path, f"{quote_text(text)} is not a start time. Write HH:MM:SS DD/MM/YYYY.", line_number)
 
 
 def _parse_signal(path: Path, line: _Line) -> WfdbSignal:
@@ -213,5 +213,5 @@ def _parse_segment(path: Path, line: _Line) -> WfdbSegment:
 def _check_file_name(path: Path, name: str, line_number: int) -> None:
     """Raise ReadError unless the name can only mean a file in or under the header's folder."""
     if _OUTSIDE_FOLDER.search(name) or not name.isprintable() or len(name.encode()) > _MAX_FILE_NAME_BYTES:
-        reason = f"{quoted(name)} is not a file in the header's folder. Put the files together."
+        reason = f"{quote_text(name)} is not a file in the header's folder. Put the files together."
         raise read_error(path, reason, line_number)

@@ -11,12 +11,19 @@ import numpy as np
 
 from neurobeat_streaming.core.channels import is_ecg, unit_of
 from neurobeat_streaming.core.chunks import Chunk, Samples
-from neurobeat_streaming.readers.errors import ReadError, quoted, read_error
-from neurobeat_streaming.readers.labels import Described, named
-from neurobeat_streaming.readers.options import ReadOptions, zone_of
-from neurobeat_streaming.readers.source import MIN_FRACTION_PRESENT, Channel, Part, Source, samples_to_us, us_to_samples
+from neurobeat_streaming.readers.errors import ReadError, quote_text, read_error
+from neurobeat_streaming.readers.labels import SignalSpec, assign_channels
+from neurobeat_streaming.readers.options import ReadOptions, resolve_timezone
+from neurobeat_streaming.readers.source import (
+    MIN_FRACTION_PRESENT,
+    ChannelMapping,
+    SourceFile,
+    SourcePart,
+    samples_to_us,
+    us_to_samples,
+)
 from neurobeat_streaming.readers.tabular.cells import is_text
-from neurobeat_streaming.readers.timezones import repeat_us
+from neurobeat_streaming.readers.timezones import fold_offset_us
 from neurobeat_streaming.readers.wfdb.annotations import is_annotation_file, open_annotations
 from neurobeat_streaming.readers.wfdb.header import NULL_NAME, WfdbHeader, WfdbSignal, read_wfdb_header
 from neurobeat_streaming.readers.wfdb.signals import SignalFile, is_known_format, open_signals
@@ -33,19 +40,19 @@ class _OpenSignal:
     """A usable signal, with its channel and its signal file."""
 
     spec: WfdbSignal
-    channel: Channel
+    channel: ChannelMapping
     rate_hz: float
     file: SignalFile
     index_in_file: int
 
 
 class _RecordContents(NamedTuple):
-    parts: list[Part]
+    parts: list[SourcePart]
     notes: list[str]
     files: list[Path]  # The other files that the header names.
 
 
-def open_record(path: Path, options: ReadOptions) -> Source:
+def open_record(path: Path, options: ReadOptions) -> SourceFile:
     """Open a record by its header. If the header lists no signals, open the record's annotation file."""
     header = read_wfdb_header(path)
     if header.segments:
@@ -61,14 +68,14 @@ def open_record(path: Path, options: ReadOptions) -> Source:
     notes += contents.notes
     if options.rate_hz:
         notes.append("It states its own rates, so --rate was not used.")
-    return Source(
+    return SourceFile(
         path=path,
         format="WFDB record",
         parts=contents.parts,
         duration_us=max(part.end_us for part in contents.parts),
         notes=notes,
         clock_us=clock_us,
-        fold_us=repeat_us(clock_us, zone_of(options)),
+        fold_us=fold_offset_us(clock_us, resolve_timezone(options)),
         simulated=header.simulated,
         companions=[file for file in contents.files if not file.samefile(path)],
     )
@@ -81,7 +88,7 @@ def is_signal_file(path: Path, head: bytes) -> bool:
     return _find_header(path, search_folder=search_folder) is not None
 
 
-def open_signal_file(path: Path, options: ReadOptions) -> Source:
+def open_signal_file(path: Path, options: ReadOptions) -> SourceFile:
     """Open the record that a signal file belongs to."""
     return open_record(_find_header(path, search_folder=True) or path, options)
 
@@ -136,7 +143,7 @@ def _open_multi_segment(header: WfdbHeader, options: ReadOptions) -> _RecordCont
         path = header.path.parent / f"{name}.hea"
         if not path.is_file():
             if frame_count:
-                notes.append(f"Segment {quoted(name)} is not beside the header, and was left as a gap.")
+                notes.append(f"Segment {quote_text(name)} is not beside the header, and was left as a gap.")
             continue
         files.append(path)
         # The layout segment has no length. It only lists the signals that the other segments may have.
@@ -162,15 +169,15 @@ def _read_segment_header(record: WfdbHeader, path: Path) -> WfdbHeader:
 def _open_single_segment(header: WfdbHeader, options: ReadOptions) -> _RecordContents:
     """Open the header's usable signals as one part, each at its own rate. There is no part if none is usable."""
     specs = [
-        Described(signal.description, signal.units, header.frame_rate_hz * signal.samples_per_frame)
+        SignalSpec(signal.description, signal.units, header.frame_rate_hz * signal.samples_per_frame)
         for signal in header.signals
     ]
     total_rate_hz = sum(spec.rate_hz for spec in specs)
     if total_rate_hz > _MAX_SAMPLES_PER_S:
         raise read_error(header.path, f"it claims {total_rate_hz:.3g} samples a second. Check its rate.")
-    channels, notes = named(specs, options)
+    channels, notes = assign_channels(specs, options)
 
-    groups: dict[str, list[tuple[WfdbSignal, Channel | None]]] = {}
+    groups: dict[str, list[tuple[WfdbSignal, ChannelMapping | None]]] = {}
     for signal, channel in zip(header.signals, channels, strict=True):
         groups.setdefault(signal.file_name, []).append((signal, channel))
     signals = [signal for group in groups.values() for signal in _open_signal_group(header, group, notes)]
@@ -178,7 +185,7 @@ def _open_single_segment(header: WfdbHeader, options: ReadOptions) -> _RecordCon
     parts = []
     if signals:
         frame_count = _count_frames(header, signals, notes)
-        part = Part(
+        part = SourcePart(
             start_us=0,
             duration_us=header.frames_to_us(frame_count),
             rates_hz={signal.channel.name: signal.rate_hz for signal in signals},
@@ -191,24 +198,26 @@ def _open_single_segment(header: WfdbHeader, options: ReadOptions) -> _RecordCon
 
 
 def _open_signal_group(
-    header: WfdbHeader, group: list[tuple[WfdbSignal, Channel | None]], notes: list[str]
+    header: WfdbHeader, group: list[tuple[WfdbSignal, ChannelMapping | None]], notes: list[str]
 ) -> list[_OpenSignal]:
     """Open the usable signals among those that share one signal file, and add notes on the others."""
     specs = [spec for spec, _ in group]
     file_name = specs[0].file_name
     if reason := _unreadable_reason(header, specs):
-        notes.append(f"The signals in {quoted(file_name)} were left out: {reason}.")
+        notes.append(f"The signals in {quote_text(file_name)} were left out: {reason}.")
         return []
     file = open_signals(header.path.parent / file_name, specs)
     if not file.frame_count:
-        notes.append(f"The signals in {quoted(file_name)} were left out: it holds no samples.")
+        notes.append(f"The signals in {quote_text(file_name)} were left out: it holds no samples.")
         return []
     signals = []
     for index, (spec, channel) in enumerate(group):
         if not channel:
             continue
         if spec.gain is None and unit_of(channel.name) and not is_ecg(channel.name):
-            notes.append(f"Signal {quoted(spec.description)} was left out: it has no gain, so its scale is not known.")
+            notes.append(
+                f"Signal {quote_text(spec.description)} was left out: it has no gain, so its scale is not known."
+            )
         else:
             signals.append(_OpenSignal(spec, channel, header.frame_rate_hz * spec.samples_per_frame, file, index))
     return signals
@@ -235,7 +244,7 @@ def _count_frames(header: WfdbHeader, signals: list[_OpenSignal], notes: list[st
     for signal in signals:
         if signal.file.frame_count < stated:
             percent = 100 * signal.file.frame_count // stated
-            notes.append(f"{quoted(signal.spec.file_name)} is cut off at {percent}% of its stated length.")
+            notes.append(f"{quote_text(signal.spec.file_name)} is cut off at {percent}% of its stated length.")
     return min(present, stated or present)
 
 

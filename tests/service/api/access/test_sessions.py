@@ -44,7 +44,7 @@ def test_two_services_on_one_host_keep_their_own_cookies(server, other_api):
 
 
 def test_a_tokens_oldest_session_makes_way(server, other_api, monkeypatch):
-    monkeypatch.setattr(tokens, "MOST_PER_TOKEN", 2)
+    monkeypatch.setattr(tokens, "MAX_SESSIONS_PER_TOKEN", 2)
     token = grant(server, "viewer")["token"]
     cookies = [session_cookie(call(other_api, token, "POST", "/session")) for _ in range(3)]
     assert [call(other_api, None, "GET", "/session", headers=cookie).status_code for cookie in cookies] == [

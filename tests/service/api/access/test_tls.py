@@ -8,7 +8,7 @@ from typer.testing import CliRunner
 
 from neurobeat_service import cli
 from neurobeat_service.api import limits
-from neurobeat_service.cli.client import Sender
+from neurobeat_service.cli.client import SampleSender
 from neurobeat_service.errors import UserError
 from neurobeat_service.settings import Settings, load_settings
 from neurobeat_service.tls import check_exposure
@@ -35,7 +35,7 @@ def files(tmp_path_factory):
 def test_https_serves_those_who_trust_its_authority(server, bed, files):
     chunks = [levels("icp", (10, 10), start_s=ago_s(30))]
     with extra_api(server, tls_cert=files / "cert", tls_key=files / "key") as url:
-        with closing(Sender(url, server.token)) as sender, pytest.raises(UserError, match="Set --ca-cert"):
+        with closing(SampleSender(url, server.token)) as sender, pytest.raises(UserError, match="Set --ca-cert"):
             sender.send(bed, chunks, simulated=False)
         (files / "rr.csv").write_text("rr_ms\n" + "800\n810\n" * 10)
         words = ["replay", files / "rr.csv", "--bed", bed, "--speed", "max", "--url", url, "--token", server.token]

@@ -7,7 +7,7 @@ import pytest
 
 from neurobeat_models import simulate
 from neurobeat_service.research.analyze.buffers import BeatBuffer, MeanBuffer, pack_measures
-from neurobeat_streaming.core.heart import Beats, Window
+from neurobeat_streaming.core.heart import Beats, RrWindow
 from neurobeat_streaming.core.trends.grid import Mean
 from neurobeat_streaming.core.window_fit import fit_window
 
@@ -39,10 +39,10 @@ def test_a_supplied_mean_stands_over_a_computed_one_in_either_order():
     buffer.add(
         [computed, supplied, replace(supplied, end_us=20), replace(computed, end_us=20), replace(computed, end_us=30)]
     )
-    assert buffer.table().present()["cpp"].tolist() == [2, 2, 1]
+    assert buffer.table().values_by_channel()["cpp"].tolist() == [2, 2, 1]
 
 
 @pytest.mark.parametrize("u", [0, 0.15])
 def test_packed_measures_keep_their_values_and_types(u):
-    fit = fit_window(Window(0, 1, simulate(1024, d=0.6, u=u, v=5 * u, seed=3), np.zeros(1024, bool), None), "numba")
+    fit = fit_window(RrWindow(0, 1, simulate(1024, d=0.6, u=u, v=5 * u, seed=3), np.zeros(1024, bool), None), "numba")
     assert repr(dict(pack_measures(fit).measures)) == repr(fit.measures)

@@ -4,7 +4,7 @@ import io
 import numpy as np
 import pytest
 
-from neurobeat_service.research.options import TITLES
+from neurobeat_service.research.options import STUDY_TITLES
 from neurobeat_service.times import to_iso
 from neurobeat_streaming.simulation import SCENARIOS
 from tests.support.patients import simulated_beats_s, simulated_icp
@@ -19,7 +19,7 @@ def assert_api_matches_folder(folder, server, bed, *, but=(), **query):
         return [{name: cell for name, cell in row.items() if name not in but} for row in rows]
 
     filled = set()
-    for name in TITLES:
+    for name in STUDY_TITLES:
         study = server.get(f"/beds/{bed}/studies/{name}", **query)
         drawn = {path.stem for path in folder.glob(f"{name}-*.svg")}
         assert {f"{name}-{figure['name']}" for figure in study["figures"]} == drawn

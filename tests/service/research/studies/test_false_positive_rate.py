@@ -39,7 +39,7 @@ def drifting_windows(random, empty):
         for k, row in enumerate(rows)
     ]
     icp = np.repeat(15 + 3 * drift(random, _WINDOWS, 0.95), 36)
-    means = TrendTable.of({"icp": (10**7 * np.arange(1, len(icp) + 1), icp)})
+    means = TrendTable.from_series({"icp": (10**7 * np.arange(1, len(icp) + 1), icp)})
     return replace(
         empty, windows=windows, means=means, events=[MarkedEvent("1", "zero_flow", 12 * HOUR_US, 12 * HOUR_US)]
     )

@@ -11,7 +11,7 @@ NOW_US = 10**12
 
 def enter(ledger, *chunks, simulated=False):
     ledger.outbox = []
-    return ledger.enter(list(chunks), NOW_US, simulated=simulated, final=False)
+    return ledger.ingest(list(chunks), NOW_US, simulated=simulated, final=False)
 
 
 def sent(ledger):
