@@ -22,7 +22,7 @@ RUNS = 50
 
 
 def raised(batches):
-    """The HRV alerts that the beats give, and for each valid window whether it meets the chapter's rule."""
+    """The HRV alerts that the beats give, and for each valid window whether it shows the plateau pattern."""
     heart, rules, alerts, meets = Heart(), HrvAlerts(), [], []
     for window in (window for batch in batches for window in heart.push(batch).windows if not window.withheld):
         try:
@@ -49,7 +49,7 @@ def healthy():
         days += recording.duration_us / 86_400e6
         meets += own
     print(f"{len(paths)} healthy records, {days:.1f} days: {dict(kinds)}, {kinds.total() / days:.2f} alerts a day")
-    print(f"The chapter's rule alone holds in {np.mean(meets):.0%} of their {len(meets):,} valid windows")
+    print(f"The plateau pattern alone holds in {np.mean(meets):.0%} of their {len(meets):,} valid windows")
 
 
 def simulated(u, v):

@@ -77,4 +77,5 @@ class PipelineHealthCache:
 
 
 def behind_message(waited_s: float) -> str:
+    """Say how far the pipeline is behind its input."""
     return f"neurobeat is {format_duration(waited_s)} behind its input, so numbers and alerts come late."

@@ -72,7 +72,8 @@ def resolve_timezone(options: ReadOptions) -> tzinfo:
         return ZoneInfo(options.timezone) if options.timezone else UTC
     except (ZoneInfoNotFoundError, ValueError, OSError) as error:
         raise ReadError(
-            f"--timezone {quote_text(str(options.timezone))} is not a known zone. Use a name such as Europe/Lisbon or UTC."
+            f"--timezone {quote_text(str(options.timezone))} is not a known zone. "
+            "Use a name such as Europe/Lisbon or UTC."
         ) from error
 
 

@@ -176,7 +176,8 @@ def _method_notes(horizon_s: float) -> list[str]:
         "The lead time is negative if the alert comes after the onset. Quiet time is all the time outside the "
         f"episodes, the {horizon} before each and the {grace} after each. An alert that is raised in quiet time is "
         "false, and false alerts are counted per day of quiet time.",
-        f"The baseline rule, {BASELINE_RULE}, is ICP above the threshold of icp_high for {format_duration(BASELINE_DELAY_S)}. "
+        f"The baseline rule, {BASELINE_RULE}, is ICP above the threshold of icp_high "
+        f"for {format_duration(BASELINE_DELAY_S)}. "
         "The gain is the share of the episodes that a rule caught early, minus the share of the same episodes that the "
         "baseline caught early. If the episodes were found in the ICP, the rules on ICP catch them by definition, but "
         "late.",

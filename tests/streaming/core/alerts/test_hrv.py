@@ -43,7 +43,7 @@ def episodes(*inputs, restart=False):
     return sorted((*key, ended) for key, ended in found.items())
 
 
-def test_the_chapters_rule_alone_raises_nothing():
+def test_the_plateau_pattern_alone_raises_nothing():
     assert episodes(*icp((12, 300)), *fits((PATTERN, 300))) == episodes(*fits((PATTERN, 300))) == []
 
 
