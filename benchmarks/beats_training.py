@@ -16,9 +16,9 @@ from sklearn.neural_network import MLPClassifier
 from benchmarks.beats_examples import Example, make_example
 from benchmarks.beats_records import DEFAULT_DATA, TOLERANCE_S, Record, count_matches, f1_percent, nearest, read_set
 from neurobeat_streaming.core.heart import detect_beats, qrs_classifier
-from neurobeat_streaming.core.heart.ecg_grid import GRID_HZ, EcgBlock
 from neurobeat_streaming.core.heart.preprocess import Resampler
 from neurobeat_streaming.core.heart.qrs_classifier import find_candidates, slope_envelope
+from neurobeat_streaming.core.heart.types import GRID_HZ, EcgBlock
 
 NEVER_TRAINED_ON = {"118", "119"}  # The noise stress records are made from these.
 PADDING = 256

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 
 @dataclass(frozen=True)
-class Chart:
+class ChartPlace:
     """A place in the stacked trend charts."""
 
     # Series with the same number share a panel. Panels are stacked in the order of their numbers.
@@ -16,7 +16,7 @@ class Chart:
 
 
 @dataclass(frozen=True)
-class Tile:
+class TilePlace:
     """A place among the current numbers on a bed's tile."""
 
     # Series with the same number share a cell. Cells are laid out in the order of their numbers.
@@ -35,7 +35,7 @@ class Display:
     digits: int = 2
     # One or two plain sentences for the dashboard's help.
     help: str = ""
-    chart: Chart | None = None
-    tile: Tile | None = None
+    chart: ChartPlace | None = None
+    tile: TilePlace | None = None
     # Whether summaries include it: the handover for a channel, and the head of the report for a measure.
     summarised: bool = False

@@ -181,7 +181,7 @@ def _residuals_and_log_variances(params: Floats, arx: Any, backcast: float) -> F
 
 
 def _robust_covariance(params: Floats, arx: Any, backcast: float) -> Floats:
-    """Return the sandwich covariance that `garch.covariance` defines, computed from numerical derivatives."""
+    """Return the sandwich covariance that `garch.likelihood` defines, computed from numerical derivatives."""
     residuals, log_variances = np.split(_residuals_and_log_variances(params, arx, backcast), 2)
     variances = np.exp(log_variances)
     jacobian = approx_fprime(params, _residuals_and_log_variances, _FINITE_DIFFERENCE_STEP, (arx, backcast))

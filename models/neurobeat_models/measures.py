@@ -6,7 +6,7 @@ The store, the API, the exports, the reports and the dashboard all read these fi
 from dataclasses import dataclass, field
 from typing import Any
 
-from neurobeat_models.display import Chart, Display, Tile
+from neurobeat_models.display import ChartPlace, Display, TilePlace
 
 
 def _measure(description: str, display: Display | None = None, *, standard_error: str | None = None) -> Any:
@@ -24,8 +24,8 @@ class Measures:
             "d",
             help="Long memory: how much the heart rate depends on beats long before. 0 means not at all. "
             "Near 1, the heart rate drifts slowly.",
-            chart=Chart(panel=5, range=(0, 1)),
-            tile=Tile(cell=5, range=(0, 1)),
+            chart=ChartPlace(panel=5, range=(0, 1)),
+            tile=TilePlace(cell=5, range=(0, 1)),
             summarised=True,
         ),
         standard_error="d_se",
@@ -41,7 +41,7 @@ class Measures:
         Display(
             "u",
             help="How strongly one unexpected beat interval raises the variability of the next one.",
-            chart=Chart(panel=6, range=(0, 1), line=1),
+            chart=ChartPlace(panel=6, range=(0, 1), line=1),
         ),
     )
     v: float = _measure(
@@ -49,7 +49,7 @@ class Measures:
         Display(
             "v",
             help="How much of the variability continues from one beat to the next.",
-            chart=Chart(panel=6, range=(0, 1), line=2),
+            chart=ChartPlace(panel=6, range=(0, 1), line=2),
         ),
     )
     u_plus_v: float = _measure(
@@ -58,8 +58,8 @@ class Measures:
             "u+v",
             help="Volatility persistence: how long bursts of heart rate variability last. 0 means no bursts. "
             "Near 1, they last a long time.",
-            chart=Chart(panel=6, range=(0, 1)),
-            tile=Tile(cell=6, range=(0, 1)),
+            chart=ChartPlace(panel=6, range=(0, 1)),
+            tile=TilePlace(cell=6, range=(0, 1)),
             summarised=True,
         ),
     )
@@ -69,8 +69,8 @@ class Measures:
             "LFn",
             help="The low-frequency share of heart rate variability. "
             "These slow changes come from blood pressure reflexes.",
-            chart=Chart(panel=7, range=(0, 1)),
-            tile=Tile(cell=7, range=(0, 1)),
+            chart=ChartPlace(panel=7, range=(0, 1)),
+            tile=TilePlace(cell=7, range=(0, 1)),
             summarised=True,
         ),
     )
@@ -80,8 +80,8 @@ class Measures:
             "HFn",
             help="The high-frequency share of heart rate variability. "
             "These changes follow breathing, and are mostly vagal.",
-            chart=Chart(panel=7, range=(0, 1), line=1),
-            tile=Tile(cell=7, range=(0, 1)),
+            chart=ChartPlace(panel=7, range=(0, 1), line=1),
+            tile=TilePlace(cell=7, range=(0, 1)),
             summarised=True,
         ),
     )

@@ -12,13 +12,13 @@ import numpy as np
 from neurobeat_models.autoregression import Autoregression
 from neurobeat_models.errors import ConvergenceError
 from neurobeat_models.garch.bfgs import minimize_bfgs
-from neurobeat_models.garch.covariance import robust_covariance
 from neurobeat_models.garch.likelihood import (
     PRECISION,
     RESIDUAL,
     TABLE_ROWS,
     LikelihoodWorkspace,
     neg_log_likelihood,
+    robust_covariance,
     sum_of_logs,
 )
 from neurobeat_models.garch.model import MIN_VARIANCE, STARTING_VALUES, VarianceModel, VolatilityFit, backcast_variance

@@ -62,6 +62,7 @@ class AuthMiddleware:
         self._throttle = SignInThrottle()
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        """Authenticate the request, and pass it on or refuse it."""
         if scope["type"] == "lifespan":
             return await self._app(scope, receive, send)
         policy, bed = match_route(scope.get("method", "WS"), scope["path"])

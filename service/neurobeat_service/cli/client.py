@@ -1,11 +1,11 @@
-"""The HTTP client of a running service: it posts samples and downloads exports."""
+"""The HTTP client of a running service: it posts samples, replays recordings and downloads exports."""
 
 import os
 import re
 import tempfile
 import time
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from http import HTTPStatus
 from pathlib import Path
@@ -19,8 +19,10 @@ import orjson
 from neurobeat_service.errors import UserError
 from neurobeat_service.times import to_iso
 from neurobeat_service.tls import client_context, is_loopback
-from neurobeat_streaming.core.chunks import SECOND_US, BeatTimes, Chunk
+from neurobeat_streaming.core.chunks import DAY_US, SECOND_US, BeatTimes, Chunk, split_by_time
 from neurobeat_streaming.core.stays.stay import check_bed_name
+from neurobeat_streaming.core.trends.grid import EPOCH_US
+from neurobeat_streaming.readers import Recording
 
 # Query parameters by name. Those with no value are not sent.
 QueryParameters = Mapping[str, str | None]
@@ -32,6 +34,8 @@ _DOWNLOAD_TIMEOUT = httpx.Timeout(_REQUEST_TIMEOUT_S, read=900)
 _RETRY_TIMEOUT_S = 120
 _RETRY_DELAY_S = 1
 _RETRY_STATUSES = (408, 429, 502, 503, 504)
+
+_MAX_POST_S = DAY_US // SECOND_US
 
 
 class StayJson(TypedDict):
@@ -218,3 +222,41 @@ def _connection_error(client: httpx.Client, error: httpx.TransportError) -> User
     if "CERTIFICATE_VERIFY_FAILED" in str(error):
         return UserError(f"The certificate of {url} is not trusted: {error}. Set --ca-cert, or check --url.")
     return UserError(f"{url} does not answer: {error}. Start `neurobeat serve`, or set --url.")
+
+
+def send_recording(
+    recording: Recording,
+    sender: SampleSender,
+    bed: str,
+    *,
+    speed: float,
+    shift_us: int,
+    progress: Callable[[float], object],
+) -> None:
+    """Send a recording to a bed at `speed` times real time, with `shift_us` added to its times.
+
+    `speed` may be infinite. `progress` is called with the seconds of the recording that have been sent.
+    """
+    # One post holds what falls due in a second, and at least one second of signal.
+    post_s = min(max(speed, 1), _MAX_POST_S)
+    started_s = time.monotonic()
+    for batch in recording.batches():
+        for post in split_by_time(batch, round(post_s * SECOND_US)):
+            chunks = list(post.values())
+            reached_us = max(chunk.reached_us for chunk in chunks)
+            sent_s = (reached_us - recording.start_us) / SECOND_US
+            due_s = started_s + sent_s / speed
+            time.sleep(max(due_s - time.monotonic(), 0))
+            sender.send(bed, [chunk.delayed(shift_us) for chunk in chunks], simulated=recording.simulated)
+            progress(sent_s)
+    sender.send(bed, [], simulated=recording.simulated, final=True)
+
+
+def shift_to_now_us(recording: Recording, speed: float, now_us: int) -> int:
+    """Compute the time shift that gives a recording's last sample the time at which it is due to be sent.
+
+    No sample then has a time in the future. The shift is a whole number of epochs, so that the 10 s means are the same
+    as those of `analyze`.
+    """
+    lead_us = round(recording.duration_us * max(1 - 1 / speed, 0))
+    return (now_us - lead_us - recording.start_us) // EPOCH_US * EPOCH_US

@@ -105,8 +105,7 @@ def replay(
     config: options.Config = None,
 ) -> None:
     """Send a recording to a running service, as if it came from a bedside monitor."""
-    from neurobeat_service.cli.client import SampleSender
-    from neurobeat_service.cli.replay import send_recording, shift_to_now_us
+    from neurobeat_service.cli.client import SampleSender, send_recording, shift_to_now_us
     from neurobeat_service.data_folder import client_token
     from neurobeat_service.research.analyze.output import describe_recording
     from neurobeat_streaming.core.chunks import SECOND_US

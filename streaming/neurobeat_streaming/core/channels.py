@@ -9,7 +9,7 @@ import unicodedata
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-from neurobeat_models.display import Chart, Display, Tile
+from neurobeat_models.display import ChartPlace, Display, TilePlace
 
 MIN_RATE_HZ = 1 / 3600
 MAX_RATE_HZ = 2000.0
@@ -62,8 +62,8 @@ CHANNELS = {
             "mmHg",
             digits=0,
             help="Intracranial pressure: the pressure inside the skull, averaged over 10 s.",
-            chart=Chart(panel=1, range=(0, 100)),
-            tile=Tile(cell=1, range=(0, 30)),
+            chart=ChartPlace(panel=1, range=(0, 100)),
+            tile=TilePlace(cell=1, range=(0, 30)),
             summarised=True,
         ),
         title="Intracranial pressure",
@@ -88,8 +88,8 @@ CHANNELS = {
             "mmHg",
             digits=0,
             help="Cerebral perfusion pressure: mean arterial pressure minus ICP.",
-            chart=Chart(panel=1, range=(0, 100), line=1),
-            tile=Tile(cell=2, range=(50, 100)),
+            chart=ChartPlace(panel=1, range=(0, 100), line=1),
+            tile=TilePlace(cell=2, range=(50, 100)),
             summarised=True,
         ),
         title="Cerebral perfusion pressure",
@@ -105,8 +105,8 @@ CHANNELS = {
             "/min",
             digits=0,
             help="Heart rate, in beats per minute.",
-            chart=Chart(panel=4, range=(60, 100)),
-            tile=Tile(cell=3, range=(50, 110)),
+            chart=ChartPlace(panel=4, range=(60, 100)),
+            tile=TilePlace(cell=3, range=(50, 110)),
             summarised=True,
         ),
         title="Heart rate",
@@ -122,8 +122,8 @@ CHANNELS = {
             "PRx",
             help="Pressure reactivity index: how closely ICP follows arterial pressure. "
             "Above about 0.3, autoregulation is impaired.",
-            chart=Chart(panel=3, range=(-1, 1)),
-            tile=Tile(cell=4, range=(-1, 1)),
+            chart=ChartPlace(panel=3, range=(-1, 1)),
+            tile=TilePlace(cell=4, range=(-1, 1)),
             summarised=True,
         ),
         title="Pressure reactivity index",
@@ -157,7 +157,7 @@ CHANNELS = {
             "mmHg",
             digits=0,
             help="Brain tissue oxygen: the oxygen pressure in the tissue around the probe.",
-            chart=Chart(panel=2, range=(0, 40)),
+            chart=ChartPlace(panel=2, range=(0, 40)),
             summarised=True,
         ),
         title="Brain tissue oxygen tension",

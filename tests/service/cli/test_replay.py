@@ -4,7 +4,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from neurobeat_service.cli.replay import send_recording, shift_to_now_us
+from neurobeat_service.cli.client import send_recording, shift_to_now_us
 from tests.support.processes import free_port, neurobeat, until
 from tests.support.signals import as_cells, levels, read_table
 

@@ -117,6 +117,7 @@ class OperationOutcomeMiddleware:
         self._path = path
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        """Pass the request on, and convert any error on a FHIR route."""
         is_fhir = scope["type"] == "http" and f"{scope['path']}/".startswith(f"{self._path}/")
         await self._app(scope, receive, _with_operation_outcomes(send) if is_fhir else send)
 

@@ -30,8 +30,7 @@ from neurobeat_service.research.cohort.people import (
     people_table,
     segments_table,
 )
-from neurobeat_service.research.formatting import format_number
-from neurobeat_service.research.output import Table, table_rows
+from neurobeat_service.research.output import Table, format_number, table_rows
 from neurobeat_service.settings import Settings
 from neurobeat_streaming.readers.errors import format_count
 

@@ -29,8 +29,15 @@ from neurobeat_service.research.cohort.people import (
     periods_with_data,
     testable_groups,
 )
-from neurobeat_service.research.formatting import format_labelled_p, format_number, format_p
-from neurobeat_service.research.output import Cell, Table, TableRow, table_rows
+from neurobeat_service.research.output import (
+    Cell,
+    Table,
+    TableRow,
+    format_labelled_p,
+    format_number,
+    format_p,
+    table_rows,
+)
 from neurobeat_service.research.windows import measure_box, valid_windows
 from neurobeat_streaming.core.chunks import HOUR_US, Floats
 from neurobeat_streaming.readers.errors import format_count

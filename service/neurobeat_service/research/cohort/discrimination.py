@@ -13,8 +13,7 @@ from neurobeat_service.research import stats
 from neurobeat_service.research.batch.runner import ReportSection
 from neurobeat_service.research.cohort.measure import DAY_PERIODS, MODEL_PARAMETERS, PERSON_MEASURES
 from neurobeat_service.research.cohort.people import GroupValues, periods_with_data, testable_groups
-from neurobeat_service.research.formatting import format_labelled_p, format_percent
-from neurobeat_service.research.output import Cell, Table, TableRow, table_rows
+from neurobeat_service.research.output import Cell, Table, TableRow, format_labelled_p, format_percent, table_rows
 from neurobeat_streaming.core.chunks import Floats
 
 # These are fixed in advance. Choosing a set by its score would leak the person who is left out into the choice.

@@ -16,9 +16,8 @@ from neurobeat_service.research.batch.runner import JobResult, ReportSection
 from neurobeat_service.research.charts import Chart, LinePanel, PanelOptions, ScatterPanel
 from neurobeat_service.research.cohort.people import Person
 from neurobeat_service.research.events import ZERO_FLOW
-from neurobeat_service.research.formatting import format_number, format_p, format_people
 from neurobeat_service.research.options import STUDY_TITLES
-from neurobeat_service.research.output import Cell, Table, TableRow
+from neurobeat_service.research.output import Cell, Table, TableRow, format_number, format_p, format_people
 from neurobeat_service.research.studies.before_after import COMPARED_MEASURES, SIDES
 from neurobeat_service.research.studies.model_quality import QUALITY_COLUMNS, quality_rows
 from neurobeat_service.research.studies.plateau_waves import (

@@ -20,8 +20,16 @@ from neurobeat_service.research.charts import BarPanel, BoxPanel, Chart, LinePan
 from neurobeat_service.research.evaluate.evaluation import EpisodeList, Evaluation, score_archive
 from neurobeat_service.research.evaluate.replay import BASELINE_DELAY_S, BASELINE_RULE, ReplayJob
 from neurobeat_service.research.evaluate.score import BOOTSTRAP_RESAMPLES, GRACE_S, MIN_INTERVAL_PEOPLE, RANDOM_SHIFTS
-from neurobeat_service.research.formatting import format_number, format_p, format_people, format_percent, is_finite
-from neurobeat_service.research.output import Cell, Table, TableRow
+from neurobeat_service.research.output import (
+    Cell,
+    Table,
+    TableRow,
+    format_number,
+    format_p,
+    format_people,
+    format_percent,
+    is_finite,
+)
 from neurobeat_service.research.stats import ALPHA
 from neurobeat_service.settings import Settings
 from neurobeat_service.times import format_duration

@@ -12,8 +12,7 @@ from statistics import median
 from neurobeat_service.research import stats
 from neurobeat_service.research.charts import BOX_PLOT_KEY, BoxPanel, BoxStats, Chart, ScatterPanel
 from neurobeat_service.research.events import CRANIECTOMY, ZERO_FLOW, MarkedEvent
-from neurobeat_service.research.formatting import format_significant
-from neurobeat_service.research.output import Table, TableRow
+from neurobeat_service.research.output import Table, TableRow, format_significant
 from neurobeat_service.research.patient import TIME_COLUMNS, PatientData
 from neurobeat_service.research.studies.inputs import StudyInput, StudyResult
 from neurobeat_service.research.studies.model_quality import QUALITY_COLUMNS, quality_rows

@@ -7,7 +7,7 @@ import numpy as np
 
 from neurobeat_streaming.core.chunks import SECOND_US, BeatTimes, Times
 from neurobeat_streaming.core.codec import saved
-from neurobeat_streaming.core.heart.annotations import (
+from neurobeat_streaming.core.heart.types import (
     FLAGS,
     GOOD,
     GRADE,
@@ -19,9 +19,9 @@ from neurobeat_streaming.core.heart.annotations import (
     TIME_US,
     Annotations,
     DetectorOutput,
+    Indices,
     concatenate_annotations,
 )
-from neurobeat_streaming.core.heart.types import Indices
 
 _MAX_SUPPLIED_GAP_US = 5 * SECOND_US  # Detected beats fill any longer gap in the supplied beats.
 _MAX_SOURCE_SKEW_US = 15 * SECOND_US  # How far one source may run ahead while it waits for the other.

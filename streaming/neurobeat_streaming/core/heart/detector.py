@@ -8,10 +8,17 @@ import numpy as np
 from neurobeat_streaming.core.chunks import Floats, Samples
 from neurobeat_streaming.core.codec import saved
 from neurobeat_streaming.core.heart import fiducial, pacing, qrs_classifier, qrs_selection, quality
-from neurobeat_streaming.core.heart.annotations import TIME_US, Annotations, DetectorOutput, concatenate_annotations
-from neurobeat_streaming.core.heart.ecg_grid import GRID_PERIOD_US, EcgBlock
 from neurobeat_streaming.core.heart.leads import LeadAligner
-from neurobeat_streaming.core.heart.types import Float32s, Indices
+from neurobeat_streaming.core.heart.types import (
+    GRID_PERIOD_US,
+    TIME_US,
+    Annotations,
+    DetectorOutput,
+    EcgBlock,
+    Float32s,
+    Indices,
+    concatenate_annotations,
+)
 
 # In grid samples: how long scoring and deciding each wait for later signal, and how much earlier signal is kept.
 _SCORING_LAG = qrs_classifier.LOOK_AHEAD + qrs_classifier.ENVELOPE_EDGE

@@ -9,9 +9,8 @@ import math
 import numpy as np
 
 from neurobeat_streaming.core.chunks import Floats
-from neurobeat_streaming.core.heart.ecg_grid import SAMPLE_FAULTS
 from neurobeat_streaming.core.heart.kernels import inner, inner_simd, kernel
-from neurobeat_streaming.core.heart.types import Codes, Float32s, Indices
+from neurobeat_streaming.core.heart.types import SAMPLE_FAULTS, Codes, Float32s, Indices
 
 # In grid samples.
 _HALF_WIDTH = 12

@@ -7,9 +7,8 @@ import numpy as np
 
 from neurobeat_streaming.core.chunks import Samples, Timeline
 from neurobeat_streaming.core.codec import saved
-from neurobeat_streaming.core.heart.ecg_grid import GRID_HZ, GRID_PERIOD_US, EcgBlock
 from neurobeat_streaming.core.heart.preprocess import Resampler
-from neurobeat_streaming.core.heart.types import MAX_LEAD_SKEW_US
+from neurobeat_streaming.core.heart.types import GRID_HZ, GRID_PERIOD_US, MAX_LEAD_SKEW_US, EcgBlock
 
 MAX_LEADS = 16
 

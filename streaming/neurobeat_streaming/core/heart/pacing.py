@@ -4,9 +4,8 @@ import math
 
 import numpy as np
 
-from neurobeat_streaming.core.heart.ecg_grid import GRID_HZ, SAMPLE_SPIKE
 from neurobeat_streaming.core.heart.kernels import inner, kernel
-from neurobeat_streaming.core.heart.types import Codes, Float32s, Indices, Mask
+from neurobeat_streaming.core.heart.types import GRID_HZ, SAMPLE_SPIKE, Codes, Float32s, Indices, Mask
 
 # Suppression, at the lead's own sampling rate.
 _MIN_RATE_HZ = 200  # Below this rate, a QRS complex can be as narrow as a spike.

@@ -12,15 +12,16 @@ import numpy as np
 from neurobeat_streaming.core.chunks import SECOND_US, Floats
 from neurobeat_streaming.core.codec import saved
 from neurobeat_streaming.core.heart import pacing
-from neurobeat_streaming.core.heart.ecg_grid import (
+from neurobeat_streaming.core.heart.kernels import inner_simd, kernel
+from neurobeat_streaming.core.heart.types import (
     GRID_PERIOD_US,
     SAMPLE_CLIPPED,
     SAMPLE_FLAT,
     SAMPLE_MISSING,
+    Codes,
     EcgBlock,
+    Float32s,
 )
-from neurobeat_streaming.core.heart.kernels import inner_simd, kernel
-from neurobeat_streaming.core.heart.types import Codes, Float32s
 
 HIGH_PASS_HZ = 0.5
 LOW_PASS_HZ = 41.0

@@ -14,9 +14,8 @@ from importlib import resources
 import numpy as np
 
 from neurobeat_streaming.core.chunks import Floats
-from neurobeat_streaming.core.heart.ecg_grid import GRID_HZ, SAMPLE_FLAT, SAMPLE_MISSING
 from neurobeat_streaming.core.heart.kernels import inner, inner_simd, kernel
-from neurobeat_streaming.core.heart.types import Codes, Float32s, Indices
+from neurobeat_streaming.core.heart.types import GRID_HZ, SAMPLE_FLAT, SAMPLE_MISSING, Codes, Float32s, Indices
 
 # Three layers. Each has a row for each unit, with the unit's weights and then its bias.
 Network = tuple[Float32s, Float32s, Float32s]

@@ -8,10 +8,9 @@ import math
 import numpy as np
 
 from neurobeat_streaming.core.chunks import Floats
-from neurobeat_streaming.core.heart.ecg_grid import SAMPLE_FAULTS
 from neurobeat_streaming.core.heart.kernels import inner, inner_simd, kernel
 from neurobeat_streaming.core.heart.qrs_classifier import MIN_LOGIT
-from neurobeat_streaming.core.heart.types import Codes, Float32s, Indices, Mask
+from neurobeat_streaming.core.heart.types import SAMPLE_FAULTS, Codes, Float32s, Indices, Mask
 
 NO_CANDIDATE = -100.0  # The logit of a sample that is not a candidate.
 

@@ -7,13 +7,17 @@ import numpy as np
 
 from neurobeat_streaming.core.chunks import SECOND_US, Floats
 from neurobeat_streaming.core.codec import saved
-from neurobeat_streaming.core.heart.annotations import (
+from neurobeat_streaming.core.heart.fiducial import MARGIN
+from neurobeat_streaming.core.heart.kernels import inner, kernel
+from neurobeat_streaming.core.heart.types import (
     CLIPPED,
     FLAGS,
     FLAT,
     GOOD,
     GRADE,
     GRADES,
+    GRID_HZ,
+    GRID_PERIOD_US,
     IS_BEAT,
     IS_ODD_SHAPE,
     IS_PACED,
@@ -22,16 +26,19 @@ from neurobeat_streaming.core.heart.annotations import (
     MAX_TIMING_ERROR_UNITS,
     MISSING,
     NOISY,
+    SAMPLE_CLIPPED,
+    SAMPLE_FLAT,
+    SAMPLE_MISSING,
     TIME_US,
     TIMING_ERROR_SHIFT,
     TIMING_ERROR_UNIT_MS,
     Annotations,
+    Codes,
     DetectorOutput,
+    Float32s,
+    Indices,
+    Mask,
 )
-from neurobeat_streaming.core.heart.ecg_grid import GRID_HZ, GRID_PERIOD_US, SAMPLE_CLIPPED, SAMPLE_FLAT, SAMPLE_MISSING
-from neurobeat_streaming.core.heart.fiducial import MARGIN
-from neurobeat_streaming.core.heart.kernels import inner, kernel
-from neurobeat_streaming.core.heart.types import Codes, Float32s, Indices, Mask
 
 LOOK_BACK = MAX_RR_US // GRID_PERIOD_US + GRID_HZ  # How many grid samples before `first` are read by `grade_signal`.
 

@@ -11,8 +11,15 @@ import numpy as np
 
 from neurobeat_streaming.core.chunks import Floats, Times
 from neurobeat_streaming.core.codec import saved
-from neurobeat_streaming.core.heart.annotations import IS_ODD_SHAPE, IS_PACED, TIMING_ERROR_SHIFT, TIMING_ERROR_UNIT_MS
-from neurobeat_streaming.core.heart.types import Codes, Indices, Mask
+from neurobeat_streaming.core.heart.types import (
+    IS_ODD_SHAPE,
+    IS_PACED,
+    TIMING_ERROR_SHIFT,
+    TIMING_ERROR_UNIT_MS,
+    Codes,
+    Indices,
+    Mask,
+)
 
 BLOCK_BEATS = 64
 MAD_PER_SD = 0.6745  # The median absolute deviation of a standard normal distribution.

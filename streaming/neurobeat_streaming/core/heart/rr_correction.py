@@ -15,18 +15,6 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from neurobeat_streaming.core.chunks import MIN_TIME_US, Floats, Times
 from neurobeat_streaming.core.codec import saved
-from neurobeat_streaming.core.heart.annotations import (
-    FLAGS,
-    GOOD,
-    GRADE,
-    IS_BEAT,
-    IS_ODD_SHAPE,
-    IS_RUN_START,
-    MAX_RR_US,
-    NO_ANNOTATIONS,
-    TIME_US,
-    Annotations,
-)
 from neurobeat_streaming.core.heart.kernels import inner, kernel
 from neurobeat_streaming.core.heart.rhythm import MAD_PER_SD
 from neurobeat_streaming.core.heart.types import (
@@ -34,13 +22,23 @@ from neurobeat_streaming.core.heart.types import (
     ECTOPIC,
     EXTRA,
     FIRST,
+    FLAGS,
+    GOOD,
+    GRADE,
+    IS_BEAT,
+    IS_ODD_SHAPE,
+    IS_RUN_START,
     LONG,
+    MAX_RR_US,
     MERGED,
     MISSED,
+    NO_ANNOTATIONS,
     NORMAL,
     ODD_SHAPE,
     POOR_SIGNAL,
     SHORT,
+    TIME_US,
+    Annotations,
     Codes,
     Mask,
 )

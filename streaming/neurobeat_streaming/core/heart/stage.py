@@ -10,14 +10,24 @@ from numpy.typing import ArrayLike
 from neurobeat_streaming.core.channels import check_rate, is_ecg
 from neurobeat_streaming.core.chunks import SECOND_US, BeatTimes, Chunk, Floats, Samples
 from neurobeat_streaming.core.codec import saved
-from neurobeat_streaming.core.heart.annotations import FLAGS, IS_BEAT, TIME_US, DetectorOutput, concatenate_annotations
 from neurobeat_streaming.core.heart.beat_merger import BeatMerger
 from neurobeat_streaming.core.heart.detector import QrsDetector
 from neurobeat_streaming.core.heart.leads import MAX_LEADS
 from neurobeat_streaming.core.heart.quality import QualityTotals
 from neurobeat_streaming.core.heart.rr_correction import RR_MS, RrCorrector
 from neurobeat_streaming.core.heart.segmenter import Segmenter, modelled_column
-from neurobeat_streaming.core.heart.types import REASONS, Beats, HeartOutput, HeartSettings, HeartStatus
+from neurobeat_streaming.core.heart.types import (
+    FLAGS,
+    IS_BEAT,
+    REASONS,
+    TIME_US,
+    Beats,
+    DetectorOutput,
+    HeartOutput,
+    HeartSettings,
+    HeartStatus,
+    concatenate_annotations,
+)
 
 # `detect_beats` pushes this many samples at a time, so that its memory does not grow with the recording.
 _CHUNK_SAMPLES = 2**17

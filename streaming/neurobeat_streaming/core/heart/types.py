@@ -1,4 +1,4 @@
-"""The settings and results of the heart stage: beats, windows and status.
+"""The data types of the heart stage: settings, ECG blocks on the 125 Hz grid, beat annotations, beats and windows.
 
 This module does not load numba, so any process can import it.
 """
@@ -50,6 +50,40 @@ REASONS = {
     "repairs": "Too many intervals needed repair.",
 }
 RHYTHM_REASONS = ("fibrillation", "paced", "ectopy")
+
+MAX_RR_US = 3 * SECOND_US  # No RR interval is measured between beats that are further apart.
+
+# The grades of signal quality, from best to worst. Their indices are stored.
+GRADES = ("good", "noisy", "clipped", "flat", "missing")
+GOOD, NOISY, CLIPPED, FLAT, MISSING = range(len(GRADES))
+
+# A table has a row for each annotation, in order of time, and these columns. GRADE describes the signal since the
+# previous annotation.
+Annotations = NDArray[np.int64]
+TIME_US, GRADE, FLAGS = range(3)
+
+# The low four bits of FLAGS.
+IS_BEAT = 1  # An annotation without this flag only says that time has passed with no beat.
+IS_ODD_SHAPE = 2  # The beat does not match the template of the usual beat.
+IS_PACED = 4  # The beat follows a pacing spike.
+IS_RUN_START = 8  # No RR interval may be measured from the previous beat to this one.
+
+# The next four bits of FLAGS hold the estimated error of the beat's time.
+TIMING_ERROR_SHIFT = 4
+TIMING_ERROR_UNIT_MS = 0.2
+MAX_TIMING_ERROR_UNITS = 15
+
+NO_ANNOTATIONS: Annotations = np.zeros((0, 3), np.int64)
+
+GRID_HZ = 125
+GRID_PERIOD_US = SECOND_US // GRID_HZ
+
+# The bits of a sample's flags.
+SAMPLE_MISSING = 1
+SAMPLE_FLAT = 2
+SAMPLE_CLIPPED = 4
+SAMPLE_SPIKE = 8  # A pacing spike was suppressed here.
+SAMPLE_FAULTS = SAMPLE_MISSING | SAMPLE_FLAT | SAMPLE_CLIPPED
 
 
 @saved(name="HeartSettings")
@@ -117,3 +151,52 @@ class HeartOutput:
     beats: Beats
     windows: list[RrWindow]
     decided_us: int | None  # No later output has a beat before this time. None until the first chunk.
+
+
+@dataclass(frozen=True)
+class DetectorOutput:
+    """The annotations that have become final since the previous output."""
+
+    annotations: Annotations
+    until_us: int | None  # No later output has an annotation before this time.
+
+
+def concatenate_annotations(tables: list[Annotations]) -> Annotations:
+    """Concatenate tables of annotations. If only one of them has rows, it is returned without a copy."""
+    filled = [table for table in tables if len(table)]
+    if len(filled) > 1:
+        return np.concatenate(filled)
+    return filled[0] if filled else NO_ANNOTATIONS
+
+
+@saved(name="Stretch")
+@dataclass(frozen=True)
+class EcgBlock:
+    """Consecutive samples of filtered ECG on the grid. The arrays hold one lead, or have a row for each lead."""
+
+    first: int  # The grid index of the first sample.
+    signal: Float32s
+    flags: Codes
+
+    @classmethod
+    def missing(cls, first: int, leads: int, length: int) -> "EcgBlock":
+        """Make a block in which every sample is 0 and flagged as missing."""
+        flags = np.empty((leads, length), np.uint8)
+        flags.fill(SAMPLE_MISSING)
+        return cls(first, np.zeros((leads, length), np.float32), flags)
+
+    @property
+    def stop(self) -> int:
+        """The grid index after the last sample."""
+        return self.first + int(self.signal.shape[-1])
+
+    def since(self, index: int) -> "EcgBlock":
+        """Return the part of the block from a grid index on."""
+        skipped = max(index - self.first, 0)
+        return EcgBlock(self.first + skipped, self.signal[..., skipped:], self.flags[..., skipped:])
+
+    def concatenate(self, later: "EcgBlock") -> "EcgBlock":
+        """Return this block followed by the next one."""
+        signal = np.concatenate((self.signal, later.signal), axis=-1)
+        flags = np.concatenate((self.flags, later.flags), axis=-1)
+        return EcgBlock(self.first, signal, flags)

@@ -15,8 +15,7 @@ from neurobeat_streaming.core.chunks import MINUTE_US, Floats, Times
 from neurobeat_streaming.core.codec import saved
 from neurobeat_streaming.core.heart.types import Indices, Mask
 from neurobeat_streaming.core.trends.derived import CORRELATION_EPOCHS
-from neurobeat_streaming.core.trends.grid import DECIMALS, EPOCH_US, MAX_WAIT_US, EpochMeans
-from neurobeat_streaming.core.trends.joins import EpochJoin, PairedMeans
+from neurobeat_streaming.core.trends.grid import DECIMALS, EPOCH_US, MAX_WAIT_US, EpochJoin, EpochMeans, PairedMeans
 
 _BIN_MMHG = 5.0
 _MIN_CPP_MMHG = 40.0

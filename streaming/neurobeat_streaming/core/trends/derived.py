@@ -15,11 +15,12 @@ from neurobeat_streaming.core.trends.grid import (
     EPOCH_US,
     MAX_LAG_EPOCHS,
     MAX_WAIT_US,
+    EpochJoin,
     EpochMeans,
+    PairedMeans,
     epoch_end_us,
     watermark_us,
 )
-from neurobeat_streaming.core.trends.joins import EpochJoin, PairedMeans
 from neurobeat_streaming.core.trends.means import CleanedMeans
 
 _MINUTE_MS = 60_000

@@ -8,8 +8,7 @@ from neurobeat_streaming.core.codec import saved
 from neurobeat_streaming.core.heart.types import HeartOutput
 from neurobeat_streaming.core.trends.cppopt import Cppopt
 from neurobeat_streaming.core.trends.derived import ComputedCpp, HeartRate, IcpDose, MovingCorrelation, SuppliedCpp
-from neurobeat_streaming.core.trends.grid import MAX_WAIT_US, WAIT_US, EpochMeans, Mean, TrendOutput
-from neurobeat_streaming.core.trends.joins import SourceSelector
+from neurobeat_streaming.core.trends.grid import MAX_WAIT_US, WAIT_US, EpochMeans, Mean, SourceSelector, TrendOutput
 from neurobeat_streaming.core.trends.means import ChannelMeans, CleanedMeans
 
 # The units of the channels that are computed unless the feed supplies them.

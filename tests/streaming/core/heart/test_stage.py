@@ -8,8 +8,8 @@ from hypothesis import strategies as st
 from neurobeat_streaming.core import codec
 from neurobeat_streaming.core.chunks import SECOND_US
 from neurobeat_streaming.core.heart import Heart, detect_beats
-from neurobeat_streaming.core.heart.annotations import TIME_US
 from neurobeat_streaming.core.heart.detector import QrsDetector
+from neurobeat_streaming.core.heart.types import TIME_US
 from tests.streaming.core.heart.signals import (
     CHEST,
     SMALL_WINDOWS,
