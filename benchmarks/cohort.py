@@ -39,14 +39,14 @@ def holter(folder):
 
 
 def simulated(trials):
-    from tests.support.cohorts import NOTHING_PLANTED, PLANTED, findings, simulated_people
+    from tests.support.cohorts import NULL_SCENARIOS, PLANTED_EFFECTS, significant_measures, simulated_people
 
     outcomes = defaultdict(list)
     for trial in range(trials):
-        for study, found in findings(simulated_people(NOTHING_PLANTED, trial)).items():
+        for study, found in significant_measures(simulated_people(NULL_SCENARIOS, trial)).items():
             outcomes[f"{study}: any finding, with nothing planted"].append(bool(found))
-        for label, (scenarios, expected) in PLANTED.items() if trial % 10 == 0 else ():
-            found = findings(simulated_people(scenarios, trial))
+        for label, (scenarios, expected) in PLANTED_EFFECTS.items() if trial % 10 == 0 else ():
+            found = significant_measures(simulated_people(scenarios, trial))
             for study, measure in expected.items():
                 outcomes[f"{study}: finds {measure}, with {label} planted"].append(measure in found[study])
     for label, values in outcomes.items():

@@ -23,7 +23,7 @@ from tests.support.processes import serving
 
 LOADS = 5
 # Records the time from navigation to the first painted frame that has COUNT elements matching SELECTOR.
-STOPWATCH = """
+DRAW_TIMER_JS = """
 window.drawn = new Promise((resolve) => {
   const check = () => document.querySelectorAll('SELECTOR').length >= COUNT
     ? requestAnimationFrame(() => resolve(performance.now() / 1000))
@@ -35,6 +35,7 @@ window.drawn = new Promise((resolve) => {
 
 @contextmanager
 def signed_in(server):
+    """Start a browser, sign in to the dashboard, and yield the browser's context."""
     with sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=shutil.which("chromium"))
         context = browser.new_context(viewport={"width": 1920, "height": 1080})
@@ -51,14 +52,14 @@ def time_loads(label, context, address, selector, count):
     for _ in range(LOADS):
         with context.new_page() as page:
             context.new_cdp_session(page).send("Network.clearBrowserCache")
-            page.add_init_script(STOPWATCH.replace("SELECTOR", selector).replace("COUNT", str(count)))
+            page.add_init_script(DRAW_TIMER_JS.replace("SELECTOR", selector).replace("COUNT", str(count)))
             page.goto(address)
             times_s.append(page.evaluate("drawn"))
     print(f"{label}: median {statistics.median(times_s):.2f} s, slowest {max(times_s):.2f} s of {LOADS}", flush=True)
 
 
 def feed(server, beds, stop):
-    """The same simulated patient goes to every bed, a second at a time."""
+    """Send the same simulated patient to every bed in real time, until `stop` is set."""
     sent_s = now_us() // SECOND_US
     simulator = Simulator(SCENARIOS["plateau-waves"], start_us=sent_s * SECOND_US, span_s=900, pressure_rate_hz=50)
     with closing(SampleSender(server.url, server.token)) as sender:
@@ -71,6 +72,7 @@ def feed(server, beds, stop):
 
 @contextmanager
 def live_feed(server, beds):
+    """Feed the beds from a thread while the block lasts."""
     thread = threading.Thread(target=feed, args=(server, beds, stop := threading.Event()))
     thread.start()
     try:
@@ -81,25 +83,26 @@ def live_feed(server, beds):
 
 
 def measure_memory(context, url, minutes):
-    """One tab stays on the ward, one on a bed, and one goes back and forth between them every 10 s."""
+    """Print the memory use of three tabs: the ward, a bed, and one that switches between them every 10 s."""
     pages = {name: context.new_page() for name in ("ward", "bed", "back and forth")}
-    tools = {name: context.new_cdp_session(page) for name, page in pages.items()}
+    sessions = {name: context.new_cdp_session(page) for name, page in pages.items()}
     for name, page in pages.items():
-        page.goto(f"{url}/#/{'beds/1' * (name == 'bed')}")
-        tools[name].send("Performance.enable")
+        page.goto(f"{url}/#/beds/1" if name == "bed" else f"{url}/#/")
+        sessions[name].send("Performance.enable")
     began = time.monotonic()
-    for step in range(1, 6):
-        while time.monotonic() < began + step * minutes * 12:
+    for part in range(1, 6):
+        while time.monotonic() < began + part * minutes * 12:
             for address in ("beds/2", ""):
                 pages["back and forth"].goto(f"{url}/#/{address}")
                 pages["back and forth"].wait_for_timeout(10_000)
-        for name, tool in tools.items():
-            print(f"After {(time.monotonic() - began) / 60:.0f} min, {name}: {usage(tool)}", flush=True)
+        for name, session in sessions.items():
+            print(f"After {(time.monotonic() - began) / 60:.0f} min, {name}: {describe_usage(session)}", flush=True)
 
 
-def usage(tool):
-    tool.send("HeapProfiler.collectGarbage")
-    now = {metric["name"]: metric["value"] for metric in tool.send("Performance.getMetrics")["metrics"]}
+def describe_usage(session):
+    """Collect a tab's garbage, and describe its heap, DOM nodes, listeners and busy time."""
+    session.send("HeapProfiler.collectGarbage")
+    now = {metric["name"]: metric["value"] for metric in session.send("Performance.getMetrics")["metrics"]}
     sizes = f"{now['JSHeapUsedSize'] / 1e6:.1f} MB, {now['Nodes']:.0f} nodes, {now['JSEventListeners']:.0f} listeners"
     return f"{sizes}, busy for {now['TaskDuration']:.0f} s so far"
 

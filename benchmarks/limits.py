@@ -18,7 +18,7 @@ from neurobeat_service.api.routes.samples import MAX_VALUES
 from neurobeat_service.api.server import raise_open_file_limit
 from tests.support.access import call, post_headers, raw_connection, read_status, request_status, upgrade_request
 from tests.support.processes import TOKEN, serving
-from tests.support.signals import levels, posted
+from tests.support.signals import chunk_json, levels
 
 AUTHORIZATION = f"Authorization: Bearer {TOKEN}"
 MAX_BEDS = 5
@@ -35,7 +35,7 @@ def post(server, bed, body):
 
 
 def zeros(count):
-    chunk = json.dumps([posted(levels("icp", (0, 0), rate_hz=100))]).encode()
+    chunk = json.dumps([chunk_json(levels("icp", (0, 0), rate_hz=100))]).encode()
     return chunk.replace(b"[]", b"[" + b"0," * (count - 1) + b"0]")
 
 
@@ -59,7 +59,7 @@ def endless_head(server):
 
 
 def channels(server):
-    return [post(server, "1", json.dumps([posted(levels(f"c{n}", (1, 10))) for n in range(65)]))]
+    return [post(server, "1", json.dumps([chunk_json(levels(f"c{n}", (1, 10))) for n in range(65)]))]
 
 
 def query_span(server):

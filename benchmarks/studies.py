@@ -46,7 +46,7 @@ def arrays(trials):
 
 def unplanted(trials):
     for seed in range(trials):
-        steady = simulated_patient(patients.WAVES_ALONE, 24, seed, MIDWAY)
+        steady = simulated_patient(patients.ICP_WAVES_ONLY, 24, seed, MIDWAY)
         yield "steady: plateau waves", has_finding(study_patient("plateau_waves", steady))
         yield (
             "steady: invalid windows",
@@ -96,7 +96,7 @@ def real(trials):
     for seed, header in enumerate(sorted(DATA.glob("holter/*.hea"))[:trials]):
         labels = wfdb.rdann(str(header.with_suffix("")), "ecg")
         beats_s = np.unique(labels.sample[np.isin(labels.symbol, list("NVA"))]) / 128
-        patient = make_patient(beats_s, patients.simulated_icp(patients.WAVES_ALONE, 24, seed), MIDWAY)
+        patient = make_patient(beats_s, patients.simulated_icp(patients.ICP_WAVES_ONLY, 24, seed), MIDWAY)
         change = study_patient("before_after", patient, events=("craniectomy",))
         tables = {
             "plateau waves": study_rows(study_patient("plateau_waves", patient), "tests"),

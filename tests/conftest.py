@@ -1,3 +1,5 @@
+"""Settings, fixtures and hooks for all tests."""
+
 import os
 from pathlib import Path
 
@@ -14,6 +16,7 @@ settings.load_profile("seeded")
 
 @pytest.fixture(scope="session")
 def real_data():
+    """The folder of real recordings. A test that needs it is skipped if it is missing."""
     folder = Path(os.environ.get("NEUROBEAT_TEST_DATA", Path(__file__).parents[2] / "shared" / "data"))
     if not folder.is_dir():
         pytest.skip("needs the real recordings: set NEUROBEAT_TEST_DATA to their folder")
@@ -21,12 +24,13 @@ def real_data():
 
 
 def pytest_collection_modifyitems(items):
-    """Those with servers go first, so that the short ones fill the workers' last minutes evenly."""
+    """Run the slow tests with servers first, so that the short ones balance the xdist workers at the end."""
     items.sort(key=lambda item: not item.nodeid.startswith(("tests/service", "tests/formats")))
 
 
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_makereport():
+    """Report a skipped test as failed in CI."""
     report = yield
     if report.skipped and os.environ.get("CI"):
         report.outcome = "failed"

@@ -1,4 +1,4 @@
-"""What the maker of a fixture notes, and the tests look for."""
+"""The values that `make` records in a fixture, and that the tests compare with it."""
 
 import dataclasses
 import importlib
@@ -7,7 +7,7 @@ from neurobeat_streaming.core import codec
 
 
 def saved_classes():
-    """For each class, its fields, and whether each must be given."""
+    """Return the fields of each saved class, with whether each field is required."""
     for module in ("transport.messages", "transport.admin", "transport.producer", "core.alerts.hrv"):
         importlib.import_module(f"neurobeat_streaming.{module}")
     return {
@@ -17,8 +17,8 @@ def saved_classes():
     }
 
 
-def went_on(server, rest):
-    """Once the work that was waiting is done, and the rest of the recording."""
+def resume_recording(server, rest):
+    """Post the rest of the recording, wait until it is stored, and return the bed's windows and trends."""
     server.send("POST", "/beds/1/samples?simulated=true", rest)
     server.settle()
     windows, trends = server.items("/beds/1/windows"), server.items("/beds/1/trends")

@@ -1,4 +1,4 @@
-"""Writes what this version stores, from simulated input, for later versions to open. Never run it over a released one.
+"""Write a fixture of this version's stored data, for later versions to open. Never replace a released fixture.
 
 python -m tests.formats.make tests/formats/version-N.zip
 """
@@ -20,23 +20,26 @@ from neurobeat_streaming.readers import ReadOptions
 from neurobeat_streaming.readers.tail import read_new
 from neurobeat_streaming.simulation import SCENARIOS, Simulator
 from neurobeat_streaming.transport.client import connect
-from tests.formats.contents import saved_classes, went_on
+from tests.formats.contents import resume_recording, saved_classes
 from tests.support.processes import neurobeat, serving, until
-from tests.support.results import all_answers
-from tests.support.signals import levels, posted
+from tests.support.results import api_snapshot
+from tests.support.signals import chunk_json, levels
 
 START_S = 1_767_600_000
 
 
 def post(server, bed, chunks):
-    server.send("POST", f"/beds/{bed}/samples?simulated=true", bodies(chunks))
+    server.send("POST", f"/beds/{bed}/samples?simulated=true", request_body(chunks))
 
 
-def bodies(chunks):
-    return [posted(Samples(one.channel, one.start_us, one.rate_hz, one.values.round(3))) for one in chunks]
+def request_body(chunks):
+    return [
+        chunk_json(Samples(chunk.channel, chunk.start_us, chunk.rate_hz, chunk.values.round(3))) for chunk in chunks
+    ]
 
 
 def store_a_past_stay(server):
+    """Store a discharged stay that has a label, a changed threshold and an event."""
     server.send("POST", "/beds/2/admit", {"label": "P-17", "time": to_iso((START_S - 9000) * 10**6)})
     server.send("PATCH", "/beds/2/thresholds", {"icp_high_mmhg": 25})
     supplied = {"icp": 30, "cpp": 55, "pbto2": 25}
@@ -52,6 +55,7 @@ def store_a_past_stay(server):
 
 
 def leave_work_on_every_stream(server, simulator):
+    """Pause the workers one by one, so that each stream has a backlog. Return the paused processes."""
     frozen = [server.children(f"worker {role}")[0] for role in ("fitter", "recorder", "monitor")]
     for process, stream, seconds in zip(frozen, ("jobs", "results", "samples"), (70, 3, 2), strict=True):
         process.send_signal(signal.SIGSTOP)
@@ -65,20 +69,22 @@ def leave_work_on_every_stream(server, simulator):
 
 
 def shrink_queue(folder):
+    """Remove the workers' heartbeats, and compact Valkey's append-only file."""
     with closing(connect(f"unix://{folder.socket}")) as client:
-        # They name this machine.
+        # These keys contain the host name.
         client.delete(*client.keys("neurobeat:{members}:*"))
         client.bgrewriteaof()
         until(lambda: not client.info("persistence")["aof_rewrite_in_progress"])
 
 
-def half_read_export(path):
+def make_half_read_export(path):
+    """Read the first half of an ICM+ export, and return its whole text, the bookmark and the row count."""
     rows = "".join(f"{46027.5 + second / 86_400:.8f};{second}\n".replace(".", ",") for second in range(400))
     whole = f"DateTime;ICP\n{rows}"
     path.write_text(whole[: len(whole) // 2])
-    steps = list(read_new(path, ReadOptions(timezone="UTC"), None, is_settled=False))
-    given = np.hstack([chunk.values for step in steps for chunk in step.chunks])
-    return {"text": whole, "bookmark": steps[-1].bookmark, "rows_read": len(given)}
+    progress = list(read_new(path, ReadOptions(timezone="UTC"), None, is_settled=False))
+    values = np.hstack([chunk.values for item in progress for chunk in item.chunks])
+    return {"text": whole, "bookmark": progress[-1].bookmark, "rows_read": len(values)}
 
 
 def main(target):
@@ -92,9 +98,9 @@ def main(target):
             server.settle()
             cursor = server.get("/beds")["cursor"]
             frozen = leave_work_on_every_stream(server, simulator)
-            # An old episode that is still in force is held back for a few seconds.
+            # An old alert that is still active appears a few seconds after the backfill ends.
             until(lambda: len(server.items("/alerts", bed="1", technical=False)) == 2)
-            expected = {"stored": all_answers(server), "token": token, "cursor": cursor}
+            expected = {"stored": api_snapshot(server), "token": token, "cursor": cursor}
             neurobeat("backup", work / "backup.zip", "--data-dir", work / "data")
             shrink_queue(DataFolder(work / "data"))
         assert not any(process.is_running() for process in frozen)
@@ -102,10 +108,10 @@ def main(target):
         for path in (work / "data").rglob("*"):
             if path.is_file() and path.suffix not in (".log", ".lock"):
                 archive.write(path, path.relative_to(work))
-        expected["rest"] = bodies(simulator.advance(75))
+        expected["rest"] = request_body(simulator.advance(75))
         with serving(work) as server:
-            expected["went_on"] = went_on(server, expected["rest"])
-        expected |= {"classes": saved_classes(), "export": half_read_export(work / "export.csv")}
+            expected["went_on"] = resume_recording(server, expected["rest"])
+        expected |= {"classes": saved_classes(), "export": make_half_read_export(work / "export.csv")}
         archive.writestr("expected.json", json.dumps(expected))
 
 

@@ -1,3 +1,5 @@
+"""Fixtures for the service's tests: a running service, a simulated record and a browser."""
+
 import itertools
 import os
 import shutil
@@ -11,12 +13,14 @@ _beds = itertools.count(1)
 
 @pytest.fixture(scope="session")
 def server(tmp_path_factory):
+    """A running service that the tests share."""
     with serving(tmp_path_factory.mktemp("server")) as running:
         yield running
 
 
 @pytest.fixture
 def bed():
+    """A bed ID that no other test uses."""
     return f"bed{next(_beds)}"
 
 
@@ -44,7 +48,7 @@ def browser():
 
 @pytest.fixture
 def page(browser):
-    """`page.errors` and `page.addresses` collect what went wrong and what was fetched."""
+    """A browser page. `page.errors` collects its errors, and `page.addresses` the URLs that it requests."""
     with browser.new_context(viewport={"width": 1400, "height": 900}) as context:
         page = context.new_page()
         page.errors, page.addresses = [], []

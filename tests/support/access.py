@@ -15,6 +15,7 @@ from tests.support.processes import until
 
 
 def grant(server, role, name=None, **more):
+    """Create a token with a role, and return the API's reply."""
     return server.send("POST", "/tokens", {"name": name or f"a {role}", "role": role, **more})
 
 
@@ -29,15 +30,18 @@ def client(url, token=None, **options):
 
 
 def call(url, token, method, path, **options):
+    """Make one request on a new connection, without checking the TLS certificate."""
     with client(url, token, verify=False) as caller:
         return caller.request(method, path, **options)
 
 
 def session_cookie(reply):
+    """Return the Cookie header for the session that a sign-in reply began."""
     return {"Cookie": reply.raise_for_status().headers["set-cookie"].partition(";")[0]}
 
 
 def as_subprotocols(token):
+    """Encode a token as websocket subprotocols, as a browser sends it."""
     return ["neurobeat", "bearer." + base64.urlsafe_b64encode(token.encode()).decode().rstrip("=")]
 
 
@@ -46,6 +50,7 @@ def websocket(url, headers, path="/api/v1/live?beds=nobody", **options):
 
 
 def handshake(*arguments, **options):
+    """Open a websocket, and return the HTTP status of its handshake."""
     try:
         with websocket(*arguments, **options):
             return 101
@@ -58,6 +63,7 @@ def post_headers(path, *lines):
 
 
 def upgrade_request(bed, token):
+    """Return the raw request that opens a bed's ingest websocket."""
     lines = [
         "Connection: Upgrade",
         "Upgrade: websocket",
@@ -78,6 +84,7 @@ def read_status(connection):
 
 
 def request_status(url, data):
+    """Send a raw request, and return the HTTP status of the reply."""
     with raw_connection(url, data) as connection:
         return read_status(connection)
 

@@ -1,4 +1,4 @@
-"""Many simulated people, from true beat times and slow ICP, as files or straight through a command's job."""
+"""Simulated cohorts, made from exact beat times and ICP trends, as files or as the results of a batch job."""
 
 from pathlib import Path
 from types import SimpleNamespace
@@ -19,12 +19,12 @@ from neurobeat_service.settings import Settings
 from neurobeat_streaming.core.alerts.thresholds import DEFAULT_THRESHOLDS
 from neurobeat_streaming.core.chunks import SECOND_US, BeatTimes, split_by_time
 from neurobeat_streaming.simulation import SCENARIOS
-from tests.support.patients import HOUR_S, WAVES_ALONE, simulated_beats_s, simulated_icp
+from tests.support.patients import HOUR_S, ICP_WAVES_ONLY, simulated_beats_s, simulated_icp
 
-NOTHING_PLANTED = WAVES_ALONE, WAVES_ALONE
+NULL_SCENARIOS = ICP_WAVES_ONLY, ICP_WAVES_ONLY
 # The scenarios of the two groups, and the measure that each study should then find.
-PLANTED = {
-    "a higher d": ((WAVES_ALONE, WAVES_ALONE.adjusted(d=0.9)), {"groups": "d", "discrimination": "d"}),
+PLANTED_EFFECTS = {
+    "a higher d": ((ICP_WAVES_ONLY, ICP_WAVES_ONLY.adjusted(d=0.9)), {"groups": "d", "discrimination": "d"}),
     "waves": ((SCENARIOS["plateau-waves"],) * 2, {"wave periods": "sdnn_ms", "wave fits": "d"}),
     "a craniectomy": ((SCENARIOS["craniectomy"],) * 2, {"events": "d"}),
 }
@@ -37,8 +37,8 @@ def run_job(job, scenario, hours, seed, **cells):
         list(batch.values())
         for batch in split_by_time([*chunks, simulated_icp(scenario, hours, seed)], 3600 * SECOND_US)
     ]
-    facts = {"format": "", "has_clock": False, "start_us": 0, "duration_us": hours * HOUR_S * SECOND_US}
-    recording = SimpleNamespace(**facts, simulated=True, notes=[], marks=(), batches=lambda: batches)
+    metadata = {"format": "", "has_clock": False, "start_us": 0, "duration_us": hours * HOUR_S * SECOND_US}
+    recording = SimpleNamespace(**metadata, simulated=True, notes=[], marks=(), batches=lambda: batches)
     entry = ManifestEntry(str(seed), Path(), (), **{"person": f"P{seed}"} | cells)
     return RecordingOutcome(entry, recording_metadata(recording) | job.run(recording, entry, Settings()))
 
@@ -53,7 +53,7 @@ def simulated_people(scenarios, trial=0):
     )
 
 
-def findings(people):
+def significant_measures(people):
     """Return the HRV measures that are significant at 5% in each study. Fails if a study could make no test."""
     values, waves = collect_group_values(people), table_rows(waves_section(people).tables[-1])
     scores = [row | {"measure": row["measures"]} for row in table_rows(discrimination_table({"all": values["all"]}))]
@@ -64,11 +64,11 @@ def findings(people):
         "wave fits": ("p_bonferroni", [row for row in waves if row["measure"] in ("d", "u_plus_v")]),
         "events": ("q", table_rows(events_section(people).tables[1])),
     }
-    made = {
+    p_values = {
         study: [(row["measure"], row[p]) for row in rows if row[p] is not None] for study, (p, rows) in studies.items()
     }
-    assert all(tests for study, tests in made.items() if not study.startswith("wave") or waves), made
-    return {study: {measure for measure, p in tests if p < 0.05} for study, tests in made.items()}
+    assert all(tests for study, tests in p_values.items() if not study.startswith("wave") or waves), p_values
+    return {study: {measure for measure, p in tests if p < 0.05} for study, tests in p_values.items()}
 
 
 def early_warning_outcomes(count, hours):

@@ -1,4 +1,4 @@
-"""Writes HL7 as a monitor does, and sends it."""
+"""Builders of HL7 v2 messages like those of a bedside monitor, and an MLLP client that sends them."""
 
 import socket
 from contextlib import contextmanager
@@ -12,16 +12,19 @@ MMHG, MILLIVOLT = "266016^MDC_DIM_MMHG^MDC", "266418^MDC_DIM_MILLI_VOLT^MDC"
 PATIENT = "Quillfeather"
 
 
-def stamp(time_s, zone=UTC, offset="%z"):
+def hl7_timestamp(time_s, zone=UTC, offset="%z"):
+    """Format a time in seconds since 1970 as an HL7 timestamp with milliseconds."""
     moment = datetime.fromtimestamp(time_s, zone)
     return moment.strftime(f"%Y%m%d%H%M%S{moment.microsecond // 1000:03}{offset}")
 
 
 def numeric(code, value, unit=MMHG, place="1.1.1.1", status="R"):
+    """Return the OBX segment of one numeric value."""
     return f"OBX|1|NM|{code}|{place}|{value}|{unit}|||||{status}"
 
 
 def waveform(code, stored, rate, scale=1, unit=MMHG, place=None):
+    """Return the OBX segments of a waveform block: its samples, rate, resolution and invalid value."""
     place = place or f"1.1.1.{code.partition('^')[0]}"
     return "\r".join(
         [
@@ -34,8 +37,8 @@ def waveform(code, stored, rate, scale=1, unit=MMHG, place=None):
 
 
 def message(start, *rows, end="", bed="ICU^^4", kind="ORU^R01^ORU_R01", key="7", sent=None, mode="P"):
-    """Times are in s since 1970, or already written out."""
-    start, end = (time if isinstance(time, str) else stamp(time) for time in (start, end))
+    """Return a message with these OBX segments. Times are seconds since 1970, or HL7 timestamps."""
+    start, end = (time if isinstance(time, str) else hl7_timestamp(time) for time in (start, end))
     return "\r".join(
         [
             f"MSH|^~\\&|MONITOR|WARD|||{start if sent is None else sent}||{kind}|{key}|{mode}|2.6",
@@ -49,31 +52,37 @@ def message(start, *rows, end="", bed="ICU^^4", kind="ORU^R01^ORU_R01", key="7",
 
 
 def frame(text):
+    """Wrap a message in an MLLP frame."""
     return b"\x0b" + text.encode() + b"\x1c\r"
 
 
-class Link:
-    def __init__(self, connection):
-        self.connection, self._held = connection, b""
+class MllpClient:
+    """A client that sends HL7 messages and reads their acknowledgements."""
 
-    def answer(self):
-        """MSA's code, id and text, as the hl7 library reads them. None once the connection is closed."""
-        while b"\x1c\r" not in self._held:
+    def __init__(self, connection):
+        self.connection = connection
+        self._buffer = b""
+
+    def read_ack(self):
+        """Return the code, message ID and text of the next acknowledgement, or None if the connection is closed."""
+        while b"\x1c\r" not in self._buffer:
             if not (data := self.connection.recv(65536)):
                 return None
-            self._held += data
-        whole, _, self._held = self._held.partition(b"\x1c\r")
-        assert whole.startswith(b"\x0bMSH")
-        assert PATIENT.encode() not in whole
-        parsed = hl7.parse(whole[1:].decode())
+            self._buffer += data
+        ack, _, self._buffer = self._buffer.partition(b"\x1c\r")
+        assert ack.startswith(b"\x0bMSH")
+        assert PATIENT.encode() not in ack
+        parsed = hl7.parse(ack[1:].decode())
         return tuple(parsed[f"MSA.F{number}"] for number in (1, 2, 3))
 
-    def ask(self, text):
+    def send(self, text):
+        """Send a message, and return its acknowledgement."""
         self.connection.sendall(frame(text))
-        return self.answer()
+        return self.read_ack()
 
 
 @contextmanager
-def linked(port):
+def mllp_connection(port):
+    """Connect to an MLLP server on the loopback address, and yield the client."""
     with socket.create_connection(("127.0.0.1", port), timeout=90) as connection:
-        yield Link(connection)
+        yield MllpClient(connection)

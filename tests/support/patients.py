@@ -1,4 +1,4 @@
-"""Patients for the studies, from true beat times and slow ICP, so that no ECG has to be drawn."""
+"""Simulated patients for the studies. They are made from exact beat times and ICP trends, so they need no ECG."""
 
 from dataclasses import replace
 from types import SimpleNamespace
@@ -20,7 +20,7 @@ from neurobeat_streaming.simulation.signals import PressureGenerator
 HOUR_S = 3600
 # Tests take only windows that do not overlap, so the others need not be fitted.
 NON_OVERLAPPING = HeartSettings(shortest_window_beats=2048, hop_beats=2048)
-WAVES_ALONE = SCENARIOS["plateau-waves"].adjusted(d=0.6, u=0.06, v=0.88, sdnn_ms=20)
+ICP_WAVES_ONLY = SCENARIOS["plateau-waves"].adjusted(d=0.6, u=0.06, v=0.88, sdnn_ms=20)
 SUDDEN_VOLATILITY_LOSS = replace(SCENARIOS["fading-volatility"], course=SCENARIOS["craniectomy"].course)
 
 

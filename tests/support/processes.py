@@ -1,4 +1,4 @@
-"""Runs the real commands and servers, on the loopback address."""
+"""Helpers that run the real commands and the service as processes, on the loopback address."""
 
 import os
 import re
@@ -15,7 +15,7 @@ import psutil
 import pytest
 from websockets.sync.client import connect
 
-from tests.support.signals import posted
+from tests.support.signals import chunk_json
 
 TOKEN = "a-token-for-the-tests"
 _INSTALLED = os.environ.get("NEUROBEAT_TEST_COMMAND")
@@ -24,7 +24,7 @@ _ports = iter(range(12_000 + os.getpid() % 100 * 200, 32_768))
 
 
 def until(condition, timeout_s=90):
-    """Poll until the condition gives something true, and return that."""
+    """Poll `condition` until it returns a true value, and return that value. Fail the test on timeout."""
     deadline = time.monotonic() + timeout_s
     while not (result := condition()):
         if time.monotonic() > deadline:
@@ -34,10 +34,12 @@ def until(condition, timeout_s=90):
 
 
 def environment(**extra):
+    """Return this process's environment without its NEUROBEAT_* variables, plus `extra`."""
     return {name: value for name, value in os.environ.items() if not name.startswith("NEUROBEAT_")} | extra
 
 
 def neurobeat(*arguments, check=True, env=None, cwd=None):
+    """Run a `neurobeat` command. It must succeed if `check` is true, and fail otherwise."""
     done = subprocess.run(
         [*COMMAND, *map(str, arguments)],
         capture_output=True,
@@ -52,7 +54,7 @@ def neurobeat(*arguments, check=True, env=None, cwd=None):
 
 
 def free_port():
-    """Below the range that the system hands out, where any connection might take it before its server starts."""
+    """Return a free port below the ephemeral range, so that no outgoing connection takes it first."""
     for port in _ports:
         with suppress(OSError), socket.create_server(("127.0.0.1", port)):
             return port
@@ -61,6 +63,7 @@ def free_port():
 
 @contextmanager
 def started(command, log, **options):
+    """Run a process while the block lasts, and append its output to the file `log`."""
     with Path(log).open("ab") as output:
         process = subprocess.Popen(list(map(str, command)), stdout=output, stderr=output, **options)
     try:
@@ -75,6 +78,7 @@ def started(command, log, **options):
 
 
 def is_gone(process):
+    """Return whether a process has exited. A zombie counts as exited."""
     try:
         return not process.is_running() or process.status() == psutil.STATUS_ZOMBIE
     except psutil.NoSuchProcess:
@@ -82,6 +86,8 @@ def is_gone(process):
 
 
 class Server:
+    """A running service, with an HTTP client that has its admin token."""
+
     def __init__(self, process, log, token):
         self.process, self.log = process, log
         self.url = self.wait_for_output(r"http://127\.0\.0\.1:\d+")[0]
@@ -90,6 +96,8 @@ class Server:
         self.api = httpx.Client(base_url=f"{self.url}/api/v1", headers=headers, trust_env=False, timeout=60)
 
     def wait_for_output(self, pattern):
+        """Wait until the service's log matches a pattern, and return the match."""
+
         def found():
             assert self.process.poll() is None, self.log.read_text()
             return re.search(pattern, self.log.read_text())
@@ -103,26 +111,35 @@ class Server:
         return self.api.get(path, params=query).raise_for_status().json()
 
     def items(self, path, **query):
+        """Return the items of all pages of a list."""
         page = self.get(path, **query)
         return page["items"] + (self.items(path, **query | {"cursor": page["next"]}) if page["next"] else [])
 
     def settle(self):
-        """Wait until all that was posted is stored. Twice, since work can move between streams during one look."""
+        """Wait until all that was posted is stored."""
         pattern = r'backlog_entries\{stream="(?:samples|jobs|results)"\} [1-9]'
-        looks = (self.api.get("/metrics") for _ in iter(int, 1))
-        until(lambda: all(look.is_success and not re.search(pattern, look.text) for look in (next(looks), next(looks))))
+
+        def is_backlog_empty():
+            reply = self.api.get("/metrics")
+            return reply.is_success and not re.search(pattern, reply.text)
+
+        # Check twice, because work can move from one stream to another during a check.
+        until(lambda: is_backlog_empty() and is_backlog_empty())
 
     def feed(self, bed, *chunks):
-        receipt = self.send("POST", f"/beds/{bed}/samples", [posted(chunk) for chunk in chunks])
+        """Post chunks to a bed, wait until they are stored, and return the receipt."""
+        receipt = self.send("POST", f"/beds/{bed}/samples", [chunk_json(chunk) for chunk in chunks])
         self.settle()
         return receipt
 
     def send(self, method, path, body=None):
+        """Make a request that must succeed, and return its JSON reply."""
         reply = self.api.request(method, path, json=body)
         assert reply.is_success, reply.text
         return reply.json() if reply.content else None
 
     def follow(self, query="", token=None, **options):
+        """Open the websocket of live events."""
         headers = {"Authorization": f"Bearer {token or self.token}"}
         address = f"ws{self.url.removeprefix('http')}/api/v1/live?{query}"
         return connect(address, additional_headers=headers, **{"proxy": None, "max_queue": None} | options)
@@ -131,6 +148,7 @@ class Server:
         return neurobeat("replay", *arguments, "--url", self.url, "--token", self.token, "--speed", "max", check=check)
 
     def children(self, word=""):
+        """Return the service's running child processes whose command line contains `word`."""
         found = []
         for child in psutil.Process(self.process.pid).children(recursive=True):
             try:
@@ -143,7 +161,7 @@ class Server:
 
 @contextmanager
 def serving(folder, *flags, command="serve", token=TOKEN, env=None, port=0, ready=True, data=None):
-    """`serve` or `demo`, with its data in folder/data. With no token, the one that it prints is used."""
+    """Run `serve` or `demo` with its data in folder/data. With no token, use the one that the service prints."""
     folder.mkdir(parents=True, exist_ok=True)
     log = folder / f"{command}-{time.monotonic_ns()}.log"
     variables = environment(**env or {}) | ({"NEUROBEAT_ADMIN_TOKEN": token} if token else {})

@@ -18,7 +18,7 @@ from neurobeat_streaming.transport.client import connect
 from tests.support.processes import free_port, started, until
 
 
-def answers(url):
+def redis_responds(url):
     """Return whether a Redis server replies to PING."""
     with closing(connect(url)) as client:
         return _pings(client)
@@ -37,7 +37,7 @@ def valkey(folder):
     data = DataFolder(folder)
     with started(valkey_command(data), folder / "valkey.out"):
         url = f"unix://{data.socket}"
-        until(lambda: answers(url))
+        until(lambda: redis_responds(url))
         yield url
 
 

@@ -19,9 +19,9 @@ def new_store(folder):
     return database
 
 
-def filled(database, stay, findings):
+def store_output(database, stay, output):
     """Store a monitor's output. Each window is fitted here, unless it is a fit already."""
-    fits = [window if isinstance(window, WindowFit) else fit_window(window, "numba") for window in findings.windows]
-    result = MonitorResult(stay, HeartStatus("ok", ""), replace(findings, windows=[]))
+    fits = [window if isinstance(window, WindowFit) else fit_window(window, "numba") for window in output.windows]
+    result = MonitorResult(stay, HeartStatus("ok", ""), replace(output, windows=[]))
     with database.writing() as connection:
         store_results(connection, [result, *(FitResult(stay, fit) for fit in fits)], 0)

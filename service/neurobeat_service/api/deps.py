@@ -23,8 +23,8 @@ from neurobeat_service.schemas import Timestamp, json_bytes
 from neurobeat_service.settings import Settings
 from neurobeat_service.store import series, stays
 from neurobeat_service.store.database import Database
+from neurobeat_service.store.points import Span
 from neurobeat_service.store.rows import StayRow
-from neurobeat_service.store.series import Span
 from neurobeat_service.store.tokens import Caller
 from neurobeat_service.times import to_us
 from neurobeat_streaming.core.alerts.thresholds import Thresholds

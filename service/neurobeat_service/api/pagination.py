@@ -10,7 +10,7 @@ from fastapi import Query
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field
 from pydantic.config import JsonDict
 
-from neurobeat_service.store.series import Span
+from neurobeat_service.store.points import Span
 
 DEFAULT_PAGE_SIZE = 1000
 MAX_PAGE_SIZE = 5000

@@ -27,7 +27,12 @@ def catalogue_script() -> str:
             if display.chart or display.tile
         },
         "ALERT_KINDS": {
-            name: {"label": kind.label, "priority": kind.priority, "series": kind.series, "direction": _direction(kind)}
+            name: {
+                "label": kind.label,
+                "priority": kind.priority,
+                "series": kind.series,
+                "direction": _alert_direction(kind),
+            }
             for name, kind in ALERT_KINDS.items()
         },
         "THRESHOLDS": {field.name: asdict(field.metadata["form"]) for field in fields(Thresholds)},
@@ -35,7 +40,7 @@ def catalogue_script() -> str:
     return "".join(f"export const {name} = {json.dumps(table)};\n" for name, table in tables.items())
 
 
-def _direction(kind: AlertKind) -> str | None:
+def _alert_direction(kind: AlertKind) -> str | None:
     """The side of the threshold on which a channel's current value is at fault, if that value is what is tested."""
     if kind.level is None or kind.level.averaged_over:
         return None

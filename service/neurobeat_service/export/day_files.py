@@ -19,7 +19,7 @@ from pydantic import BaseModel
 from neurobeat_service.export import icm, tables
 from neurobeat_service.settings import DecimalMark
 from neurobeat_service.store.database import Database
-from neurobeat_service.store.series import Span
+from neurobeat_service.store.points import Span
 from neurobeat_service.times import to_datetime, to_us
 from neurobeat_streaming.core.window_fit import TILE_MEASURES
 

@@ -17,8 +17,8 @@ from sqlalchemy import Connection, and_, select, true
 from neurobeat_service.errors import UserError
 from neurobeat_service.store import series
 from neurobeat_service.store.database import Database
+from neurobeat_service.store.points import Span
 from neurobeat_service.store.rows import StayRow, WindowRow
-from neurobeat_service.store.series import Span
 from neurobeat_service.store.tables import CURRENT, stays
 from neurobeat_service.times import to_us
 from neurobeat_streaming.core.channels import CHANNELS
@@ -107,7 +107,7 @@ class Observable:
 
 
 # The window measures that are offered as Observations.
-MEASURED = [Observable(WINDOW_SYSTEM, name) for name in MEASURE_DISPLAYS]
+WINDOW_OBSERVABLES = [Observable(WINDOW_SYSTEM, name) for name in MEASURE_DISPLAYS]
 
 
 @dataclass(frozen=True, order=True)
@@ -212,7 +212,7 @@ def parse_search(parameters: Iterable[tuple[str, str]], zone: tzinfo) -> Observa
 def read_observation(connection: Connection, key: ObservationKey) -> StoredObservation | None:
     """Read one Observation. Return None if it does not exist."""
     stay = connection.execute(select(stays).filter_by(id=key.stay_id)).first()
-    if stay is None or (key.observable.system == WINDOW_SYSTEM and key.observable not in MEASURED):
+    if stay is None or (key.observable.system == WINDOW_SYSTEM and key.observable not in WINDOW_OBSERVABLES):
         return None
     instant = Span(key.time_us, key.time_us)
     return next(_read_values(connection, stay, [key.observable], instant, slice(None)), None)
@@ -240,9 +240,9 @@ def find_observations(database: Database, search: ObservationSearch) -> list[Sto
             return []
         stay_spans = [Span(stay.start_us, selection.last_us) for stay, selection in selections]
         data_span = Span(min(each.start_us for each in stay_spans), max(each.end_us for each in stay_spans))
-        for step in _doubling_spans(_intersect(span, data_span), search.is_descending):
+        for part in _doubling_spans(_intersect(span, data_span), search.is_descending):
             for (stay, selection), stay_span in zip(selections, stay_spans, strict=True):
-                values = _read_values(connection, stay, selection.observables, _intersect(step, stay_span), rows)
+                values = _read_values(connection, stay, selection.observables, _intersect(part, stay_span), rows)
                 new = [value for value in values if _is_past_cursor(value.key, cursor, search.is_descending)]
                 if new:
                     page = take_first(search.count + 1, page + new)
@@ -324,16 +324,16 @@ def _select_stays(connection: Connection, search: ObservationSearch) -> list[tup
     for mean in series.latest_means(connection, which_stays):
         select_if_matching(mean.stay, Observable(CHANNEL_SYSTEM, mean.channel), mean.end_us)
     for window in series.latest_windows(connection, which_stays):
-        for observable in MEASURED:
+        for observable in WINDOW_OBSERVABLES:
             select_if_matching(window.stay, observable, window.end_us)
     stay_rows = connection.execute(select(stays).where(which_stays))
     return [(stay, selections[stay.id]) for stay in stay_rows if stay.id in selections]
 
 
 def _doubling_spans(span: Span, is_descending: bool) -> Iterator[Span]:
-    """Divide a span into steps that double in length.
+    """Divide a span into parts that double in length.
 
-    A page then costs little where the values are dense, and a gap of years takes only a few steps.
+    A page then costs little where the values are dense, and a gap of years takes only a few parts.
     """
     covered_us = 0
     length_us = MINUTE_US

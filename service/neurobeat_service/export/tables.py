@@ -19,8 +19,8 @@ from neurobeat_service.settings import DecimalMark, ExportFormat, TableName
 from neurobeat_service.store import alerts, series, stays
 from neurobeat_service.store.database import Database
 from neurobeat_service.store.events import events_in
+from neurobeat_service.store.points import Span
 from neurobeat_service.store.rows import AlertRow, BedAlertRow, EventRow, StayRow, WindowRow
-from neurobeat_service.store.series import Span
 from neurobeat_service.times import now_us
 from neurobeat_service.trend_table import TrendTable, nan_to_none
 from neurobeat_streaming.core.alerts.alert import Alert

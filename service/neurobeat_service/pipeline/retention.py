@@ -38,7 +38,7 @@ class Retention:
         if days := self.settings.keep_beats_days:
             for stay_id in self._stay_ids(tables.stays.c.start_us < _cutoff_us(days)):
                 with self.database.writing() as connection:
-                    points.remove(connection, stay_id, (series.BEATS, series.MODELLED), _cutoff_us(days))
+                    points.remove(connection, stay_id, (series.BEATS, series.MODELLED_RR), _cutoff_us(days))
         if days := self.settings.keep_audit_days:
             with self.database.writing() as connection:
                 connection.execute(delete(tables.changes).where(tables.changes.c.time_us < _cutoff_us(days)))

@@ -11,6 +11,7 @@ from neurobeat_service.research.output import TableRow
 from neurobeat_service.store import series, stays
 from neurobeat_service.store.database import Database
 from neurobeat_service.store.events import events_in
+from neurobeat_service.store.points import Span
 from neurobeat_service.times import format_duration, to_iso
 from neurobeat_service.trend_table import TrendTable
 from neurobeat_streaming.core.chunks import MAX_TIME_US, MIN_TIME_US, SECOND_US, Floats, Times
@@ -90,7 +91,7 @@ def load_patient_data(
 
     Beats stay in the store until a study asks for them.
     """
-    whole_stay = series.Span()
+    whole_stay = Span()
     with database.reading() as connection:
         stay = stays.get(connection, stay_id)
         if stay is None:
@@ -113,7 +114,7 @@ def load_patient_data(
 def read_stored_beats(database: Database, stay_id: str, start_us: int, end_us: int) -> Beats:
     """Read a stay's beats in a span as arrays."""
     with database.reading() as connection:
-        rows = series.beats_in(connection, stay_id, series.Span(start_us, end_us))
+        rows = series.beats_in(connection, stay_id, Span(start_us, end_us))
     return Beats(
         np.array([row.time_us for row in rows], np.int64),
         np.array([row.rr_ms for row in rows], np.float64),

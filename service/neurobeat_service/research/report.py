@@ -26,6 +26,7 @@ from neurobeat_service.research.windows import count_outcomes, measure_values, v
 from neurobeat_service.settings import Settings
 from neurobeat_service.store import points, series
 from neurobeat_service.store.database import Database
+from neurobeat_service.store.points import Span
 from neurobeat_service.store.rows import AlertRow, StayRow
 from neurobeat_service.times import format_duration, parse_timezone, to_datetime
 from neurobeat_service.trend_table import TrendTable, nan_to_none
@@ -126,7 +127,7 @@ def render_stay_report(database: Database, stay: StayRow, settings: Settings) ->
         return None
     with database.reading() as connection:
         alerts = read_stay_alerts(connection, stay.id)
-        status_counts = Counter(points.read(connection, stay.id, series.BEATS, series.Span()).flags.tolist())
+        status_counts = Counter(points.read(connection, stay.id, series.BEATS, Span()).flags.tolist())
     thresholds: dict[str, Any] = stay.thresholds  # Some fields are whole numbers.
     data = ReportData(
         about=[("Stay", stay.id), ("State", "Not ended" if stay.ended_us is None else "Ended")],

@@ -92,7 +92,7 @@ def pack(connection: Connection, stay_id: str, until_us: int) -> None:
     """Move a stay's rows from before a time into blocks. The caller must have locked the stay."""
     statement = delete(points).filter_by(stay=stay_id).where(points.c.time_us < until_us)
     deleted = connection.execute(statement.returning(points.c.series, points.c.time_us, points.c.value, points.c.flag))
-    rows_by_series: dict[str, list[Sequence[Any]]] = {}
+    rows_by_series: dict[str, list[Sequence[float]]] = {}
     for name, *row in deleted:
         rows_by_series.setdefault(name, []).append(row)
     for name, rows in rows_by_series.items():
@@ -134,7 +134,7 @@ def remove(connection: Connection, stay_id: str, names: Sequence[str], before_us
     connection.execute(delete(blocks).filter_by(stay=stay_id).where(blocks.c.series.in_(names), is_old_block))
 
 
-def decode_blocks(rows: Sequence[Sequence[Any]]) -> Points:
+def decode_blocks(rows: Sequence[tuple[int, bytes]]) -> Points:
     """Decode blocks, each given as its start time and its bytes."""
     encoded = np.frombuffer(b"".join(data for _, data in rows), _BLOCK_DTYPE)
     lengths = [len(data) // _BLOCK_DTYPE.itemsize for _, data in rows]
@@ -167,7 +167,7 @@ def _read_blocks(connection: Connection, stay_id: str, name: str, span: Span, li
     return pages
 
 
-def _rows_to_points(rows: Sequence[Sequence[Any]]) -> Points:
+def _rows_to_points(rows: Sequence[Sequence[float]]) -> Points:
     times_us, values, flags = zip(*rows, strict=True) if rows else ((), (), ())
     return Points(np.array(times_us, np.int64), np.array(values, np.float64), np.array(flags, np.uint8))
 

@@ -4,7 +4,7 @@ They are protocols that SQLAlchemy's own rows satisfy, so reading a row costs no
 has the columns, types and nullability of its table or query.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any, Protocol
 
 
@@ -50,6 +50,9 @@ class LatestMeanRow(Row, Protocol):
     end_us: int
     value: float
     supplied: bool
+
+    def __iter__(self) -> Iterator[Any]:
+        """Iterate over the values, in the order of the fields above."""
 
 
 class WindowRow(Row, Protocol):

@@ -10,8 +10,7 @@ from sqlalchemy import Column, ColumnElement, Connection, Select, Table, and_, d
 
 from neurobeat_service.store import points, tables
 from neurobeat_service.store.database import insert
-from neurobeat_service.store.points import PointValues
-from neurobeat_service.store.points import Span as Span
+from neurobeat_service.store.points import PointValues, Span
 from neurobeat_service.store.rows import LatestMeanRow, WindowRow
 from neurobeat_service.store.tables import CURRENT, blocks, channels, stays, windows
 from neurobeat_service.trend_table import TrendTable
@@ -21,15 +20,17 @@ from neurobeat_streaming.core.heart.types import STATUSES
 from neurobeat_streaming.core.output import MonitorOutput
 from neurobeat_streaming.core.window_fit import CHARTED_MEASURES, MEASURES, TILE_MEASURES, WindowFit
 
-# The names of two series, which no channel of means can have. BEATS has each beat's corrected RR interval. MODELLED
-# has the interval that the models use, only for the few beats where it differs.
+# The names of two series, which no channel of means can have. BEATS has each beat's corrected RR interval.
+# MODELLED_RR has the interval that the models use, only for the few beats where it differs.
 BEATS = "beats"
-MODELLED = "rr"
+MODELLED_RR = "rr"
 
 _INDEXED_MEASURES = [name for name in MEASURES if name in windows.c]
 _CURRENT_STAY_IDS = select(stays.c.id).where(CURRENT)
 
 _ValueOrValues = TypeVar("_ValueOrValues", float, Floats)
+# `end_us`, `reason`, `valid`, and then the values of `CHARTED_MEASURES`.
+ChartedWindowRow = tuple[int, str | None, bool | None, *tuple[float | None, ...]]
 
 
 class BeatRow(NamedTuple):
@@ -75,7 +76,7 @@ class SeriesRows:
                 modelled_ms = _nan_to_none(modelled_ms)
                 self.beats.append(_point(stay_id, BEATS, time_us, rr_ms, status))
                 if modelled_ms != rr_ms:
-                    self.beats.append(_point(stay_id, MODELLED, time_us, modelled_ms, 0))
+                    self.beats.append(_point(stay_id, MODELLED_RR, time_us, modelled_ms, 0))
         for mean in output.means:
             value = _add_earlier_dose(mean.value, mean.channel, earlier_dose)
             self.means.append(_point(stay_id, mean.channel, mean.end_us, value, int(mean.supplied)))
@@ -96,7 +97,7 @@ class SeriesRows:
 def move_series(connection: Connection, later_id: str, earlier_id: str, earlier_dose: float) -> None:
     """Move a stay's beats and means to the earlier stay that it is joined to, and continue that stay's ICP dose."""
     latest = connection.execute(delete(channels).filter_by(stay=later_id).returning(channels)).all()
-    for name in (BEATS, MODELLED, *(row.channel for row in latest)):
+    for name in (BEATS, MODELLED_RR, *(row.channel for row in latest)):
         moved = points.read(connection, later_id, name, Span())
         points.remove(connection, later_id, [name])
         values = _add_earlier_dose(moved.values, name, earlier_dose)
@@ -140,7 +141,7 @@ def windows_in(connection: Connection, stay_id: str, span: Span, limit: int | No
     return connection.execute(_select_windows(stay_id, span, windows).limit(limit)).all()
 
 
-def charted_windows_in(connection: Connection, stay_id: str, span: Span) -> Sequence[Sequence[Any]]:
+def charted_windows_in(connection: Connection, stay_id: str, span: Span) -> Sequence[ChartedWindowRow]:
     """Read the windows that end within a span, as tuples of `end_us`, `reason`, `valid` and `CHARTED_MEASURES`."""
     columns = [windows.c.end_us, windows.c.reason, windows.c.valid, *map(_measure_column, CHARTED_MEASURES)]
     return connection.execute(_select_windows(stay_id, span, *columns)).all()
@@ -149,7 +150,7 @@ def charted_windows_in(connection: Connection, stay_id: str, span: Span) -> Sequ
 def beats_in(connection: Connection, stay_id: str, span: Span, limit: int | None = None) -> Sequence[BeatRow]:
     """Read the beats within a span, oldest first."""
     beats = points.read(connection, stay_id, BEATS, span, limit)
-    modelled = points.read(connection, stay_id, MODELLED, span, limit)
+    modelled = points.read(connection, stay_id, MODELLED_RR, span, limit)
     modelled_ms = dict(zip(modelled.times_us.tolist(), modelled.values.tolist(), strict=True))
     columns = beats.times_us.tolist(), beats.values.tolist(), beats.flags.tolist()
     return [
@@ -176,7 +177,7 @@ def trends_in(connection: Connection, stay_id: str, span: Span, names: Sequence[
     columns = {}
     for name in names or stay_channels(connection, stay_id):
         # The series of beats are not channels, so their names give an empty column.
-        series_name = "" if name in (BEATS, MODELLED) else name
+        series_name = "" if name in (BEATS, MODELLED_RR) else name
         means = points.read(connection, stay_id, series_name, span)
         columns[name] = means.times_us, means.values
     return TrendTable.from_series(columns)

@@ -18,7 +18,7 @@ from neurobeat_streaming.core.trends.grid import EPOCH_S
 TimedMeasures = Sequence[tuple[int, Mapping[str, object]]]
 
 
-def _described(description: str) -> Any:
+def _described_field(description: str) -> Any:
     """A required field with a description for /openapi.json."""
     return field(metadata={"description": description})
 
@@ -27,20 +27,20 @@ def _described(description: str) -> Any:
 class ChannelSummary:
     """The 10 s means of one channel over the span."""
 
-    mean: float = _described("The average of the 10 s means, in the channel's unit.")
-    lowest: float = _described("The lowest 10 s mean, in the channel's unit.")
-    highest: float = _described("The highest 10 s mean, in the channel's unit.")
-    usable: float = _described("The share of the span in which the channel has a value, from 0 to 1.")
+    mean: float = _described_field("The average of the 10 s means, in the channel's unit.")
+    lowest: float = _described_field("The lowest 10 s mean, in the channel's unit.")
+    highest: float = _described_field("The highest 10 s mean, in the channel's unit.")
+    usable: float = _described_field("The share of the span in which the channel has a value, from 0 to 1.")
 
 
 @dataclass(frozen=True)
 class Excursion:
     """For how long a channel's 10 s means were past a threshold."""
 
-    channel: str = _described("The name of the channel.")
-    comparison: str = _described("The side of the threshold that counts: `above`, `at or above` or `below`.")
-    threshold: float = _described("The alert threshold, in the channel's unit.")
-    duration_s: int = _described("The total time that the channel was past the threshold, in seconds.")
+    channel: str = _described_field("The name of the channel.")
+    comparison: str = _described_field("The side of the threshold that counts: `above`, `at or above` or `below`.")
+    threshold: float = _described_field("The alert threshold, in the channel's unit.")
+    duration_s: int = _described_field("The total time that the channel was past the threshold, in seconds.")
 
 
 @dataclass(frozen=True)
@@ -51,9 +51,9 @@ class Change:
     and last third.
     """
 
-    first: float = _described("The median of the measure in the first valid windows of the span.")
-    last: float = _described("The median of the measure in the last valid windows of the span.")
-    change: float = _described("The last median minus the first median.")
+    first: float = _described_field("The median of the measure in the first valid windows of the span.")
+    last: float = _described_field("The median of the measure in the last valid windows of the span.")
+    change: float = _described_field("The last median minus the first median.")
 
 
 @dataclass(frozen=True)

@@ -23,9 +23,9 @@ STANDARD_ERRORS: dict[str, str] = {
 }
 TILE_MEASURES = tuple(name for name, display in MEASURE_DISPLAYS.items() if display.tile)
 SUMMARISED_MEASURES = tuple(name for name, display in MEASURE_DISPLAYS.items() if display.summarised)
-_DRAWN = {name for name, display in MEASURE_DISPLAYS.items() if display.chart}
+_MEASURES_WITH_CHART = {name for name, display in MEASURE_DISPLAYS.items() if display.chart}
 # All that the charts need: the measures that they draw, and their standard errors.
-CHARTED_MEASURES = tuple(name for name in MEASURES if name in _DRAWN or name in STANDARD_ERRORS.values())
+CHARTED_MEASURES = tuple(name for name in MEASURES if name in _MEASURES_WITH_CHART or name in STANDARD_ERRORS.values())
 
 
 @saved(name="WindowFit")

@@ -40,7 +40,7 @@ _SWEEP_INTERVAL_S = 1
 # After this many failures in a row, the fault may be in the stay's state. A new monitor takes over if it does better.
 _MAX_FAILURES = 3
 # A time on the monotonic clock that has always passed.
-_AT_ONCE = 0.0
+_DUE_AT_ONCE = 0.0
 
 # Threads that compute at the same time only compete for the GIL, so they take turns. Backfills have their own lock, so
 # that live data never waits for one.
@@ -199,7 +199,7 @@ class CheckpointedMonitor:
             restored._push(*updates)
         # A new monitor is also written at once, so that it keeps its settings if the site's settings change.
         if checkpoint.entries or not checkpoint.state:
-            restored.next_checkpoint_at = _AT_ONCE
+            restored.next_checkpoint_at = _DUE_AT_ONCE
         return restored
 
     @property
@@ -247,7 +247,7 @@ class CheckpointedMonitor:
         if entry is None or update.carried or update.final or self.replay_bytes > MAX_REPLAY_BYTES:
             # A checkpoint follows in the same commit, so only the waveforms for display are needed.
             commit.log_input(self.name, dump([_trim_to_recent(update)]))
-            self.next_checkpoint_at = _AT_ONCE
+            self.next_checkpoint_at = _DUE_AT_ONCE
         else:
             commit.log_input(self.name, entry)
             if self.next_checkpoint_at is None:

@@ -16,7 +16,7 @@ from neurobeat_streaming.core.stays.stay import Stay
 from neurobeat_streaming.transport.client import Partition, connect
 from neurobeat_streaming.transport.producer import SampleProducer
 from tests.support.processes import serving, until
-from tests.support.signals import ago_s, levels, posted
+from tests.support.signals import ago_s, chunk_json, levels
 
 WAVE = (50, 70), (10, 180)
 
@@ -68,12 +68,12 @@ def test_an_escalated_alert_is_active_again_though_acknowledged_and_shelved(serv
 def test_a_backfill_is_history_and_wakes_nobody_but_an_old_episode_still_in_force_does(server, bed):
     icp = levels("icp", *WAVE * 5, (50, 70), start_s=ago_s(86_400))
     with server.follow(f"beds={bed}") as socket:
-        # The first wave is stored while still in force, before the rest is known.
+        # The first wave is stored while it is still active, before the rest is known.
         server.feed(bed, icp.cut(0, 70))
         server.feed(bed, icp.cut(70))
-        (announced,) = next_alerts(socket, 1)
+        (published,) = next_alerts(socket, 1)
     newest, *older = server.items("/alerts", bed=bed, technical=False, limit=2)
-    assert (announced, newest["state"], newest["history"]) == (newest, "active", False)
+    assert (published, newest["state"], newest["history"]) == (newest, "active", False)
     assert [(alert["history"], alert["open"]) for alert in older] == [(True, False)] * 5
 
 
@@ -147,7 +147,7 @@ def test_an_acknowledged_high_alert_asks_again_after_a_quarter_of_an_hour(server
 
 def test_with_no_workers_the_api_says_that_the_pipeline_is_behind(tmp_path):
     with serving(tmp_path, "--no-workers", ready=False) as stalled:
-        stalled.send("POST", "/beds/1/samples", [posted(levels("icp", (10, 10), start_s=ago_s(10)))])
+        stalled.send("POST", "/beds/1/samples", [chunk_json(levels("icp", (10, 10), start_s=ago_s(10)))])
         # Age the waiting entry, rather than wait for it to age.
         with closing(connect(redis_url(Settings(data_dir=tmp_path / "data")))) as client:
             ((entry_id, fields),) = client.xrange(key := Partition.of("1").key("samples"))

@@ -23,7 +23,7 @@ from neurobeat_streaming.transport.live import LiveEvent, LiveStream
 from neurobeat_streaming.transport.messages import MonitorResult
 from neurobeat_streaming.transport.producer import SampleProducer
 from tests.support.processes import until
-from tests.support.signals import ago_s, levels, posted
+from tests.support.signals import ago_s, chunk_json, levels
 
 
 @pytest.fixture
@@ -86,7 +86,7 @@ def test_waveforms_ward_trends_and_metrics_follow_a_live_bed(server, bed):
     server.feed(bed, *simulator.advance(1280))
     last = [simulator.advance(1) for _ in range(6)]
     for chunks in last:
-        server.send("POST", f"/beds/{bed}/samples", [posted(chunk) for chunk in chunks])
+        server.send("POST", f"/beds/{bed}/samples", [chunk_json(chunk) for chunk in chunks])
     server.settle()
     strip = server.get(f"/beds/{bed}/waveforms", seconds=8)
     assert [(item["channel"], len(item["values"])) for item in strip["items"]] == [

@@ -7,7 +7,7 @@ from neurobeat_models import fit
 from neurobeat_service.api.limits import MAX_POST_BYTES
 from neurobeat_service.times import to_iso
 from tests.support.processes import serving
-from tests.support.signals import ago_s, levels, posted
+from tests.support.signals import ago_s, chunk_json, levels
 
 GOOD = {"channel": "icp", "start": "2026-01-05T08:00:00Z", "rate": 1, "values": [10] * 20}
 RR = {"channel": "rr", "rate": None}
@@ -71,8 +71,8 @@ def test_body_over_the_limit_is_refused(server, bed, streamed):
 
 def test_repeats_are_harmless_and_late_data_is_reported(server, bed):
     whole = levels("icp", (10, 10), (20, 10), (30, 10), (40, 10), start_s=ago_s(100))
-    assert counts(send(server, bed, posted(whole.cut(0, 10)), posted(whole.cut(20, 30)))) == [20, 0, 0]
-    reply = send(server, bed, posted(whole))
+    assert counts(send(server, bed, chunk_json(whole.cut(0, 10)), chunk_json(whole.cut(20, 30)))) == [20, 0, 0]
+    reply = send(server, bed, chunk_json(whole))
     assert counts(reply) == [10, 20, 10]
     assert "body[0]: 10 values of icp came late" in reply.json()["warnings"][0]
     server.settle()
@@ -96,7 +96,7 @@ def test_units_and_names_are_converted(server, bed):
 
 @pytest.mark.parametrize(("value", "state"), [(0.3, "flat"), (np.nan, "missing")])
 def test_flat_or_missing_ecg_gives_no_beats_and_a_reason(server, bed, value, state):
-    send(server, bed, posted(levels("ecg", (value, 60), rate_hz=250, start_s=ago_s(60))))
+    send(server, bed, chunk_json(levels("ecg", (value, 60), rate_hz=250, start_s=ago_s(60))))
     server.settle()
     found = server.get(f"/beds/{bed}")
     assert (found["hrv"]["state"], found["latest"], found["window"]) == (state, {}, None)
@@ -115,9 +115,9 @@ def test_intervals_can_be_posted_in_place_of_ecg(server, bed):
 def test_full_backlog_is_said_aloud_and_still_takes_live_data(tmp_path):
     backfill = levels("icp", (10, 2400), rate_hz=1000)
     with serving(tmp_path, "--no-workers", ready=False) as stalled:
-        assert send(stalled, "1", posted(backfill.cut(0, 1_200_000))).is_success
-        assert send(stalled, "1", posted(backfill.cut(1_200_000))).is_success
-        refused = send(stalled, "1", posted(levels("icp", (10, 600), start_s=2400)))
+        assert send(stalled, "1", chunk_json(backfill.cut(0, 1_200_000))).is_success
+        assert send(stalled, "1", chunk_json(backfill.cut(1_200_000))).is_success
+        refused = send(stalled, "1", chunk_json(levels("icp", (10, 600), start_s=2400)))
         assert (refused.status_code, refused.headers["retry-after"]) == (429, "1")
-        assert send(stalled, "1", posted(levels("icp", (10, 10), start_s=ago_s(10)))).is_success
+        assert send(stalled, "1", chunk_json(levels("icp", (10, 10), start_s=ago_s(10)))).is_success
         assert "No monitor" in stalled.api.get("/readyz").json()["detail"]

@@ -2,11 +2,11 @@ import pytest
 
 from neurobeat_service.times import to_iso
 from tests.support.signals import ago_s, levels
-from tests.support.stories import live_through_a_stay
+from tests.support.stays import check_stay_life_cycle
 
 
 def test_a_stay_from_admission_to_erasure_leaves_nothing_in_the_store(server, bed):
-    live_through_a_stay(server, bed)
+    check_stay_life_cycle(server, bed)
     assert b"P-17" not in b"".join(path.read_bytes() for path in (server.log.parent / "data").glob("*.sqlite*"))
 
 

@@ -8,9 +8,9 @@ from pathlib import Path
 import yaml
 
 from tests.support.processes import COMMAND, environment, free_port, serving, started, until
-from tests.support.servers import answers, postgres, redis_server
+from tests.support.servers import postgres, redis_responds, redis_server
 from tests.support.signals import as_cells, read_table
-from tests.support.stories import live_through_a_stay
+from tests.support.stays import check_stay_life_cycle
 
 COMPOSE = (Path(__file__).parents[3] / "docker-compose.yml").read_text()
 REQUIRED = r"\$\{(\w+):\?[^}]*}"
@@ -32,7 +32,7 @@ def test_compose_commands_with_two_of_each_worker_give_the_results_of_analyze(tm
         redis = [program, *services["redis"]["command"][1:], "--bind", "127.0.0.1", "--port", redis_port]
         stack.enter_context(started(redis, tmp_path / "redis.log", cwd=tmp_path))
         variables = services["api"]["environment"]
-        until(lambda: answers(variables["NEUROBEAT_REDIS_URL"]))
+        until(lambda: redis_responds(variables["NEUROBEAT_REDIS_URL"]))
         for role in ("monitor", "fitter", "recorder") * 2:
             command, own = [*COMMAND, *services[role]["command"]], environment(**services[role]["environment"])
             stack.enter_context(started(command, tmp_path / f"{role}.log", env=own))
@@ -48,5 +48,5 @@ def test_compose_commands_with_two_of_each_worker_give_the_results_of_analyze(tm
             assert as_cells(windows) == as_cells(read_table(out / "windows.csv"))
             assert (bed["window"], len(bed["latest"]) >= 4) == (windows[-1], True)
         until(lambda: len(server.items("/alerts", limit=2)) == 3 * len(read_table(out / "alerts.csv")))
-        live_through_a_stay(server, "9")
+        check_stay_life_cycle(server, "9")
         assert secret not in "".join(log.read_text() for log in tmp_path.glob("*.log"))

@@ -4,7 +4,7 @@ import json
 import re
 
 from tests.support.processes import free_port, neurobeat, serving
-from tests.support.signals import as_cells, levels, posted, read_table
+from tests.support.signals import as_cells, chunk_json, levels, read_table
 
 
 def test_simulate_analyze_serve_and_replay(tmp_path, simulated):
@@ -37,7 +37,7 @@ def test_demo_has_history_goes_live_and_keeps_apart_from_real_data(tmp_path):
             assert len(demo.items(f"/beds/{bed['bed']}/windows")) > 50
         with demo.follow() as socket:
             assert json.loads(socket.recv(60))["bed"].startswith("sim")
-        assert demo.api.post("/beds/1/samples", json=[posted(levels("icp", (10, 10)))]).status_code == 409
+        assert demo.api.post("/beds/1/samples", json=[chunk_json(levels("icp", (10, 10)))]).status_code == 409
         assert "the-real-token" not in demo.log.read_text()
     assert demo.process.returncode == 0
     assert not (tmp_path / "real.sqlite").exists()

@@ -4,7 +4,7 @@ import re
 from playwright.sync_api import expect
 
 from tests.service.dashboard.driving import MARKUP, number, press, sign_in, submit, tile
-from tests.support.hl7 import ICP_MEAN, linked, message, numeric
+from tests.support.hl7 import ICP_MEAN, message, mllp_connection, numeric
 from tests.support.processes import free_port, serving, until
 from tests.support.signals import ago_s, levels
 
@@ -91,7 +91,7 @@ def test_from_an_empty_ward_through_a_restart_to_an_alarm_and_an_unreadable_file
         expect(bar.locator(".alert")).to_contain_text(["Bed 3 Plateau wave", "Bed 2 ICP high"])
         page.get_by_role("link", name="Status").click()
         expect(page.get_by_role("group", name="Unreadable files")).to_contain_text("broken.edf")
-        with linked(int(server.wait_for_output(r"Taking HL7 on port (\d+)")[1])) as link:
-            assert link.ask(message(ago_s(10), numeric(ICP_MEAN, 12)))[0] == "AA"
+        with mllp_connection(int(server.wait_for_output(r"Taking HL7 on port (\d+)")[1])) as link:
+            assert link.send(message(ago_s(10), numeric(ICP_MEAN, 12)))[0] == "AA"
         expect(page.get_by_role("group", name="HL7 senders")).to_contain_text("127.0.0.1ICU-4")
         assert [error for error in page.errors if "ERR_" not in error and "503" not in error] == []

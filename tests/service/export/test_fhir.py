@@ -7,7 +7,7 @@ from fhir.resources.R4B import get_fhir_model_class
 from neurobeat_models import simulate
 from neurobeat_service.times import to_iso
 from neurobeat_streaming.core.chunks import SECOND_US
-from tests.support.signals import levels, posted
+from tests.support.signals import chunk_json, levels
 
 START_S = 1_736_121_000  # 2025-01-05T23:50:00Z
 
@@ -16,7 +16,7 @@ START_S = 1_736_121_000  # 2025-01-05T23:50:00Z
 def stay(server):
     beats_s = np.cumsum(simulate(1300, d=0.6, u=0.15, v=0.8, seed=3)) / 1000
     level_by_channel = {"icp": 14.5, "abp": 90, "own_channel_with_a_very_long_nam": 3}
-    chunks = [posted(levels(name, (value, 1200), start_s=START_S)) for name, value in level_by_channel.items()]
+    chunks = [chunk_json(levels(name, (value, 1200), start_s=START_S)) for name, value in level_by_channel.items()]
     chunks.append({"channel": "beats", "start": to_iso(START_S * SECOND_US), "values": beats_s.tolist()})
     server.send("POST", "/beds/fhir/samples?final=true&simulated=true", chunks)
     server.settle()

@@ -22,7 +22,7 @@ from neurobeat_streaming.core.output import MonitorOutput
 from neurobeat_streaming.core.trends.grid import Mean
 from neurobeat_streaming.core.window_fit import WindowFit
 from tests.support.processes import COMMAND, environment, started, until
-from tests.support.stores import STAY, filled, new_store
+from tests.support.stores import STAY, new_store, store_output
 
 START_US = 1_761_433_200 * SECOND_US  # Midnight in Lisbon, before the day of 25 hours.
 FIRST = replace(STAY, start_us=START_US)
@@ -42,7 +42,7 @@ class Site:
 
     def store(self, rows, channel="icp", stay=FIRST, supplied=False, windows=()):
         means = [Mean(channel, START_US + row * 10 * SECOND_US, float(row + supplied), supplied) for row in rows]
-        filled(self.database, stay, MonitorOutput(means=means, windows=list(windows)))
+        store_output(self.database, stay, MonitorOutput(means=means, windows=list(windows)))
 
     def run_passes(self, passes=2):
         for _ in range(passes):

@@ -9,13 +9,13 @@ from websockets import InvalidStatus
 from neurobeat_service.times import to_iso
 from tests.service.feeds.clients import gateway
 from tests.support.processes import environment, started, until
-from tests.support.signals import ago_s, levels, posted
+from tests.support.signals import ago_s, chunk_json, levels
 
 EXAMPLES = Path(__file__).parents[3] / "examples"
 
 
 def block(key, start_s, value=14, **changes):
-    return json.dumps({"id": key, "chunks": [posted(levels("icp", (value, 10), start_s=start_s), **changes)]})
+    return json.dumps({"id": key, "chunks": [chunk_json(levels("icp", (value, 10), start_s=start_s), **changes)]})
 
 
 def test_each_message_is_answered_in_order(site, bed):

@@ -12,7 +12,7 @@ from neurobeat_service.settings import Settings, load_settings
 from neurobeat_streaming.readers.hl7.mllp_frames import MAX_FRAME_BYTES
 from neurobeat_streaming.transport.client import connect
 from neurobeat_streaming.transport.producer import SampleProducer
-from tests.support.hl7 import ICP_MEAN, PATIENT, frame, linked, message, numeric, stamp
+from tests.support.hl7 import ICP_MEAN, PATIENT, frame, hl7_timestamp, message, mllp_connection, numeric
 from tests.support.processes import until
 from tests.support.servers import valkey
 from tests.support.signals import ago_s
@@ -39,10 +39,10 @@ def test_numerics_become_trends_however_the_frames_are_cut(site, bed):
     start_s = ago_s(200)
     texts = [message(start_s + 10 * k, numeric(ICP_MEAN, 10 + k), bed=bed, key=k) for k in range(6)]
     stream = b"".join(map(frame, [*texts, texts[-1]]))
-    with linked(site.port) as link:
+    with mllp_connection(site.port) as link:
         for first in range(0, len(stream), 301):
             link.connection.sendall(stream[first : first + 301])
-        assert [link.answer()[:2] for _ in range(7)] == [("AA", str(k)) for k in (0, 1, 2, 3, 4, 5, 5)]
+        assert [link.read_ack()[:2] for _ in range(7)] == [("AA", str(k)) for k in (0, 1, 2, 3, 4, 5, 5)]
     site.settle()
     assert [row["icp"] for row in site.items(f"/beds/{bed}/trends", channels="icp")] == [10, 11, 12, 13, 14, 15]
     (sender,) = until(lambda: [one for one in site.get("/feeds")["hl7"]["senders"] if bed in one["beds"]])
@@ -52,13 +52,18 @@ def test_numerics_become_trends_however_the_frames_are_cut(site, bed):
 
 def test_real_messages_are_taken_under_the_sites_bed_names(site, real_data):
     texts = ["MSH" + text for text in (real_data / "hl7/mindray_bedside_capture.hl7").read_text().split("MSH")[1:]]
-    fill = {"Datetime": stamp(ago_s(60)), "DatetimeSub1": stamp(ago_s(60) - 1), "Unit": "N ICU", "Bed": "2"}
+    fill = {
+        "Datetime": hl7_timestamp(ago_s(60)),
+        "DatetimeSub1": hl7_timestamp(ago_s(60) - 1),
+        "Unit": "N ICU",
+        "Bed": "2",
+    }
     for path in sorted((real_data / "hl7").glob("*Template.txt"), reverse=True):
         texts.append(path.read_text())
         for name, value in (fill | {"PatientLast": PATIENT}).items():
             texts[-1] = texts[-1].replace(f"{{{{.{name}}}}}", value)
-    with linked(site.port) as link:
-        assert [link.ask(text)[:2] for text in texts] == [("AA", key) for key in ("1", "1227", "24", "23")]
+    with mllp_connection(site.port) as link:
+        assert [link.send(text)[:2] for text in texts] == [("AA", key) for key in ("1", "1227", "24", "23")]
     assert site.get("/beds/hdu3")["stay"]["start"].startswith("2026-01-24T05:15:39")
     assert site.get("/beds/N_ICU-2")
     site.settle()
@@ -83,21 +88,21 @@ def test_real_messages_are_taken_under_the_sites_bed_names(site, real_data):
 )
 def test_what_is_not_stored_is_answered_with_the_reason(site, bed, changes, code, words):
     given = {"start": ago_s(60), "row": ICP_14, "bed": bed} | changes
-    with linked(site.port) as link:
-        answer = link.ask(message(given.pop("start"), ICP_14, given.pop("row"), **given))
+    with mllp_connection(site.port) as link:
+        answer = link.send(message(given.pop("start"), ICP_14, given.pop("row"), **given))
         assert answer[:2] == (code, "7")
         assert words in answer[2]
         assert site.api.get(f"/beds/{bed}").status_code == 404
         link.connection.sendall(b"stray\x0bcut off" + frame(message(ago_s(60), kind="ACK")))
-        assert link.ask("no HL7 at all")[0] == "AR"
-        assert link.ask(message(ago_s(60), ICP_14, bed=bed, mode="T")) == ("AA", "7", "")
+        assert link.send("no HL7 at all")[0] == "AR"
+        assert link.send(message(ago_s(60), ICP_14, bed=bed, mode="T")) == ("AA", "7", "")
     assert site.get(f"/beds/{bed}")["simulated"]
 
 
 def test_one_message_may_report_on_two_beds(site, bed):
     second = message(ago_s(60), ICP_14, bed=f"{bed}^1^2").split("\r", 1)[1]
-    with linked(site.port) as link:
-        assert link.ask(message(ago_s(60), ICP_14, bed=bed) + second)[0] == "AA"
+    with mllp_connection(site.port) as link:
+        assert link.send(message(ago_s(60), ICP_14, bed=bed) + second)[0] == "AA"
     assert site.get(f"/beds/{bed}")["stay"]["id"] != site.get(f"/beds/{bed}-1-2")["stay"]["id"]
 
 
@@ -108,19 +113,19 @@ def test_no_message_is_accepted_while_redis_is_away(mllp, tmp_path):
         ingest = RetryingIngest(
             Ingest(client, producer := SampleProducer(client, {}, 10), is_demo=False), client, timeout_s=0
         )
-        with mllp(ingest) as (port, _), linked(port) as link:
-            assert link.ask(text := message(ago_s(60), ICP_14))[::2] == (
+        with mllp(ingest) as (port, _), mllp_connection(port) as link:
+            assert link.send(text := message(ago_s(60), ICP_14))[::2] == (
                 "AR",
                 "Redis is not available. Send the message again.",
             )
             with valkey(tmp_path):
-                assert link.ask(text)[0] == "AA"
+                assert link.send(text)[0] == "AA"
                 assert producer.ledger("ICU-4").stay
 
 
 def test_an_unlisted_sender_is_shut_out_and_shown(mllp):
-    with mllp(None, listed="192.0.2.0/24") as (port, senders), linked(port) as link:
-        assert link.answer() is None
+    with mllp(None, listed="192.0.2.0/24") as (port, senders), mllp_connection(port) as link:
+        assert link.read_ack() is None
         (sender,) = senders.statuses()
     assert not sender.listed
     assert "--hl7-sender" in sender.last_refusal.reason
@@ -128,11 +133,11 @@ def test_an_unlisted_sender_is_shut_out_and_shown(mllp):
 
 
 def test_connections_are_limited_and_idle_ones_closed(mllp):
-    with mllp(None, max_connections=1) as (port, _), linked(port) as first, linked(port) as second:
-        assert second.answer() is None
-        assert first.ask(message(0, kind="ADT^A01"))[0] == "AA"
-    with mllp(None, idle_timeout_s=0.05) as (port, _), linked(port) as link:
-        assert link.answer() is None
+    with mllp(None, max_connections=1) as (port, _), mllp_connection(port) as first, mllp_connection(port) as second:
+        assert second.read_ack() is None
+        assert first.send(message(0, kind="ADT^A01"))[0] == "AA"
+    with mllp(None, idle_timeout_s=0.05) as (port, _), mllp_connection(port) as link:
+        assert link.read_ack() is None
 
 
 @pytest.mark.parametrize(

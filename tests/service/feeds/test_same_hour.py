@@ -15,7 +15,7 @@ from neurobeat_streaming.core.chunks import SECOND_US, split_by_time
 from neurobeat_streaming.simulation import SCENARIOS, Simulator
 from tests.service.feeds.clients import gateway, upload
 from tests.streaming.readers.exports import START_S, write_hdf5
-from tests.support.hl7 import ART, ICP, LEAD_II, MILLIVOLT, MMHG, linked, message, waveform
+from tests.support.hl7 import ART, ICP, LEAD_II, MILLIVOLT, MMHG, message, mllp_connection, waveform
 from tests.support.processes import until
 
 # The formats round ECG to 1 µV or finer (HDF5 here to 10 µV), and pressures to 0.01 mmHg or finer.
@@ -54,14 +54,14 @@ def by_hl7(site, bed, hour, _):
     """In blocks of 10 s, with stamps that are up to 30 ms off."""
     kinds = {"ecg": (LEAD_II, 0.001, MILLIVOLT), "icp": (ICP, 0.01, MMHG), "abp": (ART, 0.01, MMHG)}
     jitter_s = [0, *np.random.default_rng(0).uniform(-0.03, 0.03, 359)]
-    with linked(site.port) as link:
+    with mllp_connection(site.port) as link:
         for number, stretch in enumerate(split_by_time(hour, 10 * SECOND_US)):
             rows = []
             for one in stretch.values():
                 code, scale, unit = kinds[one.channel]
                 rows.append(waveform(code, np.rint(one.values / scale).astype(int).tolist(), one.rate_hz, scale, unit))
             start_s = START_S + 10 * number + jitter_s[number]
-            assert link.ask(message(start_s, *rows, end=start_s + 10, bed=bed)) == ("AA", "7", "")
+            assert link.send(message(start_s, *rows, end=start_s + 10, bed=bed)) == ("AA", "7", "")
 
 
 def write_text(path, hour, first=0, stop=None):

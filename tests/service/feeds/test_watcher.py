@@ -10,7 +10,7 @@ from tests.service.feeds.clients import events, export, trend
 from tests.service.feeds.polled_folder import file_counts
 from tests.streaming.readers.exports import BERLIN, PATIENT, START_S, serial, table, wall_s, write_edf
 from tests.streaming.readers.reading import write_wfdb
-from tests.support.hl7 import linked, message
+from tests.support.hl7 import message, mllp_connection
 from tests.support.processes import until
 
 AUTUMN_S = datetime(2025, 10, 26, 1, tzinfo=UTC).timestamp()
@@ -164,8 +164,8 @@ def test_the_service_lists_its_files_and_goes_on_after_a_kill(site):
     assert (status["watch"]["alive"], status["hl7"]["port"]) == (True, site.port)
     assert status["watch"]["files"]["unreadable"]
     assert "--bed-name" in " ".join(status["watch"]["problems"])
-    with linked(site.port) as link:
-        link.ask(message(0, kind="ADT^A01"))
+    with mllp_connection(site.port) as link:
+        link.send(message(0, kind="ADT^A01"))
         (process,) = site.children("neurobeat_service feeds")
         process.kill()
         site.wait_for_output("feed reader stopped")

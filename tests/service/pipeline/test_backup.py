@@ -11,7 +11,7 @@ import pytest
 from neurobeat_service.cli.client import SampleSender
 from neurobeat_streaming.readers import open_recording
 from tests.support.processes import neurobeat, serving, until
-from tests.support.results import all_answers, assert_as_analyzed
+from tests.support.results import api_snapshot, assert_as_analyzed
 from tests.support.signals import ago_s, levels
 
 
@@ -45,7 +45,7 @@ def backed_up(tmp_path_factory, simulated):
         send(server, "1", batches[7:], final=True)
         server.settle()
         assert_as_analyzed(server, "1", simulated[1])
-        return folder, batches[7:], all_answers(server)
+        return folder, batches[7:], api_snapshot(server)
 
 
 def test_a_restored_service_goes_on_to_the_same_answers_and_then_applies_its_retention(backed_up, simulated, tmp_path):
@@ -55,7 +55,7 @@ def test_a_restored_service_goes_on_to_the_same_answers_and_then_applies_its_ret
         send(server, "1", rest, final=True)
         server.settle()
         assert_as_analyzed(server, "1", simulated[1])
-        assert all_answers(server) == answers
+        assert api_snapshot(server) == answers
     with serving(tmp_path, env={"NEUROBEAT_KEEP_STAYS_DAYS": "19", "NEUROBEAT_KEEP_BEATS_DAYS": "30"}) as server:
         until(lambda: not server.items("/beds/1/beats"))
         assert [stay["bed"] for stay in server.items("/stays")] == ["1"]

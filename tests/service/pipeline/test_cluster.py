@@ -6,9 +6,9 @@ from contextlib import ExitStack, closing
 from neurobeat_service.cli.client import SampleSender
 from neurobeat_streaming.readers import open_recording
 from tests.support.processes import COMMAND, environment, neurobeat, serving, started, until
-from tests.support.results import all_answers, assert_as_analyzed
+from tests.support.results import api_snapshot, assert_as_analyzed
 from tests.support.servers import postgres_server, redis_cluster, valkey
-from tests.support.stories import live_through_a_stay
+from tests.support.stays import check_stay_life_cycle
 
 BEDS = ("1", "2", "4")
 ROLES = ("monitor", "fitter", "recorder")
@@ -61,7 +61,7 @@ def test_a_cluster_gives_the_results_of_analyze_through_every_change(tmp_path, s
             messages = (json.loads(socket.recv(30)) for _ in iter(int, 1))
             received = (message["data"] for message in messages if message["type"] == "window")
             assert [next(received) for _ in windows[0]] == windows[0]
-        live_through_a_stay(staying, "9")
+        check_stay_life_cycle(staying, "9")
         assert "may lose samples" not in staying.log.read_text()
         check_backup_and_restore(staying, storage, postgres, tmp_path)
 
@@ -74,6 +74,6 @@ def check_backup_and_restore(server, storage, postgres, folder):
         other = ["--redis-url", redis_url, "--database-url", postgres.create("restored")]
         neurobeat("restore", folder / "backup.zip", *other, "--data-dir", folder / "restored" / "data")
         with serving(folder / "restored", *other, "--no-workers", ready=False) as restored:
-            assert all_answers(restored) == all_answers(server)
+            assert api_snapshot(restored) == api_snapshot(server)
             restored.send("POST", "/beds/1/discharge")
             assert restored.items("/audit")[0]["action"] == "discharge"

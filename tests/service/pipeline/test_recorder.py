@@ -7,9 +7,10 @@ import pytest
 
 from neurobeat_service.pipeline import recorder
 from neurobeat_service.store import series
+from neurobeat_service.store.points import Span
 from neurobeat_streaming.core.codec import dump
 from neurobeat_streaming.core.heart import HeartStatus
-from neurobeat_streaming.core.monitor import MonitorOutput
+from neurobeat_streaming.core.output import MonitorOutput
 from neurobeat_streaming.core.trends.grid import Mean
 from neurobeat_streaming.transport import results
 from neurobeat_streaming.transport.client import LIVE_STREAM_KEY, Partition, connect
@@ -36,7 +37,7 @@ def queue_means(client, times_us, stay=STAY, message=""):
 
 def count_stored_means(database):
     with database.reading() as connection:
-        return len(series.trends_in(connection, STAY.id, series.Span()).values)
+        return len(series.trends_in(connection, STAY.id, Span()).values)
 
 
 def test_a_backfill_that_has_piled_up_is_stored_a_little_at_a_time(recorder_setup, monkeypatch):

@@ -13,7 +13,7 @@ from neurobeat_service.trend_table import TrendTable
 from neurobeat_streaming.core.alerts.thresholds import Thresholds
 from neurobeat_streaming.core.chunks import SECOND_US
 from neurobeat_streaming.core.heart import HeartSettings, HeartStatus
-from neurobeat_streaming.core.window_fit import CHARTED, WindowFit
+from neurobeat_streaming.core.window_fit import CHARTED_MEASURES, WindowFit
 from tests.support.processes import neurobeat
 from tests.support.signals import ago_s, levels
 
@@ -100,8 +100,11 @@ def long_report_data(days):
     values = random.uniform(100, 120, (len(times_us), 5))
     values[len(times_us) // 2 - 1, 0] = 199
     fixed, ends_us = {"valid": True, "d_vlf": 0.5, "engine": "numba"}, range(0, duration_us, 32 * SECOND_US)
-    rows = zip(ends_us, random.random((len(ends_us), len(CHARTED))).tolist(), strict=True)
-    fits = [WindowFit(0, end_us, 1024, 0, None, fixed | dict(zip(CHARTED, row, strict=True))) for end_us, row in rows]
+    rows = zip(ends_us, random.random((len(ends_us), len(CHARTED_MEASURES))).tolist(), strict=True)
+    fits = [
+        WindowFit(0, end_us, 1024, 0, None, fixed | dict(zip(CHARTED_MEASURES, row, strict=True)))
+        for end_us, row in rows
+    ]
     fits[1] = replace(fits[1], reason="noise", measures={"valid": False})
     means = TrendTable(["icp", "cpp", "prx", "hr", "pbto2"], times_us, values)
     patient = PatientData(0, True, None, means, fits, [], HeartSettings(), "numba")

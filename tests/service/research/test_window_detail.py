@@ -7,12 +7,13 @@ from statsmodels.tsa.stattools import adfuller
 from neurobeat_models import fit, simulate
 from neurobeat_service.research.window_detail import build_window_detail
 from neurobeat_service.store import series
+from neurobeat_service.store.points import Span
 from neurobeat_service.times import to_iso
 from neurobeat_streaming.core.chunks import SECOND_US, BeatTimes
 from neurobeat_streaming.core.heart import Heart, HeartSettings
 from neurobeat_streaming.core.monitor import BedMonitor
 from tests.support.signals import ago_s
-from tests.support.stores import STAY, filled, new_store
+from tests.support.stores import STAY, new_store, store_output
 
 
 def faulty_beats_s(count):
@@ -33,9 +34,9 @@ def test_every_window_is_rebuilt_to_the_last_bit(rule, tmp_path):
     monitor = BedMonitor(Heart(settings=HeartSettings(repair_rule=rule)))
     found = monitor.push([BeatTimes((beats_s * SECOND_US).round().astype(np.int64))])
     with closing(new_store(tmp_path)) as database:
-        filled(database, STAY, found)
+        store_output(database, STAY, found)
         with database.reading() as connection:
-            rows = series.windows_in(connection, STAY.id, series.Span())
+            rows = series.windows_in(connection, STAY.id, Span())
         details = [build_window_detail(database, row, 0, rule) for row in rows]
     assert len(details) > 24
     for window, detail in zip(found.windows, details, strict=True):

@@ -11,9 +11,10 @@ from alembic.migration import MigrationContext
 from sqlalchemy import select, text
 
 from neurobeat_service.errors import UserError
-from neurobeat_service.store import audit, series, tables
+from neurobeat_service.store import audit, tables
 from neurobeat_service.store import database as database_module
 from neurobeat_service.store.database import Database
+from neurobeat_service.store.points import Span
 from tests.support.processes import until
 from tests.support.stores import STAY, new_store
 
@@ -33,7 +34,7 @@ def test_a_database_from_a_newer_version_is_refused(tmp_path):
 
 def test_any_cursor_fits_the_audit_trails_numbers(connection):
     audit.record(connection, "someone", "admit", "1", STAY.id)
-    assert len(audit.newest_entries(connection, 10**18 - 1, 10, series.Span(), of_beds_only=False)) == 1
+    assert len(audit.newest_entries(connection, 10**18 - 1, 10, Span(), of_beds_only=False)) == 1
 
 
 def test_a_commit_waits_for_the_disk_whatever_the_servers_default(url):

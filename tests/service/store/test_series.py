@@ -8,6 +8,7 @@ from sqlalchemy import select
 
 from neurobeat_service.pipeline.recorder import store_results
 from neurobeat_service.store import points, series, tables
+from neurobeat_service.store.points import Span
 from neurobeat_streaming.core.monitor import BedMonitor
 from neurobeat_streaming.core.output import MonitorOutput
 from neurobeat_streaming.core.trends.grid import Mean
@@ -40,7 +41,7 @@ def test_a_supplied_mean_wins_whichever_comes_first(connection, order):
     for supplied in order:
         findings = MonitorOutput(means=[Mean("cpp", 10, 70.0 if supplied else 80.0, supplied)])
         store_results(connection, [MonitorResult(STAY, BedMonitor().heart.status, findings)], 0)
-    assert series.trends_in(connection, STAY.id, series.Span()).values.tolist() == [[70]]
+    assert series.trends_in(connection, STAY.id, Span()).values.tolist() == [[70]]
     assert series.latest_mean_value(connection, STAY.id, "cpp") == 70
 
 
@@ -64,7 +65,7 @@ def test_a_series_reads_the_same_however_much_of_it_is_packed(connection, seed):
             if row["flag"] > expected.get(row["time_us"], (0, -1))[1]:
                 expected[row["time_us"]] = row["value"], row["flag"]
         points.pack(connection, "s", points.packed_until_us("s", times_us[0]))
-        span, limit = series.Span(*sorted(times_us[1:3])), [None, 3, 300][random.integers(3)]
+        span, limit = Span(*sorted(times_us[1:3])), [None, 3, 300][random.integers(3)]
         found = points.read(connection, "s", "icp", span, limit)
         wanted = sorted(
             (time_us, *rest) for time_us, rest in expected.items() if span.start_us <= time_us <= span.end_us

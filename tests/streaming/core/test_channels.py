@@ -1,3 +1,5 @@
+"""Channel names, units and sample rates."""
+
 import pytest
 
 from neurobeat_streaming.core.channels import (
@@ -32,7 +34,7 @@ NAMES = {
 
 
 @pytest.mark.parametrize(("label", "name"), NAMES.items())
-def test_a_label_gets_our_name_and_keeps_it(label, name):
+def test_a_label_maps_to_a_channel_name_that_maps_to_itself(label, name):
     assert channel_name(label) == channel_name(name) == name
 
 

@@ -1,9 +1,12 @@
+"""The timeline that joins chunks into continuous runs."""
+
 import numpy as np
 
 from neurobeat_streaming.core.chunks import Samples, Timeline
 
 
 def ramp(first, stop, start_us=None):
+    """Make a chunk at 250 Hz in which each value is the index of its sample."""
     return Samples("ecg", first * 4000 if start_us is None else start_us, 250, np.arange(first, stop, dtype=float))
 
 

@@ -1,3 +1,5 @@
+"""The output of a `BedMonitor` is independent of chunking and restarts, and state that cannot be read is refused."""
+
 import functools
 
 import msgpack
@@ -24,8 +26,8 @@ def recording():
     return chunks
 
 
-def outcome(posts, restart_every=0):
-    """Through the ledger, as live data goes."""
+def run_monitor(posts, restart_every=0):
+    """Send the posts through a ledger and a monitor, as the service does, and return the comparable output."""
     ledger, monitor, found = Ledger("1"), BedMonitor(), MonitorOutput()
     for count, post in enumerate(posts, 1):
         ledger.ingest(post, 1, simulated=True, final=False)
@@ -46,27 +48,31 @@ def outcome(posts, restart_every=0):
 
 
 @functools.cache
-def uncut():
-    return outcome([recording()])
+def reference_output():
+    """Return the output when the whole recording is sent at once."""
+    return run_monitor([recording()])
 
 
 def test_the_recording_exercises_every_output():
-    assert all(uncut().values())
+    assert all(reference_output().values())
 
 
 @settings(max_examples=15)
-@given(seed=st.integers(0, 2**32), longest_s=st.sampled_from([2, 11, 50]), restart_every=st.sampled_from([0, 7, 40]))
-def test_cuts_overlaps_repeats_and_restarts_change_nothing(seed, longest_s, restart_every):
+@given(seed=st.integers(0, 2**32), max_chunk_s=st.sampled_from([2, 11, 50]), restart_every=st.sampled_from([0, 7, 40]))
+def test_cuts_overlaps_repeats_and_restarts_change_nothing(seed, max_chunk_s, restart_every):
     random = np.random.default_rng(seed)
     pieces = []
     for chunk in recording():
         first = 0
         while first < len(chunk):
-            stop = first + random.choice([1, random.integers(1, longest_s * chunk.rate_hz)], p=[0.1, 0.9])
+            stop = first + random.choice([1, random.integers(1, max_chunk_s * chunk.rate_hz)], p=[0.1, 0.9])
             overlap = min(first, random.choice([0, 1, 77]))
             pieces += [chunk.cut(first - overlap, stop)] * random.choice([1, 2], p=[0.9, 0.1])
             first = stop
-    assert outcome([[piece] for piece in sorted(pieces, key=lambda piece: piece.end_us)], restart_every) == uncut()
+    assert (
+        run_monitor([[piece] for piece in sorted(pieces, key=lambda piece: piece.end_us)], restart_every)
+        == reference_output()
+    )
 
 
 def test_state_from_a_newer_version_is_refused():

@@ -17,7 +17,19 @@ from neurobeat_streaming.readers.hl7.message import Hl7Segment, TimestampResolve
 from neurobeat_streaming.readers.hl7.mllp_frames import MAX_FRAME_BYTES, MllpDecoder
 from tests.streaming.readers.exports import AUTUMN_S, BERLIN, SPRING_S, START_S, ramp
 from tests.streaming.readers.reading import assert_timed, has_note, read
-from tests.support.hl7 import ART, ICP, ICP_MEAN, LEAD_II, MILLIVOLT, PATIENT, frame, message, numeric, stamp, waveform
+from tests.support.hl7 import (
+    ART,
+    ICP,
+    ICP_MEAN,
+    LEAD_II,
+    MILLIVOLT,
+    PATIENT,
+    frame,
+    hl7_timestamp,
+    message,
+    numeric,
+    waveform,
+)
 
 REAL = ["mindray_bedside_capture.hl7", "mindray_egateway_VitalTemplate.txt", "mindray_egateway_WaveFormTemplate.txt"]
 PLAIN = message(START_S, waveform(ICP, [140, 32767, 142, 143], 4, 0.1), numeric("8867-4^HR^LN", 72, "/min"))
@@ -158,7 +170,9 @@ def test_a_fault_is_named_without_quoting_the_message(capture, text, words):
 def test_local_times_pass_a_clock_change(capture, change_s):
     times_s = change_s - 4000 + 10 * np.arange(800)
     rows = [numeric(ICP_MEAN, value) for value in ramp(800)]
-    texts = [message(stamp(time_s, ZoneInfo(BERLIN), ""), row) for time_s, row in zip(times_s, rows, strict=True)]
+    texts = [
+        message(hl7_timestamp(time_s, ZoneInfo(BERLIN), ""), row) for time_s, row in zip(times_s, rows, strict=True)
+    ]
     recording, values = capture(*texts, timezone=BERLIN)
     assert_timed(recording, "icp", [times_s[0], times_s[0] + 1, *times_s[1:]])
     np.testing.assert_array_equal(values["icp"][1:], ramp(800))

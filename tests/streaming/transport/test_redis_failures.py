@@ -25,7 +25,7 @@ from neurobeat_streaming.workers.fitter import FitterWorker
 from neurobeat_streaming.workers.runner import WorkerRunner
 from tests.streaming.transport.pipeline_steps import PARTITION, drain, icp_means, monitor_worker, send_chunks
 from tests.support.processes import free_port, started, until
-from tests.support.servers import answers, redis_server, valkey
+from tests.support.servers import redis_responds, redis_server, valkey
 from tests.support.signals import levels
 
 
@@ -40,7 +40,7 @@ def system_redis(folder):
     port = free_port()
     flags = ["--bind", "127.0.0.1", "--port", port, "--appendonly", "yes", "--appendfsync", "always"]
     with started([redis_server(), *flags], folder / "log", cwd=folder):
-        until(lambda: answers(f"redis://127.0.0.1:{port}"))
+        until(lambda: redis_responds(f"redis://127.0.0.1:{port}"))
         yield f"redis://127.0.0.1:{port}"
 
 

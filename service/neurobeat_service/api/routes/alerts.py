@@ -171,13 +171,13 @@ def change_thresholds(bed: BedId, changes: ThresholdChanges, context: Context, u
     # The transaction begins first, so that while the database is unavailable nothing changes without an audit entry.
     with context.database.writing() as connection:
         ledger, before, after = context.producer.update(bed, apply_changes)
-        if differences := _differences(asdict(before), asdict(after)):
+        if differences := _threshold_changes(asdict(before), asdict(after)):
             record = stays.sync_from_ledger(connection, ledger.stay) if ledger.stay else None
             stay_id = record.id if record else None
             audit.record(connection, user, "set_thresholds", bed, stay_id, **differences)
     return asdict(after)
 
 
-def _differences(before: dict[str, float], after: dict[str, float]) -> dict[str, dict[str, float]]:
+def _threshold_changes(before: dict[str, float], after: dict[str, float]) -> dict[str, dict[str, float]]:
     """Return the old and new value of each threshold that changed."""
     return {name: {"from": old, "to": after[name]} for name, old in before.items() if old != after[name]}

@@ -5,7 +5,7 @@ from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import asdict
 from datetime import datetime
-from typing import Annotated, Any, Protocol, TypeVar
+from typing import Annotated, Protocol, TypeVar
 
 import numpy as np
 import redis
@@ -18,8 +18,9 @@ from neurobeat_service.api.routes.alerts import Shelf
 from neurobeat_service.pipeline.health import NO_REDIS_MESSAGE, Pipeline
 from neurobeat_service.schemas import Alert, Stay, Window, window_document
 from neurobeat_service.store import alerts, series, stays
+from neurobeat_service.store.points import Span
 from neurobeat_service.store.rows import BedAlertRow, LatestMeanRow, ShelfRow, StayRow, WindowRow
-from neurobeat_service.store.series import Span, WardExtremes
+from neurobeat_service.store.series import WardExtremes
 from neurobeat_service.times import now_us, to_datetime, to_datetime_or_none
 from neurobeat_streaming.core.alerts.thresholds import Thresholds
 from neurobeat_streaming.core.channels import MIN_WAVEFORM_HZ, unit_of
@@ -258,8 +259,8 @@ def _bed_document(
     }
 
 
-def _reading_documents(means: Iterable[Any], time_us: int) -> dict[str, _Document]:
-    """Return the `Reading` of each channel, from rows with the columns of `LatestMeanRow`."""
+def _reading_documents(means: Iterable[LatestMeanRow], time_us: int) -> dict[str, _Document]:
+    """Return the `Reading` of each channel."""
     # Unpacking a row is faster than reading its attributes, and a large ward has thousands of these rows.
     return {
         channel: {

@@ -21,8 +21,8 @@ from neurobeat_service.export.tables import ExportRequest, is_icm
 from neurobeat_service.settings import DecimalMark, ExportFormat, Settings, TableName
 from neurobeat_service.store import audit
 from neurobeat_service.store.database import Database
+from neurobeat_service.store.points import Span
 from neurobeat_service.store.rows import StayRow
-from neurobeat_service.store.series import Span
 from neurobeat_service.times import parse_timezone, to_iso
 
 # Each format's media type and file name suffix.

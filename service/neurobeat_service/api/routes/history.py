@@ -29,8 +29,9 @@ from neurobeat_service.schemas import Timestamp, Trend, Window
 from neurobeat_service.store import alerts, series
 from neurobeat_service.store.database import Database
 from neurobeat_service.store.events import events_in
+from neurobeat_service.store.points import Span
 from neurobeat_service.store.rows import StayRow, WindowRow
-from neurobeat_service.store.series import BeatRow, Span
+from neurobeat_service.store.series import BeatRow
 from neurobeat_service.times import now_us, to_datetime, to_datetime_or_none, to_us
 from neurobeat_service.trend_table import TrendTable
 from neurobeat_streaming.core import handover
@@ -273,7 +274,7 @@ async def get_window_detail(
     return await context.process_pool.run(_refit_window, row, stay.start_us, context.settings.repair_rule)
 
 
-def _peak_window_indices(rows: Sequence[Any], points: int) -> list[int]:
+def _peak_window_indices(rows: Sequence[series.ChartedWindowRow], points: int) -> list[int]:
     """Choose the rows of `series.charted_windows_in` that downsampling keeps."""
     times_us, _, valid, *charted_columns = zip(*rows, strict=True)
     peaked_columns = [

@@ -11,7 +11,7 @@ from neurobeat_service.research.options import STUDY_TITLES, Segmentation, Study
 from neurobeat_service.research.output import Study, Theme
 from neurobeat_service.store.database import Database
 from neurobeat_service.store.events import events_in
-from neurobeat_service.store.series import Span
+from neurobeat_service.store.points import Span
 
 _CSV_MEDIA_TYPE = "text/csv"
 

@@ -133,7 +133,7 @@ def _build_results(evaluation: Evaluation, options: EvaluationOptions, notes: Se
     summary = [
         *describe_recordings(evaluation.outcomes, notes),
         ("Episodes", episodes),
-        *(("Finding", finding) for finding in _findings(rules, scored)),
+        *(("Finding", finding) for finding in _describe_early_rules(rules, scored)),
     ]
     if 0 < people < MIN_INTERVAL_PEOPLE:
         summary.append(("Too few", f"An interval needs {MIN_INTERVAL_PEOPLE} people."))
@@ -141,7 +141,7 @@ def _build_results(evaluation: Evaluation, options: EvaluationOptions, notes: Se
     return BatchResults("Do the alerts help here?", summary, sections, bool(rules))
 
 
-def _findings(rules: list[TableRow], episode_count: int) -> list[str]:
+def _describe_early_rules(rules: list[TableRow], episode_count: int) -> list[str]:
     """Describe the rules that warn early more often than by chance, after the Bonferroni correction."""
     if not episode_count:
         return ["There is no episode, so only false alerts can be counted."] if rules else []

@@ -126,6 +126,6 @@ class DurationCounter:
         return self.has_reached(duration_s + EPOCH_S if self.began_midway else duration_s)
 
 
-def format_duration(seconds: float) -> str:
+def format_alert_duration(seconds: float) -> str:
     """Format a duration for an alert's message, in minutes if they are whole."""
     return f"{seconds:.0f} s" if seconds % 60 else f"{seconds / 60:.0f} min"

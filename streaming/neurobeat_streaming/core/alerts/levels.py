@@ -5,7 +5,7 @@ import math
 import operator
 from dataclasses import dataclass, field, replace
 
-from neurobeat_streaming.core.alerts.alert import Alert, AlertDetails, DurationCounter, Episode, format_duration
+from neurobeat_streaming.core.alerts.alert import Alert, AlertDetails, DurationCounter, Episode, format_alert_duration
 from neurobeat_streaming.core.alerts.kinds import ALERT_KINDS, Comparison, Level
 from neurobeat_streaming.core.alerts.thresholds import Thresholds
 from neurobeat_streaming.core.channels import CHANNELS
@@ -44,9 +44,9 @@ class Condition:
         value = f"{mean.value:.{max(channel.display.digits, 1)}f} {channel.display.unit or ''}".rstrip()
         test = f"{self.comparison} {self.threshold:g}"
         if self.averaged_s:
-            message = f"{channel.plain_label} averaged {value} over {format_duration(self.averaged_s)}, {test}."
+            message = f"{channel.plain_label} averaged {value} over {format_alert_duration(self.averaged_s)}, {test}."
         else:
-            message = f"{channel.plain_label} was {value}, {test} for {format_duration(self.duration_s)}."
+            message = f"{channel.plain_label} was {value}, {test} for {format_alert_duration(self.duration_s)}."
         return AlertDetails(
             message=message,
             channel=mean.channel,

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from neurobeat_streaming.core.alerts.alert import Alert, DurationCounter, Episode, format_duration
+from neurobeat_streaming.core.alerts.alert import Alert, DurationCounter, Episode, format_alert_duration
 from neurobeat_streaming.core.alerts.thresholds import Thresholds
 from neurobeat_streaming.core.channels import CHANNELS, HEART_INPUTS, is_ecg
 from neurobeat_streaming.core.chunks import SECOND_US, Chunk, Samples
@@ -56,7 +56,7 @@ class ChannelState:
             changes += self.poor.end(end_us)
         elif self.bad.has_reached(timeout_s):
             name = _SIGNAL_NAMES[self.channel]
-            message = f"{name} was artefact for {format_duration(timeout_s)}. Check the sensor and its line."
+            message = f"{name} was artefact for {format_alert_duration(timeout_s)}. Check the sensor and its line."
             changes += self.poor.begin(
                 "signal_poor", self.bad.since_us, end_us, message=message, channel=self.channel, duration_s=timeout_s
             )
@@ -72,7 +72,7 @@ class ChannelState:
         self.back.true_s = 0
         name = _SIGNAL_NAMES[self.channel]
         fault = "no beats" if self.channel == "ecg" else "no values"
-        message = f"{name} gave {fault} for {format_duration(timeout_s)}. Check the patient and the cables."
+        message = f"{name} gave {fault} for {format_alert_duration(timeout_s)}. Check the patient and the cables."
         return self.lost.begin(
             "signal_lost", self.heard_us, due_us, message=message, channel=self.channel, duration_s=timeout_s
         )

@@ -4,8 +4,8 @@
 
 1. `bins` sums each channel in bins of 100 ms, and groups them into the 10 s epochs of `grid`.
 2. `pressure_features` and `artefacts` find the artefacts in ICP and ABP.
-3. `means` and `amplitude` compute each epoch's mean, and AMP, without the artefacts.
-4. `derived` and `cppopt` compute heart rate, CPP, PRx, RAP, the ICP dose and CPPopt. `joins` matches their inputs.
+3. `means` computes each epoch's mean, and AMP, without the artefacts.
+4. `derived` and `cppopt` compute heart rate, CPP, PRx, RAP, the ICP dose and CPPopt. `grid` joins their inputs.
 """
 
 from neurobeat_streaming.core.trends.cppopt import CppBin, CppoptCurve, cppopt_curve

@@ -18,7 +18,7 @@ from neurobeat_service.store.events import add_event
 from neurobeat_streaming.simulation import SCENARIOS, Simulator
 from tests.support.processes import serving
 from tests.support.servers import postgres
-from tests.support.signals import ago_s, levels, posted
+from tests.support.signals import ago_s, chunk_json, levels
 
 EXAMPLES = int(os.environ.get("NEUROBEAT_TEST_EXAMPLES", "3"))
 TEXTS = ["a\x00b", "\ud800", "\uff19", "9" * 18, "-" + "9" * 18, "9" * 5000, "1e999", "nan"]
@@ -59,7 +59,7 @@ def test_awkward_text_in_any_parameter_gets_an_answer(ward):
 
 
 def test_awkward_values_in_any_field_get_an_answer(ward):
-    chunk = posted(levels("icp", (10, 10), start_s=ago_s(30)))
+    chunk = chunk_json(levels("icp", (10, 10), start_s=ago_s(30)))
     stay = ward.send("POST", "/beds/odd/admit")["id"]
     bodies = {
         "POST /tokens": {"name": "a", "role": "feeder", "beds": None, "expires_at": None},

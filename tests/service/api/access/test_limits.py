@@ -22,7 +22,7 @@ from tests.support.access import (
     websocket,
 )
 from tests.support.processes import TOKEN, until
-from tests.support.signals import ago_s, levels, posted
+from tests.support.signals import ago_s, chunk_json, levels
 
 AUTHORIZATION = f"Authorization: Bearer {TOKEN}"
 HEALTH = b"GET /healthz HTTP/1.1\r\nHost: x\r\n\r\n"
@@ -68,7 +68,7 @@ def test_far_too_many_values_are_refused_unparsed(other_api, bed):
 
 def test_large_bodies_share_a_total_that_live_data_is_outside_of(other_api, bed, monkeypatch):
     monkeypatch.setattr(limits, "MAX_RESERVED_BYTES", MIB)
-    path, live = f"/beds/{bed}/samples", json.dumps([posted(levels("icp", (10, 10), start_s=ago_s(30)))])
+    path, live = f"/beds/{bed}/samples", json.dumps([chunk_json(levels("icp", (10, 10), start_s=ago_s(30)))])
     large = live + " " * 100 * KIB
     with raw_connection(
         other_api, post_headers(path, AUTHORIZATION, "Expect: 100-continue", f"Content-Length: {MIB}")
@@ -129,7 +129,7 @@ def test_a_head_has_its_limits(other_api, request_, status, caplog):
 
 
 def test_a_client_that_offers_http_2_keeps_its_body(other_api, bed):
-    body = json.dumps([posted(levels("icp", (10, 10), start_s=ago_s(30)))]).encode()
+    body = json.dumps([chunk_json(levels("icp", (10, 10), start_s=ago_s(30)))]).encode()
     offer = ["Connection: Upgrade, HTTP2-Settings", "Upgrade: h2c", "HTTP2-Settings: AAMAAABkAAQAAP__"]
     with raw_connection(other_api) as connection:
         for _ in range(2):

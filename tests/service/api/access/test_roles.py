@@ -9,7 +9,7 @@ from neurobeat_service.api.app import create_app
 from neurobeat_service.api.permissions import match_route
 from neurobeat_service.settings import Settings
 from tests.support.access import bearer, call, grant, handshake
-from tests.support.signals import ago_s, levels, posted
+from tests.support.signals import ago_s, chunk_json, levels
 
 ROLES = ("viewer", "clinician", "feeder", "admin")
 READERS, CLINICIANS, FEEDERS = {"viewer", "clinician", "admin"}, {"clinician", "admin"}, {"feeder", "admin"}
@@ -68,7 +68,7 @@ def test_no_spelling_of_a_path_goes_round_the_guard(server, path):
 
 def test_a_feeder_is_held_to_its_beds(server, bed):
     token = grant(server, "feeder", beds=[bed])["token"]
-    body = [posted(levels("icp", (10, 10), start_s=ago_s(30)))]
+    body = [chunk_json(levels("icp", (10, 10), start_s=ago_s(30)))]
     assert call(server.url, token, "POST", f"/beds/{bed}/samples", json=body).json()["accepted"] == 10
     for path in (f"/beds/{bed}x/samples", f"/beds/{bed.upper()}/samples", f"/beds/{bed}x/files"):
         assert call(server.url, token, "POST", path, json=body).status_code == 403

@@ -23,7 +23,7 @@ from tests.support.access import (
     websocket,
 )
 from tests.support.processes import neurobeat, until
-from tests.support.signals import ago_s, levels, posted
+from tests.support.signals import ago_s, chunk_json, levels
 
 
 def command(folder, *words):
@@ -140,7 +140,7 @@ def test_known_tokens_go_on_feeding_while_the_database_is_away(server, bed, tmp_
     with closing(Database(url)) as database:
         database.migrate()
     token = command(tmp_path, "create", "gateway", "--role", "feeder").strip()
-    body = [posted(levels("icp", (10, 10), start_s=ago_s(30)))]
+    body = [chunk_json(levels("icp", (10, 10), start_s=ago_s(30)))]
     with extra_api(server, database_url=url) as api, closing(sqlite3.connect(tmp_path / "neurobeat.sqlite")) as store:
         assert call(api, token, "GET", "/session").is_success
         store.execute("ALTER TABLE tokens RENAME TO away")

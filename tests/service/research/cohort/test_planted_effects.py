@@ -4,19 +4,19 @@ import pytest
 
 from neurobeat_service.research.cohort.measure import CohortJob
 from neurobeat_streaming.simulation import SCENARIOS
-from tests.support.cohorts import NOTHING_PLANTED, PLANTED, findings, run_job, simulated_people
+from tests.support.cohorts import NULL_SCENARIOS, PLANTED_EFFECTS, run_job, significant_measures, simulated_people
 
 
 @pytest.mark.parametrize("label", ["waves", "a craniectomy"])
 def test_a_planted_effect_is_found(label):
-    scenarios, expected = PLANTED[label]
-    found = findings(simulated_people(scenarios))
+    scenarios, expected = PLANTED_EFFECTS[label]
+    found = significant_measures(simulated_people(scenarios))
     assert {study: measure for study, measure in expected.items() if measure in found[study]} == expected
     assert not found["groups"]
 
 
 def test_waves_of_pressure_alone_give_no_finding():
-    found = findings(simulated_people(NOTHING_PLANTED))
+    found = significant_measures(simulated_people(NULL_SCENARIOS))
     assert found == {study: set() for study in found}
 
 

@@ -13,7 +13,7 @@ from neurobeat_streaming.core.chunks import HOUR_US, MINUTE_US
 from neurobeat_streaming.core.window_fit import WindowFit
 from tests.support.patients import (
     HOUR_S,
-    WAVES_ALONE,
+    ICP_WAVES_ONLY,
     drift,
     has_finding,
     make_patient,
@@ -59,7 +59,7 @@ def test_drift_and_overlap_that_fool_a_rank_test_do_not_fool_the_studies():
 def test_waves_and_marks_that_leave_the_heart_alone_give_no_findings():
     found = []
     for seed in range(4):
-        patient = simulated_patient(WAVES_ALONE, 9, seed, [("zero_flow", 4.5 * HOUR_S)])
+        patient = simulated_patient(ICP_WAVES_ONLY, 9, seed, [("zero_flow", 4.5 * HOUR_S)])
         found += [
             has_finding(study_patient(name, patient)) for name in ("plateau_waves", "before_after", "daily_volatility")
         ]

@@ -1,3 +1,5 @@
+"""The HRV alert rules, on given window fits and ICP means."""
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -14,7 +16,7 @@ QUIET, PATTERN, VOLATILE, INVALID = (0.3, 0.0, True), (0.7, 0.97, True), (0.4, 0
 
 
 def fits(*runs):
-    """A window every 50 s for each (state, count). Window n ends at n hops."""
+    """Make `count` window fits for each (state, count). The nth window ends after n hops of 50 s."""
     states = [state for state, count in runs for _ in range(count)]
     return [
         WindowFit((number - 32) * HOP_US, number * HOP_US, 2048, 0, None, {"d": d, "u_plus_v": uv, "valid": valid})
@@ -23,12 +25,13 @@ def fits(*runs):
 
 
 def icp(*runs):
+    """Make the 10 s means of ICP for each (value, duration in hops). NaN is a gap."""
     values = [value for value, hops in runs for _ in range(5 * hops)]
-    return [Mean("icp", step * 10**7, value, True) for step, value in enumerate(values, 1) if not np.isnan(value)]
+    return [Mean("icp", epoch * 10**7, value, True) for epoch, value in enumerate(values, 1) if not np.isnan(value)]
 
 
 def episodes(*inputs, restart=False):
-    """Each alert's kind, and the windows at which it was raised and ended."""
+    """Run the rules, and return each alert's kind and the windows at which it was raised and ended."""
     rules, found = HrvAlerts(), {}
     for item in inputs:
         changed = (
@@ -64,7 +67,7 @@ def test_the_pattern_shows_while_icp_is_high_and_missing_icp_does_not_end_it():
         ([((0.55, 0.0, True), 100), (PATTERN, 30)], []),
     ],
 )
-def test_shift_is_held_against_the_patients_own_baseline(runs, expected):
+def test_shift_is_compared_with_the_patients_own_baseline(runs, expected):
     assert episodes(*fits(*runs)) == expected
 
 

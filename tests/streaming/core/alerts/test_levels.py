@@ -1,3 +1,5 @@
+"""Level alerts on ICP, CPP, PbtO2 and PRx."""
+
 import numpy as np
 import pytest
 import scipy.io
@@ -90,7 +92,7 @@ def test_impaired_autoregulation_needs_half_an_hour_and_ends_after_a_quarter():
     assert (alert.raised_us, alert.ended_us, alert.priority) == (1800e6, (1800 + 900 + 890) * 1e6, "low")
 
 
-def test_a_new_threshold_is_in_force_at_once():
+def test_a_new_threshold_applies_at_once():
     monitor, icp = BedMonitor(), levels("icp", (20, 1000))
     assert monitor.push([icp.cut(0, 600)]).alerts == []
     (alert,) = monitor.push([icp.cut(600)], Thresholds(icp_high_mmhg=18, icp_high_s=120)).alerts

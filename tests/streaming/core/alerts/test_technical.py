@@ -1,3 +1,5 @@
+"""Technical alerts: signal lost, signal poor, and a rhythm that is not sinus."""
+
 import numpy as np
 import pytest
 
@@ -25,7 +27,7 @@ def test_a_value_every_five_minutes_is_no_lost_signal():
     assert alerts("signal_lost", levels("pbto2", (25, 3000), rate_hz=1 / 300), levels("icp", (10, 3000))) == []
 
 
-def test_a_channel_that_cleaning_has_emptied_for_a_minute_is_poor():
+def test_a_channel_that_is_all_artefact_for_a_minute_is_poor():
     (alert,) = alerts("signal_poor", levels("abp", (90, 100), (300, 120), (90, 200)))
     assert (alert.channel, alert.raised_us, alert.ended_us is None) == ("abp", 160e6, False)
 

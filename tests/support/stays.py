@@ -1,10 +1,10 @@
-"""A run through the routes that change a stay, for each database to pass."""
+"""A check of all the routes that change a stay, which the tests run on each kind of database."""
 
 from neurobeat_service.times import to_iso
 from tests.support.signals import ago_s, levels
 
 
-def live_through_a_stay(server, bed):
+def check_stay_life_cycle(server, bed):
     """Take a stay through admission, a gap in the data, a join, a move, discharge and erasure."""
     start_s, other = ago_s(6000), f"{bed}-new"
     stay = server.send("POST", f"/beds/{bed}/admit", {"label": "P-17", "time": to_iso(start_s * 10**6)})
