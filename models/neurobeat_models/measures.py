@@ -9,9 +9,15 @@ from typing import Any
 from neurobeat_models.display import ChartPlace, Display, TilePlace
 
 
-def _measure(description: str, display: Display | None = None, *, standard_error: str | None = None) -> Any:
-    """Declare a measure. One with a `display` is also offered over FHIR. `standard_error` names another field."""
-    return field(metadata={"description": description, "display": display, "standard_error": standard_error})
+def _measure(
+    description: str, display: Display | None = None, *, standard_error: str | None = None, icm_export: bool = False
+) -> Any:
+    """Declare a measure. One with a `display` is also offered over FHIR.
+
+    `standard_error` names another field. With `icm_export`, the ICM+ formats add the measure to their trends.
+    """
+    metadata = {"display": display, "standard_error": standard_error, "icm_export": icm_export}
+    return field(metadata={"description": description, **metadata})
 
 
 @dataclass(frozen=True)
@@ -28,6 +34,7 @@ class Measures:
             tile=TilePlace(cell=5, range=(0, 1)),
             summarised=True,
         ),
+        icm_export=True,
         standard_error="d_se",
     )
     d_se: float = _measure("Standard error of d, without unit.")
@@ -62,6 +69,7 @@ class Measures:
             tile=TilePlace(cell=6, range=(0, 1)),
             summarised=True,
         ),
+        icm_export=True,
     )
     lfn: float = _measure(
         "LF power with long memory removed, as a fraction of the power above 0.04 Hz.",
@@ -73,6 +81,7 @@ class Measures:
             tile=TilePlace(cell=7, range=(0, 1)),
             summarised=True,
         ),
+        icm_export=True,
     )
     hfn: float = _measure(
         "HF power with long memory removed, as a fraction of the power above 0.04 Hz.",
@@ -84,6 +93,7 @@ class Measures:
             tile=TilePlace(cell=7, range=(0, 1)),
             summarised=True,
         ),
+        icm_export=True,
     )
     valid: bool = _measure("Whether the model leaves uncorrelated residuals; if not, the window feeds no alert.")
 

@@ -21,7 +21,7 @@ from neurobeat_service.settings import DecimalMark
 from neurobeat_service.store.database import Database
 from neurobeat_service.store.points import Span
 from neurobeat_service.times import to_datetime, to_us
-from neurobeat_streaming.core.window_fit import TILE_MEASURES
+from neurobeat_streaming.core.window_fit import ICM_EXPORT_MEASURES
 
 # The latest time of each of a stay's series. A series is stored in time order, so its new rows follow its watermark.
 # The key is a channel's name, followed by `SUPPLIED_SUFFIX` if the monitor supplied the values, or `WINDOWS_KEY`.
@@ -192,7 +192,7 @@ class StayExporter:
         """Write a day's rows from `from_us` up to the watermarks, or the whole day if its cache cannot be used."""
         folder = self.folder
         channels = {key.rstrip(SUPPLIED_SUFFIX) for key in watermarks} - {""}
-        columns = tables.channel_order(channels, *TILE_MEASURES)
+        columns = tables.channel_order(channels, *ICM_EXPORT_MEASURES)
         header = icm.header_line(columns, folder.decimal)
         midnight_us = folder.midnight_us(day)
         from_us = max(from_us, midnight_us)

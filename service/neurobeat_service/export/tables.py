@@ -26,7 +26,7 @@ from neurobeat_service.trend_table import TrendTable, nan_to_none
 from neurobeat_streaming.core.alerts.alert import Alert
 from neurobeat_streaming.core.channels import CHANNELS
 from neurobeat_streaming.core.chunks import DAY_US, SECOND_US, Floats, Times
-from neurobeat_streaming.core.window_fit import MEASURES, TILE_MEASURES, WindowFit
+from neurobeat_streaming.core.window_fit import ICM_EXPORT_MEASURES, MEASURES, WindowFit
 
 # The Python type of each column, by name and in order.
 ColumnTypes = dict[str, type]
@@ -95,7 +95,7 @@ class ExportRequest:
         decimal: DecimalMark,
     ) -> Self:
         """Describe an export with the channels that the stay has at this moment."""
-        measures = TILE_MEASURES if is_icm(format) else ()
+        measures = ICM_EXPORT_MEASURES if is_icm(format) else ()
         channels = channel_order(series.stay_channels(connection, stay.id), *measures)
         return cls(stay, span, format, table, zone, decimal, channels)
 
@@ -213,7 +213,7 @@ def trends_with_measures(connection: Connection, stay_id: str, span: Span, names
     ends_us = np.array([window.end_us for window in windows])
     measures = np.array(
         [
-            [window.measures.get(name) if window.measures["valid"] else None for name in TILE_MEASURES]
+            [window.measures.get(name) if window.measures["valid"] else None for name in ICM_EXPORT_MEASURES]
             for window in windows
         ],
         float,
@@ -221,7 +221,7 @@ def trends_with_measures(connection: Connection, stay_id: str, span: Span, names
     latest_window = np.searchsorted(ends_us, trends.times_us, "right") - 1
     age_us = trends.times_us - ends_us[latest_window]
     has_window = (latest_window >= 0) & (age_us <= _MAX_WINDOW_AGE_US)
-    measure_columns = [trends.channels.index(name) for name in TILE_MEASURES]
+    measure_columns = [trends.channels.index(name) for name in ICM_EXPORT_MEASURES]
     values = trends.values.copy()
     values[np.ix_(has_window, measure_columns)] = measures[latest_window[has_window]]
     return TrendTable(trends.channels, trends.times_us, values)

@@ -5,7 +5,7 @@ Unlike pickle, it builds only the dataclasses that are marked with `@saved`.
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 
 import msgpack
 import numpy as np
@@ -26,6 +26,11 @@ class FormatError(ValueError):
 
     The data is not at fault, so a worker must leave it waiting and never move it to the dead-letter queue.
     """
+
+    @classmethod
+    def for_problem(cls, problem: str) -> Self:
+        """Make the error from a phrase such as "has the unknown class X", with advice on how to go on."""
+        return cls(f"Saved data {problem}. Run the version of neurobeat that wrote it, or a later one.")
 
 
 def saved(*, name: str) -> Callable[[type[_T]], type[_T]]:
@@ -90,7 +95,7 @@ def _decode(code: int, data: bytes) -> object:
         return np.frombuffer(raw, dtype).reshape(shape).copy()
     name, values = _unpack(data)
     if name not in _classes:
-        raise _other_version(f"has the unknown class {name!r:.60}")
+        raise FormatError.for_problem(f"has the unknown class {name!r:.60}")
     try:
         return _classes[name](**values)
     except TypeError:
@@ -101,11 +106,7 @@ def _decode(code: int, data: bytes) -> object:
 def _check_fields(name: str, values: dict[str, object]) -> None:
     fields = dataclasses.fields(_classes[name])
     if unknown := values.keys() - {field.name for field in fields}:
-        raise _other_version(f"has the unknown field {min(unknown)!r:.60} in {name}")
+        raise FormatError.for_problem(f"has the unknown field {min(unknown)!r:.60} in {name}")
     required = {field.name for field in fields if field.default is field.default_factory is dataclasses.MISSING}
     if missing := required - values.keys():
-        raise _other_version(f"lacks the field {min(missing)!r} in {name}")
-
-
-def _other_version(problem: str) -> FormatError:
-    return FormatError(f"Saved data {problem}. Run the version of neurobeat that wrote it, or a later one.")
+        raise FormatError.for_problem(f"lacks the field {min(missing)!r} in {name}")

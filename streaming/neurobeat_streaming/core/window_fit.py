@@ -21,6 +21,7 @@ MEASURE_DISPLAYS: dict[str, Display] = {
 STANDARD_ERRORS: dict[str, str] = {
     field.name: field.metadata["standard_error"] for field in fields(Measures) if field.metadata["standard_error"]
 }
+ICM_EXPORT_MEASURES = tuple(field.name for field in fields(Measures) if field.metadata["icm_export"])
 TILE_MEASURES = tuple(name for name, display in MEASURE_DISPLAYS.items() if display.tile)
 SUMMARISED_MEASURES = tuple(name for name, display in MEASURE_DISPLAYS.items() if display.summarised)
 _MEASURES_WITH_CHART = {name for name, display in MEASURE_DISPLAYS.items() if display.chart}

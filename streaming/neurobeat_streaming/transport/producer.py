@@ -160,7 +160,7 @@ class SampleProducer:
         """Return the thresholds that apply to a bed: its own, then the site's, then the defaults."""
         if not ledger.thresholds:
             return self._site_thresholds
-        return Thresholds(**(self._site_overrides | ledger.thresholds))
+        return Thresholds.from_stored(self._site_overrides | ledger.thresholds)
 
     def monitor_state(self, bed: str, stay_id: str) -> bytes:
         """Return a stay's encoded checkpoint, to be carried to another bed."""

@@ -6,6 +6,7 @@ import pytest
 from neurobeat_streaming.core.chunks import Samples
 from neurobeat_streaming.core.codec import FormatError, dump, load
 from neurobeat_streaming.core.monitor import BedMonitor
+from neurobeat_streaming.core.stays.stay import Stay, StayUpdate
 from neurobeat_streaming.simulation import SCENARIOS, Simulator
 from neurobeat_streaming.transport.dead_letters import newest_dead_letters
 from neurobeat_streaming.transport.health import read_backlog
@@ -63,6 +64,15 @@ def test_state_with_an_unknown_class_or_field_stops_the_monitor_and_loses_nothin
     client.hset(PARTITION.key("states"), name, state)
     drain(monitor_worker(client), client)
     assert icp_means(client) == [10, 16]
+
+
+def test_a_threshold_that_a_later_version_added_stops_the_monitor_and_loses_nothing(client):
+    stay = Stay("0" * 16, "1", revision=1, start_us=0, thresholds={"future_mmhg": 30})
+    data = dump([StayUpdate(stay, [levels("icp", (10, 10))])])
+    client.xadd(PARTITION.key("samples"), {"at": 1, "us": 0, "bed": "1", "data": data}, "0-*")
+    with pytest.raises(FormatError, match="unknown threshold 'future_mmhg'"):
+        monitor_worker(client).step()
+    assert (read_backlog(client).samples, read_backlog(client).set_aside) == (1, 0)
 
 
 def test_a_stay_whose_saved_state_is_broken_starts_afresh(client):

@@ -47,7 +47,7 @@ class Stay:
     @property
     def effective_thresholds(self) -> Thresholds:
         """All thresholds of the stay: its own, and the defaults for the rest."""
-        return Thresholds(**self.thresholds) if self.thresholds else DEFAULT_THRESHOLDS
+        return Thresholds.from_stored(self.thresholds) if self.thresholds else DEFAULT_THRESHOLDS
 
 
 @saved(name="Delivery")
