@@ -14,7 +14,7 @@ import redis
 from neurobeat_streaming.core.alerts.thresholds import Thresholds
 from neurobeat_streaming.core.codec import dump, load
 from neurobeat_streaming.core.stays.ledger import Ledger
-from neurobeat_streaming.core.stays.stay import StayConflictError
+from neurobeat_streaming.core.stays.stay import StayConflictError, load_thresholds
 from neurobeat_streaming.transport.client import (
     ALL_PARTITIONS,
     Partition,
@@ -160,7 +160,7 @@ class SampleProducer:
         """Return the thresholds that apply to a bed: its own, then the site's, then the defaults."""
         if not ledger.thresholds:
             return self._site_thresholds
-        return Thresholds.from_stored(self._site_overrides | ledger.thresholds)
+        return load_thresholds(self._site_overrides | ledger.thresholds)
 
     def monitor_state(self, bed: str, stay_id: str) -> bytes:
         """Return a stay's encoded checkpoint, to be carried to another bed."""

@@ -1,10 +1,7 @@
 """Alert thresholds: every number that decides an alert, with its default and the range that it may be set to."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field, fields
-from typing import Any, Self
-
-from neurobeat_streaming.core.codec import FormatError
+from dataclasses import dataclass, field
+from typing import Any
 
 
 @dataclass(frozen=True)
@@ -172,15 +169,6 @@ class Thresholds:
         "`feed_lagging` is raised when data keeps arriving with time stamps older than this, in seconds.",
         FormField("Signals and feeds", "Feed lagging: data delayed by", "s"),
     )
-
-    @classmethod
-    def from_stored(cls, values: Mapping[str, Any]) -> Self:
-        """Build from stored values. One that a later version added raises `FormatError`, so that its data waits."""
-        try:
-            return cls(**values)
-        except TypeError:
-            unknown = min(values.keys() - {item.name for item in fields(cls)})
-            raise FormatError.for_problem(f"has the unknown threshold {unknown!r:.60}") from None
 
     def check_order(self) -> None:
         """Raise `ValueError` if two thresholds are in the wrong order, such as a critical CPP above the low one.

@@ -1,12 +1,13 @@
 """A stay, which is one patient's time on the ward, and the updates that its monitor receives."""
 
 import re
-from dataclasses import dataclass, field
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 from neurobeat_streaming.core.alerts.thresholds import DEFAULT_THRESHOLDS, Thresholds
 from neurobeat_streaming.core.chunks import Chunk
-from neurobeat_streaming.core.codec import saved
+from neurobeat_streaming.core.codec import FormatError, saved
 
 BED_PATTERN = r"^[A-Za-z0-9][A-Za-z0-9_.-]{0,63}$"
 
@@ -15,6 +16,15 @@ def check_bed_name(bed: str) -> None:
     """Raise `ValueError` if the text cannot be the name of a bed."""
     if not re.fullmatch(BED_PATTERN, bed):
         raise ValueError(f"{bed!r} cannot name a bed. Use up to 64 letters, digits, dots, dashes and underscores")
+
+
+def load_thresholds(stored: Mapping[str, Any]) -> Thresholds:
+    """Build thresholds from stored values. One that a later version added raises `FormatError`, so its data waits."""
+    try:
+        return Thresholds(**stored)
+    except TypeError:
+        unknown = min(stored.keys() - {item.name for item in fields(Thresholds)})
+        raise FormatError.for_problem(f"has the unknown threshold {unknown!r:.60}") from None
 
 
 class StayConflictError(ValueError):
@@ -47,7 +57,7 @@ class Stay:
     @property
     def effective_thresholds(self) -> Thresholds:
         """All thresholds of the stay: its own, and the defaults for the rest."""
-        return Thresholds.from_stored(self.thresholds) if self.thresholds else DEFAULT_THRESHOLDS
+        return load_thresholds(self.thresholds) if self.thresholds else DEFAULT_THRESHOLDS
 
 
 @saved(name="Delivery")
