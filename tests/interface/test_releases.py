@@ -48,6 +48,13 @@ def test_analyze_writes_the_same_columns_in_the_same_order_with_the_same_values(
         assert_frame_equal(found[released_columns], expected, rtol=1e-3, atol=1e-3, obj=name)
 
 
+def loaded_modules(module):
+    script = f"import sys, {module}; print(*sys.modules)"
+    loaded = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout.split()
+    assert module in loaded
+    return set(loaded)
+
+
 def decoded(data):
     """Saved data as plain values, read without the project's classes."""
 
@@ -82,7 +89,16 @@ def test_a_monitor_saves_the_same_state_under_the_same_names(release):
     "module", ["neurobeat_service.api.app", "neurobeat_service.pipeline.recorder", "neurobeat_service.cli"]
 )
 def test_processes_that_do_no_numerical_work_load_no_heavy_library(module):
-    script = f"import sys, {module}; print(*sys.modules)"
-    loaded = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout.split()
-    assert module in loaded
-    assert not {"numba", "scipy", "matplotlib", "sklearn", "pyarrow", "h5py"} & set(loaded)
+    assert not {"numba", "scipy", "matplotlib", "sklearn", "pyarrow", "h5py"} & loaded_modules(module)
+
+
+@pytest.mark.parametrize(
+    "module",
+    [
+        "neurobeat_service.research.analyze.output",
+        "neurobeat_service.research.evaluate.command",
+        "neurobeat_service.cli.client",
+    ],
+)
+def test_commands_that_use_no_store_start_without_its_libraries(module):
+    assert not {"sqlalchemy", "alembic", "scipy.stats"} & loaded_modules(module)

@@ -196,7 +196,7 @@ def worker(
     config: options.Config = None,
 ) -> None:
     """Run one worker process, to add capacity to a service from this machine or another."""
-    from neurobeat_service.cli.supervisor import run_worker
+    from neurobeat_service.cli.workers import run_worker
     from neurobeat_service.data_folder import DataFolder
 
     settings = load_settings(

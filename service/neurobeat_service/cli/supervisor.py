@@ -1,7 +1,6 @@
-"""The process supervisor, which runs the API, the workers and the built-in Valkey server, and the start of a worker.
+"""The process supervisor: it runs the API, the workers and the built-in Valkey server as child processes.
 
-A child that dies is restarted, with exponential backoff. Every child dies with the supervisor (see `tether`). A worker
-imports only what its role needs.
+A child that dies is restarted, with exponential backoff. Every child dies with the supervisor (see `tether`).
 """
 
 import logging
@@ -12,7 +11,7 @@ import subprocess
 import sys
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -25,8 +24,7 @@ from neurobeat_service.data_folder import DataFolder, database_url, redis_url
 from neurobeat_service.errors import UserError
 from neurobeat_service.settings import Settings
 from neurobeat_service.store.database import Database
-from neurobeat_streaming.transport.client import Partition, connect, is_durable
-from neurobeat_streaming.workers.runner import Worker, WorkerRunner
+from neurobeat_streaming.transport.client import connect, is_durable
 
 log = logging.getLogger(__name__)
 
@@ -40,8 +38,6 @@ _STOP_TIMEOUT_S = 5.0
 _LISTEN_BACKLOG = 2048
 _VALKEY_LOG = "valkey.log"
 _AOF_BLOCK_BYTES = 2**16
-
-_WorkerFactory = Callable[[Partition], Worker]
 
 
 @dataclass
@@ -308,39 +304,3 @@ def _truncate_trailing_zeros(path: Path) -> None:
                 break
         if end < size:
             file.truncate(end)
-
-
-def run_worker(settings: Settings, role: str, name: str, catch_signals: Callable[[], threading.Event]) -> None:
-    """Run a worker until it is stopped. `catch_signals` installs signal handlers and returns the event they set."""
-    client = connect(redis_url(settings))
-    prepare = {"monitor": _prepare_monitor, "fitter": _prepare_fitter, "recorder": _prepare_recorder}[role]
-    make_worker = prepare(settings, client)
-    runner = WorkerRunner(client, role, name, make_worker, exclusive=role != "fitter")
-    # Signals are caught only from here. While kernels compile there is no work to finish, so one may end the process.
-    runner.run(catch_signals())
-
-
-def _prepare_monitor(settings: Settings, client: redis.Redis) -> _WorkerFactory:
-    from neurobeat_streaming.core.heart import HeartSettings, warm_up
-    from neurobeat_streaming.workers.monitor import MonitorWorker
-
-    warm_up()
-    return lambda partition: MonitorWorker(client, partition, HeartSettings(repair_rule=settings.repair_rule))
-
-
-def _prepare_fitter(settings: Settings, client: redis.Redis) -> _WorkerFactory:
-    from neurobeat_models import warm_up
-    from neurobeat_streaming.workers.fitter import FitterWorker
-
-    warm_up()
-    return lambda partition: FitterWorker(client, partition, settings.engine)
-
-
-def _prepare_recorder(settings: Settings, client: redis.Redis) -> _WorkerFactory:
-    from neurobeat_service.pipeline.recorder import Recorder, RecorderWorker
-    from neurobeat_service.store.database import Database
-
-    database = Database(database_url(settings))
-    database.migrate()
-    recorder = Recorder(client, database)
-    return lambda partition: RecorderWorker(client, partition, recorder)

@@ -16,7 +16,7 @@ from typing import BinaryIO
 
 from pydantic import BaseModel
 
-from neurobeat_service.export import icm, tables
+from neurobeat_service.export import icm, queries, tables
 from neurobeat_service.settings import DecimalMark
 from neurobeat_service.store.database import Database
 from neurobeat_service.store.points import Span
@@ -206,7 +206,7 @@ class StayExporter:
 
         end_us = min(folder.midnight_us(day + _ONE_DAY) - 1, max(watermarks.values()))
         with self.database.reading() as connection:
-            trends = tables.trends_with_measures(connection, self.stay_id, Span(from_us, end_us), columns)
+            trends = queries.trends_with_measures(connection, self.stay_id, Span(from_us, end_us), columns)
         if len(trends.times_us) == 0:
             return
         if file.size == 0:

@@ -7,7 +7,7 @@ before they can be sent.
 from pathlib import Path
 
 from neurobeat_service.export import icm, tables
-from neurobeat_service.export.tables import ExportRequest, row_batches, trend_batches
+from neurobeat_service.export.queries import ExportRequest, row_batches, trend_batches
 from neurobeat_service.store.database import Database
 from neurobeat_service.store.events import events_in
 

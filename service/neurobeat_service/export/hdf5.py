@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from neurobeat_service import DISCLAIMER
 from neurobeat_service.export import icm
-from neurobeat_service.export.tables import ExportRequest
+from neurobeat_service.export.queries import ExportRequest
 from neurobeat_service.store.rows import EventRow
 from neurobeat_service.times import to_datetime
 from neurobeat_service.trend_table import TrendTable

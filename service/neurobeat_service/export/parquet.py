@@ -7,7 +7,8 @@ from pathlib import Path
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from neurobeat_service.export.tables import ExportRequest, TableRows
+from neurobeat_service.export.queries import ExportRequest
+from neurobeat_service.export.tables import TableRows
 
 _ARROW_TYPES = {float: pa.float64(), int: pa.int64(), bool: pa.bool_(), str: pa.string()}
 

@@ -1,41 +1,29 @@
 """The result tables of `analyze` and of exports: their columns, their rows and their CSV form.
 
-An export reads its rows from the database in batches, so that a long stay needs little memory.
+`analyze` imports this module, so it must not import SQLAlchemy. The queries of an export are in `queries`.
 """
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from datetime import tzinfo
-from typing import Self, get_type_hints
+from typing import get_type_hints
 
 import numpy as np
 from numpy.typing import ArrayLike
-from sqlalchemy import Connection
 
 from neurobeat_models import Measures
-from neurobeat_service.errors import UserError
 from neurobeat_service.files import csv_text
-from neurobeat_service.settings import DecimalMark, ExportFormat, TableName
-from neurobeat_service.store import alerts, series, stays
-from neurobeat_service.store.database import Database
-from neurobeat_service.store.events import events_in
-from neurobeat_service.store.points import Span
-from neurobeat_service.store.rows import AlertRow, BedAlertRow, EventRow, StayRow, WindowRow
-from neurobeat_service.times import now_us
+from neurobeat_service.store.rows import AlertRow, EventRow, WindowRow
 from neurobeat_service.trend_table import TrendTable, nan_to_none
 from neurobeat_streaming.core.alerts.alert import Alert
 from neurobeat_streaming.core.channels import CHANNELS
-from neurobeat_streaming.core.chunks import DAY_US, SECOND_US, Floats, Times
-from neurobeat_streaming.core.window_fit import ICM_EXPORT_MEASURES, MEASURES, WindowFit
+from neurobeat_streaming.core.chunks import SECOND_US, Floats, Times
+from neurobeat_streaming.core.window_fit import MEASURES, WindowFit
 
 # The Python type of each column, by name and in order.
 ColumnTypes = dict[str, type]
 
 ROWS_PER_BATCH = 2000
-_BEATS_PER_BATCH = 50_000
 
-# A window's measures are filled forward for this long. The next window ends 64 beats later: 128 s at 30 beats a minute.
-_MAX_WINDOW_AGE_US = 140 * SECOND_US
 
 _ALERT_FIELDS: ColumnTypes = {
     "kind": str,
@@ -68,46 +56,6 @@ class TableRows:
     def elapsed_s(self, start_us: int) -> Floats:
         """Return the time of each row, in seconds since `start_us`."""
         return (self.times_us - start_us) / SECOND_US
-
-
-@dataclass(frozen=True)
-class ExportRequest:
-    """What to export from a stay, and in which format."""
-
-    stay: StayRow
-    span: Span
-    format: ExportFormat
-    table: TableName
-    zone: tzinfo  # For the ICM+ formats.
-    decimal: DecimalMark  # For ICM+ text.
-    channels: list[str]  # Fixed at the start, because the header is sent before the rows are read.
-
-    @classmethod
-    def for_stay(
-        cls,
-        connection: Connection,
-        stay: StayRow,
-        format: ExportFormat,
-        *,
-        span: Span,
-        table: TableName,
-        zone: tzinfo,
-        decimal: DecimalMark,
-    ) -> Self:
-        """Describe an export with the channels that the stay has at this moment."""
-        measures = ICM_EXPORT_MEASURES if is_icm(format) else ()
-        channels = channel_order(series.stay_channels(connection, stay.id), *measures)
-        return cls(stay, span, format, table, zone, decimal, channels)
-
-    @property
-    def columns(self) -> ColumnTypes:
-        """The columns that follow `time` and `elapsed_s`."""
-        return COLUMNS.get(self.table) or dict.fromkeys(self.channels, float)
-
-
-def is_icm(format: ExportFormat) -> bool:
-    """Return whether a format is ICM+ text or ICM+ HDF5."""
-    return format.startswith("icm-")
 
 
 def channel_order(present: Iterable[str], *extra: str) -> list[str]:
@@ -168,92 +116,6 @@ def csv_lines(columns: ColumnTypes, rows: TableRows, start_us: int, *, has_clock
     ]
     lines = map(",".join, zip(times, elapsed, *formatted, strict=True))
     return "\n".join([*lines, ""])
-
-
-def row_batches(database: Database, export: ExportRequest, from_us: int) -> Iterator[TableRows]:
-    """Read an export's rows from `from_us` on. No batch is empty, and rows with the same time are in the same batch."""
-    if export.table == "trends":
-        yield from map(trend_rows, trend_batches(database, export, from_us))
-        return
-    while True:
-        with database.reading() as connection:
-            rows = _read_batch(connection, export, Span(from_us, export.span.end_us))
-            _check_stay_exists(connection, export)
-        if len(rows.times_us) == 0:
-            return
-        yield rows
-        from_us = int(rows.times_us[-1]) + 1
-
-
-def trend_batches(database: Database, export: ExportRequest, from_us: int) -> Iterator[TrendTable]:
-    """Read an export's trends from `from_us` on, a day at a time. No batch is empty."""
-    read_trends = trends_with_measures if is_icm(export.format) else series.trends_in
-    while True:
-        with database.reading() as connection:
-            first_us = series.first_mean_us(connection, export.stay.id, from_us)
-            _check_stay_exists(connection, export)
-            if first_us is None or first_us > export.span.end_us:
-                return
-            from_us = min(first_us + DAY_US, export.span.end_us + 1)
-            trends = read_trends(connection, export.stay.id, Span(first_us, from_us - 1), export.channels)
-        if len(trends.times_us):
-            yield trends
-
-
-def trends_with_measures(connection: Connection, stay_id: str, span: Span, names: Sequence[str]) -> TrendTable:
-    """Read trends, with the measures of the latest window in each row. `names` must include those measures.
-
-    A valid window's measures are filled forward until the next window, valid or not, or until they are too old.
-    """
-    trends = series.trends_in(connection, stay_id, span, names)
-    window_span = Span(span.start_us - _MAX_WINDOW_AGE_US, span.end_us)
-    windows: Sequence[WindowRow] = series.windows_in(connection, stay_id, window_span)
-    if not windows:
-        return trends
-    ends_us = np.array([window.end_us for window in windows])
-    measures = np.array(
-        [
-            [window.measures.get(name) if window.measures["valid"] else None for name in ICM_EXPORT_MEASURES]
-            for window in windows
-        ],
-        float,
-    )
-    latest_window = np.searchsorted(ends_us, trends.times_us, "right") - 1
-    age_us = trends.times_us - ends_us[latest_window]
-    has_window = (latest_window >= 0) & (age_us <= _MAX_WINDOW_AGE_US)
-    measure_columns = [trends.channels.index(name) for name in ICM_EXPORT_MEASURES]
-    values = trends.values.copy()
-    values[np.ix_(has_window, measure_columns)] = measures[latest_window[has_window]]
-    return TrendTable(trends.channels, trends.times_us, values)
-
-
-def read_stay_alerts(connection: Connection, stay_id: str) -> list[BedAlertRow]:
-    """Read a stay's alerts, in the order in which `analyze` lists them."""
-    found: Sequence[BedAlertRow] = alerts.newest(connection, now_us(), stay_id=stay_id)
-    return sorted(found, key=lambda alert: (alert.raised_us, alert.kind, alert.channel or ""))
-
-
-def _read_batch(connection: Connection, export: ExportRequest, span: Span) -> TableRows:
-    """Read the first batch in a span, from any table but the trends."""
-    stay = export.stay
-    if export.table == "beats":
-        beats = series.beats_in(connection, stay.id, span, _BEATS_PER_BATCH)
-        times_us = [beat.time_us for beat in beats]
-        return beat_rows(times_us, [beat.rr_ms for beat in beats], [beat.status for beat in beats])
-    if export.table == "windows":
-        return window_rows(series.windows_in(connection, stay.id, span, ROWS_PER_BATCH), stay.start_us)
-    if export.table == "events":
-        return event_rows(events_in(connection, stay.id, span))
-    raised = [
-        alert for alert in read_stay_alerts(connection, stay.id) if span.start_us <= alert.raised_us <= span.end_us
-    ]
-    return alert_rows(raised, stay.start_us)
-
-
-def _check_stay_exists(connection: Connection, export: ExportRequest) -> None:
-    """Fail if the stay has gone. Otherwise the export would end early, and still look complete."""
-    if stays.get(connection, export.stay.id) is None:
-        raise UserError("The stay was erased or joined to another during the export.")
 
 
 def _make_rows(times_us: ArrayLike, cells: Sequence[Sequence[object]]) -> TableRows:

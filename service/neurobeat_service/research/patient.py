@@ -1,29 +1,21 @@
-"""One patient's data, as every study takes it, and its loader for a stored stay."""
+"""One patient's data, as every study takes it."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, fields
-from functools import partial
+from dataclasses import dataclass
 
 import numpy as np
 
 from neurobeat_service.research.events import MarkedEvent
 from neurobeat_service.research.output import TableRow
-from neurobeat_service.store import series, stays
-from neurobeat_service.store.database import Database
-from neurobeat_service.store.events import events_in
-from neurobeat_service.store.points import Span
 from neurobeat_service.times import format_duration, to_iso
 from neurobeat_service.trend_table import TrendTable
 from neurobeat_streaming.core.chunks import MAX_TIME_US, MIN_TIME_US, SECOND_US, Floats, Times
-from neurobeat_streaming.core.heart import STATUSES, Beats, HeartSettings
+from neurobeat_streaming.core.heart import Beats, HeartSettings
 from neurobeat_streaming.core.trends.grid import EPOCH_US
 from neurobeat_streaming.core.window_fit import WindowFit
 
 # The columns that `PatientData.time_cells` fills.
 TIME_COLUMNS = ("time", "elapsed_s", "duration_s")
-
-_STATUS_CODES = {status: code for code, status in enumerate(STATUSES)}
-_FIT_FIELDS = [field.name for field in fields(WindowFit)]
 
 
 @dataclass(frozen=True)
@@ -82,42 +74,3 @@ class PatientData:
             return to_iso(time_us // SECOND_US * SECOND_US)
         elapsed = format_duration(abs(self.elapsed_s(time_us)))
         return f"{elapsed} before the start" if time_us < self.start_us else elapsed
-
-
-def load_patient_data(
-    database: Database, stay_id: str, repair_rule: str = "pattern", engine: str = "numba"
-) -> PatientData:
-    """Load a stored stay. Raises LookupError if there is no such stay.
-
-    Beats stay in the store until a study asks for them.
-    """
-    whole_stay = Span()
-    with database.reading() as connection:
-        stay = stays.get(connection, stay_id)
-        if stay is None:
-            raise LookupError(f"There is no stay {stay_id}.")
-        means = series.trends_in(connection, stay_id, whole_stay)
-        windows = series.windows_in(connection, stay_id, whole_stay)
-        events = events_in(connection, stay_id, whole_stay)
-    return PatientData(
-        start_us=stay.start_us,
-        has_clock=True,
-        read_beats=partial(read_stored_beats, database, stay_id),
-        means=means,
-        windows=[WindowFit(*(getattr(row, name) for name in _FIT_FIELDS)) for row in windows],
-        events=[MarkedEvent(row.id, row.kind, row.time_us, row.time_us, row.note) for row in events],
-        heart=HeartSettings(repair_rule=repair_rule),
-        engine=engine,
-    )
-
-
-def read_stored_beats(database: Database, stay_id: str, start_us: int, end_us: int) -> Beats:
-    """Read a stay's beats in a span as arrays."""
-    with database.reading() as connection:
-        rows = series.beats_in(connection, stay_id, Span(start_us, end_us))
-    return Beats(
-        np.array([row.time_us for row in rows], np.int64),
-        np.array([row.rr_ms for row in rows], np.float64),
-        np.array([_STATUS_CODES[row.status] for row in rows], np.uint8),
-        np.array([row.modelled_ms for row in rows], np.float64),
-    )

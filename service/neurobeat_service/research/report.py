@@ -12,22 +12,15 @@ from html import escape
 from importlib.metadata import version
 from statistics import median
 from string import Template
-from typing import Any
 
 import numpy as np
 
 from neurobeat_models import DEFAULTS
 from neurobeat_service.dashboard.assets import STATIC, chart_script, chart_style, offline_page, read_asset
-from neurobeat_service.export.tables import read_stay_alerts
 from neurobeat_service.research.output import Study, studies_html
-from neurobeat_service.research.patient import PatientData, load_patient_data
-from neurobeat_service.research.studies.registry import run_studies
+from neurobeat_service.research.patient import PatientData
 from neurobeat_service.research.windows import count_outcomes, measure_values, valid_windows, why_none_valid
-from neurobeat_service.settings import Settings
-from neurobeat_service.store import points, series
-from neurobeat_service.store.database import Database
-from neurobeat_service.store.points import Span
-from neurobeat_service.store.rows import AlertRow, StayRow
+from neurobeat_service.store.rows import AlertRow
 from neurobeat_service.times import format_duration, parse_timezone, to_datetime
 from neurobeat_service.trend_table import TrendTable, nan_to_none
 from neurobeat_streaming.core.alerts.alert import Alert
@@ -35,7 +28,7 @@ from neurobeat_streaming.core.alerts.thresholds import Thresholds
 from neurobeat_streaming.core.channels import CHANNELS, CHARTED_CHANNELS
 from neurobeat_streaming.core.chunks import SECOND_US, Floats
 from neurobeat_streaming.core.handover import Excursion, Handover, summarise_handover
-from neurobeat_streaming.core.heart import STATUSES, HeartStatus
+from neurobeat_streaming.core.heart import HeartStatus
 from neurobeat_streaming.core.trends import trend_unit
 from neurobeat_streaming.core.trends.grid import EPOCH_S, EPOCH_US
 from neurobeat_streaming.core.window_fit import CHARTED_MEASURES, MEASURE_DISPLAYS, SUMMARISED_MEASURES
@@ -117,30 +110,6 @@ class ReportData:
             Alerts=_format_counts(clinical),
             Technical=_format_counts(technical) if technical else "",
         )
-
-
-def render_stay_report(database: Database, stay: StayRow, settings: Settings) -> bytes | None:
-    """Render the report of a stored stay, with all studies. Returns None if the stay has been erased."""
-    try:
-        patient = load_patient_data(database, stay.id, settings.repair_rule, settings.engine)
-    except LookupError:
-        return None
-    with database.reading() as connection:
-        alerts = read_stay_alerts(connection, stay.id)
-        status_counts = Counter(points.read(connection, stay.id, series.BEATS, Span()).flags.tolist())
-    thresholds: dict[str, Any] = stay.thresholds  # Some fields are whole numbers.
-    data = ReportData(
-        about=[("Stay", stay.id), ("State", "Not ended" if stay.ended_us is None else "Ended")],
-        patient=patient,
-        duration_us=max(patient.end_us, stay.latest_us or stay.start_us) - stay.start_us,
-        simulated=stay.simulated,
-        alerts=alerts,
-        thresholds=Thresholds(**thresholds),
-        beat_counts=Counter({STATUSES[code]: count for code, count in status_counts.items()}),
-        status=HeartStatus(stay.hrv_state or "missing", stay.hrv_message or ""),
-    )
-    title = f"Bed {stay.bed}, {stay.label}" if stay.label else f"Bed {stay.bed}"
-    return render_report(title, data, run_studies(patient), settings.timezone)
 
 
 def render_report(title: str, data: ReportData, studies: Sequence[Study], timezone: str | None) -> bytes:

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import stats
+import scipy  # This loads `scipy.stats`, which is slow to import, only when a test is run.
 
 from neurobeat_models.serial_correlation import shift_p_value, slope_p_value
 from neurobeat_service.research.output import TableRow
@@ -44,8 +44,8 @@ def spearman_test(x: Sequence[float], y: Sequence[float]) -> TableRow:
     """Compute Spearman's correlation, with a p-value that allows for serial correlation."""
     if len(x) < MIN_WINDOWS or not np.ptp([x, y], axis=1).all():
         return {"n": len(x), "rho": None, "p": None}
-    ranks = stats.rankdata([x, y], axis=1)
-    rho = stats.spearmanr(x, y).statistic
+    ranks = scipy.stats.rankdata([x, y], axis=1)
+    rho = scipy.stats.spearmanr(x, y).statistic
     # The p-value needs more windows. Ranks in perfect order leave no residual, and give p = 0 however few they are.
     p = slope_p_value(*ranks) if len(x) >= 2 * MIN_WINDOWS else None
     return {"n": len(x), "rho": rho, "p": p}
@@ -86,7 +86,7 @@ def mann_whitney(first: Floats, second: Floats) -> HypothesisTest:
         return HypothesisTest(note=f"{TOO_FEW_PEOPLE} in each group")
     if np.ptp(np.concatenate([first, second])) == 0:
         return HypothesisTest(note=_ALL_EQUAL)
-    u, p = map(float, stats.mannwhitneyu(second, first))
+    u, p = map(float, scipy.stats.mannwhitneyu(second, first))
     effect = 2 * u / (len(first) * len(second)) - 1
     min_p = 2 / math.comb(len(first) + len(second), len(first))
     return HypothesisTest(u, p, effect, _UNDERPOWERED if min_p >= ALPHA and p >= ALPHA else None)
@@ -100,7 +100,7 @@ def kruskal_wallis(groups: Sequence[Floats]) -> HypothesisTest:
     everyone = np.concatenate(groups)
     if np.ptp(everyone) == 0:
         return HypothesisTest(note=_ALL_EQUAL)
-    h, p = map(float, stats.kruskal(*groups))
+    h, p = map(float, scipy.stats.kruskal(*groups))
     return HypothesisTest(h, p, h / (len(everyone) - 1))
 
 
@@ -115,7 +115,7 @@ def wilcoxon(pairs: Floats, family_size: int = 1) -> HypothesisTest:
     changes = changes[changes != 0]
     if not len(changes):
         return HypothesisTest(note=_NO_CHANGE)
-    ranks = stats.rankdata(np.abs(changes))
+    ranks = scipy.stats.rankdata(np.abs(changes))
     w, p = _signed_rank(changes.tolist())
     effect = float(np.sign(changes) @ ranks / ranks.sum())
     min_corrected_p = family_size * 2 * 0.5 ** len(changes)
@@ -131,7 +131,7 @@ def friedman(values: Floats) -> HypothesisTest:
         return HypothesisTest(note=TOO_FEW_PEOPLE)
     if not np.ptp(values, axis=1).any():
         return HypothesisTest(note=_NO_CHANGE)
-    chi2, p = map(float, stats.friedmanchisquare(*values.T))
+    chi2, p = map(float, scipy.stats.friedmanchisquare(*values.T))
     return HypothesisTest(chi2, p, chi2 / (len(values) * (values.shape[1] - 1)))
 
 
@@ -169,7 +169,7 @@ def with_bonferroni(tests: Sequence[TableRow]) -> list[TableRow]:
 def q_values(p_values: Sequence[float | None]) -> list[float | None]:
     """Apply the Benjamini-Hochberg correction to the p-values that are not None."""
     known = [p for p in p_values if p is not None]
-    adjusted = iter(np.atleast_1d(stats.false_discovery_control(known)).tolist() if known else [])
+    adjusted = iter(np.atleast_1d(scipy.stats.false_discovery_control(known)).tolist() if known else [])
     return [None if p is None else next(adjusted) for p in p_values]
 
 
@@ -193,5 +193,5 @@ def describe_differences(tests: Sequence[TableRow], comparison: str) -> str:
 def _signed_rank(changes: Sequence[float]) -> tuple[float, float]:
     """Return Wilcoxon's statistic and p-value for changes that are not 0."""
     # With ties, scipy's default tries every choice of signs, which is slow. Its exact table is conservative for ties.
-    statistic, p = stats.wilcoxon(changes, method="exact" if len(changes) <= _MAX_EXACT_PAIRS else "asymptotic")
+    statistic, p = scipy.stats.wilcoxon(changes, method="exact" if len(changes) <= _MAX_EXACT_PAIRS else "asymptotic")
     return float(statistic), float(p)

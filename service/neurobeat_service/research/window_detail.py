@@ -14,8 +14,8 @@ from neurobeat_models import DEFAULTS, Fit, ModelError, fit
 from neurobeat_models.diagnostics import adf_statistic
 from neurobeat_models.series import standardise
 from neurobeat_models.spectrum import Spectrum
-from neurobeat_service.research.patient import read_stored_beats
 from neurobeat_service.research.segments import bridge_beats
+from neurobeat_service.research.stored_stay import read_stored_beats
 from neurobeat_service.research.window_detail_schema import (
     Band,
     BandName,

@@ -9,7 +9,6 @@ from pathlib import Path
 from typing import Any
 
 import orjson
-from alembic.migration import MigrationContext
 from sqlalchemy import URL, Connection, MetaData, Table, create_engine, event, func, make_url, select, text
 from sqlalchemy.dialects import postgresql, sqlite
 from sqlalchemy.exc import ArgumentError, DBAPIError
@@ -144,6 +143,8 @@ def insert(connection: Connection, table: Table) -> sqlite.Insert | postgresql.I
 
 def copy_store(source: Database, target: Database) -> None:
     """Copy a consistent snapshot of a store into an empty one, which gets the source's version of the schema."""
+    from alembic.migration import MigrationContext  # Slow to import, and few processes need it.
+
     with source.reading() as reader:
         if source.is_sqlite and target.is_sqlite:
             with target.reading() as writer:

@@ -17,7 +17,7 @@ from neurobeat_service.api.errors import validation_error
 from neurobeat_service.api.limits import KIB
 from neurobeat_service.errors import UserError
 from neurobeat_service.export import formats
-from neurobeat_service.export.tables import ExportRequest, is_icm
+from neurobeat_service.export.queries import ExportRequest, is_icm
 from neurobeat_service.settings import DecimalMark, ExportFormat, Settings, TableName
 from neurobeat_service.store import audit
 from neurobeat_service.store.database import Database
@@ -186,6 +186,6 @@ def _read_blocks(file: BinaryIO) -> Iterator[bytes]:
 
 def _render_report(database: Database, stay: StayRow, settings: Settings) -> bytes | None:
     """Render the report. This runs in the process pool, so the API process does not import the numerical libraries."""
-    from neurobeat_service.research.report import render_stay_report
+    from neurobeat_service.research.stored_stay import render_stay_report
 
     return render_stay_report(database, stay, settings)

@@ -121,7 +121,7 @@ def _load_and_run(
     theme: Theme | None,
 ) -> Study | None:
     """Load a stay and run a study on it, or return None if the stay no longer exists."""
-    from neurobeat_service.research.patient import load_patient_data
+    from neurobeat_service.research.stored_stay import load_patient_data
     from neurobeat_service.research.studies.registry import run_study
 
     try:
