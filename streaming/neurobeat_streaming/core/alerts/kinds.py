@@ -6,6 +6,8 @@ from typing import Literal
 Priority = Literal["high", "medium", "low", "technical"]
 Comparison = Literal["above", "at or above", "below"]
 
+DEFAULT_CLEAR_S = 180
+
 
 @dataclass(frozen=True)
 class Level:
@@ -45,7 +47,7 @@ class AlertKind:
     # The field of `Thresholds` that says when the alert is marked as confirmed.
     confirmed_after: str | None = None
     # A level alert ends once its test has been false for this long.
-    clear_s: int = 180
+    clear_s: int = DEFAULT_CLEAR_S
     sweep: Sweep | None = None
 
 

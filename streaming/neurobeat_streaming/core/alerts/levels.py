@@ -6,7 +6,7 @@ import operator
 from dataclasses import dataclass, field, replace
 
 from neurobeat_streaming.core.alerts.alert import Alert, AlertDetails, DurationCounter, Episode, format_alert_duration
-from neurobeat_streaming.core.alerts.kinds import ALERT_KINDS, Comparison, Level
+from neurobeat_streaming.core.alerts.kinds import ALERT_KINDS, DEFAULT_CLEAR_S, Comparison, Level
 from neurobeat_streaming.core.alerts.thresholds import Thresholds
 from neurobeat_streaming.core.channels import CHANNELS
 from neurobeat_streaming.core.chunks import SECOND_US
@@ -66,7 +66,7 @@ class LevelRule:
     start: Condition
     escalation: Condition | None = None
     confirmed_s: float = math.inf
-    clear_s: int = 180
+    clear_s: int = DEFAULT_CLEAR_S
 
 
 @functools.lru_cache(maxsize=256)
